@@ -1,0 +1,42 @@
+"""How much life does a treatment or exposure give or take? Survival analysis on JAX.
+
+The functions here take a DataFrame and return a `Result`. For arrays, `jit`, `vmap` and `grad`,
+see `jaxsurv.core`, `jaxsurv.estimators` and `jaxsurv.inference`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxsurv.errors import FitError, InputError, JaxsurvError, JaxsurvWarning
+
+if TYPE_CHECKING:
+    from jaxsurv.analysis.survival import rmst as rmst
+    from jaxsurv.analysis.survival import survival_curves as survival_curves
+    from jaxsurv.data.datasets import load_dataset as load_dataset
+    from jaxsurv.results.result import Result as Result
+
+__version__ = "0.1.0"
+
+# JAX and pandas take seconds to import, so each name is loaded when it is first used.
+_HOMES = {
+    "Result": "results.result",
+    "load_dataset": "data.datasets",
+    "rmst": "analysis.survival",
+    "survival_curves": "analysis.survival",
+}
+_SUBPACKAGES = ("core", "estimators", "inference")
+
+__all__ = ["FitError", "InputError", "JaxsurvError", "JaxsurvWarning"]
+__all__ += list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"jaxsurv.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"jaxsurv.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jaxsurv' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_SUBPACKAGES, "__version__"])

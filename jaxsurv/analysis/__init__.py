@@ -1,0 +1,1 @@
+"""The public functions: from a DataFrame through an estimator and inference to a Result."""

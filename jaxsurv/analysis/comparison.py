@@ -1,0 +1,248 @@
+"""The checked data of a comparison between exposure groups, and its common diagnostics."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.fitting import Explanation
+from jaxsurv.analysis.groups import (
+    Groups,
+    check_entries,
+    check_events,
+    check_horizon,
+    exposure_groups,
+    follow_up_ends,
+)
+from jaxsurv.analysis.options import Settings, Shared, settings
+from jaxsurv.analysis.weighting import (
+    known_propensity,
+    population,
+    propensity_columns,
+    separation,
+    weighting,
+)
+from jaxsurv.data.design import Design, design
+from jaxsurv.data.events import event_indicator
+from jaxsurv.data.formula import Formula, formula
+from jaxsurv.data.sample import Sample, follow_up
+from jaxsurv.errors import InputError, counted
+from jaxsurv.estimators.cohort import Cohort, cohort
+from jaxsurv.estimators.weighting import Weighting
+
+MAX_DEFAULT_TIMES = 100
+# Each estimate has an influence value for each row: 2 GB of them at most.
+MAX_INFLUENCE_VALUES = 2**28
+
+
+class WeightingOptions(Shared, total=False):
+    """Arguments for weighting:
+
+    reference: the exposure level that the others are compared with; by default the first.
+    estimand: the population to adjust to: "ate" (everyone), "att" (the treated) or "overlap".
+    treated: the level that "att" targets; with two groups, the one that is not the reference.
+    stabilise: scale the weights to average 1 (default). It changes estimates only with `truncate`.
+    truncate: cap the weights at quantiles: 0.01 for both tails, or a pair such as (0, 0.99).
+    propensity: a column of known probabilities of the last exposure level (1, of 0 and 1), or a
+        mapping from levels to columns. They are taken as fixed, and no model is fitted.
+    """
+
+    reference: Any
+    estimand: str
+    treated: Any
+    stabilise: bool
+    truncate: float | tuple[float, float] | None
+    propensity: str | Mapping[Any, str] | None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """n rows in G groups, ready for an estimator.
+
+    Attributes:
+        time_name: the column of times.
+        at: [T] the horizons as the user gave them; `merged_at` has them after near ties are merged.
+        ends: [G] how far each group's curve is known.
+        propensity: [n, G] the user's own scores, or None.
+    """
+
+    settings: Settings
+    sample: Sample
+    groups: Groups
+    time_name: Any
+    time: np.ndarray
+    entry: np.ndarray | None
+    event: np.ndarray
+    at: np.ndarray
+    merged_at: np.ndarray
+    ends: np.ndarray
+    confounders: Design | None
+    propensity: np.ndarray | None
+    weighting: Weighting
+
+    def cohort(self, **more: Any) -> Cohort:
+        """The padded arrays."""
+        pad = self.sample.pad
+        return cohort(
+            pad(self.time),
+            pad(self.event),
+            pad(self.groups.codes),
+            at=self.merged_at,
+            groups=len(self.groups),
+            confounders=None if self.confounders is None else pad(self.confounders.whiten()),
+            entry=pad(self.entry),
+            propensity=pad(self.propensity),
+            **more,
+        )
+
+    @property
+    def positions(self) -> np.ndarray:
+        """[T, G] where each horizon and group is among the flattened estimates."""
+        return np.arange(len(self.at) * len(self.groups)).reshape(len(self.at), -1)
+
+    @property
+    def explanations(self) -> dict[str, Explanation]:
+        """What to say if the propensity model fails."""
+        if self.confounders is None:
+            return {}
+        return {"propensity": separation(self.groups, self.confounders)}
+
+    @property
+    def by(self) -> str:
+        """' by hormon', or nothing for a single group."""
+        return "" if self.groups.levels.name is None else f" by {self.groups.levels.name}"
+
+    @property
+    def adjustment(self) -> str:
+        """What the comparison is adjusted for, as the end of a sentence."""
+        if self.propensity is not None:
+            basis = "by the given propensity scores"
+        elif self.confounders is not None:
+            basis = f"for {self.confounders.formula.text}"
+        elif self.settings.weights is not None:
+            return f"weighted by {self.settings.weights}"
+        else:
+            return "not adjusted for confounders"
+        return f"adjusted {basis} to {population(self.groups, self.weighting)}"
+
+    def diagnostics(self) -> dict[str, Any]:
+        """The diagnostics "sample" and "groups"."""
+        codes = self.groups.codes
+        table = {
+            "group": self.groups.levels.values,
+            "rows": np.bincount(codes),
+            "events": np.bincount(codes[self.event != 0], minlength=len(self.groups)),
+            "follow_up": [self.time[codes == code].max() for code in range(len(self.groups))],
+        }
+        return {"sample": sample_counts(self.sample, self.event), "groups": pd.DataFrame(table)}
+
+
+def sample_counts(sample: Sample, event: np.ndarray) -> dict[str, Any]:
+    """The diagnostic "sample"."""
+    events = int(np.count_nonzero(event))
+    return {"rows": len(sample), "events": events, "left_out": sample.left_out}
+
+
+def sample_sentence(sample: Sample, event: np.ndarray) -> str:
+    """'686 rows, 299 events.'"""
+    lost = "; ".join(f"{count:,} left out for {why}" for why, count in sample.left_out.items())
+    rows = counted(len(sample), "row") + (f" ({lost})" if lost else "")
+    return f"{rows}, {counted(int(np.count_nonzero(event)), 'event')}."
+
+
+def comparison(
+    data: Any,
+    *,
+    time: Any,
+    event: Any,
+    exposure: Any,
+    confounders: Any,
+    at: np.ndarray | None,
+    at_argument: str,
+    options: Mapping[str, Any],
+    columns: Mapping[str, Any] | None = None,
+    formulas: Sequence[Formula | None] = (),
+    variance: str = "influence",
+) -> Comparison:
+    """Check a comparison's data and arguments.
+
+    Args:
+        at: sorted horizons, or None for a selection of the event times.
+        at_argument: what the user calls them.
+        options: the user's `WeightingOptions`.
+        columns: further columns in use, by argument.
+        formulas: further formulas in use.
+        variance: the default kind of variance.
+    """
+    chosen = settings(options, variance=variance)
+    model, propensity = formula("confounders", confounders), options.get("propensity")
+    if exposure is None and (model or propensity is not None):
+        raise InputError("Adjusting needs `exposure`: the column of the groups to compare.")
+    named = {"time": time, "event": event, "exposure": exposure, **(columns or {})}
+    named["propensity"] = propensity_columns(propensity)
+    sample = chosen.select(data, named, [model, *formulas])
+    frame = sample.frame
+    for each in filter(None, [model, *formulas]):
+        refuse_reuse(each, frame, {"exposure": exposure, "time": time, "event": event})
+
+    exits, entries, merged_at = follow_up(frame, time, chosen.entry, at)
+    events = event_indicator(frame[event], chosen.cause, chosen.censored)
+    groups = exposure_groups(frame, exposure, options.get("reference"))
+    ends = follow_up_ends(groups, exits, events)
+    if at is None:
+        at = merged_at = _default_times(exits[events != 0], ends.min())
+    check_horizon(groups, ends, merged_at[-1], at_argument, time)
+    if len(at) * len(groups) * len(sample) > MAX_INFLUENCE_VALUES:
+        raise InputError(
+            f"{len(at):,} values of `{at_argument}` are too many for {len(sample):,} rows in "
+            f"{counted(len(groups), 'group')}. Give at most "
+            f"{MAX_INFLUENCE_VALUES // (len(groups) * len(sample)):,}."
+        )
+    if entries is not None:
+        check_entries(groups, exits, entries, events, (0, merged_at[-1]))
+    check_events(groups, exits, events, merged_at[-1])
+
+    if model is None and propensity is None:
+        for name in ("estimand", "truncate"):
+            if options.get(name) not in (None, "ate"):
+                raise InputError(f"`{name}` shapes weights from `confounders` or `propensity`.")
+    weights = weighting(
+        groups,
+        options.get("estimand") or "ate",
+        options.get("treated"),
+        options.get("stabilise", True),
+        options.get("truncate"),
+    )
+    return Comparison(
+        chosen,
+        sample,
+        groups,
+        time,
+        exits,
+        entries,
+        events,
+        at,
+        merged_at,
+        ends,
+        None if model is None else design(model, frame),
+        known_propensity(frame, groups, propensity),
+        weights,
+    )
+
+
+def refuse_reuse(model: Formula, frame: pd.DataFrame, roles: Mapping[str, Any]) -> None:
+    """Refuse a formula that holds a column with another role, such as the outcome."""
+    for role, name in roles.items():
+        if name in model.variables(frame.columns):
+            raise InputError(
+                f"Column {name!r} is the `{role}`, so it cannot also be in `{model.argument}`."
+            )
+
+
+def _default_times(event_times: np.ndarray, end: float) -> np.ndarray:
+    times = np.unique(event_times[event_times <= end])
+    if len(times) > MAX_DEFAULT_TIMES:
+        return times[np.linspace(0, len(times) - 1, MAX_DEFAULT_TIMES).round().astype(int)]
+    return times if len(times) else np.array([end])

@@ -1,0 +1,212 @@
+"""Run an estimator on a sample, with whichever kind of variance the user chose."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurv.analysis.options import Settings
+from jaxsurv.core.estimate import Estimate, Status
+from jaxsurv.core.solver import Solution
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import FitError, InputError, counted, warn
+from jaxsurv.inference import Replicates, bootstrap, influence, jackknife
+from jaxsurv.inference.protocol import NOT_FINITE
+
+MAX_JACKKNIFE_WORK = 10**10
+
+Explanation = Callable[[Solution], str]
+
+_FAILURES = {
+    Status.EMPTY_GROUP: "lost a whole group",
+    Status.NOT_CONVERGED: "did not converge",
+    NOT_FINITE: "gave no finite estimate",
+}
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """k estimates and their uncertainty, as NumPy arrays.
+
+    Attributes:
+        output: the estimator's whole output on the full sample.
+        value: [k] the estimates, flattened.
+        covariance: [k, k]; NaN when no variance was asked for.
+        influence: [k, units] influence values by row or cluster, where they were computed.
+        draws: [B, k] the bootstrap replicates that succeeded, where there was a bootstrap.
+        note: where the intervals come from, as a sentence.
+        diagnostics: counts of failed replicates, where there was a bootstrap.
+    """
+
+    output: Estimate
+    value: np.ndarray
+    covariance: np.ndarray
+    settings: Settings
+    note: str
+    influence: np.ndarray | None = None
+    draws: np.ndarray | None = None
+    diagnostics: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def transformed(self, matrix: np.ndarray) -> "Fitted":
+        """The same for the linear functions `matrix @ value`."""
+        return dataclasses.replace(
+            self,
+            value=matrix @ self.value,
+            covariance=matrix @ self.covariance @ matrix.T,
+            influence=None if self.influence is None else matrix @ self.influence,
+            draws=None if self.draws is None else self.draws @ matrix.T,
+        )
+
+
+@partial(jax.jit, static_argnums=0)
+def evaluate(estimator: Any, data: Any, weight: Any) -> Any:
+    """`estimator(data, weight)`, compiled once for each estimator and shape."""
+    return estimator(data, weight)
+
+
+@partial(jax.jit, static_argnums=0)
+def _classic(estimator: Any, data: Any, weight: Any) -> tuple[Estimate, Any]:
+    output = estimator(data, weight)
+    return output, estimator.classic_covariance(data, weight, output)
+
+
+def fit(
+    estimator: Any,
+    data: Any,
+    sample: Sample,
+    settings: Settings,
+    *,
+    explain: Mapping[str, Explanation] | None = None,
+    strata: np.ndarray | None = None,
+) -> Fitted:
+    """Estimate, refuse a failed fit, and find the covariance.
+
+    Args:
+        estimator: returns an `Estimate`; has `classic_covariance` if the method has such a formula.
+        data: its data, padded as `sample.pad` does, with a field `start` if it fits models.
+        sample: the rows behind the data.
+        settings: the user's choices.
+        explain: for each model by name, what to tell the user if it does not converge.
+        strata: [n] what a stratified bootstrap holds fixed.
+    """
+    weight, cluster = sample.pad(sample.weight, 0), sample.pad(sample.cluster)
+    kind, values, covariance = settings.variance, None, None
+    if kind == "classic":
+        if not hasattr(estimator, "classic_covariance"):
+            raise InputError(
+                "This method has no classic variance formula. Use `variance='influence'`."
+            )
+        output, covariance = jax.device_get(_classic(estimator, data, weight))
+    elif kind == "influence" or (kind == "bootstrap" and settings.interval == "bca"):
+        output, values, covariance = jax.device_get(influence(estimator, data, weight, cluster))
+        values = _by_unit(values[:, : len(sample)], sample.cluster)
+    else:
+        output = jax.device_get(evaluate(estimator, data, weight))
+    refuse_failure(output, explain or {})
+    value = np.ravel(output.value).astype(float)
+    if covariance is not None and not np.isfinite(covariance).all():
+        raise FitError("The variance is not finite on these data. Try `variance='bootstrap'`.")
+
+    level = f"{100 * settings.level:g}%"
+    units = "" if cluster is None else f", by {counted(int(cluster.max()) + 1, 'cluster')}"
+    made = partial(Fitted, output, value, settings=settings, influence=values)
+    if kind in ("influence", "classic"):
+        origin = "the influence function" if kind == "influence" else "the classic formula"
+        return made(np.asarray(covariance, float), note=f"{level} intervals from {origin}{units}.")
+    if kind == "bootstrap" and settings.replicates == 0:
+        return made(np.full((len(value),) * 2, np.nan), note="No intervals were asked for.")
+
+    if output.fits and hasattr(data, "start"):
+        data = data._replace(start={name: each.params for name, each in output.fits.items()})
+    running = {"cluster": cluster, "batch_size": settings.batch_size, "progress": settings.progress}
+    if kind == "jackknife":
+        covariance = _jackknife(estimator, data, weight, sample, running)
+        return made(covariance, note=f"{level} intervals from the jackknife{units}.")
+    replicates = bootstrap(
+        estimator,
+        data,
+        weight,
+        replicates=settings.replicates,
+        seed=settings.seed,
+        strata=sample.pad(_resampling_strata(strata, sample, settings)),
+        bayesian=settings.resampling == "bayesian",
+        **running,
+    )
+    counts = _count_failures(replicates)
+    lost = f", of which {replicates.failed:,} failed" if replicates.failed else ""
+    interval = "BCa" if settings.interval == "bca" else settings.interval
+    note = (
+        f"{level} {interval} intervals from {settings.replicates:,} {settings.resampling} "
+        f"bootstrap replicates{units} (seed {settings.seed}){lost}."
+    )
+    return made(
+        replicates.covariance, note=note, draws=replicates.usable, diagnostics={"bootstrap": counts}
+    )
+
+
+def refuse_failure(output: Estimate, explain: Mapping[str, Explanation]) -> None:
+    """Turn the status of a full-sample estimate into an error."""
+    for name, solution in output.fits.items():
+        if not np.all(solution.converged):
+            reason = explain[name](solution) if name in explain else "Try a simpler model."
+            raise FitError(f"The {name} model did not converge. {reason}")
+    if output.status != Status.OK or not np.isfinite(output.value).all():
+        raise FitError(f"The analysis {_FAILURES[int(output.status) or NOT_FINITE]} on these data.")
+
+
+def _by_unit(values: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
+    if cluster is None:
+        return values.astype(float, copy=False)
+    return np.stack([np.bincount(cluster, row) for row in values])
+
+
+def _jackknife(
+    estimator: Any, data: Any, weight: np.ndarray, sample: Sample, running: dict[str, Any]
+) -> np.ndarray:
+    units = len(sample) if sample.cluster is None else int(sample.cluster.max()) + 1
+    if units * len(sample) > MAX_JACKKNIFE_WORK:
+        raise InputError(
+            f"The jackknife would refit {len(sample):,} rows {units:,} times. At this size "
+            "`variance='influence'` gives practically the same answer."
+        )
+    left_out = jackknife(estimator, data, weight, **running)
+    if left_out.failed:
+        raise FitError(
+            f"{left_out.failed:,} of {units:,} jackknife fits failed, so there is no jackknife "
+            "variance. Simplify the model, or use `variance='influence'`."
+        )
+    return left_out.covariance
+
+
+def _resampling_strata(strata: np.ndarray | None, sample: Sample, settings: Settings) -> Any:
+    if settings.resampling != "stratified":
+        return None
+    if strata is None:
+        raise InputError("`resampling='stratified'` needs groups or strata, and there are none.")
+    if sample.cluster is not None:
+        of_cluster = np.zeros(sample.cluster.max() + 1, strata.dtype)
+        of_cluster[sample.cluster] = strata
+        if (of_cluster[sample.cluster] != strata).any():
+            raise InputError(
+                f"Some clusters of {settings.cluster!r} span more than one group, so they cannot be "
+                "resampled within groups. Use `resampling='ordinary'`."
+            )
+    return strata
+
+
+def _count_failures(replicates: Replicates) -> dict[str, int]:
+    total = len(replicates.status)
+    reasons = {text: int(np.sum(replicates.status == code)) for code, text in _FAILURES.items()}
+    reasons = {text: count for text, count in reasons.items() if count}
+    if reasons:
+        listed = "; ".join(f"{count:,} {text}" for text, count in reasons.items())
+        message = f"{replicates.failed:,} of {total:,} bootstrap replicates failed ({listed})"
+        remedy = "`resampling='bayesian'` keeps every row in every replicate."
+        if total - replicates.failed < max(2, total / 2):
+            raise FitError(f"{message}, too many for an interval. {remedy}")
+        warn(f"{message}. The intervals use the others and may be too narrow. {remedy}")
+    return {"replicates": total, "failed": replicates.failed, **reasons}

@@ -1,0 +1,177 @@
+"""The arguments that mean the same thing in every analysis."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, ParamSpec, TypedDict, TypeVar, get_args
+
+import jax
+
+from jaxsurv.data.formula import Formula
+from jaxsurv.data.sample import Sample, select
+from jaxsurv.errors import InputError, choice, collecting_warnings, suggestion
+from jaxsurv.results.result import Result
+
+Arguments = ParamSpec("Arguments")
+Output = TypeVar("Output")
+
+MAX_REPLICATES = 1_000_000
+
+
+class Shared(TypedDict, total=False):
+    """Arguments that all analyses share:
+
+    entry: column of entry times, for delayed entry or start-stop rows.
+    weights: column of case weights, taken as known sampling weights.
+    cluster: column whose equal values mark dependent rows.
+    cause: the value of `event`, or list of values, that is the event. Not needed for 0/1.
+    censored: the value or values of `event` that mean censoring; 0 by default.
+    missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
+    time_unit: the unit of the times, such as "days".
+    variance: "influence" (default), "classic", "jackknife" or "bootstrap".
+    level: the coverage of the intervals, 0.95.
+    replicates: bootstrap samples, 1000. Giving it selects the bootstrap; 0 gives estimates alone.
+    resampling: "ordinary", "stratified" or "bayesian".
+    interval: the bootstrap interval, "percentile", "normal" or "bca".
+    seed: the seed of all random draws, 0.
+    precision: "float64" or "float32".
+    batch_size: replicates computed at once. It changes speed and memory, not results.
+    progress: show a progress bar; by default only for long runs on a terminal.
+    """
+
+    entry: str | None
+    weights: str | None
+    cluster: str | None
+    cause: Any
+    censored: Any
+    missing: str
+    time_unit: str | None
+    variance: str
+    level: float
+    replicates: int
+    resampling: str
+    interval: str
+    seed: int
+    precision: str
+    batch_size: int | None
+    progress: bool | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The shared arguments, checked and with their defaults filled in."""
+
+    entry: str | None = None
+    weights: str | None = None
+    cluster: str | None = None
+    cause: Any = None
+    censored: Any = None
+    missing: str = "drop"
+    time_unit: str | None = None
+    variance: str = "influence"
+    level: float = 0.95
+    replicates: int = 1000
+    resampling: str = "ordinary"
+    interval: str = "percentile"
+    seed: int = 0
+    precision: str = "float64"
+    batch_size: int | None = None
+    progress: bool | None = None
+
+    def select(
+        self, data: Any, columns: Mapping[str, Any], formulas: Sequence[Formula | None] = ()
+    ) -> Sample:
+        """The rows of `data` that an analysis of these columns and formulas can use."""
+        return select(
+            data,
+            {**columns, "entry": self.entry},
+            formulas,
+            weights=self.weights,
+            cluster=self.cluster,
+            missing=self.missing,
+        )
+
+    def duration(self, value: Any, column: Any) -> str:
+        """A time for a sentence: '365 days', or 'time = 365' when the unit is not known."""
+        return f"{value} {self.time_unit}" if self.time_unit else f"{column} = {value}"
+
+    def time_label(self, column: Any) -> str:
+        """The label of a time axis."""
+        return f"Time ({self.time_unit or column})"
+
+
+def settings(shared: Mapping[str, Any], *, variance: str = "influence") -> Settings:
+    """Check the shared arguments. `variance` is the function's own default."""
+    given = {name: shared[name] for name in Shared.__annotations__ if shared.get(name) is not None}
+    asked = [name for name in ("replicates", "resampling", "interval") if name in given]
+    given.setdefault("variance", "bootstrap" if asked else variance)
+    chosen = Settings(**given)
+    choice("variance", chosen.variance, ("influence", "classic", "jackknife", "bootstrap"))
+    choice("missing", chosen.missing, ("drop", "raise"))
+    choice("resampling", chosen.resampling, ("ordinary", "stratified", "bayesian"))
+    choice("interval", chosen.interval, ("percentile", "normal", "bca"))
+    if asked and chosen.variance != "bootstrap":
+        raise InputError(
+            f"`{asked[0]}` belongs to the bootstrap, but `variance={chosen.variance!r}` was given. "
+            "Leave one of them out."
+        )
+    if not isinstance(chosen.level, Real) or not 0 < chosen.level < 1:
+        raise InputError(f"`level` must lie between 0 and 1, as 0.95 does, not {chosen.level!r}.")
+    whole_number("replicates", chosen.replicates, 0, MAX_REPLICATES)
+    if chosen.replicates == 1:
+        raise InputError("One replicate has no spread. Use `replicates=1000`, or 0 for none.")
+    whole_number("seed", chosen.seed, 0, 2**32 - 1)
+    if chosen.batch_size is not None:
+        whole_number("batch_size", chosen.batch_size, 1, MAX_REPLICATES)
+    if chosen.variance == "classic" and chosen.cluster is not None:
+        raise InputError(
+            "`variance='classic'` takes rows as independent, so it cannot honour `cluster`. "
+            "Use `variance='influence'`."
+        )
+    return chosen
+
+
+def whole_number(argument: str, value: Any, least: int, most: int) -> int:
+    """Return `value` if it is an integer from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(
+            f"`{argument}` must be a whole number from {least} to {most:,}, not {value!r}."
+        )
+    return int(value)
+
+
+def working_precision(precision: Any) -> Any:
+    """A context in which JAX computes in `precision`; the user's own setting is left alone."""
+    return jax.enable_x64(choice("precision", precision, ("float64", "float32")) == "float64")
+
+
+def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """Run a public function in its precision, and record its call and warnings in its Result.
+
+    Its last parameter is `**options: Unpack[Keywords]`. Only those keywords are let through, and
+    their descriptions are added to its help.
+    """
+    *own, rest = inspect.signature(function).parameters.values()
+    (keywords,) = get_args(rest.annotation)
+    known = [*(parameter.name for parameter in own), *keywords.__annotations__]
+
+    @functools.wraps(function)
+    def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
+        for name in kwargs.keys() - set(known):
+            raise InputError(
+                f"{function.__name__} has no argument `{name}`. {suggestion(name, known)}"
+            )
+        with working_precision(kwargs.get("precision") or "float64"), collecting_warnings() as notes:
+            result = function(*args, **kwargs)
+        if not isinstance(result, Result):
+            return result
+        arguments = {name: value for name, value in kwargs.items() if name != "data"}
+        call = {"function": function.__name__, "arguments": arguments}
+        return dataclasses.replace(result, warnings=tuple(notes), call=call)
+
+    described = dict.fromkeys([function, keywords, Shared])
+    run.__doc__ = "\n\n".join(inspect.cleandoc(each.__doc__ or "") for each in described)
+    return run

@@ -1,0 +1,93 @@
+"""The commands. Nothing heavy is imported until one of them runs."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxsurv
+from jaxsurv.cli.flags import SHARED, WEIGHTING, flag
+from jaxsurv.cli.output import check_destinations, deliver, messages
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(jaxsurv.__version__, prog_name="jaxsurv")
+def main() -> None:
+    """How much life does a treatment or exposure give or take?
+
+    Start with `jaxsurv demo`. Results go to standard output, and messages to standard error.
+    """
+
+
+def add_analysis(
+    function: str, summary: str, example: str, required: str, optional: str, methods: str = ""
+) -> None:
+    """Add the command that calls the public `function` with the named arguments as flags."""
+    name = function.replace("_", "-")
+
+    def run(file: Path, output: Path | None, plot: Path | None, **flags: Any) -> None:
+        from jaxsurv.data.files import read_table
+
+        with messages():
+            check_destinations(file, output, plot)
+            given = {name: value for name, value in flags.items() if value is not None}
+            deliver(getattr(jaxsurv, function)(read_table(file), **given), output, plot)
+
+    params: list[click.Parameter] = [click.Argument(["file"], type=_FILE)]
+    params += [flag(each, required=True) for each in required.split()]
+    if methods:
+        kind = click.Choice(methods.split())
+        params.append(click.Option(["--method"], type=kind, help="By default the first."))
+    params += [flag(each) for each in f"{optional} {SHARED}".split()]
+    params.append(click.Option(["--output"], type=_FILE, help="Write the table to this CSV file."))
+    params.append(click.Option(["--plot"], type=_FILE, help="Write the plot (PNG, PDF or SVG)."))
+    text = f"{summary}\n\n\b\nExample:\n  jaxsurv {name} {example}"
+    main.add_command(click.Command(name, callback=run, params=params, help=text))
+
+
+_GBSG = "gbsg.csv --time rfstime --event status"
+
+add_analysis(
+    "rmst",
+    "Restricted mean survival time by group, adjusted for confounders.",
+    f"{_GBSG} --exposure hormon \\\n    --confounders 'age + size + nodes' --tau 1826",
+    required="time event tau",
+    optional=f"exposure confounders {WEIGHTING}",
+    methods="ipw_km",
+)
+add_analysis(
+    "survival_curves",
+    "Survival curves by group, adjusted for confounders.",
+    f"{_GBSG} --exposure hormon \\\n    --confounders 'age + nodes' --at 365,1826 --plot curves.png",
+    required="time event",
+    optional=f"exposure confounders at band {WEIGHTING}",
+    methods="ipw_km",
+)
+
+
+@main.command()
+@click.option("--plot", type=_FILE, default="jaxsurv-demo.png", help="Where to write the plot.")
+def demo(plot: Path) -> None:
+    """Analyse the bundled breast cancer data, with 1,000 bootstrap replicates.
+
+    How much recurrence-free time does hormone therapy give over five years?
+
+    \b
+    Example:
+      jaxsurv demo
+    """
+    with messages():
+        check_destinations(None, plot)
+        result = jaxsurv.rmst(
+            jaxsurv.load_dataset("gbsg"),
+            time="rfstime",
+            event="status",
+            exposure="hormon",
+            confounders="age + meno + size + grade + nodes + pgr + er",
+            tau=1826.25,
+            time_unit="days",
+            replicates=1000,
+        )
+        deliver(result, None, plot)

@@ -1,0 +1,58 @@
+"""Results to standard output and files; warnings and errors to standard error."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxsurv.errors import InputError, JaxsurvError, JaxsurvWarning
+
+
+def as_flags(message: str) -> str:
+    """Rewrite a message's `name=value` as --name value."""
+
+    def rewrite(match: re.Match[str]) -> str:
+        name = "--" + match[1].replace("_", "-")
+        return name if match[2] is None else f"{name} {match[2]}"
+
+    return re.sub(r"`([a-z_]+)(?:=([^`]*))?`", rewrite, message)
+
+
+@contextmanager
+def messages() -> Iterator[None]:
+    """Show our warnings and errors without tracebacks. Bad input exits with 2, a failed fit with 1."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxsurvWarning)
+        warnings.showwarning = lambda message, *_, **__: click.echo(
+            f"Warning: {as_flags(str(message))}", err=True
+        )
+        try:
+            yield
+        except JaxsurvError as error:
+            failure = click.ClickException(as_flags(str(error)))
+            failure.exit_code = 2 if isinstance(error, InputError) else 1
+            raise failure from None
+
+
+def check_destinations(source: Path | None, *destinations: Path | None) -> None:
+    """Refuse, before any work is done, to write where it would fail or destroy the input."""
+    for path in filter(None, destinations):
+        if not path.parent.is_dir():
+            raise InputError(f"{path} cannot be written: there is no folder {path.parent}.")
+        if source and path.exists() and path.samefile(source):
+            raise InputError(f"{path} is the input file. Choose another name for the output.")
+
+
+def deliver(result: Any, output: Path | None, plot: Path | None) -> None:
+    """Print a result, and write its table and its plot where asked."""
+    click.echo(repr(result))
+    if output:
+        result.summary().to_csv(output, index=False)
+        click.echo(f"Wrote {output}", err=True)
+    if plot:
+        result.plot(path=plot)
+        click.echo(f"Wrote {plot}", err=True)

@@ -1,0 +1,45 @@
+"""Right-continuous step curves: their values and the areas under them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsurv.core.arrays import down_rows, namespace
+from jaxsurv.core.recurrence import running_sum
+
+
+class Horizons(NamedTuple):
+    """Times [T] at which to read a curve, and how many of its steps [T] each has passed.
+
+    The count is kept so that times can be ranked before they are cast to a shorter type.
+    """
+
+    time: Array
+    steps: Array
+
+
+def horizons(step_time: ArrayLike, at: ArrayLike) -> Horizons:
+    """Place the times `at` among the sorted `step_time` [m] of a curve."""
+    xp = namespace(step_time, at)
+    times = xp.atleast_1d(xp.asarray(at))
+    times = times.astype(xp.result_type(times, 1.0))
+    return Horizons(times, xp.searchsorted(step_time, times, side="right").astype("int32"))
+
+
+def value_at(curve: Array, at: Horizons, initial: float = 1) -> Array:
+    """The values [T, ...] of a `curve` [m, ...] that is `initial` before its first step."""
+    return jnp.concatenate([jnp.full_like(curve[:1], initial), curve])[at.steps]
+
+
+def area_under(step_time: Array, curve: Array, at: Horizons, initial: float = 1) -> Array:
+    """The exact areas [T, ...] under `curve` [m, ...] from 0 to each horizon.
+
+    The curve keeps its last value beyond its last step.
+    """
+    left = jnp.concatenate([jnp.zeros_like(step_time[:1]), step_time])
+    height = jnp.concatenate([jnp.full_like(curve[:1], initial), curve])
+    whole_steps = running_sum(down_rows(jnp.diff(left), curve) * height[:-1])
+    rest = down_rows(at.time - left[at.steps], curve) * height[at.steps]
+    return value_at(whole_steps, at, 0) + rest

@@ -1,0 +1,161 @@
+"""Who is at risk at each event time: the one place where times are sorted and ties are settled.
+
+A *slot* is a distinct pair of stratum and event time; slots are ordered by stratum, then time.
+Rows keep their own order and point at slots, so any number of weight vectors can reuse one sort.
+
+Conventions: a row is at risk on (entry, time], or on [0, time] without delayed entry. A row
+censored at an event time is at risk for that event. Times are tied only if they are equal.
+"""
+
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsurv.core.arrays import bucket, namespace, put
+from jaxsurv.core.recurrence import running_sum
+
+
+class RiskSets(NamedTuple):
+    """The m slots of n rows. Spare slots at the end hold no event; the index m means no slot.
+
+    Attributes:
+        time: [m] the time of each slot.
+        stratum: [m] its stratum, or None without strata.
+        starts: [m] whether it is the first of its stratum, or None without strata.
+        exit: [n] the last slot of the row's stratum at or before its exit.
+        entry: [n] the last slot at or before its entry, or None without delayed entry.
+        event: [n] whether the row has an event, which is then at slot `exit`.
+    """
+
+    time: Array
+    stratum: Array | None
+    starts: Array | None
+    exit: Array
+    entry: Array | None
+    event: Array
+
+
+def risk_sets(
+    time: ArrayLike,
+    event: ArrayLike,
+    *,
+    entry: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    leaves_first: ArrayLike | None = None,
+) -> RiskSets:
+    """Sort the rows into slots: on the host if they are concrete, in the graph if traced.
+
+    Args:
+        time: [n] exit times.
+        event: [n] nonzero for an event.
+        entry: [n] entry times, each before its exit.
+        strata: [n] non-negative integer codes.
+        leaves_first: [n] marks event-free rows that are not at risk at their own exit time. The
+            censoring distribution needs this, since deaths precede censorings at a tie.
+    """
+    xp = namespace(time, event, entry, strata, leaves_first)
+    times, happened = xp.asarray(time), xp.asarray(event) != 0
+    times = times.astype(xp.result_type(times, 1.0))
+    columns = [xp.asarray(x) for x in (event, entry, strata, leaves_first) if x is not None]
+    chex.assert_rank(times, 1)
+    chex.assert_equal_shape([times, *columns])
+    rows = len(times)
+
+    marks, codes = happened, None if strata is None else xp.asarray(strata).astype("int32")
+    if entry is not None:
+        times = xp.concatenate([times, xp.asarray(entry)])
+        marks = xp.concatenate([marks, xp.zeros(rows, bool)])
+        codes = None if codes is None else xp.concatenate([codes, codes])
+
+    order = _sort_order(xp, times, codes)
+    times, marks = times[order], marks[order]
+    changed = times[1:] != times[:-1]
+    if codes is not None:
+        codes = codes[order]
+        changed = changed | (codes[1:] != codes[:-1])
+    tie = xp.cumsum(xp.concatenate([xp.zeros(1, bool), changed]), dtype="int32")
+    has_event = put(len(tie), xp.where(marks, tie, len(tie)), marks, False)
+    slot = (xp.cumsum(has_event, dtype="int32") - 1)[tie]
+    size = bucket(int(has_event.sum())) if xp is np else rows
+
+    # One row of each tie names its slot, so that a gradient in the times is counted once.
+    opens = has_event[tie] & xp.concatenate([xp.ones(1, bool), changed])
+    target = xp.where(opens, slot, size)
+    slot_time = put(size, target, times, times.max())
+    if leaves_first is not None:
+        early = xp.concatenate([xp.asarray(leaves_first) & ~happened, xp.zeros(rows, bool)])
+        slot = slot - (early[order] & has_event[tie])
+
+    found, slot_stratum, starts = slot >= 0, None, None
+    if codes is not None:
+        slot_stratum = put(size, target, codes, codes.max())
+        starts = xp.concatenate([xp.ones(1, bool), slot_stratum[1:] != slot_stratum[:-1]])
+        found = found & (slot_stratum[slot] == codes)
+    slot = put(len(order), order, xp.where(found, slot, size).astype("int32"), 0)
+    entered = None if entry is None else slot[rows:]
+    return RiskSets(slot_time, slot_stratum, starts, slot[:rows], entered, happened)
+
+
+def _sort_order(xp: Any, times: Any, codes: Any) -> Any:
+    if codes is None:
+        return xp.argsort(times)
+    if xp is jnp:
+        return jnp.lexsort((times, codes))
+    # NumPy's lexsort is several times slower than a quick sort followed by a radix sort.
+    order = np.argsort(times)
+    narrow = codes.astype(np.min_scalar_type(codes.max()))
+    return order[np.argsort(narrow[order], kind="stable")]
+
+
+def slot_sums(sets: RiskSets, slot: Array, values: Array) -> Array:
+    """Add `values` [n, ...] into the slots [n] that they point at, giving [m, ...]."""
+    return jax.ops.segment_sum(values, slot, len(sets.time), mode="drop")
+
+
+def event_sums(sets: RiskSets, values: Array) -> Array:
+    """The sum of `values` [n, ...] over the rows with an event in each slot, [m, ...]."""
+    return slot_sums(sets, jnp.where(sets.event, sets.exit, len(sets.time)), values)
+
+
+def risk_sums(sets: RiskSets, values: Array) -> Array:
+    """The sum of `values` [n, ...] over the rows at risk in each slot, [m, ...]."""
+    change = slot_sums(sets, sets.exit, values)
+    if sets.entry is not None:
+        change = change - slot_sums(sets, sets.entry, values)
+    return running_sum(change, sets.starts, reverse=True)
+
+
+def at_slot(values: Array, slot: Array, fill: float = 0) -> Array:
+    """Look up `values` [m, ...] for each row's `slot`, with `fill` for rows that have none."""
+    return jnp.take(values, slot, axis=0, mode="fill", fill_value=fill)
+
+
+def sum_while_at_risk(sets: RiskSets, values: Array) -> Array:
+    """For each row, the sum of `values` [m, ...] over the slots in which it is at risk."""
+    total = running_sum(values, sets.starts)
+    result = at_slot(total, sets.exit)
+    return result if sets.entry is None else result - at_slot(total, sets.entry)
+
+
+class Counts(NamedTuple):
+    """Weighted numbers at risk and of events in each slot, both [m, ...]."""
+
+    at_risk: Array
+    events: Array
+
+
+def counts(sets: RiskSets, weight: Array) -> Counts:
+    """Count with `weight` [n, ...]; trailing axes give separate curves on the same slots."""
+    events, at_risk = event_sums(sets, weight), risk_sums(sets, weight)
+    if sets.entry is None:
+        return Counts(at_risk, events)
+    # Taking out those yet to enter leaves rounding error where the total should be exactly 0, or
+    # exactly the events. Whole numbers of rows say where that is.
+    present = (weight != 0).astype(weight.dtype)
+    survivors = risk_sums(sets, present) - event_sums(sets, present)
+    return Counts(jnp.where(survivors > 0, jnp.maximum(at_risk, events), events), events)

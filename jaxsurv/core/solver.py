@@ -1,0 +1,148 @@
+"""The damped Newton solver behind every fit."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxsurv.core.arrays import as_float, matmul
+from jaxsurv.core.implicit import at_stationary_point
+from jaxsurv.core.linalg import invert_symmetric
+
+Derivatives = Callable[[Array, Any], tuple[Array, Array, Array]]
+
+# Curvature can vanish in passing. For this many steps in a row, the loss has no unique minimum.
+_SINGULAR_STEPS = 3
+
+
+class Solution(NamedTuple):
+    """The outcome of a fit.
+
+    Attributes:
+        params: the solution, differentiable in the fit's arguments.
+        converged: whether it is a strict local minimum. If not, `params` means nothing.
+        steps: how often the loss was evaluated.
+        direction: the last Newton step, flattened. When a fit fails, it points along the
+            parameters that are running off to infinity.
+    """
+
+    params: Any
+    converged: Array
+    steps: Array
+    direction: Array
+
+
+class _State(NamedTuple):
+    params: Array
+    loss: Array
+    direction: Array
+    length: Array
+    curvature: Array
+    singular_steps: Array
+    steps: Array
+    small: Array
+    definite: Array
+
+
+def minimise(
+    loss: Callable[[Any, Any], Array],
+    start: Any,
+    args: Any = None,
+    *,
+    derivatives: Derivatives | None = None,
+    max_steps: int = 60,
+) -> Solution:
+    """Minimise `loss(params, args)` over a pytree of parameters by Newton's method.
+
+    A step that raises the loss is halved. The fit has converged when the Hessian is positive
+    definite and the step is negligible, measured in units of the greatest curvature seen; so
+    neither the scale of a covariate nor that of the weights matters, and a likelihood that only
+    flattens out, as under separation, does not pass.
+
+    Args:
+        loss: a twice-differentiable scalar function.
+        start: the first guess.
+        args: a pytree of arrays. Everything that is traced must come through it, not by closure.
+        derivatives: a quicker `(flat params, args) -> (loss, gradient, hessian)` than autodiff's.
+            Its loss only guards against overshooting, so six digits of it are enough.
+        max_steps: the most evaluations, halved steps included.
+    """
+    flat, unravel = ravel_pytree(jax.tree.map(as_float, start))
+    args = jax.tree.map(jnp.asarray, args)
+
+    def flat_loss(params: Array, args: Any) -> Array:
+        return loss(unravel(params), args)
+
+    evaluate = derivatives or autodiff_derivatives(flat_loss)
+    flat, frozen = lax.stop_gradient((flat, args))
+    state = _iterate(lambda params: evaluate(params, frozen), flat, max_steps)
+    converged = state.small & state.definite
+    params = at_stationary_point(
+        jax.grad(flat_loss),
+        lambda params, args: evaluate(params, args)[2],
+        jnp.where(converged, state.params + state.direction, state.params),
+        args,
+    )
+    return Solution(unravel(params), converged, state.steps, state.direction)
+
+
+def autodiff_derivatives(loss: Callable[[Array, Any], Array]) -> Derivatives:
+    """The value, gradient and Hessian of `loss` from one forward-over-reverse pass."""
+
+    def gradient(params: Array, args: Any) -> tuple[Array, tuple[Array, Array]]:
+        value, slope = jax.value_and_grad(loss)(params, args)
+        return slope, (value, slope)
+
+    def derivatives(params: Array, args: Any) -> tuple[Array, Array, Array]:
+        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(params, args)
+        return value, slope, hessian
+
+    return derivatives
+
+
+def _iterate(
+    evaluate: Callable[[Array], tuple[Array, Array, Array]], start: Array, max_steps: int
+) -> _State:
+    limits = jnp.finfo(start.dtype)
+    # Convergence is quadratic and the last step is still taken, so the error is about its square.
+    tolerance = float(limits.eps) ** (1 / 3)
+    flatness = float(limits.eps) ** (3 / 4)
+    slack = max(1e-6, 100 * float(limits.eps))
+
+    def step(state: _State) -> _State:
+        params = state.params + state.length * state.direction
+        loss, gradient, hessian = (x.astype(start.dtype) for x in evaluate(params))
+        curvature = jnp.maximum(state.curvature, jnp.abs(jnp.diag(hessian)))
+        floor = jnp.maximum(flatness * curvature, float(limits.tiny) ** 0.5)
+        inverse, pivots = invert_symmetric(hessian, floor)
+        direction = -matmul(inverse, gradient)
+        size = jnp.sum(curvature * direction**2)
+        accepted = _State(
+            params,
+            loss,
+            direction,
+            jnp.ones_like(state.length),
+            curvature,
+            jnp.where(jnp.any(jnp.abs(pivots) <= floor), state.singular_steps + 1, 0),
+            state.steps + 1,
+            size <= tolerance**2 * (jnp.abs(loss) + jnp.sum(curvature * params**2)),
+            jnp.all(pivots > floor),
+        )
+        finite = jnp.isfinite(loss) & jnp.isfinite(size)
+        halved = state._replace(
+            length=state.length / jnp.where(finite, 2, 16), steps=state.steps + 1
+        )
+        better = finite & (loss <= state.loss + slack * jnp.abs(state.loss))
+        return jax.tree.map(lambda new, old: jnp.where(better, new, old), accepted, halved)
+
+    def unfinished(state: _State) -> Array:
+        return ~state.small & (state.singular_steps < _SINGULAR_STEPS) & (state.steps < max_steps)
+
+    zeros, count, no = jnp.zeros_like(start), jnp.zeros((), "int32"), jnp.zeros((), bool)
+    worst, one = jnp.full((), jnp.inf, start.dtype), jnp.ones((), start.dtype)
+    return lax.while_loop(
+        unfinished, step, _State(start, worst, zeros, one, zeros, count, count, no, no)
+    )

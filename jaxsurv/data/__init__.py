@@ -1,0 +1,1 @@
+"""From files and DataFrames to checked arrays. Nothing here is public."""

@@ -1,0 +1,104 @@
+"""Find, check and convert single columns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from jaxsurv.errors import InputError, counted, listing, plain, suggestion
+
+
+def require_column(frame: pd.DataFrame, name: Any, argument: str) -> None:
+    """Check that exactly one column is called `name`."""
+    if not isinstance(name, str | int):
+        raise InputError(f"`{argument}` must be the name of a column, not a {type(name).__name__}.")
+    if name not in frame.columns:
+        raise InputError(
+            f"Column {name!r} (in `{argument}`) is not in the data. "
+            f"{suggestion(name, frame.columns)}"
+        )
+    if not isinstance(frame.columns.get_loc(name), int):
+        raise InputError(f"More than one column is called {name!r}. Rename all but one.")
+
+
+def first_row(index: pd.Index, bad: np.ndarray) -> str:
+    """Where the first offender is: 'row 12', or 'line 13' for data read from a file."""
+    return f"{'line' if index.name == 'line' else 'row'} {plain(index[int(np.argmax(bad))])}"
+
+
+def refuse(column: pd.Series, bad: Any, fault: str, remedy: str) -> None:
+    """Raise if any row is `bad`, naming the column, the count, the first offender and a remedy."""
+    bad = np.asarray(bad)
+    if bad.any():
+        value = plain(column.iloc[int(np.argmax(bad))])
+        raise InputError(
+            f"Column {column.name!r} {fault} in {counted(int(bad.sum()), 'row')} "
+            f"(first at {first_row(column.index, bad)}: {value!r}). {remedy}"
+        )
+
+
+def numbers(column: pd.Series) -> np.ndarray:
+    """A column without missing values as finite floats."""
+    if column.dtype.kind in "mMc":
+        raise InputError(
+            f"Column {column.name!r} holds {column.dtype} values, where plain numbers are needed. "
+            "Convert it first, for example to a number of days."
+        )
+    parsed = column
+    if not types.is_numeric_dtype(column):
+        parsed = pd.to_numeric(column.astype(object), errors="coerce")
+        refuse(column, parsed.isna(), "is not a number", "Correct those values or leave them empty.")
+    values = parsed.to_numpy(float)
+    refuse(column, ~np.isfinite(values), "is infinite", "Correct or remove those rows.")
+    return values
+
+
+def non_negative(column: pd.Series, remedy: str) -> np.ndarray:
+    """A column as finite floats, none below 0."""
+    values = numbers(column)
+    refuse(column, values < 0, "is negative", remedy)
+    return values
+
+
+class Levels(NamedTuple):
+    """A column as codes [n] into its distinct `values`: sorted, or in a categorical's own order."""
+
+    name: Any
+    codes: np.ndarray
+    values: list[Any]
+
+    def find(self, wanted: Any, argument: str) -> int:
+        """The code of the level `wanted`, which may be spelt as text, as on a command line."""
+        tests: list[Callable[[Any], bool]] = [
+            lambda value: bool(value == wanted),
+            lambda value: str(wanted) in (str(value), str(plain(value))),
+        ]
+        for same in tests:
+            for code, value in enumerate(self.values):
+                if same(value):
+                    return code
+        raise InputError(
+            f"`{argument}={plain(wanted)!r}` does not occur in column {self.name!r}, "
+            f"which holds {listing(self.values)}."
+        )
+
+    def label(self, code: int) -> str:
+        """'hormon = 1'."""
+        return f"{self.name} = {plain(self.values[code])}"
+
+
+def levels(column: pd.Series) -> Levels:
+    """Code a column without missing values. Categories that do not occur are left out."""
+    codes, values = pd.factorize(column, sort=True)
+    return Levels(column.name, codes.astype("int32"), values.tolist())
+
+
+def joint_codes(frame: pd.DataFrame, names: list[Any]) -> np.ndarray:
+    """One code [n] for each combination of the columns `names` that occurs."""
+    codes = levels(frame[names[0]]).codes
+    for name in names[1:]:
+        more = levels(frame[name])
+        codes = pd.factorize(codes.astype("int64") * len(more.values) + more.codes, sort=True)[0]
+    return codes.astype("int32")

@@ -1,0 +1,20 @@
+"""The example data sets. Their origins, licences and columns are in bundled/README.md."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from jaxsurv.errors import choice
+
+_NAMES = ("gbsg",)
+
+
+def load_dataset(name: str) -> pd.DataFrame:
+    """Return a bundled example data set.
+
+    Args:
+        name: "gbsg", hormone therapy and recurrence-free survival in breast cancer.
+    """
+    path = files("jaxsurv.data") / "bundled" / f"{choice('name', name, _NAMES)}.csv"
+    with path.open("rb") as stream:
+        return pd.read_csv(stream)

@@ -1,0 +1,191 @@
+"""Right-hand-side formulas: the columns they use, and the matrices they make."""
+
+import ast
+import re
+import warnings
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.transforms import TRANSFORMS
+from pandas.api import types
+
+from jaxsurv.data.columns import first_row, numbers, refuse
+from jaxsurv.errors import InputError, counted
+
+MAX_COLUMNS = 500
+
+_FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula, and the name of the argument that gave it."""
+
+    argument: str
+    text: str
+
+    @property
+    def parsed(self) -> Any:
+        """formulaic's terms."""
+        return _parse(self.text, self.argument)
+
+    def variables(self, columns: pd.Index) -> list[str]:
+        """The names that must be columns of the data, in order of appearance."""
+        names: list[str] = []
+        for factor in self._factors("lookup", "python"):
+            if factor.eval_method.value == "lookup":
+                names.append(factor.expr)
+            else:
+                names += [
+                    name
+                    for name in _names_in(factor.expr, self.argument)
+                    if name in columns or name not in TRANSFORMS.keys() | _FUNCTIONS.keys()
+                ]
+        return list(dict.fromkeys(names))
+
+    def declares_categorical(self, name: str) -> bool:
+        """Whether the column `name` is wrapped in C()."""
+        wrapped = re.compile(rf"C\(`?{re.escape(name)}`?[,)]")
+        return any(wrapped.match(factor.expr) for factor in self._factors("python"))
+
+    def _factors(self, *methods: str) -> list[Any]:
+        factors = [factor for term in self.parsed for factor in term.factors]
+        return [factor for factor in factors if factor.eval_method.value in methods]
+
+
+def formula(argument: str, given: Any) -> Formula | None:
+    """A formula from text or from a list of column names; None if there is neither."""
+    if given is None:
+        return None
+    if not isinstance(given, str):
+        if not types.is_list_like(given) or not all(isinstance(name, str) for name in given):
+            raise InputError(f"`{argument}` must be a formula such as 'age + sex', or column names.")
+        given = " + ".join(name if name.isidentifier() else f"`{name}`" for name in given)
+    text = given.strip().removeprefix("~").strip()
+    return Formula(argument, text) if text else None
+
+
+@lru_cache(maxsize=128)
+def _parse(text: str, argument: str) -> Any:
+    try:
+        parsed = formulaic.Formula(text)
+    except (FormulaicError, SyntaxError) as error:
+        raise InputError(
+            f"`{argument}` is not a valid formula: {text!r}. Join terms with +, as in "
+            "'age + sex', and put backticks round a name that has spaces or signs in it. "
+            f"({str(error).splitlines()[0]})"
+        ) from None
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise InputError(f"`{argument}` takes only the right-hand side of a formula, not {text!r}.")
+    if not any(str(term) == "1" for term in parsed):
+        raise InputError(f"`{argument}` may not remove the intercept. Take '- 1' or '0' out of it.")
+    return parsed
+
+
+def _names_in(expression: str, argument: str) -> list[str]:
+    """The variables in a Python expression. formulaic's own list misses some of them."""
+    quoted = re.findall(r"`([^`]*)`", expression)
+    try:
+        nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "(0)", expression), mode="eval")))
+    except SyntaxError:
+        raise InputError(f"The term {expression!r} of `{argument}` cannot be read.") from None
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    called = {id(call.func) for call in calls}
+    quoted += [
+        str(call.args[0].value)
+        for call in calls
+        if getattr(call.func, "id", "") == "Q" and call.args
+        if isinstance(call.args[0], ast.Constant)
+    ]
+    return quoted + [n.id for n in nodes if isinstance(n, ast.Name) and id(n) not in called]
+
+
+def model_columns(model: Formula, frame: pd.DataFrame) -> tuple[np.ndarray, list[str], Any]:
+    """The formula's columns [n, p] without the intercept, their names, and formulaic's spec."""
+    variables = {name: _variable(model, frame[name]) for name in model.variables(frame.columns)}
+    matrix = evaluate(model, model.parsed, pd.DataFrame(variables, index=frame.index, copy=False))
+    names = list(matrix.model_spec.column_names)[1:]
+    if len(names) > MAX_COLUMNS:
+        raise InputError(
+            f"`{model.argument}` makes {len(names):,} columns; the limit is {MAX_COLUMNS}. "
+            "Use fewer interactions or merge categories."
+        )
+    return finite_columns(model, matrix, frame.index), names, matrix.model_spec
+
+
+def evaluate(model: Formula, spec: Any, frame: pd.DataFrame) -> Any:
+    """Run formulaic on `frame`, with its failures as ours."""
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+            return spec.get_model_matrix(
+                frame.reset_index(drop=True), context=_FUNCTIONS, output="numpy", na_action="ignore"
+            )
+    except (FormulaicError, formulaic.errors.DataMismatchWarning, TypeError, ValueError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f"`{model.argument}` cannot be evaluated on the data: {reason}") from None
+
+
+def finite_columns(model: Formula, matrix: Any, index: pd.Index) -> np.ndarray:
+    """A model matrix as floats, without its intercept."""
+    values = np.asarray(matrix, float)[:, 1:]
+    if not np.isfinite(values).all():
+        bad = ~np.isfinite(values)
+        column = int(np.argmax(bad.any(axis=0)))
+        raise InputError(
+            f"The term {matrix.model_spec.column_names[column + 1]!r} of `{model.argument}` is not "
+            f"finite in {counted(int(bad[:, column].sum()), 'row')} (first at "
+            f"{first_row(index, bad[:, column])}). Change the term, as from log(x) to log(x + 1), "
+            "or remove those rows."
+        )
+    return values
+
+
+def _variable(model: Formula, column: pd.Series) -> Any:
+    """A column in a form that formulaic reads as the user means it."""
+    declared = model.declares_categorical(column.name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        result = column.cat.remove_unused_categories()
+    elif types.is_bool_dtype(column):
+        return column.to_numpy(bool if declared else float)
+    elif types.is_numeric_dtype(column) or column.dtype.kind in "mM":
+        if not declared:
+            return numbers(column)
+        result = column.astype(getattr(column.dtype, "numpy_dtype", column.dtype))
+    elif not declared and (inferred := column.infer_objects()).dtype.kind in "biuf":
+        return _variable(model, inferred)
+    elif not declared and types.infer_dtype(column) == "decimal":
+        return numbers(column)
+    else:
+        result = column.astype(str).astype("category")
+        if not declared:
+            _refuse_stray_words(result)
+    count = result.nunique()
+    if count > MAX_COLUMNS or (count == len(result) and count > 20):
+        raise InputError(
+            f"Column {column.name!r} would enter `{model.argument}` as {count:,} categories. "
+            "If it identifies rows, leave it out; if it is a measurement, make it numeric."
+        )
+    if count == 1:
+        raise InputError(
+            f"Column {column.name!r} has the same value in every row, so it cannot be in "
+            f"`{model.argument}`. Leave it out."
+        )
+    return result.array
+
+
+def _refuse_stray_words(column: pd.Series) -> None:
+    is_number = pd.to_numeric(column.cat.categories.to_series(), errors="coerce").notna()
+    words = ~is_number.to_numpy()[column.cat.codes]
+    if words.mean() <= 0.5:
+        refuse(
+            column,
+            words,
+            "is mostly numbers but holds text",
+            f"Correct those values, or write C({column.name}) if they are all categories.",
+        )

@@ -1,0 +1,141 @@
+"""The rows that an analysis uses, checked and coded."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.core.arrays import bucket
+from jaxsurv.data.columns import first_row, levels, non_negative, refuse, require_column
+from jaxsurv.data.events import as_list
+from jaxsurv.data.formula import Formula
+from jaxsurv.data.times import merge_near_ties
+from jaxsurv.errors import InputError, counted, warn
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The complete rows of positive weight.
+
+    Attributes:
+        frame: those rows, in the columns that the analysis names.
+        weight: [n] case weights.
+        cluster: [n] cluster codes, or None.
+        left_out: how many rows of the data were not used, by reason.
+    """
+
+    frame: pd.DataFrame
+    weight: np.ndarray
+    cluster: np.ndarray | None
+    left_out: dict[str, int]
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def pad(self, values: Any, fill: Any = None) -> Any:
+        """Lengthen `values` [n, ...] to a size that similar data share, so they share compiled code.
+
+        The new rows hold `fill`, or copy the first row. They have weight 0. None stays None.
+        """
+        if values is None:
+            return None
+        padded = np.empty((bucket(len(self)), *values.shape[1:]), values.dtype)
+        padded[: len(self)] = values
+        padded[len(self) :] = values[0] if fill is None else fill
+        return padded
+
+
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    """The user's table as a DataFrame with at least one row."""
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"`{argument}` must be a pandas DataFrame, not a {type(data).__name__}.")
+    if not len(data):
+        raise InputError(f"There are no rows in `{argument}`. Check the file or the filter.")
+    return data
+
+
+def select(
+    data: Any,
+    columns: Mapping[str, Any],
+    formulas: Sequence[Formula | None] = (),
+    *,
+    weights: Any = None,
+    cluster: Any = None,
+    missing: str = "drop",
+) -> Sample:
+    """Keep the rows that are complete in the columns used, and have positive weight.
+
+    Args:
+        data: the user's table.
+        columns: the column, or list of columns, that each argument names; None for none.
+        formulas: formulas whose variables are used too.
+        weights: the column of case weights.
+        cluster: the column of cluster labels.
+        missing: "drop" or "raise".
+    """
+    frame = as_frame(data)
+    named = {**columns, "weights": weights, "cluster": cluster}
+    named |= {model.argument: model.variables(frame.columns) for model in formulas if model}
+    used = []
+    for argument, names in named.items():
+        for name in names if isinstance(names, list) else [] if names is None else [names]:
+            require_column(frame, name, argument)
+            used.append(name)
+    frame, left_out = _complete_rows(frame[list(dict.fromkeys(used))], missing)
+
+    weight = np.ones(len(frame))
+    if weights is not None:
+        weight = non_negative(frame[weights], "A weight must be 0 or more.")
+        if not weight.any():
+            raise InputError(f"Column {weights!r} is 0 in every row, so no row has any weight.")
+        if not weight.all():
+            left_out["zero weight"] = int(np.sum(weight == 0))
+            frame, weight = frame[weight > 0], weight[weight > 0]
+    codes = None if cluster is None else levels(frame[cluster]).codes
+    if codes is not None and not codes.any():
+        raise InputError(f"Column {cluster!r} holds one cluster; a variance needs several.")
+    return Sample(frame, weight, codes, left_out)
+
+
+def _complete_rows(frame: pd.DataFrame, missing: str) -> tuple[pd.DataFrame, dict[str, int]]:
+    absent = frame.isna().to_numpy()
+    if not absent.any():
+        return frame, {}
+    rows = absent.any(axis=1)
+    by_column = ", ".join(
+        f"{name!r}: {count:,}"
+        for name, count in zip(frame.columns, absent.sum(axis=0), strict=True)
+        if count
+    )
+    found = f"{counted(int(rows.sum()), 'row')} of {len(frame):,}"
+    where = f"({by_column}; first at {first_row(frame.index, rows)})"
+    if rows.all():
+        raise InputError(f"Every row has a missing value {where}. Leave out the empty columns.")
+    if missing == "raise":
+        raise InputError(
+            f"Values are missing in {found} {where}. Fill them in, or use `missing='drop'`."
+        )
+    warn(f"Left out {found} for missing values {where}.")
+    return frame[~rows], {"missing values": int(rows.sum())}
+
+
+def follow_up(
+    frame: pd.DataFrame, time: Any, entry: Any, at: Any = ()
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+    """Exit times, entry times and the horizons `at`, with near ties among all of them merged."""
+    remedy = "Times count from the start of follow-up; correct or remove those rows."
+    horizons = np.asarray(as_list(at), float)
+    exits = non_negative(frame[time], remedy)
+    if entry is None:
+        exits, horizons = merge_near_ties(exits, horizons)
+        return exits, None, horizons
+    exits, entries, horizons = merge_near_ties(exits, non_negative(frame[entry], remedy), horizons)
+    refuse(
+        frame[entry],
+        entries >= exits,
+        f"is not before {time!r}",
+        "A row is at risk after its entry, up to its exit; correct or remove those rows.",
+    )
+    return exits, entries, horizons

@@ -1,0 +1,86 @@
+"""The data of a comparison between exposure groups, prepared once for any number of weights."""
+
+from typing import Any, Literal, NamedTuple
+
+import chex
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsurv.core.arrays import matmul, namespace
+from jaxsurv.core.curves import Horizons, area_under, horizons, value_at
+from jaxsurv.core.estimate import Status
+from jaxsurv.core.risk_sets import RiskSets, risk_sets
+
+Target = Literal["rmst", "survival"]
+
+
+class Cohort(NamedTuple):
+    """n subjects in G exposure groups. Build it with `cohort`.
+
+    Attributes:
+        sets: risk sets on the event times of all groups together.
+        member: [n, G] group indicators.
+        at: the horizons: values of tau, or times at which to read the curves.
+        confounders: [n, p] without an intercept, or None for no adjustment.
+        propensity: [n, G] known probabilities of each group, or None to estimate them.
+        start: first guesses for the models by name, such as the full-sample solutions.
+    """
+
+    sets: RiskSets
+    member: Array
+    at: Horizons
+    confounders: Array | None
+    propensity: Array | None
+    start: dict[str, Any]
+
+
+def cohort(
+    time: ArrayLike,
+    event: ArrayLike,
+    exposure: ArrayLike,
+    *,
+    at: ArrayLike,
+    groups: int = 2,
+    confounders: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+    propensity: ArrayLike | None = None,
+) -> Cohort:
+    """Prepare a `Cohort` from concrete or traced arrays.
+
+    Args:
+        time: [n] exit times.
+        event: [n] nonzero for an event.
+        exposure: [n] group codes from 0 to `groups` - 1.
+        at: one horizon or [T] of them.
+        groups: the number of groups, G.
+        confounders: [n, p], without an intercept.
+        entry: [n] entry times.
+        propensity: [n, G] known probabilities, used in place of a propensity model.
+    """
+    xp = namespace(time, event, exposure, at, confounders, entry, propensity)
+    sets = risk_sets(time, event, entry=entry)
+    codes = xp.asarray(exposure)
+    chex.assert_equal_shape([codes, sets.exit])
+    if xp is not jnp and not xp.isin(codes, xp.arange(groups)).all():
+        raise ValueError(f"exposure must hold codes from 0 to {groups - 1}; set groups for more")
+    member = (codes[:, None] == xp.arange(groups)).astype(sets.time.dtype)
+    design = None if confounders is None else xp.asarray(confounders).reshape(len(codes), -1)
+    known = None if propensity is None else xp.asarray(propensity)
+    if known is not None:
+        chex.assert_equal_shape([known, member])
+    return Cohort(sets, member, horizons(sets.time, at), design, known, {})
+
+
+def read_curves(data: Cohort, survival: Array, target: Target) -> Array:
+    """The `target` [T, ...] at the cohort's horizons, from survival curves [m, ...] on its slots."""
+    if target == "survival":
+        return value_at(survival, data.at)
+    if target == "rmst":
+        return area_under(data.sets.time, survival, data.at)
+    raise ValueError(f"target must be 'rmst' or 'survival', not {target!r}")
+
+
+def group_failures(data: Cohort, weight: Array) -> dict[Status, Array]:
+    """The failure that every comparison shares: a group with no weight in it."""
+    return {Status.EMPTY_GROUP: jnp.any(matmul(weight, data.member) <= 0)}

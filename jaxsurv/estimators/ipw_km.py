@@ -1,0 +1,60 @@
+"""The inverse-probability-weighted Kaplan-Meier estimator (Xie and Liu 2005; Conner 2021, ch. 2)."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsurv.core.arrays import matmul
+from jaxsurv.core.estimate import Estimate, conclude
+from jaxsurv.core.product_limit import hazard, inverse_effective_size, kaplan_meier
+from jaxsurv.core.recurrence import running_product
+from jaxsurv.estimators.cohort import Cohort, Target, group_failures, read_curves
+from jaxsurv.estimators.weighting import Weighting, balance
+
+
+@dataclass(frozen=True)
+class IpwKaplanMeier:
+    """`estimator(cohort, weight)`: RMST or survival [T, G] from each group's weighted curve.
+
+    Without confounders or propensities it is the plain Kaplan-Meier estimator.
+    """
+
+    target: Target = "rmst"
+    weighting: Weighting = Weighting()
+
+    def __call__(self, data: Cohort, weight: Array) -> Estimate:
+        balancing = balance(data, weight, self.weighting)
+        survival = kaplan_meier(data.sets, data.member * (weight * balancing.weight)[:, None])
+        return conclude(
+            read_curves(data, survival, self.target),
+            balancing.fits,
+            {"time": data.sets.time, "survival": survival, **balancing.details},
+            group_failures(data, weight),
+        )
+
+    def classic_covariance(self, data: Cohort, weight: Array, estimate: Estimate) -> Array:
+        """The covariance [T G, T G] that takes the weights as fixed (Conner 2021, equation 2.2).
+
+        Hazards are uncorrelated, each with variance h (1 - h) / M, and the delta method carries
+        that to the target. With equal weights it is Greenwood's formula.
+        """
+        by_group = data.member * (weight * estimate.details["weight"])[:, None]
+        hazards = hazard(data.sets, by_group)
+        variance = hazards * (1 - hazards) * inverse_effective_size(data.sets, by_group)
+
+        def one_group(hazards: Array, variance: Array) -> Array:
+            slope = jax.jacrev(lambda h: read_curves(data, running_product(1 - h), self.target))(
+                hazards
+            )
+            return matmul(slope * variance, slope.T)
+
+        return independent_groups(jax.vmap(one_group, 1)(hazards, variance))
+
+
+def independent_groups(blocks: Array) -> Array:
+    """The covariance of a flattened [T, G] array whose groups have covariances [G, T, T]."""
+    groups, times, _ = blocks.shape
+    full = blocks.transpose(1, 0, 2)[..., None] * jnp.eye(groups, dtype=blocks.dtype)[:, None, :]
+    return full.reshape(times * groups, times * groups)

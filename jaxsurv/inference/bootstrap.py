@@ -1,0 +1,77 @@
+"""The bootstrap of any estimator."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsurv.inference.batching import map_batches
+from jaxsurv.inference.protocol import Estimator, as_weight, checked
+from jaxsurv.inference.replicates import Replicates
+from jaxsurv.inference.resampling import Units, resample, sampling_units
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _batch(
+    estimator: Estimator,
+    bayesian: bool,
+    data: Any,
+    weight: Array,
+    units: Units,
+    seed: Array,
+    indices: Array,
+) -> tuple[Any, Array]:
+    key = jax.random.key(seed, impl="threefry2x32")
+
+    def replicate(index: Array) -> tuple[Any, Array]:
+        drawn = resample(jax.random.fold_in(key, index), weight, units, bayesian=bayesian)
+        return checked(estimator(data, drawn))
+
+    return jax.vmap(replicate)(indices)
+
+
+def bootstrap(
+    estimator: Estimator,
+    data: Any,
+    weight: Any,
+    *,
+    replicates: int = 1000,
+    seed: int = 0,
+    cluster: Any = None,
+    strata: Any = None,
+    bayesian: bool = False,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Replicates:
+    """Recompute `estimator(data, weight)` on bootstrap samples, in batches, on every core.
+
+    A replicate's draws depend on the seed and its index alone. To bootstrap inside compiled code,
+    `vmap` over `resample` instead.
+
+    Args:
+        estimator: see `jaxsurv.inference.protocol`.
+        data: its data, which is never copied or reordered.
+        weight: [n] case weights. Rows of weight 0 are not part of the sample.
+        replicates: how many samples to draw.
+        seed: a whole number from 0 to 2³² - 1.
+        cluster: [n] labels; whole clusters are drawn.
+        strata: [n] labels; each stratum keeps its number of rows or clusters.
+        bayesian: use Dirichlet weights in place of counts.
+        batch_size: replicates in one call; by default chosen for the backend.
+        progress: show a bar; by default only for long runs on a terminal.
+    """
+    weight = as_weight(weight)
+    args = (data, weight, sampling_units(weight, cluster, strata), np.uint32(seed))
+    values, status = map_batches(
+        _batch,
+        (estimator, bayesian),
+        args,
+        replicates,
+        rows=len(weight),
+        batch_size=batch_size,
+        label="bootstrap",
+        progress=progress,
+    )
+    return Replicates(values, status)

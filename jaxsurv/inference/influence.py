@@ -1,0 +1,74 @@
+"""The influence function: the derivative of an estimator in its case weights."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsurv.inference.protocol import Estimator, as_weight, flat_value
+
+# Estimates are differentiated in blocks of about this many influence values, to bound memory.
+_BLOCK_VALUES = 2**21
+
+
+class Influence(NamedTuple):
+    """An estimator's output, with the influence of each of n rows on its k flattened estimates.
+
+    Attributes:
+        output: what the estimator returned.
+        values: [k, n] the change in each estimate for each relative change in a row's weight.
+        covariance: [k, k] their sum of squares, after summing within clusters.
+    """
+
+    output: Any
+    values: Array
+    covariance: Array
+
+    @property
+    def std_error(self) -> Array:
+        """[k] standard errors, with no small-sample factor."""
+        return jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+
+
+@partial(jax.jit, static_argnums=0)
+def influence(
+    estimator: Estimator, data: Any, weight: Array, cluster: Array | None = None
+) -> Influence:
+    """Evaluate `estimator(data, weight)` with its infinitesimal-jackknife covariance.
+
+    Models that the estimator fits with the same weights are allowed for. The weights count as
+    sampling weights: a row is one observation whatever its weight.
+
+    Args:
+        estimator: see `jaxsurv.inference.protocol`.
+        data: its data.
+        weight: [n] case weights.
+        cluster: [n] integer codes below n; rows with the same code may be dependent.
+    """
+    weight = as_weight(weight)
+
+    def estimates(weight: Array) -> tuple[Array, Any]:
+        output = estimator(data, weight)
+        return flat_value(output), output
+
+    flat, pull_back, output = jax.vjp(estimates, weight, has_aux=True)
+    count, rows = len(flat), len(weight)
+
+    def row(index: Array) -> Array:
+        return weight * pull_back(jax.nn.one_hot(index, count, dtype=flat.dtype))[0]
+
+    blocks = -(-count // max(_BLOCK_VALUES // rows, 1))
+    size = -(-count // blocks)
+    index = jnp.arange(blocks * size).reshape(blocks, size)
+    if blocks == 1:
+        values = jax.vmap(row)(index[0])
+    else:
+        values = lax.map(jax.vmap(row), index).reshape(-1, rows)[:count]
+    totals = values
+    if cluster is not None:
+        totals = jax.ops.segment_sum(values.T, cluster, rows).T
+        # A code out of range would drop its rows from the sum and shrink the variance.
+        totals = jnp.where(jnp.all((cluster >= 0) & (cluster < rows)), totals, jnp.nan)
+    return Influence(output, values, jnp.matmul(totals, totals.T, precision="highest"))

@@ -1,0 +1,62 @@
+"""Confidence intervals and simultaneous bands, on concrete arrays."""
+
+import numpy as np
+from scipy import special
+
+_BAND_DRAWS = 20_000
+
+
+def normal_interval(
+    estimate: np.ndarray, std_error: np.ndarray, level: float = 0.95
+) -> tuple[np.ndarray, np.ndarray]:
+    """estimate ± z std_error."""
+    margin = special.ndtri((1 + level) / 2) * std_error
+    return estimate - margin, estimate + margin
+
+
+def percentile_interval(draws: np.ndarray, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+    """The central quantiles of bootstrap `draws` [B, k], interpolated linearly."""
+    low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    return low, high
+
+
+def bca_interval(
+    estimate: np.ndarray, draws: np.ndarray, influence: np.ndarray, level: float = 0.95
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bias-corrected and accelerated interval (Efron 1987).
+
+    Args:
+        estimate: [k].
+        draws: [B, k] bootstrap replicates.
+        influence: [k, units] influence values, which give the acceleration sum U³ / 6 (sum U²)^1.5.
+        level: the coverage.
+    """
+    below = np.mean(draws < estimate, axis=0) + np.mean(draws == estimate, axis=0) / 2
+    bias = special.ndtri(np.clip(below, 0.5 / len(draws), 1 - 0.5 / len(draws)))
+    spread = np.sum(influence**2, axis=1) ** 1.5
+    acceleration = np.sum(influence**3, axis=1) / (6 * np.where(spread > 0, spread, 1))
+    z = bias + special.ndtri(np.array([[(1 - level) / 2], [(1 + level) / 2]]))
+    probability = special.ndtr(bias + z / np.maximum(1 - acceleration * z, 1e-12))
+    low, high = np.transpose(
+        [np.quantile(column, p) for column, p in zip(draws.T, probability.T, strict=True)]
+    )
+    return low, high
+
+
+def simultaneous_quantile(covariance: np.ndarray, level: float = 0.95, seed: int = 0) -> float:
+    """The c for which estimate ± c std_error covers all k true values at once.
+
+    It is the `level` quantile of max |Z| for normal Z with the estimates' correlation, found by
+    simulation. Estimates with no variance are passed over.
+    """
+    pointwise = float(special.ndtri((1 + level) / 2))
+    std_error = np.sqrt(np.diag(covariance))
+    varying = std_error > 0
+    if varying.sum() < 2:
+        return pointwise
+    correlation = covariance[np.ix_(varying, varying)] / np.outer(*[std_error[varying]] * 2)
+    values, vectors = np.linalg.eigh(correlation)
+    # The symmetric root is unique, so the draws do not depend on the signs that LAPACK picks.
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    normal = np.random.default_rng(seed).standard_normal((_BAND_DRAWS, len(root)))
+    return max(float(np.quantile(np.abs(normal @ root).max(axis=1), level)), pointwise)

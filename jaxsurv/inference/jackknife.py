@@ -1,0 +1,63 @@
+"""The leave-one-out jackknife of any estimator."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsurv.inference.batching import map_batches
+from jaxsurv.inference.protocol import Estimator, as_weight, checked
+from jaxsurv.inference.replicates import Replicates
+from jaxsurv.inference.resampling import sampling_units
+
+
+class Jackknife(Replicates):
+    """The estimates with each of g rows, or clusters, left out in turn."""
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """[k, k] (g - 1) / g times the sum of squares about the mean; NaN if any fit failed.
+
+        The units whose removal breaks a fit are the influential ones, so a sum without them would
+        understate the variance.
+        """
+        units = len(self.status)
+        return super().covariance * (np.nan if self.failed else (units - 1) ** 2 / units)
+
+
+@partial(jax.jit, static_argnums=0)
+def _batch(
+    estimator: Estimator, data: Any, weight: Array, unit: Array, indices: Array
+) -> tuple[Any, Array]:
+    return jax.vmap(lambda i: checked(estimator(data, jnp.where(unit == i, 0, weight))))(indices)
+
+
+def jackknife(
+    estimator: Estimator,
+    data: Any,
+    weight: Any,
+    *,
+    cluster: Any = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Jackknife:
+    """Recompute `estimator(data, weight)` without each row of positive weight, or each cluster.
+
+    The arguments are those of `bootstrap`. The work grows with the square of the number of rows.
+    """
+    weight = as_weight(weight)
+    units = sampling_units(weight, cluster)
+    values, status = map_batches(
+        _batch,
+        (estimator,),
+        (data, weight, units.of_row),
+        int(units.size[0]),
+        rows=len(weight),
+        batch_size=batch_size,
+        label="jackknife",
+        progress=progress,
+    )
+    return Jackknife(values, status)

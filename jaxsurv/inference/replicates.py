@@ -1,0 +1,40 @@
+"""Estimates from many reweightings of one data set."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Replicates(NamedTuple):
+    """B replicates of an estimator.
+
+    Attributes:
+        values: the estimator's pytree of estimates, with a leading axis of length B. A failed
+            replicate is all NaN.
+        status: [B] 0 for success, the estimator's own code, or -1 for a non-finite estimate.
+    """
+
+    values: Any
+    status: np.ndarray
+
+    @property
+    def failed(self) -> int:
+        """How many replicates gave no estimate."""
+        return int(np.count_nonzero(self.status))
+
+    @property
+    def usable(self) -> np.ndarray:
+        """[B - failed, k] the flattened estimates of the replicates that succeeded."""
+        leaves = [leaf.reshape(len(self.status), -1) for leaf in jax.tree.leaves(self.values)]
+        return np.concatenate(leaves, axis=1)[self.status == 0].astype(float)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """[k, k] the sample covariance of the replicates that succeeded."""
+        return np.atleast_2d(np.cov(self.usable, rowvar=False))
+
+    @property
+    def std_error(self) -> np.ndarray:
+        """[k] the square roots of the variances."""
+        return np.sqrt(np.diag(self.covariance))

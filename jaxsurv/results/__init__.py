@@ -1,0 +1,1 @@
+"""From arrays to people: results, tables and plots."""

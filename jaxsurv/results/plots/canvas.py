@@ -1,0 +1,64 @@
+"""Figures, colours and the look that all plots share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jaxsurv.errors import InputError
+
+# Okabe and Ito's colours. Line styles and markers vary too, so that colour is never the only cue.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_LINES = ("-", "--", "-.", ":")
+_MARKERS = "osD^vPX"
+GREY = "#555555"
+
+
+def colour(index: int) -> str:
+    """The colour of series `index`."""
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def line(index: int) -> dict[str, Any]:
+    """The colour and dashes of series `index`."""
+    return {"color": colour(index), "linestyle": _LINES[index % len(_LINES)], "linewidth": 1.8}
+
+
+def marker(index: int) -> dict[str, Any]:
+    """The colour and symbol of series `index`."""
+    return {"color": colour(index), "marker": _MARKERS[index % len(_MARKERS)]}
+
+
+def legend(ax: Any, **options: Any) -> None:
+    """A plain legend. Unlike matplotlib's own, it keeps labels that begin with an underscore."""
+    drawn = [*ax.lines, *ax.collections, *ax.patches, *ax.containers]
+    named = [each for each in drawn if not str(each.get_label()).startswith(("_child", "_no"))]
+    named = [each for each in named if each.get_label() and "_container" not in each.get_label()]
+    if named:
+        box = ax.legend(named, ["x"] * len(named), **{"frameon": False, **options})
+        for text, each in zip(box.get_texts(), named, strict=True):
+            text.set_text(each.get_label())
+
+
+def render(draw: Callable[[Any], None], ax: Any, path: str | Path | None) -> Any:
+    """Call `draw` on `ax`, or on a new figure of the plot's own `size`, and save it to `path`."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    # Labels come from the user's data, where a dollar sign is a dollar sign.
+    with matplotlib.rc_context({"text.parse_math": False}):
+        if ax is None:
+            options = {"figsize": getattr(draw, "size", (7.5, 4.8)), "layout": "constrained"}
+            if path is None:
+                from matplotlib import pyplot
+
+                ax = pyplot.figure(**options).subplots()
+            else:
+                ax = Figure(**options).subplots()
+        ax.spines[["top", "right"]].set_visible(False)
+        draw(ax)
+        if path is not None:
+            try:
+                ax.figure.savefig(path, dpi=150)
+            except (OSError, ValueError) as error:
+                raise InputError(f"The plot cannot be written to {path}: {error}") from None
+    return ax

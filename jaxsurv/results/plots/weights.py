@@ -1,0 +1,55 @@
+"""Diagnostic plots for weighting: balance, and the spread of weights and propensities."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.results.plots.canvas import GREY, legend, line, marker
+
+
+@dataclass(frozen=True)
+class BalancePlot:
+    """The largest absolute imbalance of each `term`, `before` and `after` weighting."""
+
+    balance: pd.DataFrame
+    x_label: str = "Absolute standardised mean difference"
+
+    @property
+    def size(self) -> tuple[float, float]:
+        """The figure's width and height in inches."""
+        return 7.5, max(3.2, 1.5 + 0.28 * self.balance["term"].nunique())
+
+    def __call__(self, ax: Any) -> None:
+        worst = self.balance[["before", "after"]].abs().groupby(self.balance["term"]).max()
+        worst = worst.sort_values("before")
+        rows = np.arange(len(worst))
+        ax.hlines(rows, worst["before"], worst["after"], color="#CCCCCC", zorder=1)
+        ax.scatter(worst["before"], rows, label="Before weighting", clip_on=False, **marker(1))
+        ax.scatter(worst["after"], rows, label="After weighting", clip_on=False, **marker(0))
+        ax.axvline(0.1, color=GREY, linewidth=1, linestyle=":")
+        ax.set_yticks(rows, worst.index)
+        ax.set(xlabel=self.x_label, xlim=(0, None))
+        ax.set_title("Balance of the confounders", loc="left", fontsize=11)
+        legend(ax, loc="lower right")
+
+
+@dataclass(frozen=True)
+class HistogramPlot:
+    """The distribution of `values` [n] in each of the groups coded by `group` [n]."""
+
+    values: np.ndarray
+    group: np.ndarray
+    labels: list[str]
+    title: str
+    x_label: str
+
+    def __call__(self, ax: Any) -> None:
+        edges = np.histogram_bin_edges(np.round(self.values, 9), bins=40)
+        for group, label in enumerate(self.labels):
+            counts = np.histogram(np.round(self.values[self.group == group], 9), edges)[0]
+            ax.stairs(100 * counts / counts.sum(), edges, label=label, **line(group))
+        ax.set(xlabel=self.x_label, ylabel="Share of the group (%)")
+        ax.set_title(self.title, loc="left", fontsize=11)
+        legend(ax)

@@ -1,0 +1,87 @@
+"""What every analysis returns."""
+
+import html
+import textwrap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxsurv.errors import InputError, choice
+from jaxsurv.results.tables import formatted
+
+_PRINTED_ROWS = 60
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """Estimates with their uncertainty, and what is needed to judge them.
+
+    Attributes:
+        description: one sentence that says what was estimated.
+        inference: the size of the sample, and where the intervals come from.
+        source: the publications that describe the method.
+        diagnostics: tables and figures by name; each analysis lists its own.
+        warnings: the warnings that were given while it ran.
+        call: the function's name and the arguments that it was given, without the data.
+    """
+
+    _table: pd.DataFrame
+    description: str
+    inference: str
+    source: str
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    _plots: Mapping[str, Callable[[Any], None]] = field(default_factory=dict)
+    _predictor: Callable[..., pd.DataFrame] | None = None
+    warnings: tuple[str, ...] = ()
+    call: Mapping[str, Any] = field(default_factory=dict)
+
+    def summary(self) -> pd.DataFrame:
+        """A tidy table with one row for each estimate.
+
+        Its columns are `term`; then `group`, `time` or `lambda` where they index the rows; then
+        `estimate`, `std_error`, `conf_low`, `conf_high` and `p_value`.
+        """
+        return self._table.copy()
+
+    @property
+    def plots(self) -> tuple[str, ...]:
+        """The kinds of plot that `plot` can draw. The first is the default."""
+        return tuple(self._plots)
+
+    def plot(
+        self, kind: str | None = None, *, ax: Any = None, path: str | Path | None = None
+    ) -> Any:
+        """Draw a plot and return its matplotlib axes.
+
+        Args:
+            kind: one of `plots`.
+            ax: axes to draw on; by default a new figure's.
+            path: save the figure there, in the format of its suffix, and open no window.
+        """
+        from jaxsurv.results.plots.canvas import render
+
+        if not self._plots:
+            raise InputError("This result has no plot.")
+        return render(self._plots[choice("kind", kind or self.plots[0], self.plots)], ax, path)
+
+    def predict(self, data: Any = None, **options: Any) -> pd.DataFrame:
+        """A model's predictions for the rows of `data`; the model's function lists the options."""
+        if self._predictor is None:
+            raise InputError("This result is not a regression model, so it makes no predictions.")
+        return self._predictor(data, **options)
+
+    def __repr__(self) -> str:
+        table = formatted(self._table).to_string(index=False, max_rows=_PRINTED_ROWS)
+        above, below = (textwrap.fill(text, 92) for text in (self.description, self.inference))
+        return f"{above}\n\n{table}\n\n{below}"
+
+    def _repr_html_(self) -> str:
+        table = formatted(self._table).to_html(index=False, border=0, max_rows=_PRINTED_ROWS)
+        notes = "".join(f"<p><small>{html.escape(x)}</small></p>" for x in self.warnings)
+        return (
+            f"<p>{html.escape(self.description)}</p>{table}"
+            f"<p><small>{html.escape(self.inference)}</small></p>{notes}"
+        )
