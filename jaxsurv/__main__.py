@@ -1,5 +1,5 @@
 """`python -m jaxsurv` is the `jaxsurv` command."""
 
-from jaxsurv.cli import main
+from jaxsurv.cli import run
 
-main(prog_name="jaxsurv")
+run()

@@ -15,6 +15,7 @@ from jaxsurv.core.solver import Solution
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import FitError, InputError, counted, warn
 from jaxsurv.inference import Replicates, bootstrap, influence, jackknife
+from jaxsurv.inference.compiling import compiled
 from jaxsurv.inference.protocol import NOT_FINITE
 
 MAX_JACKKNIFE_WORK = 10**10
@@ -62,13 +63,11 @@ class Fitted:
         )
 
 
-@partial(jax.jit, static_argnums=0)
-def evaluate(estimator: Any, data: Any, weight: Any) -> Any:
-    """`estimator(data, weight)`, compiled once for each estimator and shape."""
-    return estimator(data, weight)
+def evaluate(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a hashable array function, compiled once for each shape, and return NumPy arrays."""
+    return jax.device_get(compiled(function)(*arguments))
 
 
-@partial(jax.jit, static_argnums=0)
 def _classic(estimator: Any, data: Any, weight: Any) -> tuple[Estimate, Any]:
     output = estimator(data, weight)
     return output, estimator.classic_covariance(data, weight, output)
@@ -100,12 +99,13 @@ def fit(
             raise InputError(
                 "This method has no classic variance formula. Use `variance='influence'`."
             )
-        output, covariance = jax.device_get(_classic(estimator, data, weight))
+        output, covariance = jax.device_get(compiled(_classic, estimator)(data, weight))
     elif kind == "influence" or (kind == "bootstrap" and settings.interval == "bca"):
-        output, values, covariance = jax.device_get(influence(estimator, data, weight, cluster))
+        linearised = compiled(influence, estimator)(data, weight, cluster)
+        output, values, covariance = jax.device_get(linearised)
         values = _by_unit(values[:, : len(sample)], sample.cluster)
     else:
-        output = jax.device_get(evaluate(estimator, data, weight))
+        output = evaluate(estimator, data, weight)
     refuse_failure(output, explain or {})
     value = np.ravel(output.value).astype(float)
     if covariance is not None and not np.isfinite(covariance).all():

@@ -90,7 +90,7 @@ def exposure_groups(
             f"Column {exposure!r} has {len(sizes):,} levels; `{argument}` may have up to "
             f"{MAX_GROUPS}. If it is a measurement, cut it into groups."
         )
-    for code in np.flatnonzero(sizes == 1):
+    for code in np.flatnonzero(sizes == 1).tolist():
         warn(f"The group {coded.label(code)} has one row, so its variance cannot be estimated.")
     return Groups(coded, 0 if reference is None else coded.find(reference, "reference"))
 
@@ -125,7 +125,7 @@ def check_horizon(
 def check_events(groups: Groups, time: np.ndarray, event: np.ndarray, horizon: float) -> None:
     """Warn of a group whose curve never moves."""
     events = np.bincount(groups.codes, (event != 0) & (time <= horizon), len(groups))
-    for code in np.flatnonzero(events == 0):
+    for code in np.flatnonzero(events == 0).tolist():
         warn(
             f"There is no event up to time {horizon:g} in {groups.name(code)}, so its standard "
             "error understates the uncertainty."
@@ -133,7 +133,11 @@ def check_events(groups: Groups, time: np.ndarray, event: np.ndarray, horizon: f
 
 
 def check_entries(
-    groups: Groups, time: np.ndarray, entry: np.ndarray, event: np.ndarray, span: tuple[float, float]
+    groups: Groups,
+    time: np.ndarray,
+    entry: np.ndarray,
+    event: np.ndarray,
+    span: tuple[float, float],
 ) -> None:
     """Refuse delayed entry that leaves a group's risk set empty somewhere within `span`."""
     origin, horizon = span
@@ -152,7 +156,7 @@ def check_entries(
                 f"No one in {groups.name(code)} is at risk before time {enters[0]:g}, so its curve "
                 "is conditional on being event-free until then."
             )
-        for place in np.flatnonzero((enters[1:] >= covered) & (covered < horizon)):
+        for place in np.flatnonzero((enters[1:] >= covered) & (covered < horizon)).tolist():
             end, resumes = covered[place], enters[place + 1]
             all_events = event[inside & (time == end)].all()
             if resumes > end or all_events:

@@ -136,7 +136,11 @@ def settings(shared: Mapping[str, Any], *, variance: str = "influence") -> Setti
 
 def whole_number(argument: str, value: Any, least: int, most: int) -> int:
     """Return `value` if it is an integer from `least` to `most`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         raise InputError(
             f"`{argument}` must be a whole number from {least} to {most:,}, not {value!r}."
         )
@@ -164,7 +168,10 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
             raise InputError(
                 f"{function.__name__} has no argument `{name}`. {suggestion(name, known)}"
             )
-        with working_precision(kwargs.get("precision") or "float64"), collecting_warnings() as notes:
+        with (
+            working_precision(kwargs.get("precision") or "float64"),
+            collecting_warnings() as notes,
+        ):
             result = function(*args, **kwargs)
         if not isinstance(result, Result):
             return result

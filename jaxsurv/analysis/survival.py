@@ -106,7 +106,9 @@ def _analyse(
         horizons = study.settings.duration(", ".join(f"{t:g}" for t in study.at), study.time_name)
         what = f"Restricted mean survival time up to {horizons}"
     else:
-        blocks = groups.rows("survival", study.positions, scale=SURVIVAL, ratio=False, time=study.at)
+        blocks = groups.rows(
+            "survival", study.positions, scale=SURVIVAL, ratio=False, time=study.at
+        )
         what = "Survival"
     table = summarise(fitted, blocks, band=band)
     details = fitted.output.details

@@ -33,9 +33,8 @@ def messages() -> Iterator[None]:
         try:
             yield
         except JaxsurvError as error:
-            failure = click.ClickException(as_flags(str(error)))
-            failure.exit_code = 2 if isinstance(error, InputError) else 1
-            raise failure from None
+            click.echo(f"Error: {as_flags(str(error))}", err=True)
+            raise SystemExit(2 if isinstance(error, InputError) else 1) from None
 
 
 def check_destinations(source: Path | None, *destinations: Path | None) -> None:

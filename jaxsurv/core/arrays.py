@@ -51,6 +51,11 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
+def linear_predictor(design: Array, coefficients: Array) -> Array:
+    """`design @ coefficients`, written so that under `vmap` its layout matches the weights'."""
+    return jax.lax.dot_general(coefficients, design, (((0,), (1,)), ((), ())), precision="highest")
+
+
 def down_rows(vector: Array, like: Array) -> Array:
     """Add trailing axes to `vector` so that it broadcasts along the first axis of `like`."""
     return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))

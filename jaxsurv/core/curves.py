@@ -24,7 +24,7 @@ def horizons(step_time: ArrayLike, at: ArrayLike) -> Horizons:
     """Place the times `at` among the sorted `step_time` [m] of a curve."""
     xp = namespace(step_time, at)
     times = xp.atleast_1d(xp.asarray(at))
-    times = times.astype(xp.result_type(times, 1.0))
+    times = times.astype(xp.result_type(xp.asarray(step_time), 1.0))
     return Horizons(times, xp.searchsorted(step_time, times, side="right").astype("int32"))
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.arrays import as_float, matmul
+from jaxsurv.core.arrays import as_float, linear_predictor, matmul
 from jaxsurv.core.linalg import weighted_gram
 from jaxsurv.core.solver import Solution, minimise
 
@@ -24,13 +24,13 @@ def _arguments(design: Array, response: Array, weight: Array) -> tuple[Array, Ar
 
 def _logistic_loss(coefficients: Array, args: Any) -> Array:
     design, response, weight, offset = args
-    predictor = matmul(design, coefficients) + offset
+    predictor = linear_predictor(design, coefficients) + offset
     return jnp.sum(weight * (jax.nn.softplus(predictor) - response * predictor))
 
 
 def _logistic_derivatives(coefficients: Array, args: Any) -> tuple[Array, Array, Array]:
     design, response, weight, offset = args
-    predictor = matmul(design, coefficients) + offset
+    predictor = linear_predictor(design, coefficients) + offset
     odds = jnp.exp(-jnp.abs(predictor))
     larger = 1 / (1 + odds)
     smaller = odds * larger
@@ -114,7 +114,7 @@ def fit_multinomial(
 
 def _linear_loss(coefficients: Array, args: Any) -> Array:
     design, response, weight = args
-    return jnp.sum(weight * (matmul(design, coefficients) - response) ** 2) / 2
+    return jnp.sum(weight * (linear_predictor(design, coefficients) - response) ** 2) / 2
 
 
 def _linear_derivatives(coefficients: Array, args: Any) -> tuple[Array, Array, Array]:

@@ -30,13 +30,14 @@ def _jvp(gradient: Derivative, hessian: Derivative, primals: Any, tangents: Any)
     params, args = primals
     params = at_stationary_point(gradient, hessian, params, args)
     leaves, tree = jax.tree.flatten(args)
-    changes = tree.flatten_up_to(tangents[1])
+    changes = jax.tree.leaves(tangents[1])
     # Leaving constants out spares a product with an n-by-p matrix of zeros.
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
     def gradient_of_moving(*values: Array) -> Array:
         replaced = dict(zip(moving, values, strict=True))
-        return gradient(params, tree.unflatten([replaced.get(i, x) for i, x in enumerate(leaves)]))
+        merged = [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return gradient(params, jax.tree.unflatten(tree, merged))
 
     _, change = jax.jvp(
         gradient_of_moving, [leaves[i] for i in moving], [changes[i] for i in moving]

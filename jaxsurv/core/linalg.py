@@ -1,14 +1,44 @@
 """The two matrix operations that every fit repeats."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jaxsurv.core.arrays import matmul
 
+# The most products of two columns to hold at once: 32 MB.
+_MOST_PRODUCTS = 2**22
 
+
+@custom_vmap
+def _gram(design: Array, weight: Array) -> Array:
+    return matmul(design.T * weight, design)
+
+
+@_gram.def_vmap
+def _gram_of_batch(size: int, batched: list[bool], design: Array, weight: Array) -> Any:
+    rows, columns = design.shape[-2:]
+    first, second = np.triu_indices(columns)
+    if batched[0] or size < columns / 2 or rows * len(first) > _MOST_PRODUCTS:
+        axes = [0 if each else None for each in batched]
+        return jax.vmap(_gram.fun, axes)(design, weight), True
+    # Replicates share one design, so all their matrices come from a single product.
+    place = np.empty((columns, columns), "int32")
+    place[first, second] = place[second, first] = np.arange(len(first))
+    return matmul(weight, design[:, first] * design[:, second])[:, place], True
+
+
+@jax.custom_jvp
 def weighted_gram(design: Array, weight: Array) -> Array:
     """X' diag(w) X for a `design` [n, p] and a `weight` [n]."""
-    return matmul(design.T * weight, design)
+    return _gram(design, weight)
+
+
+weighted_gram.defjvp(lambda primals, tangents: jax.jvp(_gram.fun, primals, tangents))
 
 
 def invert_symmetric(matrix: Array, floor: Array | float = 0) -> tuple[Array, Array]:

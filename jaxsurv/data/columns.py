@@ -49,7 +49,9 @@ def numbers(column: pd.Series) -> np.ndarray:
     parsed = column
     if not types.is_numeric_dtype(column):
         parsed = pd.to_numeric(column.astype(object), errors="coerce")
-        refuse(column, parsed.isna(), "is not a number", "Correct those values or leave them empty.")
+        refuse(
+            column, parsed.isna(), "is not a number", "Correct those values or leave them empty."
+        )
     values = parsed.to_numpy(float)
     refuse(column, ~np.isfinite(values), "is infinite", "Correct or remove those rows.")
     return values

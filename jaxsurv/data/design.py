@@ -55,7 +55,7 @@ def whitening(
     centred = raw - centre
     covariance = centred.T @ centred / len(raw)
     spread = np.sqrt(np.diag(covariance))
-    for column in np.flatnonzero(spread <= 1e-9 * np.abs(centre)):
+    for column in np.flatnonzero(spread <= 1e-9 * np.abs(centre)).tolist():
         if np.ptp(raw[:, column]) <= 1e-14 * abs(centre[column]):
             raise InputError(
                 f"The term {names[column]!r} of `{argument}` is constant: it is "

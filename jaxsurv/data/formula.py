@@ -64,7 +64,9 @@ def formula(argument: str, given: Any) -> Formula | None:
         return None
     if not isinstance(given, str):
         if not types.is_list_like(given) or not all(isinstance(name, str) for name in given):
-            raise InputError(f"`{argument}` must be a formula such as 'age + sex', or column names.")
+            raise InputError(
+                f"`{argument}` must be a formula such as 'age + sex', or column names."
+            )
         given = " + ".join(name if name.isidentifier() else f"`{name}`" for name in given)
     text = given.strip().removeprefix("~").strip()
     return Formula(argument, text) if text else None

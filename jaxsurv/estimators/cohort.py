@@ -81,6 +81,13 @@ def read_curves(data: Cohort, survival: Array, target: Target) -> Array:
     raise ValueError(f"target must be 'rmst' or 'survival', not {target!r}")
 
 
+def of_own_group(data: Cohort, values: Array) -> Array:
+    """[n] each row's entry of `values` [n, G] for the group that it is in."""
+    # XLA reduces slowly over a short last axis, so the sum is written out.
+    terms = [data.member[:, code] * values[:, code] for code in range(data.member.shape[1])]
+    return sum(terms[1:], terms[0])
+
+
 def group_failures(data: Cohort, weight: Array) -> dict[Status, Array]:
     """The failure that every comparison shares: a group with no weight in it."""
     return {Status.EMPTY_GROUP: jnp.any(matmul(weight, data.member) <= 0)}

@@ -7,10 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.arrays import divide, matmul, weighted_mean, weighted_quantile, with_intercept
+from jaxsurv.core.arrays import (
+    divide,
+    linear_predictor,
+    matmul,
+    weighted_mean,
+    weighted_quantile,
+    with_intercept,
+)
 from jaxsurv.core.glm import fit_logistic, fit_multinomial, multinomial_log_probability
 from jaxsurv.core.solver import Solution
-from jaxsurv.estimators.cohort import Cohort
+from jaxsurv.estimators.cohort import Cohort, of_own_group
 
 
 @dataclass(frozen=True)
@@ -52,7 +59,7 @@ def propensity_scores(data: Cohort, weight: Array) -> tuple[Array | None, dict[s
     design, start = with_intercept(data.confounders), data.start.get("propensity")
     if data.member.shape[1] == 2:
         fit = fit_logistic(design, data.member[:, 1], weight, start=start)
-        predictor = matmul(design, fit.params)
+        predictor = linear_predictor(design, fit.params)
         scores = jax.nn.sigmoid(jnp.stack([-predictor, predictor], axis=1))
     else:
         fit = fit_multinomial(design, data.member, weight, start=start)
@@ -78,7 +85,7 @@ def balance(data: Cohort, weight: Array, weighting: Weighting) -> Balancing:
     if propensity is None:
         return Balancing(jnp.ones_like(weight), None, fits)
     target = tilt(propensity, weighting)
-    balancing = divide(target, jnp.sum(data.member * propensity, axis=1))
+    balancing = divide(target, of_own_group(data, propensity))
     if weighting.stabilise:
         share = divide(matmul(weight, data.member), jnp.sum(weight))
         balancing = balancing * matmul(data.member, divide(share, weighted_mean(target, weight)))

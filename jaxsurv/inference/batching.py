@@ -13,7 +13,7 @@ Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 # Rows times replicates in one batch. A CPU wants to stay in cache; an accelerator wants to be full.
-_CPU_ELEMENTS = 2**15
+_CPU_ELEMENTS = 90_000
 _ACCELERATOR_ELEMENTS = 2**23
 _CPU_BATCH = 125
 _ACCELERATOR_BATCH = 1000
@@ -76,7 +76,6 @@ def map_in_threads(
 
 def map_batches(
     function: Any,
-    static: tuple[Any, ...],
     args: tuple[Any, ...],
     count: int,
     *,
@@ -85,10 +84,9 @@ def map_batches(
     label: str,
     progress: bool | None,
 ) -> Any:
-    """Stack `function(*static, *args, indices)` over the indices 0 to `count` - 1.
+    """Stack `function(*args, indices)` over the indices 0 to `count` - 1.
 
-    `function` is jitted, with `static` as its static arguments. Every batch has the same shape,
-    so it is compiled once, before the threads start.
+    `function` is jitted. Every batch has one shape, so it is compiled once, before threads start.
     """
     if count < 1 or (batch_size is not None and batch_size < 1):
         raise ValueError(f"need a positive count and batch size, not {count} and {batch_size}")
@@ -98,8 +96,8 @@ def map_batches(
     def indices(first: int) -> np.ndarray:
         return np.minimum(np.arange(first, first + size, dtype="int32"), count - 1)
 
-    compiled = function.lower(*static, *args, indices(0)).compile()
-    batches = []
+    compiled = function.lower(*args, indices(0)).compile()
+    batches: list[Any] = []
     with progress_bar(count, label, progress) as bar:
         for batch in map_in_threads(
             lambda first: compiled(*args, indices(first)),

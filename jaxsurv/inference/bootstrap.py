@@ -1,6 +1,5 @@
 """The bootstrap of any estimator."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -8,12 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.inference.batching import map_batches
+from jaxsurv.inference.compiling import compiled
 from jaxsurv.inference.protocol import Estimator, as_weight, checked
 from jaxsurv.inference.replicates import Replicates
 from jaxsurv.inference.resampling import Units, resample, sampling_units
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _batch(
     estimator: Estimator,
     bayesian: bool,
@@ -65,8 +64,7 @@ def bootstrap(
     weight = as_weight(weight)
     args = (data, weight, sampling_units(weight, cluster, strata), np.uint32(seed))
     values, status = map_batches(
-        _batch,
-        (estimator, bayesian),
+        compiled(_batch, estimator, bayesian),
         args,
         replicates,
         rows=len(weight),

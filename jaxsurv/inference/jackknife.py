@@ -1,6 +1,5 @@
 """The leave-one-out jackknife of any estimator."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.inference.batching import map_batches
+from jaxsurv.inference.compiling import compiled
 from jaxsurv.inference.protocol import Estimator, as_weight, checked
 from jaxsurv.inference.replicates import Replicates
 from jaxsurv.inference.resampling import sampling_units
@@ -28,7 +28,6 @@ class Jackknife(Replicates):
         return super().covariance * (np.nan if self.failed else (units - 1) ** 2 / units)
 
 
-@partial(jax.jit, static_argnums=0)
 def _batch(
     estimator: Estimator, data: Any, weight: Array, unit: Array, indices: Array
 ) -> tuple[Any, Array]:
@@ -51,8 +50,7 @@ def jackknife(
     weight = as_weight(weight)
     units = sampling_units(weight, cluster)
     values, status = map_batches(
-        _batch,
-        (estimator,),
+        compiled(_batch, estimator),
         (data, weight, units.of_row),
         int(units.size[0]),
         rows=len(weight),

@@ -1,0 +1,61 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from pandas.testing import assert_frame_equal
+
+import jaxsurv
+from jaxsurv.cli import main
+from tests.support import GBSG, REFERENCE
+
+FILE = str(REFERENCE / "data" / "gbsg.csv")
+FLAGS = ["--time", "rfstime", "--event", "status", "--exposure", "hormon"]
+
+
+def run(*words):
+    return CliRunner().invoke(main, [str(word) for word in words], catch_exceptions=False)
+
+
+def test_demo_prints_the_table_and_writes_the_plot(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    done = run("demo")
+    assert "138.8" in done.stdout
+    assert "1,000 ordinary" in done.stdout
+    assert (tmp_path / "jaxsurv-demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_command_equals_the_function(tmp_path, gbsg):
+    more = ["--confounders", "age", "--tau", "365,730", "--reference", 1, "--truncate", 0.01]
+    assert run("rmst", FILE, *FLAGS, *more, "--output", tmp_path / "table.csv").exit_code == 0
+    expected = jaxsurv.rmst(
+        gbsg, **GBSG, confounders="age", tau=[365, 730], reference=1, truncate=0.01
+    )
+    assert_frame_equal(pd.read_csv(tmp_path / "table.csv"), expected.summary())
+
+
+def test_errors_name_flags_and_lines(tmp_path, gbsg):
+    path = tmp_path / "data.csv"
+    cases = [
+        (gbsg.assign(status=gbsg["status"] + 1), [], "--cause 2"),
+        (gbsg.assign(rfstime=gbsg["rfstime"].mask(gbsg.index == 3, -5)), [], "line 5: -5"),
+        (gbsg, ["--output", path], "is the input file"),
+        (gbsg.iloc[:0], [], "no rows"),
+    ]
+    for data, more, message in cases:
+        data.to_csv(path, index=False)
+        done = run("rmst", path, *FLAGS, "--tau", 365, *more)
+        assert (done.exit_code, done.stdout) == (2, "")
+        assert message in done.stderr
+    assert run("rmst", tmp_path / "absent.csv", *FLAGS, "--tau", 1).exit_code == 2
+
+
+@pytest.mark.parametrize("command", list(main.commands))
+def test_help_has_an_example(command):
+    assert f"jaxsurv {command}" in run(command, "--help").stdout.split("Example")[1]
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, jaxsurv.cli; print({'jax', 'pandas', 'numpy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
