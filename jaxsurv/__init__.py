@@ -10,6 +10,9 @@ from typing import TYPE_CHECKING, Any
 from jaxsurv.errors import FitError, InputError, JaxsurvError, JaxsurvWarning
 
 if TYPE_CHECKING:
+    from jaxsurv.analysis.cox import cox as cox
+    from jaxsurv.analysis.mean_regression import pseudo_values as pseudo_values
+    from jaxsurv.analysis.mean_regression import rmst_regression as rmst_regression
     from jaxsurv.analysis.survival import rmst as rmst
     from jaxsurv.analysis.survival import survival_curves as survival_curves
     from jaxsurv.data.datasets import load_dataset as load_dataset
@@ -21,6 +24,9 @@ __version__ = "0.1.0"
 _HOMES = {
     "Result": "results.result",
     "load_dataset": "data.datasets",
+    "cox": "analysis.cox",
+    "pseudo_values": "analysis.mean_regression",
+    "rmst_regression": "analysis.mean_regression",
     "rmst": "analysis.survival",
     "survival_curves": "analysis.survival",
 }

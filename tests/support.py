@@ -129,3 +129,15 @@ def check_traced(estimator, prepare, data):
     weight = np.ones(len(data))
     traced = jax.jit(lambda columns: estimator(prepare(columns), weight).value)(columns)
     assert_allclose(traced, evaluate(estimator, prepare(columns), weight).value, 1e-9)
+
+
+def plain_measure(time, cause, weight, at, measure, entry=None):
+    """Aalen-Johansen by its definition: the `measure` for cause 1 at each time in `at`."""
+    entry = np.full(len(time), -1.0) if entry is None else entry
+    alive, lost = 1.0, np.zeros(len(at))
+    for t in np.unique(time[(cause != 0) & (weight > 0)]):
+        at_risk = weight[(entry < t) & (time >= t)].sum()
+        size = np.maximum(at - t, 0) if measure in ("rmst", "rmtl") else at >= t
+        lost += alive * weight[(time == t) & (cause == 1)].sum() / at_risk * size
+        alive *= 1 - weight[(time == t) & (cause != 0)].sum() / at_risk
+    return {"rmst": at - lost, "survival": 1 - lost}.get(measure, lost)

@@ -16,7 +16,7 @@ from jaxsurv.analysis.groups import (
     exposure_groups,
     follow_up_ends,
 )
-from jaxsurv.analysis.options import Settings, Shared, settings
+from jaxsurv.analysis.options import Settings, Shared, keyword_set, settings
 from jaxsurv.analysis.weighting import (
     known_propensity,
     population,
@@ -28,7 +28,7 @@ from jaxsurv.data.design import Design, design
 from jaxsurv.data.events import event_indicator
 from jaxsurv.data.formula import Formula, formula
 from jaxsurv.data.sample import Sample, follow_up
-from jaxsurv.errors import InputError, counted
+from jaxsurv.errors import InputError, counted, warn
 from jaxsurv.estimators.cohort import Cohort, cohort
 from jaxsurv.estimators.weighting import Weighting
 
@@ -37,6 +37,7 @@ MAX_DEFAULT_TIMES = 100
 MAX_INFLUENCE_VALUES = 2**28
 
 
+@keyword_set
 class WeightingOptions(Shared, total=False):
     """Arguments for weighting:
 
@@ -66,6 +67,7 @@ class Comparison:
         at: [T] the horizons as the user gave them; `merged_at` has them after near ties are merged.
         ends: [G] how far each group's curve is known.
         propensity: [n, G] the user's own scores, or None.
+        designs: of the other formulas in use, by argument.
     """
 
     settings: Settings
@@ -81,6 +83,7 @@ class Comparison:
     confounders: Design | None
     propensity: np.ndarray | None
     weighting: Weighting
+    designs: Mapping[str, Design]
 
     def cohort(self, **more: Any) -> Cohort:
         """The padded arrays."""
@@ -114,18 +117,20 @@ class Comparison:
         """' by hormon', or nothing for a single group."""
         return "" if self.groups.levels.name is None else f" by {self.groups.levels.name}"
 
-    @property
-    def adjustment(self) -> str:
-        """What the comparison is adjusted for, as the end of a sentence."""
-        if self.propensity is not None:
-            basis = "by the given propensity scores"
-        elif self.confounders is not None:
-            basis = f"for {self.confounders.formula.text}"
-        elif self.settings.weights is not None:
-            return f"weighted by {self.settings.weights}"
-        else:
-            return "not adjusted for confounders"
-        return f"adjusted {basis} to {population(self.groups, self.weighting)}"
+    def adjustment(self, weighted: bool = True, outcome: bool = False) -> str:
+        """What a method that uses weights, an outcome model or both adjusts for, to end a sentence."""
+        bases = []
+        if weighted and self.propensity is not None:
+            bases.append("by the given propensity scores")
+        elif weighted and self.confounders is not None:
+            bases.append(f"for {self.confounders.formula.text}")
+        if outcome and (covariates := self.designs.get("outcome_covariates", self.confounders)):
+            bases.append(f"for {covariates.formula.text}")
+        if bases:
+            basis = " and ".join(dict.fromkeys(bases))
+            return f"adjusted {basis} to {population(self.groups, self.weighting)}"
+        weights = self.settings.weights
+        return "not adjusted for confounders" if weights is None else f"weighted by {weights}"
 
     def diagnostics(self) -> dict[str, Any]:
         """The diagnostics "sample" and "groups"."""
@@ -192,7 +197,7 @@ def comparison(
     groups = exposure_groups(frame, exposure, options.get("reference"))
     ends = follow_up_ends(groups, exits, events)
     if at is None:
-        at = merged_at = _default_times(exits[events != 0], ends.min())
+        at = merged_at = default_times(exits[events != 0], ends.min())
     check_horizon(groups, ends, merged_at[-1], at_argument, time)
     if len(at) * len(groups) * len(sample) > MAX_INFLUENCE_VALUES:
         raise InputError(
@@ -204,7 +209,17 @@ def comparison(
         check_entries(groups, exits, entries, events, (0, merged_at[-1]))
     check_events(groups, exits, events, merged_at[-1])
 
-    if model is None and propensity is None:
+    if (
+        model
+        and entries is not None
+        and sample.cluster is not None
+        and np.bincount(sample.cluster).max() > 1
+    ):
+        warn(
+            "Adjusting counts each row as one subject. If these are start-stop rows of the same "
+            "subjects, that favours those with many rows: give each subject one row."
+        )
+    if model is None and propensity is None and not any(formulas):
         for name in ("estimand", "truncate"):
             if options.get(name) not in (None, "ate"):
                 raise InputError(f"`{name}` shapes weights from `confounders` or `propensity`.")
@@ -229,6 +244,7 @@ def comparison(
         None if model is None else design(model, frame),
         known_propensity(frame, groups, propensity),
         weights,
+        {each.argument: design(each, frame) for each in formulas if each},
     )
 
 
@@ -241,7 +257,8 @@ def refuse_reuse(model: Formula, frame: pd.DataFrame, roles: Mapping[str, Any]) 
             )
 
 
-def _default_times(event_times: np.ndarray, end: float) -> np.ndarray:
+def default_times(event_times: np.ndarray, end: float) -> np.ndarray:
+    """The event times up to `end`, thinned evenly."""
     times = np.unique(event_times[event_times <= end])
     if len(times) > MAX_DEFAULT_TIMES:
         return times[np.linspace(0, len(times) - 1, MAX_DEFAULT_TIMES).round().astype(int)]

@@ -25,6 +25,7 @@ Explanation = Callable[[Solution], str]
 _FAILURES = {
     Status.EMPTY_GROUP: "lost a whole group",
     Status.NOT_CONVERGED: "did not converge",
+    Status.INACCURATE: "had risks too far apart to average accurately",
     NOT_FINITE: "gave no finite estimate",
 }
 
@@ -85,7 +86,8 @@ def fit(
     """Estimate, refuse a failed fit, and find the covariance.
 
     Args:
-        estimator: returns an `Estimate`; has `classic_covariance` if the method has such a formula.
+        estimator: returns an `Estimate`; has `classic_covariance` if the method has such a formula,
+            and `refined` if its output can show that it needs a finer approximation.
         data: its data, padded as `sample.pad` does, with a field `start` if it fits models.
         sample: the rows behind the data.
         settings: the user's choices.
@@ -103,9 +105,11 @@ def fit(
     elif kind == "influence" or (kind == "bootstrap" and settings.interval == "bca"):
         linearised = compiled(influence, estimator)(data, weight, cluster)
         output, values, covariance = jax.device_get(linearised)
-        values = _by_unit(values[:, : len(sample)], sample.cluster)
+        values = by_unit(values[:, : len(sample)], sample.cluster)
     else:
         output = evaluate(estimator, data, weight)
+    if hasattr(estimator, "refined") and (finer := estimator.refined(output)) != estimator:
+        return fit(finer, data, sample, settings, explain=explain, strata=strata)
     refuse_failure(output, explain or {})
     value = np.ravel(output.value).astype(float)
     if covariance is not None and not np.isfinite(covariance).all():
@@ -158,7 +162,8 @@ def refuse_failure(output: Estimate, explain: Mapping[str, Explanation]) -> None
         raise FitError(f"The analysis {_FAILURES[int(output.status) or NOT_FINITE]} on these data.")
 
 
-def _by_unit(values: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
+def by_unit(values: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
+    """Sum `values` [k, n] within clusters, if there are any."""
     if cluster is None:
         return values.astype(float, copy=False)
     return np.stack([np.bincount(cluster, row) for row in values])

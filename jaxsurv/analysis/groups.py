@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.summary import IDENTITY, LOG, Rows, Scale
-from jaxsurv.data.columns import Levels, levels
+from jaxsurv.data.columns import Levels, joint_levels, levels, refuse, require_column
+from jaxsurv.data.events import as_list
 from jaxsurv.errors import InputError, counted, listing, warn
 
 MAX_GROUPS = 50
@@ -95,18 +96,38 @@ def exposure_groups(
     return Groups(coded, 0 if reference is None else coded.find(reference, "reference"))
 
 
+def strata_groups(frame: pd.DataFrame, columns: Any) -> Groups:
+    """The combinations of none, one or several columns, however many there are."""
+    names = as_list(columns)
+    return Groups(joint_levels(frame, names), 0) if names else exposure_groups(frame, None, None)
+
+
+def stratum_of(strata: Groups, frame: pd.DataFrame) -> np.ndarray:
+    """The codes of new rows among fitted `strata`."""
+    if strata.levels.name is None:
+        return np.zeros(len(frame), int)
+    names = as_list(strata.levels.name)
+    for name in names:
+        require_column(frame, name, "strata")
+    keys = frame[names[0]] if len(names) == 1 else list(frame[names].itertuples(False, None))
+    code_of = {value: code for code, value in enumerate(strata.levels.values)}
+    codes = np.array([code_of.get(key, -1) for key in keys])
+    shown = pd.Series(list(keys), frame.index, name=strata.levels.name)
+    remedy = f"The model knows {listing(code_of)}."
+    refuse(shown, codes < 0, "has a stratum that was not seen in fitting", remedy)
+    return codes
+
+
 def follow_up_ends(groups: Groups, time: np.ndarray, event: np.ndarray) -> np.ndarray:
     """[G] how far each group's curve is known.
 
     That is its last time. If all its last rows are events, the curve stays at 0, and is known for
     as long as any group is followed.
     """
-    ends = np.empty(len(groups))
-    for code in range(len(groups)):
-        inside = groups.codes == code
-        last = time[inside].max()
-        ends[code] = time.max() if event[inside & (time == last)].all() else last
-    return ends
+    last, censored = np.zeros(len(groups)), np.full(len(groups), -1.0)
+    np.maximum.at(last, groups.codes, time)
+    np.maximum.at(censored, groups.codes, np.where(event == 0, time, -1))
+    return np.where(censored < last, time.max(), last)
 
 
 def check_horizon(

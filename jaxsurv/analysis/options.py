@@ -21,41 +21,48 @@ Output = TypeVar("Output")
 MAX_REPLICATES = 1_000_000
 
 
-class Shared(TypedDict, total=False):
-    """Arguments that all analyses share:
+class RowOptions(TypedDict, total=False):
+    """Arguments that describe the rows:
 
     entry: column of entry times, for delayed entry or start-stop rows.
     weights: column of case weights, taken as known sampling weights.
-    cluster: column whose equal values mark dependent rows.
     cause: the value of `event`, or list of values, that is the event. Not needed for 0/1.
     censored: the value or values of `event` that mean censoring; 0 by default.
     missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     time_unit: the unit of the times, such as "days".
+    precision: "float64" or "float32".
+    """
+
+    entry: str | None
+    weights: str | None
+    cause: Any
+    censored: Any
+    missing: str
+    time_unit: str | None
+    precision: str
+
+
+class Shared(RowOptions, total=False):
+    """Arguments for inference:
+
     variance: "influence" (default), "classic", "jackknife" or "bootstrap".
+    cluster: column whose equal values mark dependent rows.
     level: the coverage of the intervals, 0.95.
     replicates: bootstrap samples, 1000. Giving it selects the bootstrap; 0 gives estimates alone.
     resampling: "ordinary", "stratified" or "bayesian".
     interval: the bootstrap interval, "percentile", "normal" or "bca".
     seed: the seed of all random draws, 0.
-    precision: "float64" or "float32".
     batch_size: replicates computed at once. It changes speed and memory, not results.
     progress: show a progress bar; by default only for long runs on a terminal.
     """
 
-    entry: str | None
-    weights: str | None
-    cluster: str | None
-    cause: Any
-    censored: Any
-    missing: str
-    time_unit: str | None
     variance: str
+    cluster: str | None
     level: float
     replicates: int
     resampling: str
     interval: str
     seed: int
-    precision: str
     batch_size: int | None
     progress: bool | None
 
@@ -152,6 +159,15 @@ def working_precision(precision: Any) -> Any:
     return jax.enable_x64(choice("precision", precision, ("float64", "float32")) == "float64")
 
 
+_KEYWORD_SETS: list[Any] = [RowOptions, Shared]
+
+
+def keyword_set(keywords: Output) -> Output:
+    """Register a TypedDict of keywords, whose docstring joins the help of functions that take them."""
+    _KEYWORD_SETS.append(keywords)
+    return keywords
+
+
 def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
     """Run a public function in its precision, and record its call and warnings in its Result.
 
@@ -179,6 +195,10 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
         call = {"function": function.__name__, "arguments": arguments}
         return dataclasses.replace(result, warnings=tuple(notes), call=call)
 
-    described = dict.fromkeys([function, keywords, Shared])
+    described = [function] + [
+        each
+        for each in _KEYWORD_SETS[::-1]
+        if each.__annotations__.keys() <= keywords.__annotations__.keys()
+    ]
     run.__doc__ = "\n\n".join(inspect.cleandoc(each.__doc__ or "") for each in described)
     return run

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import jaxsurv
-from jaxsurv.cli.flags import SHARED, WEIGHTING, flag
+from jaxsurv.cli.flags import ADJUSTING, CENSORING, ROWS, SHARED, flag
 from jaxsurv.cli.output import check_destinations, deliver, messages
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
@@ -27,26 +27,30 @@ def add_analysis(
     """Add the command that calls the public `function` with the named arguments as flags."""
     name = function.replace("_", "-")
 
-    def run(file: Path, output: Path | None, plot: Path | None, **flags: Any) -> None:
+    def run(
+        file: Path, output: Path | None, plot: Path | None, show: list[str] | None, **flags: Any
+    ) -> None:
         from jaxsurv.data.files import read_table
 
         with messages():
             check_destinations(file, output, plot)
             given = {name: value for name, value in flags.items() if value is not None}
-            deliver(getattr(jaxsurv, function)(read_table(file), **given), output, plot)
+            deliver(getattr(jaxsurv, function)(read_table(file), **given), output, plot, show or [])
 
     params: list[click.Parameter] = [click.Argument(["file"], type=_FILE)]
     params += [flag(each, required=True) for each in required.split()]
     if methods:
         kind = click.Choice(methods.split())
         params.append(click.Option(["--method"], type=kind, help="By default the first."))
-    params += [flag(each) for each in f"{optional} {SHARED}".split()]
+    params += [flag(each) for each in optional.split()]
     params.append(click.Option(["--output"], type=_FILE, help="Write the table to this CSV file."))
     params.append(click.Option(["--plot"], type=_FILE, help="Write the plot (PNG, PDF or SVG)."))
+    params.append(flag("show"))
     text = f"{summary}\n\n\b\nExample:\n  jaxsurv {name} {example}"
     main.add_command(click.Command(name, callback=run, params=params, help=text))
 
 
+_ADJUSTMENTS = "ipw_km ipw_cox pooled_logistic g_computation doubly_robust pseudo ipcw all"
 _GBSG = "gbsg.csv --time rfstime --event status"
 
 add_analysis(
@@ -54,16 +58,38 @@ add_analysis(
     "Restricted mean survival time by group, adjusted for confounders.",
     f"{_GBSG} --exposure hormon \\\n    --confounders 'age + size + nodes' --tau 1826",
     required="time event tau",
-    optional=f"exposure confounders {WEIGHTING}",
-    methods="ipw_km",
+    optional=f"exposure confounders {ADJUSTING} {SHARED}",
+    methods=_ADJUSTMENTS,
 )
 add_analysis(
     "survival_curves",
     "Survival curves by group, adjusted for confounders.",
     f"{_GBSG} --exposure hormon \\\n    --confounders 'age + nodes' --at 365,1826 --plot curves.png",
     required="time event",
-    optional=f"exposure confounders at band {WEIGHTING}",
-    methods="ipw_km",
+    optional=f"exposure confounders at band {ADJUSTING} {SHARED}",
+    methods=_ADJUSTMENTS,
+)
+add_analysis(
+    "rmst_regression",
+    "Regress the restricted mean survival time on covariates.",
+    f"{_GBSG} \\\n    --covariates 'hormon + age + nodes' --tau 1826",
+    required="time event covariates tau",
+    optional=f"link {CENSORING} {SHARED}",
+    methods="pseudo ipcw",
+)
+add_analysis(
+    "cox",
+    "Cox's proportional hazards regression.",
+    f"{_GBSG} \\\n    --covariates 'hormon + rcs(age, 4)' --show proportional_hazards",
+    required="time event covariates",
+    optional=f"strata offset ties time_transform {SHARED}",
+)
+add_analysis(
+    "pseudo_values",
+    "Leave-one-out pseudo-values of the restricted mean or of survival, as CSV.",
+    f"{_GBSG} --tau 1826",
+    required="time event",
+    optional=f"tau at strata {ROWS}",
 )
 
 
@@ -90,4 +116,4 @@ def demo(plot: Path) -> None:
             time_unit="days",
             replicates=1000,
         )
-        deliver(result, None, plot)
+        deliver(result, None, plot, [])

@@ -18,6 +18,7 @@ class Values(click.ParamType):
 
 
 _NUMBERS = Values(click.FLOAT, "number")
+_COLUMNS = Values(click.STRING, "column")
 _LABELS = Values(click.STRING, "value")
 
 
@@ -55,6 +56,18 @@ FLAGS: dict[str, dict[str, Any]] = {
     "stabilise": _typed(click.BOOL, "Scale the weights to average 1; by default yes."),
     "truncate": _typed(_NUMBERS, "Cap the weights at quantiles: 0.01, or 0,0.99."),
     "propensity": _column("Known probabilities of the last exposure level."),
+    "covariates": _formula("The model's terms, as in 'arm + rcs(age, 4)'."),
+    "strata": _typed(_COLUMNS, "Columns that form strata."),
+    "offset": _column("Added to the log hazard."),
+    "ties": _one_of("efron breslow", "The rule for ties in Cox models; by default efron."),
+    "time_transform": _one_of("km rank identity log", "For the proportional-hazards test."),
+    "link": _one_of("identity log logit cloglog", "The link function."),
+    "outcome_covariates": _formula("The outcome model's terms; by default the confounders."),
+    "outcome_model": _one_of("pooled by_group", "One outcome model, or one in each group."),
+    "censoring_strata": _typed(_COLUMNS, "Columns within which censoring is independent."),
+    "censoring_covariates": _formula("The terms of a Cox model for censoring."),
+    "intervals": _typed(int, "Time intervals of the pooled logistic model; by default 100."),
+    "knots": _typed(int, "How many knots the spline has."),
     "entry": _column("Entry time, for delayed entry."),
     "weights": _column("Case weights."),
     "cluster": _column("Equal values mark dependent rows."),
@@ -70,14 +83,15 @@ FLAGS: dict[str, dict[str, Any]] = {
     "seed": _typed(int, "The seed of all random draws; by default 0."),
     "precision": _one_of("float64 float32", "By default float64."),
     "batch_size": _typed(int, "Replicates computed at once."),
+    "show": _typed(Values(click.STRING, "name"), "Print these diagnostics too, such as balance."),
     "progress": _typed(click.BOOL, "Show a progress bar; by default on long runs."),
 }
 
 WEIGHTING = "reference estimand treated stabilise truncate propensity"
-SHARED = (
-    "entry weights cluster cause censored missing time_unit variance level replicates resampling "
-    "interval seed precision batch_size progress"
-)
+CENSORING = "censoring_strata censoring_covariates ties"
+ADJUSTING = f"{WEIGHTING} outcome_covariates outcome_model {CENSORING} intervals knots"
+ROWS = "entry weights cause censored missing time_unit precision"
+SHARED = f"{ROWS} variance cluster level replicates resampling interval seed batch_size progress"
 
 
 def flag(name: str, *, required: bool = False) -> click.Option:

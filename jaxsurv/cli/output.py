@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from jaxsurv.errors import InputError, JaxsurvError, JaxsurvWarning
+from jaxsurv.errors import InputError, JaxsurvError, JaxsurvWarning, choice
 
 
 def as_flags(message: str) -> str:
@@ -46,9 +46,21 @@ def check_destinations(source: Path | None, *destinations: Path | None) -> None:
             raise InputError(f"{path} is the input file. Choose another name for the output.")
 
 
-def deliver(result: Any, output: Path | None, plot: Path | None) -> None:
-    """Print a result, and write its table and its plot where asked."""
+def deliver(result: Any, output: Path | None, plot: Path | None, show: list[str]) -> None:
+    """Print a result and the diagnostics to `show`, and write its table and plot where asked."""
+    import pandas as pd
+
+    from jaxsurv.results.tables import diagnostic_text
+
+    if isinstance(result, pd.DataFrame):
+        if plot or show:
+            raise InputError("This command gives a table alone; leave out `plot` and `show`.")
+        click.echo(result.to_csv(output) or "", nl=False)
+        return
+    extras = [choice("show", name, result.diagnostics) for name in show]
     click.echo(repr(result))
+    for name in extras:
+        click.echo(f"\n{name}\n{diagnostic_text(result.diagnostics[name])}")
     if output:
         result.summary().to_csv(output, index=False)
         click.echo(f"Wrote {output}", err=True)

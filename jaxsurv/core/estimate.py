@@ -16,6 +16,7 @@ class Status(IntEnum):
     OK = 0
     EMPTY_GROUP = 1
     NOT_CONVERGED = 2
+    INACCURATE = 3
 
 
 class Estimate(NamedTuple):

@@ -1,9 +1,11 @@
-"""Weighted logistic, multinomial and linear models.
+"""Weighted logistic, multinomial and linear models, and models of a mean through a link.
 
 Designs are used as they come: add the intercept with `with_intercept`.
 """
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -112,18 +114,77 @@ def fit_multinomial(
     return minimise(_multinomial_loss, start, args, derivatives=_multinomial_derivatives)
 
 
-def _linear_loss(coefficients: Array, args: Any) -> Array:
-    design, response, weight = args
-    return jnp.sum(weight * (linear_predictor(design, coefficients) - response) ** 2) / 2
+class Link(NamedTuple):
+    """A link, its inverse, and where it has a closed form, the integral of that inverse."""
+
+    forward: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+    integral: Callable[[Array], Array] | None
 
 
-def _linear_derivatives(coefficients: Array, args: Any) -> tuple[Array, Array, Array]:
-    design, _, weight = args
-    loss, gradient = jax.value_and_grad(_linear_loss)(coefficients, args)
-    return loss, gradient, weighted_gram(design, weight)
+LINKS = {
+    "identity": Link(lambda mean: mean, lambda eta: eta, lambda eta: eta**2 / 2),
+    "log": Link(jnp.log, jnp.exp, jnp.exp),
+    "logit": Link(lambda mean: jnp.log(mean / (1 - mean)), jax.nn.sigmoid, jax.nn.softplus),
+    "cloglog": Link(
+        lambda mean: jnp.log(-jnp.log1p(-mean)), lambda eta: -jnp.expm1(-jnp.exp(eta)), None
+    ),
+}
+
+
+def elementwise_slope(function: Callable[[Array], Array], at: Array) -> Array:
+    """The derivative of a function that acts on each element alone."""
+    return jax.jvp(function, (at,), (jnp.ones_like(at),))[1]
+
+
+def fit_mean(
+    design: Array,
+    response: Array,
+    weight: Array,
+    *,
+    link: str = "identity",
+    canonical: bool = False,
+    start: Array | None = None,
+) -> Solution:
+    """Fit link(E[response]) = design @ params to a response that may lie outside the link's range.
+
+    Args:
+        design: [n, p].
+        response: [n].
+        weight: [n] case weights.
+        link: one of `LINKS`.
+        canonical: solve sum w x (y - mean) = 0, as Poisson and logistic regression do. By default
+            the equations are those of least squares, which is a GEE of constant variance.
+        start: [p] the first guess; zeros by default.
+    """
+    _, inverse, integral = LINKS[link]
+    if canonical and integral is None:
+        raise ValueError(f"the {link} link has no canonical equations")
+
+    def pointwise(predictor: Array, response: Array) -> Array:
+        if canonical and integral:
+            return integral(predictor) - response * predictor
+        return (inverse(predictor) - response) ** 2 / 2
+
+    def loss(coefficients: Array, args: Any) -> Array:
+        design, response, weight = args
+        return jnp.sum(weight * pointwise(linear_predictor(design, coefficients), response))
+
+    def derivatives(coefficients: Array, args: Any) -> tuple[Array, Array, Array]:
+        design, response, weight = args
+        predictor = linear_predictor(design, coefficients)
+        slope = partial(elementwise_slope, lambda eta: pointwise(eta, response))
+        return (
+            jnp.sum(weight * pointwise(predictor, response)),
+            matmul(weight * slope(predictor), design),
+            weighted_gram(design, weight * elementwise_slope(slope, predictor)),
+        )
+
+    args = _arguments(design, response, weight)
+    start = jnp.zeros_like(args[0][0]) if start is None else start
+    return minimise(loss, start, args, derivatives=derivatives)
 
 
 def fit_linear(design: Array, response: Array, weight: Array) -> Solution:
     """Weighted least squares of `response` [n] on `design` [n, p]."""
-    args = _arguments(design, response, weight)
-    return minimise(_linear_loss, jnp.zeros_like(args[0][0]), args, derivatives=_linear_derivatives)
+    return fit_mean(design, response, weight)

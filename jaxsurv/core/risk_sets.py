@@ -30,6 +30,8 @@ class RiskSets(NamedTuple):
         exit: [n] the last slot of the row's stratum at or before its exit.
         entry: [n] the last slot at or before its entry, or None without delayed entry.
         event: [n] whether the row has an event, which is then at slot `exit`.
+        event_rows: [e] the rows with events, in the order of their slots; spare entries are n.
+        row_stratum: [n] each row's stratum, or None without strata.
     """
 
     time: Array
@@ -38,6 +40,8 @@ class RiskSets(NamedTuple):
     exit: Array
     entry: Array | None
     event: Array
+    event_rows: Array
+    row_stratum: Array | None
 
 
 def risk_sets(
@@ -66,7 +70,8 @@ def risk_sets(
     chex.assert_equal_shape([times, *columns])
     rows = len(times)
 
-    marks, codes = happened, None if strata is None else xp.asarray(strata).astype("int32")
+    row_stratum = None if strata is None else xp.asarray(strata).astype("int32")
+    marks, codes = happened, row_stratum
     if entry is not None:
         times = xp.concatenate([times, xp.asarray(entry)])
         marks = xp.concatenate([marks, xp.zeros(rows, bool)])
@@ -98,7 +103,12 @@ def risk_sets(
         found = found & (slot_stratum[slot] == codes)
     slot = put(len(order), order, xp.where(found, slot, size).astype("int32"), 0)
     entered = None if entry is None else slot[rows:]
-    return RiskSets(slot_time, slot_stratum, starts, slot[:rows], entered, happened)
+    events = bucket(int(marks.sum())) if xp is np else rows
+    rank = xp.where(marks, xp.cumsum(marks, dtype="int32") - 1, events)
+    event_rows = put(events, rank, order.astype("int32"), rows)
+    return RiskSets(
+        slot_time, slot_stratum, starts, slot[:rows], entered, happened, event_rows, row_stratum
+    )
 
 
 def _sort_order(xp: Any, times: Any, codes: Any) -> Any:
@@ -140,6 +150,14 @@ def sum_while_at_risk(sets: RiskSets, values: Array) -> Array:
     total = running_sum(values, sets.starts)
     result = at_slot(total, sets.exit)
     return result if sets.entry is None else result - at_slot(total, sets.entry)
+
+
+def first_slot(sets: RiskSets) -> Array:
+    """[n] the first slot of each row's stratum, or m if the stratum has none."""
+    if sets.stratum is None or sets.row_stratum is None:
+        return jnp.zeros_like(sets.exit)
+    place = jnp.searchsorted(sets.stratum, sets.row_stratum)
+    return jnp.where(at_slot(sets.stratum, place, -1) == sets.row_stratum, place, len(sets.time))
 
 
 class Counts(NamedTuple):

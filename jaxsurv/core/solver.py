@@ -72,6 +72,8 @@ def minimise(
     """
     flat, unravel = ravel_pytree(jax.tree.map(as_float, start))
     args = jax.tree.map(jnp.asarray, args)
+    if not flat.size:
+        return Solution(unravel(flat), jnp.ones((), bool), jnp.zeros((), "int32"), flat)
 
     def flat_loss(params: Array, args: Any) -> Array:
         return loss(unravel(params), args)

@@ -97,10 +97,10 @@ def levels(column: pd.Series) -> Levels:
     return Levels(column.name, codes.astype("int32"), values.tolist())
 
 
-def joint_codes(frame: pd.DataFrame, names: list[Any]) -> np.ndarray:
-    """One code [n] for each combination of the columns `names` that occurs."""
-    codes = levels(frame[names[0]]).codes
-    for name in names[1:]:
-        more = levels(frame[name])
-        codes = pd.factorize(codes.astype("int64") * len(more.values) + more.codes, sort=True)[0]
-    return codes.astype("int32")
+def joint_levels(frame: pd.DataFrame, names: list[Any]) -> Levels:
+    """Code the combinations of the columns `names` that occur; with several, values are tuples."""
+    if len(names) == 1:
+        return levels(frame[names[0]])
+    codes = frame.groupby(names, sort=True, observed=True).ngroup().to_numpy("int32")
+    example = np.unique(codes, return_index=True)[1]
+    return Levels(tuple(names), codes, list(frame[names].iloc[example].itertuples(False, None)))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.formula import Formula, model_columns
+from jaxsurv.data.formula import Formula, Recipe, model_columns
 from jaxsurv.errors import InputError, listing
 
 # A column is redundant when the earlier ones leave less than this share of its variance.
@@ -23,7 +23,7 @@ class Design:
 
     formula: Formula
     names: list[str]
-    spec: Any
+    recipe: Recipe
     raw: np.ndarray
     centre: np.ndarray
     spread: np.ndarray
@@ -33,9 +33,20 @@ class Design:
         """The columns to fit, of the data or of other `raw` rows."""
         return ((self.raw if raw is None else raw) - self.centre) @ self.rotation
 
-    def blame(self, direction: np.ndarray) -> list[str]:
+    @property
+    def unwhiten(self) -> np.ndarray:
+        """[1 + p, 1 + p] from a fitted intercept and coefficients to those of the raw columns."""
+        matrix = np.eye(1 + len(self.names))
+        matrix[0, 1:], matrix[1:, 1:] = -self.centre @ self.rotation, self.rotation
+        return matrix
+
+    def blame(self, direction: Any) -> list[str]:
         """The terms that carry a `direction` [..., p] of the whitened coefficients."""
-        size = np.abs(np.atleast_2d(direction) @ self.rotation.T * self.spread).max(axis=0)
+        size = (
+            np.abs(direction @ self.rotation.T * self.spread)
+            .reshape(-1, len(self.names))
+            .max(axis=0)
+        )
         if not np.isfinite(size).all() or not size.any():
             return self.names
         return [name for name, s in zip(self.names, size, strict=True) if s > 0.1 * size.max()]
@@ -43,8 +54,8 @@ class Design:
 
 def design(model: Formula, frame: pd.DataFrame) -> Design:
     """Evaluate a formula on rows without missing values; refuse constant or collinear columns."""
-    raw, names, spec = model_columns(model, frame)
-    return Design(model, names, spec, raw, *whitening(raw, names, model.argument))
+    raw, recipe = model_columns(model, frame)
+    return Design(model, recipe.names, recipe, raw, *whitening(raw, recipe.names, model.argument))
 
 
 def whitening(

@@ -14,12 +14,11 @@ from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 from pandas.api import types
 
-from jaxsurv.data.columns import first_row, numbers, refuse
-from jaxsurv.errors import InputError, counted
+from jaxsurv.data.columns import first_row, levels, numbers, refuse, require_column
+from jaxsurv.data.transforms import FUNCTIONS
+from jaxsurv.errors import InputError, counted, listing
 
 MAX_COLUMNS = 500
-
-_FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class Formula:
                 names += [
                     name
                     for name in _names_in(factor.expr, self.argument)
-                    if name in columns or name not in TRANSFORMS.keys() | _FUNCTIONS.keys()
+                    if name in columns or name not in TRANSFORMS.keys() | FUNCTIONS.keys()
                 ]
         return list(dict.fromkeys(names))
 
@@ -70,6 +69,14 @@ def formula(argument: str, given: Any) -> Formula | None:
         given = " + ".join(name if name.isidentifier() else f"`{name}`" for name in given)
     text = given.strip().removeprefix("~").strip()
     return Formula(argument, text) if text else None
+
+
+def required_formula(argument: str, given: Any) -> Formula:
+    """A formula that must be given."""
+    model = formula(argument, given)
+    if model is None:
+        raise InputError(f"`{argument}` is empty. Give a formula such as 'age + sex'.")
+    return model
 
 
 @lru_cache(maxsize=128)
@@ -107,17 +114,62 @@ def _names_in(expression: str, argument: str) -> list[str]:
     return quoted + [n.id for n in nodes if isinstance(n, ast.Name) and id(n) not in called]
 
 
-def model_columns(model: Formula, frame: pd.DataFrame) -> tuple[np.ndarray, list[str], Any]:
-    """The formula's columns [n, p] without the intercept, their names, and formulaic's spec."""
+@dataclass(frozen=True)
+class Recipe:
+    """What makes the same columns from other rows: knots, centres and each variable's categories."""
+
+    model: Formula
+    spec: Any
+    categories: dict[str, list[Any] | None]
+
+    @property
+    def names(self) -> list[str]:
+        """The columns' names, without the intercept."""
+        return list(self.spec.column_names)[1:]
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """The columns of each term."""
+        indices = list(self.spec.term_indices.items())[1:]
+        return {str(term): [column - 1 for column in columns] for term, columns in indices}
+
+    def columns(self, frame: pd.DataFrame) -> np.ndarray:
+        """The columns [rows, p] for new rows."""
+        variables = {}
+        for name, known in self.categories.items():
+            require_column(frame, name, self.model.argument)
+            column = frame[name]
+            refuse(column, column.isna(), "is missing", "Fill it in, or leave those rows out.")
+            if known is None:
+                variables[name] = numbers(column)
+                continue
+            values = column.astype(str) if isinstance(known[0], str) else column.astype(object)
+            codes = pd.Index(known, dtype=object).get_indexer(values)
+            remedy = f"The model knows {listing(known)}."
+            refuse(column, codes < 0, "has a level that was not seen in fitting", remedy)
+            numeric = self.model.declares_categorical(name) and not isinstance(known[0], str)
+            coded = pd.Categorical.from_codes(codes, known)
+            variables[name] = np.asarray(coded) if numeric else coded
+        matrix = evaluate(self.model, self.spec, pd.DataFrame(variables, index=frame.index))
+        return finite_columns(self.model, matrix, frame.index)
+
+
+def model_columns(model: Formula, frame: pd.DataFrame) -> tuple[np.ndarray, Recipe]:
+    """The formula's columns [n, p] without the intercept, and how to make them again."""
     variables = {name: _variable(model, frame[name]) for name in model.variables(frame.columns)}
     matrix = evaluate(model, model.parsed, pd.DataFrame(variables, index=frame.index, copy=False))
-    names = list(matrix.model_spec.column_names)[1:]
-    if len(names) > MAX_COLUMNS:
+    if matrix.shape[1] > MAX_COLUMNS + 1:
         raise InputError(
-            f"`{model.argument}` makes {len(names):,} columns; the limit is {MAX_COLUMNS}. "
+            f"`{model.argument}` makes {matrix.shape[1] - 1:,} columns; the limit is {MAX_COLUMNS}. "
             "Use fewer interactions or merge categories."
         )
-    return finite_columns(model, matrix, frame.index), names, matrix.model_spec
+    categories = {
+        name: levels(pd.Series(values)).values
+        if isinstance(values, pd.Categorical) or model.declares_categorical(name)
+        else None
+        for name, values in variables.items()
+    }
+    return finite_columns(model, matrix, frame.index), Recipe(model, matrix.model_spec, categories)
 
 
 def evaluate(model: Formula, spec: Any, frame: pd.DataFrame) -> Any:
@@ -126,7 +178,7 @@ def evaluate(model: Formula, spec: Any, frame: pd.DataFrame) -> Any:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
             return spec.get_model_matrix(
-                frame.reset_index(drop=True), context=_FUNCTIONS, output="numpy", na_action="ignore"
+                frame.reset_index(drop=True), context=FUNCTIONS, output="numpy", na_action="ignore"
             )
     except (FormulaicError, formulaic.errors.DataMismatchWarning, TypeError, ValueError) as error:
         reason = str(error).splitlines()[0]

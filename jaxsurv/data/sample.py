@@ -21,12 +21,14 @@ class Sample:
 
     Attributes:
         frame: those rows, in the columns that the analysis names.
+        used: which rows of the data they are.
         weight: [n] case weights.
         cluster: [n] cluster codes, or None.
         left_out: how many rows of the data were not used, by reason.
     """
 
     frame: pd.DataFrame
+    used: np.ndarray
     weight: np.ndarray
     cluster: np.ndarray | None
     left_out: dict[str, int]
@@ -78,12 +80,16 @@ def select(
     frame = as_frame(data)
     named = {**columns, "weights": weights, "cluster": cluster}
     named |= {model.argument: model.variables(frame.columns) for model in formulas if model}
-    used = []
+    needed = []
     for argument, names in named.items():
         for name in names if isinstance(names, list) else [] if names is None else [names]:
             require_column(frame, name, argument)
-            used.append(name)
-    frame, left_out = _complete_rows(frame[list(dict.fromkeys(used))], missing)
+            needed.append(name)
+    frame = frame[list(dict.fromkeys(needed))]
+    used = _complete_rows(frame, missing)
+    left_out = {}
+    if not used.all():
+        frame, left_out = frame[used], {"missing values": int(np.sum(~used))}
 
     weight = np.ones(len(frame))
     if weights is not None:
@@ -92,17 +98,18 @@ def select(
             raise InputError(f"Column {weights!r} is 0 in every row, so no row has any weight.")
         if not weight.all():
             left_out["zero weight"] = int(np.sum(weight == 0))
+            used[used] = weight > 0
             frame, weight = frame[weight > 0], weight[weight > 0]
     codes = None if cluster is None else levels(frame[cluster]).codes
     if codes is not None and not codes.any():
         raise InputError(f"Column {cluster!r} holds one cluster; a variance needs several.")
-    return Sample(frame, weight, codes, left_out)
+    return Sample(frame, used, weight, codes, left_out)
 
 
-def _complete_rows(frame: pd.DataFrame, missing: str) -> tuple[pd.DataFrame, dict[str, int]]:
+def _complete_rows(frame: pd.DataFrame, missing: str) -> np.ndarray:
     absent = frame.isna().to_numpy()
     if not absent.any():
-        return frame, {}
+        return np.ones(len(frame), bool)
     rows = absent.any(axis=1)
     by_column = ", ".join(
         f"{name!r}: {count:,}"
@@ -118,7 +125,7 @@ def _complete_rows(frame: pd.DataFrame, missing: str) -> tuple[pd.DataFrame, dic
             f"Values are missing in {found} {where}. Fill them in, or use `missing='drop'`."
         )
     warn(f"Left out {found} for missing values {where}.")
-    return frame[~rows], {"missing values": int(rows.sum())}
+    return ~rows
 
 
 def follow_up(

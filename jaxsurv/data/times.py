@@ -42,3 +42,11 @@ def requested_times(values: Any, argument: str, *, zero: bool = False) -> np.nda
             f"`{argument}` must be a finite, {kind} number or a list of them, not {values!r}."
         )
     return np.unique(times)
+
+
+def one_time(value: Any, argument: str, *, zero: bool = False) -> float:
+    """A single time."""
+    times = requested_times(value, argument, zero=zero)
+    if len(times) > 1:
+        raise InputError(f"`{argument}` takes one value here, not {len(times)}.")
+    return float(times[0])

@@ -4,7 +4,30 @@ An estimator with options is a frozen dataclass, so equal options share compiled
 """
 
 from jaxsurv.estimators.cohort import Cohort, cohort
+from jaxsurv.estimators.cox import CoxRegression, cox_data
+from jaxsurv.estimators.direct_regression import DirectRegression
+from jaxsurv.estimators.doubly_robust import DoublyRobust
+from jaxsurv.estimators.follow_up import follow_up
+from jaxsurv.estimators.g_computation import GComputation
+from jaxsurv.estimators.ipw_cox import IpwCox
 from jaxsurv.estimators.ipw_km import IpwKaplanMeier
+from jaxsurv.estimators.mean_regression import MeanRegression, regression_data
+from jaxsurv.estimators.pooled_logistic import PooledLogistic
 from jaxsurv.estimators.weighting import Weighting
 
-__all__ = ["Cohort", "IpwKaplanMeier", "Weighting", "cohort"]
+__all__ = [
+    "Cohort",
+    "CoxRegression",
+    "DirectRegression",
+    "DoublyRobust",
+    "GComputation",
+    "IpwCox",
+    "IpwKaplanMeier",
+    "MeanRegression",
+    "PooledLogistic",
+    "Weighting",
+    "cohort",
+    "cox_data",
+    "follow_up",
+    "regression_data",
+]

@@ -9,10 +9,13 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import matmul, namespace
 from jaxsurv.core.curves import Horizons, area_under, horizons, value_at
-from jaxsurv.core.estimate import Status
+from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.risk_sets import RiskSets, risk_sets
+from jaxsurv.core.solver import Solution
+from jaxsurv.estimators.follow_up import FollowUp
 
 Target = Literal["rmst", "survival"]
+OutcomeModel = Literal["pooled", "by_group"]
 
 
 class Cohort(NamedTuple):
@@ -24,6 +27,8 @@ class Cohort(NamedTuple):
         at: the horizons: values of tau, or times at which to read the curves.
         confounders: [n, p] without an intercept, or None for no adjustment.
         propensity: [n, G] known probabilities of each group, or None to estimate them.
+        outcome_covariates: [n, q] for outcome models, or None to use the confounders.
+        rows: each row's own follow-up, which only some methods need, or None.
         start: first guesses for the models by name, such as the full-sample solutions.
     """
 
@@ -32,6 +37,8 @@ class Cohort(NamedTuple):
     at: Horizons
     confounders: Array | None
     propensity: Array | None
+    outcome_covariates: Array | None
+    rows: FollowUp | None
     start: dict[str, Any]
 
 
@@ -45,6 +52,8 @@ def cohort(
     confounders: ArrayLike | None = None,
     entry: ArrayLike | None = None,
     propensity: ArrayLike | None = None,
+    outcome_covariates: ArrayLike | None = None,
+    rows: FollowUp | None = None,
 ) -> Cohort:
     """Prepare a `Cohort` from concrete or traced arrays.
 
@@ -57,19 +66,25 @@ def cohort(
         confounders: [n, p], without an intercept.
         entry: [n] entry times.
         propensity: [n, G] known probabilities, used in place of a propensity model.
+        outcome_covariates: [n, q] for outcome models, where these should differ from `confounders`.
+        rows: `follow_up(time, event, ...)`, for `PooledLogistic`, `DirectRegression` and
+            `DoublyRobust`.
     """
-    xp = namespace(time, event, exposure, at, confounders, entry, propensity)
+    xp = namespace(time, event, exposure, at, confounders, entry, propensity, outcome_covariates)
     sets = risk_sets(time, event, entry=entry)
     codes = xp.asarray(exposure)
     chex.assert_equal_shape([codes, sets.exit])
     if xp is not jnp and not xp.isin(codes, xp.arange(groups)).all():
         raise ValueError(f"exposure must hold codes from 0 to {groups - 1}; set groups for more")
     member = (codes[:, None] == xp.arange(groups)).astype(sets.time.dtype)
-    design = None if confounders is None else xp.asarray(confounders).reshape(len(codes), -1)
+    design, outcome = (
+        None if columns is None else xp.asarray(columns).reshape(len(codes), -1)
+        for columns in (confounders, outcome_covariates)
+    )
     known = None if propensity is None else xp.asarray(propensity)
     if known is not None:
         chex.assert_equal_shape([known, member])
-    return Cohort(sets, member, horizons(sets.time, at), design, known, {})
+    return Cohort(sets, member, horizons(sets.time, at), design, known, outcome, rows, {})
 
 
 def read_curves(data: Cohort, survival: Array, target: Target) -> Array:
@@ -91,3 +106,34 @@ def of_own_group(data: Cohort, values: Array) -> Array:
 def group_failures(data: Cohort, weight: Array) -> dict[Status, Array]:
     """The failure that every comparison shares: a group with no weight in it."""
     return {Status.EMPTY_GROUP: jnp.any(matmul(weight, data.member) <= 0)}
+
+
+def from_curves(
+    data: Cohort,
+    weight: Array,
+    survival: Array,
+    target: Target,
+    fits: dict[str, Solution],
+    details: dict[str, Any],
+    failures: dict[Status, Array] | None = None,
+) -> Estimate:
+    """The `Estimate` of a method that gives survival curves [m, G] on the cohort's slots."""
+    return conclude(
+        read_curves(data, survival, target),
+        fits,
+        {"time": data.sets.time, "survival": survival, **details},
+        group_failures(data, weight) | (failures or {}),
+    )
+
+
+def outcome_design(data: Cohort) -> Array:
+    """The covariates [n, q] of an outcome model; q may be 0."""
+    given = data.confounders if data.outcome_covariates is None else data.outcome_covariates
+    return data.member[:, :0] if given is None else given
+
+
+def rows_of(data: Cohort) -> FollowUp:
+    """The rows' own follow-up."""
+    if data.rows is None:
+        raise ValueError("this estimator needs cohort(..., rows=follow_up(time, event))")
+    return data.rows

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.arrays import matmul
-from jaxsurv.core.estimate import Estimate, conclude
+from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.product_limit import hazard, inverse_effective_size, kaplan_meier
 from jaxsurv.core.recurrence import running_product
-from jaxsurv.estimators.cohort import Cohort, Target, group_failures, read_curves
+from jaxsurv.estimators.cohort import Cohort, Target, from_curves, read_curves
 from jaxsurv.estimators.weighting import Weighting, balance
 
 
@@ -24,15 +24,14 @@ class IpwKaplanMeier:
     target: Target = "rmst"
     weighting: Weighting = Weighting()
 
+    def curves(self, data: Cohort, weight: Array) -> Array:
+        """Survival [m, G] under weights [n] that already balance the groups."""
+        return kaplan_meier(data.sets, data.member * weight[:, None])
+
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
-        survival = kaplan_meier(data.sets, data.member * (weight * balancing.weight)[:, None])
-        return conclude(
-            read_curves(data, survival, self.target),
-            balancing.fits,
-            {"time": data.sets.time, "survival": survival, **balancing.details},
-            group_failures(data, weight),
-        )
+        survival = self.curves(data, weight * balancing.weight)
+        return from_curves(data, weight, survival, self.target, balancing.fits, balancing.details)
 
     def classic_covariance(self, data: Cohort, weight: Array, estimate: Estimate) -> Array:
         """The covariance [T G, T G] that takes the weights as fixed (Conner 2021, equation 2.2).

@@ -94,3 +94,15 @@ def balance(data: Cohort, weight: Array, weighting: Weighting) -> Balancing:
         low, high = weighted_quantile(balancing, weight, probability)
         balancing = jnp.where(balancing < low, low, jnp.where(balancing > high, high, balancing))
     return Balancing(balancing, propensity, fits)
+
+
+def target_population(
+    data: Cohort, weight: Array, weighting: Weighting
+) -> tuple[Array, dict[str, Solution]]:
+    """Weights [n] that average a prediction over the estimand's population, and any fit."""
+    if weighting.estimand == "ate":
+        return weight, {}
+    if weighting.estimand == "att":
+        return weight * data.member[:, weighting.treated], {}
+    propensity, fits = propensity_scores(data, weight)
+    return weight if propensity is None else weight * tilt(propensity, weighting), fits

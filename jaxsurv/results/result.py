@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,30 @@ from jaxsurv.errors import InputError, choice
 from jaxsurv.results.tables import formatted
 
 _PRINTED_ROWS = 60
+
+
+class Diagnostics(Mapping[str, Any]):
+    """Tables by name. An entry given as a function is computed when it is first read."""
+
+    def __init__(self, entries: Mapping[str, Any]) -> None:
+        self._entries = dict(entries)
+
+    def __getitem__(self, name: str) -> Any:
+        if callable(self._entries[name]):
+            self._entries[name] = self._entries[name]()
+        return self._entries[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._entries
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        return f"Diagnostics: {', '.join(self)}"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,10 +62,14 @@ class Result:
     warnings: tuple[str, ...] = ()
     call: Mapping[str, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.diagnostics, Diagnostics):
+            object.__setattr__(self, "diagnostics", Diagnostics(self.diagnostics))
+
     def summary(self) -> pd.DataFrame:
         """A tidy table with one row for each estimate.
 
-        Its columns are `term`; then `group`, `time` or `lambda` where they index the rows; then
+        Its columns are `term`; then `method`, `group`, `time` or `lambda` where they index the rows; then
         `estimate`, `std_error`, `conf_low`, `conf_high` and `p_value`.
         """
         return self._table.copy()

@@ -47,3 +47,11 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
         else:
             text[name] = [(p_value if name == "p_value" else cell)(x) for x in table[name]]
     return pd.DataFrame(text)
+
+
+def diagnostic_text(value: Any) -> str:
+    """A diagnostic table or mapping for a terminal."""
+    if isinstance(value, pd.DataFrame):
+        labelled = value.index.name is not None or not isinstance(value.index, pd.RangeIndex)
+        return value.to_string(index=labelled, float_format=cell, na_rep="")
+    return "\n".join(f"{name}: {each}" for name, each in value.items())

@@ -10,10 +10,32 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 HERE = Path(__file__).parent
 BUNDLED = HERE.parents[1] / "jaxsurv" / "data" / "bundled"
 GBSG = BUNDLED / "gbsg.csv"
 CONFOUNDERS = "age + meno + size + grade + nodes + pgr + er"
+COVARIATES = [f"x{i}" for i in range(10)]
+
+
+def synthetic(rows: int) -> pd.DataFrame:
+    """Ten confounders, a binary exposure and untied times, in no particular order."""
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.standard_normal((rows, 10)), columns=COVARIATES)
+    score = 0.2 * data.sum(axis=1)
+    data["treated"] = (random.logistic(size=rows) < score).astype(int)
+    death = random.exponential(np.exp(0.3 * data["treated"] - score))
+    loss = random.exponential(2, rows)
+    return data.assign(time=np.minimum(death, loss), event=(death <= loss).astype(int))
+
+
+def for_r(data: pd.DataFrame, folder: str) -> Path:
+    """Write the columns one after another as doubles, which R reads exactly and quickly."""
+    path = Path(folder) / "rows.bin"
+    data.to_numpy(float).T.tofile(path)
+    return path
 
 
 def seconds(work: Callable[[], object], repeats: int = 1, warm_up: bool = False) -> float:

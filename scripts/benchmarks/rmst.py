@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 import pandas as pd
-from harness import CONFOUNDERS, GBSG, compare, in_fresh_process, machine, r_peer, run, seconds
+from harness import COVARIATES, synthetic, CONFOUNDERS, GBSG, compare, in_fresh_process, machine, r_peer, run, seconds
 
 import jaxsurv
 
@@ -24,17 +24,10 @@ ARGUMENTS = {
 
 def large(rows: int) -> dict[str, float]:
     """Time an analysis with 10 confounders, untied times and influence errors."""
-    random = np.random.default_rng(0)
-    names = [f"x{i}" for i in range(10)]
-    data = pd.DataFrame(random.standard_normal((rows, 10)), columns=names)
-    score = 0.2 * data.sum(axis=1)
-    data["treated"] = (random.logistic(size=rows) < score).astype(int)
-    death = random.exponential(np.exp(0.3 * data["treated"] - score))
-    loss = random.exponential(2, rows)
-    data["time"], data["event"] = np.minimum(death, loss), (death <= loss).astype(int)
+    data = synthetic(rows)
 
     def work() -> None:
-        jaxsurv.rmst(data, time="time", event="event", exposure="treated", confounders=names, tau=2)
+        jaxsurv.rmst(data, time="time", event="event", exposure="treated", confounders=COVARIATES, tau=2)
 
     return {"first": seconds(work), "seconds": seconds(work, 3)}
 

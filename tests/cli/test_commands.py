@@ -59,3 +59,16 @@ def test_help_has_an_example(command):
 def test_help_imports_nothing_heavy():
     code = "import sys, jaxsurv.cli; print({'jax', 'pandas', 'numpy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_the_regression_commands():
+    rows = [FILE, *FLAGS[:4]]
+    printed = run(
+        "cox", *rows, "--covariates", "hormon", "--show", "proportional_hazards,sample"
+    ).stdout
+    assert "-0.3640" in printed
+    assert "all terms" in printed
+    assert (
+        "Intercept" in run("rmst-regression", *rows, "--covariates", "hormon", "--tau", 900).stdout
+    )
+    assert len(run("pseudo-values", *rows, "--at", 900).stdout.splitlines()) == 687

@@ -1,0 +1,136 @@
+"""Cox regression."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.coefficients import coefficient_plot, coefficient_table
+from jaxsurv.analysis.comparison import refuse_reuse, sample_counts, sample_sentence
+from jaxsurv.analysis.cox_checks import TIME_TRANSFORMS, CoxChecks
+from jaxsurv.analysis.cox_model import CoxModel
+from jaxsurv.analysis.fitting import Explanation, fit
+from jaxsurv.analysis.groups import Groups, strata_groups
+from jaxsurv.analysis.options import Shared, analysis, settings
+from jaxsurv.core.cox import TIES
+from jaxsurv.core.risk_sets import risk_sets
+from jaxsurv.data.columns import numbers
+from jaxsurv.data.design import Design, design
+from jaxsurv.data.events import as_list, event_indicator
+from jaxsurv.data.formula import required_formula
+from jaxsurv.data.sample import follow_up
+from jaxsurv.errors import InputError, choice, counted, listing, warn
+from jaxsurv.estimators import CoxRegression, cox_data
+from jaxsurv.results.result import Result
+
+
+@analysis
+def cox(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    covariates: str | Sequence[str],
+    strata: str | Sequence[str] | None = None,
+    offset: str | None = None,
+    ties: str = "efron",
+    time_transform: str = "km",
+    **options: Unpack[Shared],
+) -> Result:
+    """Cox's proportional hazards regression.
+
+    Args:
+        data: one row for each subject, or start-stop rows with `entry` and `cluster`.
+        time: the column of exit times.
+        event: the column that is 1 for an event and 0 for censoring.
+        covariates: a formula, or a list of columns.
+        strata: columns whose combinations each have their own baseline hazard.
+        offset: a column added to the log hazard with a coefficient of 1.
+        ties: "efron" or "breslow".
+        time_transform: the function of time in the proportional-hazards test: "km", "rank",
+            "identity" or "log".
+
+    Returns:
+        A log hazard ratio for each term. `predict(data, at=..., kind="survival")` gives curves with
+        intervals; `kind` may also be "cumulative_hazard" or "linear_predictor". The diagnostics,
+        computed when first read, are "tests", "proportional_hazards", "baseline_hazard",
+        "residuals", "score_residuals", "dfbeta" and "schoenfeld_residuals".
+    """
+    chosen = settings(options)
+    choice("ties", ties, TIES)
+    choice("time_transform", time_transform, TIME_TRANSFORMS)
+    model, strata_names = required_formula("covariates", covariates), as_list(strata)
+    named = {"time": time, "event": event, "strata": strata_names, "offset": offset}
+    sample = chosen.select(data, named, [model])
+    frame, pad = sample.frame, sample.pad
+    refuse_reuse(model, frame, {"time": time, "event": event})
+    exits, entries, _ = follow_up(frame, time, chosen.entry)
+    events = event_indicator(frame[event], chosen.cause, chosen.censored)
+    columns, groups = design(model, frame), strata_groups(frame, strata_names)
+    if not columns.names:
+        raise InputError("`covariates` has no term. For a curve without any, use survival_curves.")
+    check_strata(groups, columns, events)
+
+    codes = groups.codes if strata_names else None
+    sets = risk_sets(pad(exits), pad(events, 0), entry=pad(entries), strata=pad(codes))
+    offsets = None if offset is None else numbers(frame[offset])
+    mean_offset = 0.0 if offsets is None else offsets.mean()
+    arrays = cox_data(
+        sets, pad(columns.whiten()), 0.0 if offsets is None else pad(offsets - mean_offset)
+    )
+    # Without tied events the two rules agree, and Breslow's is less work.
+    tied = np.bincount(np.asarray(sets.exit)[np.asarray(sets.event)]).max() > 1
+    estimator = CoxRegression(ties if tied else "breslow")
+    fitted = fit(
+        estimator, arrays, sample, chosen, explain={"Cox": monotone(columns)}, strata=codes
+    )
+
+    table, diagnostics = coefficient_table(fitted, columns.names, columns.rotation)
+    arrays = arrays._replace(start={"Cox": fitted.value})
+    found = CoxModel(estimator, arrays, sample, chosen, columns, groups, exits, offset, mean_offset)
+    checks = CoxChecks(found, fitted.covariance, entries, time_transform)
+    within = f", within strata of {', '.join(map(str, strata_names))}" if strata_names else ""
+    return Result(
+        table,
+        f"Log hazard ratios from a Cox model of {model.text}{within}, with {ties.title()}'s rule for ties.",
+        f"{sample_sentence(sample, events)} {fitted.note}",
+        "Cox (1972)",
+        {
+            "sample": sample_counts(sample, events),
+            **diagnostics,
+            "baseline_hazard": found.baseline_hazard,
+            **checks.diagnostics(),
+        },
+        coefficient_plot(table, chosen.level, "Hazard ratio", ratios=True),
+        found.predict,
+    )
+
+
+def monotone(columns: Design) -> Explanation:
+    """What to say when a partial likelihood has no maximum."""
+    return lambda solution: (
+        f"The likelihood is monotone or flat in {listing(columns.blame(solution.direction))}, so its "
+        "hazard ratio is 0, infinite or undefined: a level has no events, or the term orders the "
+        "events perfectly, or it does not vary within risk sets. Merge rare categories or leave it out."
+    )
+
+
+def check_strata(groups: Groups, columns: Design, events: np.ndarray) -> None:
+    """Point out strata that add nothing, and refuse a term that the strata absorb."""
+    if len(groups) == 1:
+        return
+    empty = np.flatnonzero(np.bincount(groups.codes, events == 1) == 0)
+    if len(empty):
+        first = f" (first {groups.levels.label(int(empty[0]))})"
+        warn(
+            f"There is no event in {counted(len(empty), 'group')} of `strata`{first}; they add nothing."
+        )
+    member = np.zeros(len(groups), int)
+    member[groups.codes] = np.arange(len(groups.codes))
+    for name, column in zip(columns.names, columns.raw.T, strict=True):
+        if np.array_equal(column, column[member][groups.codes]):
+            raise InputError(
+                f"The term {name!r} of `covariates` is constant within each stratum of "
+                f"{groups.levels.name!r}, so it has no hazard ratio. Leave it out."
+            )

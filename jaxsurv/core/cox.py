@@ -1,0 +1,197 @@
+"""Cox's partial likelihood and its fit, in time linear in the rows.
+
+The likelihood is sum w δ η - sum c log(D) over *factors*. Under Breslow's rule a factor is a slot,
+with the weight c of its events and the sum D of w exp(η) over its risk set. Under Efron's, each of
+a slot's d event rows is a factor: all have the mean weight of those rows, and the l-th takes the
+fraction l / d of their risk out of D. This is the weighting of R's survival. A row counts once in
+d whatever its weight, and not at all at weight 0.
+"""
+
+from typing import Any, NamedTuple
+
+import chex
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsurv.core.arrays import as_float, divide, down_rows, linear_predictor, matmul
+from jaxsurv.core.linalg import weighted_gram
+from jaxsurv.core.recurrence import running_sum, shift
+from jaxsurv.core.risk_sets import (
+    RiskSets,
+    at_slot,
+    event_sums,
+    risk_sums,
+    slot_sums,
+    sum_while_at_risk,
+)
+from jaxsurv.core.solver import Solution, minimise
+
+TIES = ("efron", "breslow")
+
+
+class Factors(NamedTuple):
+    """The factors' weights c, and under Efron's rule their slots and fractions l / d."""
+
+    mass: Array
+    slot: Array | None
+    fraction: Array | None
+
+
+def factors(sets: RiskSets, weight: Array, ties: str) -> Factors:
+    """The parts of the likelihood that do not depend on the linear predictor."""
+    if ties not in TIES:
+        raise ValueError(f"ties must be 'efron' or 'breslow', not {ties!r}")
+    if ties == "breslow":
+        return Factors(event_sums(sets, weight), None, None)
+    slot = at_slot(sets.exit, sets.event_rows, len(sets.time))
+    own = at_slot(weight, sets.event_rows)
+    present = (own > 0).astype(weight.dtype)
+    rank = running_sum(present, slot != shift(slot, -1)) - 1
+    total, tied = at_slot(slot_sums(sets, slot, jnp.stack([own, present], axis=1)), slot).T
+    return Factors(present * divide(total, tied), slot, present * divide(rank, tied))
+
+
+def denominators(sets: RiskSets, terms: Factors, values: Array) -> Array:
+    """The sum of `values` [n, ...] over each factor's risk set."""
+    at_risk = risk_sums(sets, values)
+    if terms.slot is None or terms.fraction is None:
+        return at_risk
+    tied = slot_sums(sets, terms.slot, at_slot(values, sets.event_rows))
+    return at_slot(at_risk, terms.slot) - down_rows(terms.fraction, tied) * at_slot(
+        tied, terms.slot
+    )
+
+
+def by_slot(sets: RiskSets, terms: Factors, values: Array) -> Array:
+    """Add `values` for each factor into its slot."""
+    return values if terms.slot is None else slot_sums(sets, terms.slot, values)
+
+
+def exposure_to(sets: RiskSets, terms: Factors, values: Array) -> Array:
+    """For each row, the sum of the factors' `values` times its share in their risk sets."""
+    total = sum_while_at_risk(sets, by_slot(sets, terms, values))
+    if terms.fraction is None:
+        return total
+    missed = by_slot(sets, terms, down_rows(terms.fraction, values) * values)
+    return total - at_slot(missed, jnp.where(sets.event, sets.exit, len(sets.time)))
+
+
+def relative_risk(predictor: Array, weight: Array) -> tuple[Array, Array]:
+    """exp(η - top) and top, the greatest η of a row with weight, so that nothing overflows."""
+    top = lax.stop_gradient(jnp.max(jnp.where(weight > 0, predictor, jnp.min(predictor))))
+    return jnp.exp(jnp.minimum(predictor - top, 1)), top
+
+
+def _occupied(terms: Factors, denominator: Array) -> Array:
+    """A factor of no weight may have an empty risk set; it must not spoil the sums."""
+    return jnp.where(terms.mass > 0, denominator, 1)
+
+
+def _log_likelihood(predictor: Array, sets: RiskSets, weight: Array, terms: Factors) -> Array:
+    risk, top = relative_risk(predictor, weight)
+    denominator = _occupied(terms, denominators(sets, terms, weight * risk))
+    observed = jnp.sum(weight * sets.event * (predictor - top))
+    return observed - jnp.sum(terms.mass * jnp.log(denominator))
+
+
+def partial_log_likelihood(
+    predictor: Array, sets: RiskSets, weight: Array, *, ties: str = "efron"
+) -> Array:
+    """The log partial likelihood of any linear `predictor` [n], differentiable in it and `weight`."""
+    chex.assert_equal_shape([predictor, sets.exit, weight])
+    weight = as_float(weight)
+    return _log_likelihood(as_float(predictor), sets, weight, factors(sets, weight, ties))
+
+
+def baseline_hazard(
+    predictor: Array, sets: RiskSets, weight: Array, *, ties: str = "efron"
+) -> Array:
+    """[m] the hazard in each slot for a predictor of 0: Breslow's estimate, or Efron's form of it."""
+    weight = as_float(weight)
+    terms = factors(sets, weight, ties)
+    risk, top = relative_risk(as_float(predictor), weight)
+    denominator = _occupied(terms, denominators(sets, terms, weight * risk))
+    return by_slot(sets, terms, terms.mass / denominator) * jnp.exp(-top)
+
+
+class Moments(NamedTuple):
+    """The risk sets at some coefficients.
+
+    Attributes:
+        risk: [n] exp(η - top).
+        top: the shift of the predictor.
+        denominator: each factor's sum of weight * risk; 1 for a factor of no weight.
+        mean: [factors, p] the covariates' means over the risk sets, weighted by risk.
+    """
+
+    risk: Array
+    top: Array
+    denominator: Array
+    mean: Array
+
+
+def moments(
+    design: Array, predictor: Array, sets: RiskSets, weight: Array, terms: Factors
+) -> Moments:
+    """The sums over risk sets that the information and the residuals are made of."""
+    risk, top = relative_risk(predictor, weight)
+    denominator = _occupied(terms, denominators(sets, terms, weight * risk))
+    totals = denominators(sets, terms, (weight * risk)[:, None] * design)
+    return Moments(risk, top, denominator, totals / denominator[:, None])
+
+
+def information(
+    design: Array, sets: RiskSets, weight: Array, terms: Factors, state: Moments, mass: Array
+) -> tuple[Array, Array]:
+    """The sum of `mass` times the covariates' variance in each factor's risk set, [p, p].
+
+    Also returns each row's weighted expected number of events [n]. With the factors' own mass the
+    matrix is the observed information; the second moments are summed by row, not by risk set, so
+    nothing of size n p² is formed.
+    """
+    expected = weight * state.risk * exposure_to(sets, terms, mass / state.denominator)
+    return weighted_gram(design, expected) - weighted_gram(state.mean, mass), expected
+
+
+def _loss(coefficients: Array, args: Any) -> Array:
+    design, offset, sets, weight, terms = args
+    return -_log_likelihood(linear_predictor(design, coefficients) + offset, sets, weight, terms)
+
+
+def _derivatives(coefficients: Array, args: Any) -> tuple[Array, Array, Array]:
+    design, offset, sets, weight, terms = args
+    predictor = linear_predictor(design, coefficients) + offset
+    state = moments(design, predictor, sets, weight, terms)
+    hessian, expected = information(design, sets, weight, terms, state, terms.mass)
+    observed = weight * sets.event
+    loss = jnp.sum(terms.mass * jnp.log(state.denominator))
+    loss -= jnp.sum(observed * (predictor - state.top))
+    return loss, matmul(expected - observed, design), hessian
+
+
+def fit_cox(
+    design: Array,
+    sets: RiskSets,
+    weight: Array,
+    *,
+    ties: str = "efron",
+    offset: Array | float = 0.0,
+    start: Array | None = None,
+) -> Solution:
+    """Maximise the partial likelihood of design @ params + offset.
+
+    Args:
+        design: [n, p], without an intercept. Centre columns whose mean dwarfs their spread.
+        sets: the risk sets, with any strata and delayed entry.
+        weight: [n] case weights.
+        ties: "efron" or "breslow".
+        offset: [n] a known part of the linear predictor.
+        start: [p] the first guess; zeros by default.
+    """
+    design = as_float(design)
+    chex.assert_rank(design, 2)
+    chex.assert_equal_shape_prefix([design, sets.exit, weight], 1)
+    weight = jnp.asarray(weight, design.dtype)
+    args = (design, offset, sets, weight, factors(sets, weight, ties))
+    start = jnp.zeros_like(design[0]) if start is None else start
+    return minimise(_loss, start, args, derivatives=_derivatives)

@@ -1,0 +1,59 @@
+"""Average proportional-hazards curves over a population without a subjects-by-times array.
+
+exp(-H exp(η)) is analytic and bounded by 1 for |Im η| < π/2, whatever H. A polynomial through its
+values at K Chebyshev points therefore has an error that falls geometrically in K, at all times at
+once. Averaging that polynomial over the subjects needs only their first K Chebyshev moments, so n
+subjects act as K, and the work is K (n + m) in place of n m.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsurv.core.arrays import divide, matmul
+
+
+def interpolation_error(half_range: Array, nodes: int) -> Array:
+    """The order of the error when the linear predictors span twice `half_range`."""
+    return jnp.exp(-nodes * jnp.arcsinh(jnp.pi / 2 / half_range))
+
+
+def average_survival(
+    cumulative_hazard: Array, predictor: Array, weight: Array, nodes: int
+) -> tuple[Array, Array]:
+    """The `weight`-ed mean over rows of exp(-`cumulative_hazard` * exp(`predictor`)).
+
+    Args:
+        cumulative_hazard: [m, ...] the baseline.
+        predictor: [n].
+        weight: [n].
+        nodes: K.
+
+    Returns:
+        The mean curve [m, ...], and half the range of the predictors for `interpolation_error`.
+    """
+    fixed = lax.stop_gradient(predictor)
+    low = jnp.min(jnp.where(weight > 0, fixed, fixed.max()))
+    high = jnp.max(jnp.where(weight > 0, fixed, fixed.min()))
+    middle, half_range = (low + high) / 2, jnp.maximum((high - low) / 2, 0.5)
+    # Only rows of weight 0 can lie outside, where the polynomials would overflow.
+    scaled = jnp.clip((predictor - middle) / half_range, -1.001, 1.001)
+    share = divide(weight, jnp.sum(weight))
+
+    def next_moment(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        before, current = pair
+        return (current, 2 * scaled * current - before), jnp.sum(current)
+
+    moments = lax.scan(next_moment, (share * scaled, share), length=nodes)[1]
+    angles = np.pi * (np.arange(nodes) + 0.5) / nodes
+    transform = np.cos(np.outer(angles, np.arange(nodes))) * np.append(1, [2] * (nodes - 1)) / nodes
+    masses = matmul(jnp.asarray(transform, moments.dtype), moments)
+    risks = jnp.exp(middle + half_range * jnp.asarray(np.cos(angles), moments.dtype))
+
+    @jax.checkpoint
+    def add_node(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        mass, risk = node
+        return total + mass * jnp.expm1(-risk * cumulative_hazard), None
+
+    return lax.scan(add_node, jnp.ones_like(cumulative_hazard), (masses, risks))[0], half_range

@@ -1,0 +1,114 @@
+"""Exact leave-one-out pseudo-values, in time linear in the rows once they are sorted.
+
+Each measure is θ = sum over slots of S(t-) h₁(t) φ(t), for the hazard h₁ of the cause of interest
+and a payoff φ. From slot k on it is V[k] = h₁ φ + (1 - h) V[k + 1], where h is the hazard of all
+causes. Taking a row out lowers the number at risk in every slot that it survived in the same way,
+whichever row it is. So one more recurrence gives the change in V for all rows at once, and each
+row reads off the stretch between its own entry and exit.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsurv.core.arrays import as_float, divide
+from jaxsurv.core.recurrence import linear_recurrence, running_product, running_sum, shift
+from jaxsurv.core.risk_sets import RiskSets, at_slot, counts, event_sums, first_slot
+
+MEASURES = ("rmst", "survival", "rmtl", "incidence")
+
+
+def payoff(time: Array, at: Array, measure: str) -> Array:
+    """[rows, T] what an event at `time` takes away by each horizon: time, or a whole life."""
+    if measure not in MEASURES:
+        raise ValueError(f"measure must be one of {MEASURES}, not {measure!r}")
+    ahead = at - time[:, None]
+    return (
+        jnp.maximum(ahead, 0) if measure in ("rmst", "rmtl") else (ahead >= 0).astype(ahead.dtype)
+    )
+
+
+def from_loss(lost: Array, at: Array, measure: str) -> Array:
+    """The `measure` [..., T] from what was lost: RMST and survival are what remains."""
+    return at - lost if measure == "rmst" else 1 - lost if measure == "survival" else lost
+
+
+def pseudo_values(
+    sets: RiskSets,
+    weight: Array,
+    at: Array,
+    measure: str = "rmst",
+    *,
+    of_interest: Array | None = None,
+    unit: Array | float = 1.0,
+) -> Array:
+    """[n, T] each row's n θ - (n - 1) θ₋ᵢ for the Kaplan-Meier or Aalen-Johansen estimate θ.
+
+    Args:
+        sets: risk sets of the events of all causes. With strata, θ and n are each stratum's own.
+        weight: [n] case weights; n is their sum. Rows of weight 0 get no meaningful value.
+        at: [T] the horizons.
+        measure: "rmst", "survival", "rmtl" or "incidence".
+        of_interest: [n] which events count in θ; by default all of them.
+        unit: how much weight is one observation. It should not exceed any positive weight. With
+            1, a row of integer weight gets the value of each of its copies.
+    """
+    weight, at = as_float(weight), jnp.atleast_1d(at)
+    counted = sets.event if of_interest is None else sets.event & of_interest
+    at_risk, events = counts(sets, weight)
+    hazard, own_hazard = (
+        divide(events, at_risk),
+        divide(event_sums(sets, weight * counted), at_risk),
+    )
+    gain = payoff(sets.time, at, measure)
+    starts = jnp.arange(len(hazard)) == 0 if sets.starts is None else sets.starts
+    goes_on = ~shift(starts, True, reverse=True)
+
+    def following(values: Array) -> Array:
+        return shift(values, 0, reverse=True) * goes_on[:, None]
+
+    value = linear_recurrence((1 - hazard) * goes_on, own_hazard[:, None] * gain, reverse=True)
+    later = following(value)
+    jump = own_hazard[:, None] * gain - hazard[:, None] * later
+
+    # The second bound is idle unless some weights are below `unit`, as in a Bayesian bootstrap.
+    remaining = jnp.maximum(at_risk - unit, (at_risk - events) / 2)
+    alone = remaining <= 100 * jnp.finfo(weight.dtype).eps * at_risk
+    inverse = divide(1, jnp.where(alone, 0, remaining))
+    surviving = jnp.maximum(1 - events * inverse, 0)
+    # Changes are kept for each unit of weight removed, so no two close numbers are subtracted.
+    change = linear_recurrence(surviving * goes_on, inverse[:, None] * jump, reverse=True)
+
+    size, first = len(hazard), first_slot(sets)
+    event_slot = jnp.where(sets.event, sets.exit, size)
+    before_event = jnp.where(at_slot(starts, sets.exit, True), size, sets.exit - 1)
+    last_survived = jnp.where(sets.event, before_event, sets.exit)
+
+    def change_after(slot: Array) -> Array:
+        found = at_slot(following(change), slot)
+        return jnp.where((slot == size)[:, None], at_slot(change, first), found)
+
+    as_any_event = jnp.where(
+        alone[:, None], (later - value) / unit, inverse[:, None] * (jump + later)
+    )
+    at_event = at_slot(as_any_event, event_slot)
+    at_event -= counted[:, None] * at_slot(inverse[:, None] * gain, event_slot)
+    at_exit = at_event - change_after(last_survived)
+    if sets.entry is None:
+        through = at_slot(running_product(surviving, sets.starts), last_survived, 1)
+        total = at_slot(change, first) + through[:, None] * at_exit
+    else:
+        through = _product_between(surviving, sets.starts, sets.entry, last_survived)
+        reached = at_slot(running_product(1 - hazard, sets.starts), sets.entry, 1)
+        total = reached[:, None] * (change_after(sets.entry) + through[:, None] * at_exit)
+
+    sample_size = at_slot(jax.ops.segment_sum(weight, first, size), first)
+    return from_loss(at_slot(value, first) - (sample_size - unit)[:, None] * total, at, measure)
+
+
+def _product_between(factor: Array, starts: Array | None, after: Array, until: Array) -> Array:
+    """For each row, the product of `factor` over the slots in (after, until]; factors may be 0."""
+    zero = factor <= 0
+    logs = running_sum(jnp.stack([jnp.log(jnp.where(zero, 1, factor)), zero], axis=1), starts)
+    log_product, zeros = (at_slot(logs, until) - at_slot(logs, after)).T
+    return jnp.where(zeros > 0, 0, jnp.exp(log_product))

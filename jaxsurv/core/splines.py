@@ -1,0 +1,30 @@
+"""Spline bases, for concrete or traced values."""
+
+from typing import Any
+
+from jaxsurv.core.arrays import namespace
+
+
+def hinge(x: Any, knot: Any) -> Any:
+    """max(x - knot, 0): the change of slope in a linear spline."""
+    return namespace(x, knot).maximum(x - knot, 0)
+
+
+def restricted_cubic(x: Any, knots: Any) -> Any:
+    """The basis [..., k - 1] of the cubic splines with k `knots` that are linear beyond them.
+
+    The first column is `x`. The others are scaled by the squared range of the knots, as in Harrell
+    (2015), which keeps them in the unit of `x`.
+    """
+    xp = namespace(x, knots)
+    x, knots = xp.asarray(x)[..., None], xp.asarray(knots)
+    inner, before, last = knots[:-2], knots[-2], knots[-1]
+    tails = hinge(x, before) ** 3 * (last - inner) - hinge(x, last) ** 3 * (before - inner)
+    curved = (hinge(x, inner) ** 3 - tails / (last - before)) / (last - knots[0]) ** 2
+    return xp.concatenate([x, curved], axis=-1)
+
+
+def knot_quantiles(count: int) -> list[float]:
+    """Harrell's quantiles at which to place `count` knots."""
+    edge = 0.1 if count == 3 else 0.05 if count < 7 else 0.025
+    return [edge + (1 - 2 * edge) * index / (count - 1) for index in range(count)]

@@ -1,0 +1,91 @@
+"""Cox regression as an estimator: coefficients, baseline hazards and model-based variances."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsurv.core import cox
+from jaxsurv.core.arrays import linear_predictor, matmul, namespace
+from jaxsurv.core.estimate import Estimate, conclude
+from jaxsurv.core.linalg import invert_symmetric
+from jaxsurv.core.recurrence import running_sum
+from jaxsurv.core.risk_sets import RiskSets, at_slot
+
+
+class CoxData(NamedTuple):
+    """n rows. Build it with `cox_data`.
+
+    Attributes:
+        sets: the risk sets.
+        covariates: [n, p] without an intercept.
+        offset: [n], or a scalar.
+        report: [r] slots at which to estimate the cumulative baseline hazard too, or None.
+        start: a first guess under the name "Cox".
+    """
+
+    sets: RiskSets
+    covariates: Array
+    offset: Array
+    report: Array | None
+    start: dict[str, Any]
+
+
+def cox_data(sets: RiskSets, covariates: ArrayLike, offset: ArrayLike = 0.0) -> CoxData:
+    """Prepare a `CoxData`."""
+    xp = namespace(covariates, offset)
+    design = xp.asarray(covariates)
+    design = design.astype(xp.result_type(design, 1.0), copy=False)
+    return CoxData(sets, design, xp.asarray(offset, design.dtype), None, {})
+
+
+def state_at(
+    data: CoxData, weight: Array, coefficients: Array, ties: str
+) -> tuple[cox.Factors, cox.Moments]:
+    """The likelihood's factors, and the risk sets' moments at `coefficients`."""
+    terms = cox.factors(data.sets, weight, ties)
+    predictor = linear_predictor(data.covariates, coefficients) + data.offset
+    return terms, cox.moments(data.covariates, predictor, data.sets, weight, terms)
+
+
+@dataclass(frozen=True)
+class CoxRegression:
+    """`estimator(cox_data, weight)`: the log hazard ratios [p], then any baseline hazards [r]."""
+
+    ties: str = "efron"
+
+    def __call__(self, data: CoxData, weight: Array) -> Estimate:
+        sets, start = data.sets, data.start.get("Cox")
+        fit = cox.fit_cox(
+            data.covariates, sets, weight, ties=self.ties, offset=data.offset, start=start
+        )
+        value = fit.params
+        if data.report is not None:
+            predictor = linear_predictor(data.covariates, fit.params) + data.offset
+            hazard = cox.baseline_hazard(predictor, sets, weight, ties=self.ties)
+            value = jnp.concatenate([value, at_slot(running_sum(hazard, sets.starts), data.report)])
+        return conclude(value, {"Cox": fit})
+
+    def classic_covariance(self, data: CoxData, weight: Array, estimate: Estimate) -> Array:
+        """The inverse information, extended to the baseline hazards as in Tsiatis (1981)."""
+        sets = data.sets
+        terms, state = state_at(data, weight, estimate.fits["Cox"].params, self.ties)
+        information = cox.information(data.covariates, sets, weight, terms, state, terms.mass)[0]
+        covariance = invert_symmetric(information)[0]
+        if data.report is None:
+            return covariance
+
+        def cumulative(values: Array, slot: Array) -> Array:
+            return at_slot(running_sum(cox.by_slot(sets, terms, values), sets.starts), slot)
+
+        inverse = jnp.exp(-state.top) / state.denominator
+        slope = -cumulative((terms.mass * inverse)[:, None] * state.mean, data.report)
+        slope = jnp.concatenate([jnp.eye(len(covariance), dtype=slope.dtype), slope])
+        # Increments are uncorrelated, so two hazards share the variance of the earlier one.
+        shared = cumulative(terms.mass * inverse**2, jnp.minimum(data.report, data.report[:, None]))
+        strata = jnp.zeros(len(sets.time), int) if sets.stratum is None else sets.stratum
+        stratum = at_slot(strata, data.report, -1)
+        shared *= stratum == stratum[:, None]
+        return matmul(matmul(slope, covariance), slope.T) + jnp.pad(shared, (len(covariance), 0))
