@@ -63,7 +63,7 @@ def cox(
     model, strata_names = required_formula("covariates", covariates), as_list(strata)
     named = {"time": time, "event": event, "strata": strata_names, "offset": offset}
     sample = chosen.select(data, named, [model])
-    frame, pad = sample.frame, sample.pad
+    frame = sample.frame
     refuse_reuse(model, frame, {"time": time, "event": event})
     exits, entries, _ = follow_up(frame, time, chosen.entry)
     events = event_indicator(frame[event], chosen.cause, chosen.censored)
@@ -73,6 +73,8 @@ def cox(
     check_strata(groups, columns, events)
 
     codes = groups.codes if strata_names else None
+    sample = sample.sorted_by(exits, codes)
+    pad = sample.pad
     sets = risk_sets(pad(exits), pad(events, 0), entry=pad(entries), strata=pad(codes))
     offsets = None if offset is None else numbers(frame[offset])
     mean_offset = 0.0 if offsets is None else offsets.mean()

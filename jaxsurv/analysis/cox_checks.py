@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from jaxsurv.analysis.cox_model import CoxModel
-from jaxsurv.analysis.fitting import by_unit, evaluate
+from jaxsurv.analysis.fitting import evaluate
 from jaxsurv.analysis.options import working_precision
 from jaxsurv.core import kaplan_meier, risk_sets
 from jaxsurv.errors import InputError
@@ -56,7 +56,7 @@ class CoxChecks:
             found = jax.device_get(compute(model.data, weight, coefficients, padded))
         by_row = ("martingale", "schoenfeld", "score")
         return found._replace(
-            **{name: getattr(found, name)[: len(model.sample)] for name in by_row}
+            **{name: model.sample.unpad(getattr(found, name)) for name in by_row}
         )
 
     @cached_property
@@ -65,11 +65,12 @@ class CoxChecks:
 
     @property
     def _event(self) -> np.ndarray:
-        return self.model.data.sets.event[: len(self.model.sample)]
+        return self.model.sample.unpad(self.model.data.sets.event)
 
     def _unit_scores(self, score: Any) -> np.ndarray:
         """[p, units] weighted scores summed within clusters."""
-        return by_unit(score.T * self.model.sample.weight, self.model.sample.cluster)
+        sample = self.model.sample
+        return sample.by_unit(sample.pad(score * sample.weight[:, None]).T)
 
     def _by_term(self, values: Any) -> pd.DataFrame:
         return pd.DataFrame(values, self.model.sample.frame.index, self.model.design.names)

@@ -54,12 +54,12 @@ class Fitted:
     diagnostics: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def transformed(self, matrix: np.ndarray) -> "Fitted":
-        """The same for the linear functions `matrix @ value`."""
+        """The same for the linear functions `matrix @ value`; influence values only for BCa."""
         return dataclasses.replace(
             self,
             value=matrix @ self.value,
             covariance=matrix @ self.covariance @ matrix.T,
-            influence=None if self.influence is None else matrix @ self.influence,
+            influence=None if self.influence is None or self.draws is None else matrix @ self.influence,
             draws=None if self.draws is None else self.draws @ matrix.T,
         )
 
@@ -67,6 +67,10 @@ class Fitted:
 def evaluate(function: Callable[..., Any], *arguments: Any) -> Any:
     """Run a hashable array function, compiled once for each shape, and return NumPy arrays."""
     return jax.device_get(compiled(function)(*arguments))
+
+
+def _influence(estimator: Any, data: Any, weight: Any) -> tuple[Estimate, Any]:
+    return influence(estimator, data, weight)[:2]
 
 
 def _classic(estimator: Any, data: Any, weight: Any) -> tuple[Estimate, Any]:
@@ -103,9 +107,9 @@ def fit(
             )
         output, covariance = jax.device_get(compiled(_classic, estimator)(data, weight))
     elif kind == "influence" or (kind == "bootstrap" and settings.interval == "bca"):
-        linearised = compiled(influence, estimator)(data, weight, cluster)
-        output, values, covariance = jax.device_get(linearised)
-        values = by_unit(values[:, : len(sample)], sample.cluster)
+        output, values = jax.device_get(compiled(_influence, estimator)(data, weight))
+        values = sample.by_unit(values)
+        covariance = values @ values.T
     else:
         output = evaluate(estimator, data, weight)
     if hasattr(estimator, "refined") and (finer := estimator.refined(output)) != estimator:
@@ -126,7 +130,9 @@ def fit(
 
     if output.fits and hasattr(data, "start"):
         data = data._replace(start={name: each.params for name, each in output.fits.items()})
-    running = {"cluster": cluster, "batch_size": settings.batch_size, "progress": settings.progress}
+    # Rows are drawn by their place in the user's data, whatever order the estimator has them in.
+    unit = sample.pad(np.arange(len(sample))) if cluster is None else cluster
+    running = {"cluster": unit, "batch_size": settings.batch_size, "progress": settings.progress}
     if kind == "jackknife":
         covariance = _jackknife(estimator, data, weight, sample, running)
         return made(covariance, note=f"{level} intervals from the jackknife{units}.")
@@ -160,13 +166,6 @@ def refuse_failure(output: Estimate, explain: Mapping[str, Explanation]) -> None
             raise FitError(f"The {name} model did not converge. {reason}")
     if output.status != Status.OK or not np.isfinite(output.value).all():
         raise FitError(f"The analysis {_FAILURES[int(output.status) or NOT_FINITE]} on these data.")
-
-
-def by_unit(values: np.ndarray, cluster: np.ndarray | None) -> np.ndarray:
-    """Sum `values` [k, n] within clusters, if there are any."""
-    if cluster is None:
-        return values.astype(float, copy=False)
-    return np.stack([np.bincount(cluster, row) for row in values])
 
 
 def _jackknife(

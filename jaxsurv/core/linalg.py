@@ -12,11 +12,30 @@ from jaxsurv.core.arrays import matmul
 
 # The most products of two columns to hold at once: 32 MB.
 _MOST_PRODUCTS = 2**22
+# On a CPU, a long design is taken in blocks of this size, whose weighted copy stays in cache.
+_BLOCK_ELEMENTS = 2**15
+
+
+def _plain_gram(design: Array, weight: Array) -> Array:
+    return matmul(design.T * weight, design)
 
 
 @custom_vmap
 def _gram(design: Array, weight: Array) -> Array:
-    return matmul(design.T * weight, design)
+    size = max(_BLOCK_ELEMENTS // max(design.shape[1], 1), 1)
+    blocks = len(design) // size
+    if blocks < 4:
+        return _plain_gram(design, weight)
+
+    def in_blocks(design: Array, weight: Array) -> Array:
+        def add(block: Array, total: Array) -> Array:
+            parts = (lax.dynamic_slice_in_dim(x, block * size, size) for x in (design, weight))
+            return total + _plain_gram(*parts)
+
+        rest = _plain_gram(design[blocks * size :], weight[blocks * size :])
+        return lax.fori_loop(0, blocks, add, rest)
+
+    return lax.platform_dependent(design, weight, cpu=in_blocks, default=_plain_gram)
 
 
 @_gram.def_vmap
@@ -25,7 +44,7 @@ def _gram_of_batch(size: int, batched: list[bool], design: Array, weight: Array)
     first, second = np.triu_indices(columns)
     if batched[0] or size < columns / 2 or rows * len(first) > _MOST_PRODUCTS:
         axes = [0 if each else None for each in batched]
-        return jax.vmap(_gram.fun, axes)(design, weight), True
+        return jax.vmap(_plain_gram, axes)(design, weight), True
     # Replicates share one design, so all their matrices come from a single product.
     place = np.empty((columns, columns), "int32")
     place[first, second] = place[second, first] = np.arange(len(first))
@@ -38,7 +57,7 @@ def weighted_gram(design: Array, weight: Array) -> Array:
     return _gram(design, weight)
 
 
-weighted_gram.defjvp(lambda primals, tangents: jax.jvp(_gram.fun, primals, tangents))
+weighted_gram.defjvp(lambda primals, tangents: jax.jvp(_plain_gram, primals, tangents))
 
 
 def invert_symmetric(matrix: Array, floor: Array | float = 0) -> tuple[Array, Array]:

@@ -77,7 +77,7 @@ def risk_sets(
         marks = xp.concatenate([marks, xp.zeros(rows, bool)])
         codes = None if codes is None else xp.concatenate([codes, codes])
 
-    order = _sort_order(xp, times, codes)
+    order = sort_order(times, codes)
     times, marks = times[order], marks[order]
     changed = times[1:] != times[:-1]
     if codes is not None:
@@ -111,13 +111,14 @@ def risk_sets(
     )
 
 
-def _sort_order(xp: Any, times: Any, codes: Any) -> Any:
+def sort_order(times: Any, codes: Any = None) -> Any:
+    """The order of rows by stratum, then time. Tied rows come in any order."""
+    if namespace(times, codes) is jnp:
+        return jnp.argsort(times) if codes is None else jnp.lexsort((times, codes))
+    order = np.arange(len(times)) if (times[1:] >= times[:-1]).all() else np.argsort(times)
     if codes is None:
-        return xp.argsort(times)
-    if xp is jnp:
-        return jnp.lexsort((times, codes))
+        return order
     # NumPy's lexsort is several times slower than a quick sort followed by a radix sort.
-    order = np.argsort(times)
     narrow = codes.astype(np.min_scalar_type(codes.max()))
     return order[np.argsort(narrow[order], kind="stable")]
 

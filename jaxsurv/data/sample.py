@@ -1,13 +1,14 @@
 """The rows that an analysis uses, checked and coded."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.core.arrays import bucket
+from jaxsurv.core.risk_sets import sort_order
 from jaxsurv.data.columns import first_row, levels, non_negative, refuse, require_column
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formula import Formula
@@ -25,6 +26,7 @@ class Sample:
         weight: [n] case weights.
         cluster: [n] cluster codes, or None.
         left_out: how many rows of the data were not used, by reason.
+        order: [n] the order in which estimators get the rows, or None for their own.
     """
 
     frame: pd.DataFrame
@@ -32,21 +34,45 @@ class Sample:
     weight: np.ndarray
     cluster: np.ndarray | None
     left_out: dict[str, int]
+    order: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.frame)
 
+    def sorted_by(self, time: np.ndarray, strata: np.ndarray | None = None) -> "Sample":
+        """Have `pad` put rows in order of time, which makes sums over large risk sets quicker."""
+        return replace(self, order=sort_order(time, strata))
+
     def pad(self, values: Any, fill: Any = None) -> Any:
         """Lengthen `values` [n, ...] to a size that similar data share, so they share compiled code.
 
-        The new rows hold `fill`, or copy the first row. They have weight 0. None stays None.
+        The new rows hold `fill`, or copy the last row. They have weight 0. None stays None.
         """
         if values is None:
             return None
         padded = np.empty((bucket(len(self)), *values.shape[1:]), values.dtype)
-        padded[: len(self)] = values
-        padded[len(self) :] = values[0] if fill is None else fill
+        if self.order is None:
+            padded[: len(self)] = values
+        else:
+            np.take(values, self.order, axis=0, out=padded[: len(self)], mode="clip")
+        padded[len(self) :] = padded[len(self) - 1] if fill is None else fill
         return padded
+
+    def unpad(self, values: Any) -> np.ndarray:
+        """Undo `pad`."""
+        if self.order is None:
+            return np.asarray(values)[: len(self)]
+        restored = np.empty_like(np.asarray(values)[: len(self)])
+        restored[self.order] = values[: len(self)]
+        return restored
+
+    def by_unit(self, values: np.ndarray) -> np.ndarray:
+        """Sum `values` [k, padded rows] within the independent units, in no particular order."""
+        rows = values[:, : len(self)].astype(float, copy=False)
+        if self.cluster is None:
+            return rows
+        cluster = self.pad(self.cluster)[: len(self)]
+        return np.stack([np.bincount(cluster, row) for row in rows])
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxsurv.inference.protocol import Estimator, as_weight, flat_value
 
 # Estimates are differentiated in blocks of about this many influence values, to bound memory.
-_BLOCK_VALUES = 2**21
+_BLOCK_VALUES = 2**18
 
 
 class Influence(NamedTuple):

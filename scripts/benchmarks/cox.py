@@ -39,10 +39,10 @@ def refits() -> None:
     )
     for peer in ("coxph", "coxph.fit"):
         compare(work, f"R `{peer}` loop", theirs[peer], ours)
-    samples = [data.sample(frac=1, replace=True, random_state=i).to_dict("list") for i in range(1000)]
+    samples = [data.sample(frac=1, replace=True, random_state=i).to_dict("list") for i in range(100)]
     model = f"Surv(rfstime, status) ~ {terms}"
-    loop = seconds(lambda: [survival.coxph(model, data=sample) for sample in samples])
-    compare(work, "PyPI `survival` loop", loop, ours)
+    loop = 10 * seconds(lambda: [survival.coxph(model, data=sample) for sample in samples])
+    compare(work, "PyPI `survival` loop, 10 × 100 fits", loop, ours)
 
 
 @jax.jit
@@ -61,16 +61,16 @@ def large() -> None:
     def table(variance: str) -> pd.DataFrame:
         return jaxsurv.cox(data, **ROWS, covariates=COVARIATES, variance=variance).summary()
 
-    first, ours = seconds(lambda: table("classic")), seconds(lambda: table("classic"), 3)
-    assert math.isclose(table("classic")["estimate"][0], theirs["first_coefficient"], rel_tol=1e-6)
+    first, ours = seconds(lambda: table("influence")), seconds(lambda: table("influence"), 3)
+    assert math.isclose(table("influence")["estimate"][0], theirs["first_coefficient"], rel_tol=1e-6)
     work = "Cox, 1,000,000 × 10, DataFrame to table"
     model = f"Surv(time, event) ~ {' + '.join(COVARIATES)}"
     pypi = seconds(lambda: survival.coxph(model, data=data))
     compare(f"{work}, compiled", "R `coxph`", theirs["coxph"], ours)
     compare(f"{work}, compiled", "PyPI `survival`", pypi, ours)
     compare("the same, first call", "R `coxph`", theirs["coxph"], first)
-    robust = seconds(lambda: table("influence"), 3, warm_up=True)
-    compare("the same with influence errors, compiled", "R `coxph`, model-based errors", theirs["coxph"], robust)
+    classic = seconds(lambda: table("classic"), 3, warm_up=True)
+    compare("the same with model-based errors, as the peers have", "R `coxph`", theirs["coxph"], classic)
 
     time, event, design = data["time"].to_numpy(), data["event"].to_numpy(), data[COVARIATES].to_numpy().copy()
 
