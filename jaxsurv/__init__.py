@@ -11,6 +11,7 @@ from jaxsurv.errors import FitError, InputError, JaxsurvError, JaxsurvWarning
 
 if TYPE_CHECKING:
     from jaxsurv.analysis.cox import cox as cox
+    from jaxsurv.analysis.custom import infer as infer
     from jaxsurv.analysis.mean_regression import pseudo_values as pseudo_values
     from jaxsurv.analysis.mean_regression import rmst_regression as rmst_regression
     from jaxsurv.analysis.survival import rmst as rmst
@@ -23,6 +24,7 @@ __version__ = "0.1.0"
 # JAX and pandas take seconds to import, so each name is loaded when it is first used.
 _HOMES = {
     "Result": "results.result",
+    "infer": "analysis.custom",
     "load_dataset": "data.datasets",
     "cox": "analysis.cox",
     "pseudo_values": "analysis.mean_regression",
@@ -30,7 +32,7 @@ _HOMES = {
     "rmst": "analysis.survival",
     "survival_curves": "analysis.survival",
 }
-_SUBPACKAGES = ("core", "estimators", "inference")
+_SUBPACKAGES = ("core", "estimators", "inference", "simulation")
 
 __all__ = ["FitError", "InputError", "JaxsurvError", "JaxsurvWarning"]
 __all__ += list(_HOMES)

@@ -1,7 +1,7 @@
 """The checked data of a comparison between exposure groups, and its common diagnostics."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -48,8 +48,10 @@ class WeightingOptions(Shared, total=False):
     truncate: cap the weights at quantiles: 0.01 for both tails, or a pair such as (0, 0.99).
     propensity: a column of known probabilities of the last exposure level (1, of 0 and 1), or a
         mapping from levels to columns. They are taken as fixed, and no model is fitted.
+    small_sample: widen influence intervals for heavy weights and small groups (default).
     """
 
+    small_sample: bool
     reference: Any
     estimand: str
     treated: Any
@@ -219,6 +221,8 @@ def comparison(
             "Adjusting counts each row as one subject. If these are start-stop rows of the same "
             "subjects, that favours those with many rows: give each subject one row."
         )
+    if model is None and propensity is None and np.ptp(sample.weight) == 0:
+        chosen = replace(chosen, small_sample=False)
     if model is None and propensity is None and not any(formulas):
         for name in ("estimand", "truncate"):
             if options.get(name) not in (None, "ate"):

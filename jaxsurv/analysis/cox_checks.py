@@ -55,9 +55,7 @@ class CoxChecks:
             compute = compiled(residuals, model.estimator.ties)
             found = jax.device_get(compute(model.data, weight, coefficients, padded))
         by_row = ("martingale", "schoenfeld", "score")
-        return found._replace(
-            **{name: model.sample.unpad(getattr(found, name)) for name in by_row}
-        )
+        return found._replace(**{name: model.sample.unpad(getattr(found, name)) for name in by_row})
 
     @cached_property
     def _fitted(self) -> Residuals:

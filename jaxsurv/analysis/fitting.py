@@ -16,7 +16,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.errors import FitError, InputError, counted, warn
 from jaxsurv.inference import Replicates, bootstrap, influence, jackknife
 from jaxsurv.inference.compiling import compiled
-from jaxsurv.inference.protocol import NOT_FINITE
+from jaxsurv.inference.protocol import NOT_FINITE, warm_started
 
 MAX_JACKKNIFE_WORK = 10**10
 
@@ -39,6 +39,7 @@ class Fitted:
         value: [k] the estimates, flattened.
         covariance: [k, k]; NaN when no variance was asked for.
         influence: [k, units] influence values by row or cluster, where they were computed.
+        leverage: [units] where intervals get the small-sample correction.
         draws: [B, k] the bootstrap replicates that succeeded, where there was a bootstrap.
         note: where the intervals come from, as a sentence.
         diagnostics: counts of failed replicates, where there was a bootstrap.
@@ -50,6 +51,7 @@ class Fitted:
     settings: Settings
     note: str
     influence: np.ndarray | None = None
+    leverage: np.ndarray | None = None
     draws: np.ndarray | None = None
     diagnostics: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
@@ -59,7 +61,10 @@ class Fitted:
             self,
             value=matrix @ self.value,
             covariance=matrix @ self.covariance @ matrix.T,
-            influence=None if self.influence is None or self.draws is None else matrix @ self.influence,
+            influence=None
+            if self.influence is None or self.draws is None
+            else matrix @ self.influence,
+            leverage=None,
             draws=None if self.draws is None else self.draws @ matrix.T,
         )
 
@@ -67,6 +72,12 @@ class Fitted:
 def evaluate(function: Callable[..., Any], *arguments: Any) -> Any:
     """Run a hashable array function, compiled once for each shape, and return NumPy arrays."""
     return jax.device_get(compiled(function)(*arguments))
+
+
+def _plain(estimator: Any, data: Any, weight: Any) -> Estimate:
+    output = estimator(data, weight)
+    # Only influence intervals use the leverages, so they are not compiled.
+    return output._replace(details={**output.details, "leverage": None})
 
 
 def _influence(estimator: Any, data: Any, weight: Any) -> tuple[Estimate, Any]:
@@ -111,7 +122,7 @@ def fit(
         values = sample.by_unit(values)
         covariance = values @ values.T
     else:
-        output = evaluate(estimator, data, weight)
+        output = jax.device_get(compiled(_plain, estimator)(data, weight))
     if hasattr(estimator, "refined") and (finer := estimator.refined(output)) != estimator:
         return fit(finer, data, sample, settings, explain=explain, strata=strata)
     refuse_failure(output, explain or {})
@@ -122,14 +133,19 @@ def fit(
     level = f"{100 * settings.level:g}%"
     units = "" if cluster is None else f", by {counted(int(cluster.max()) + 1, 'cluster')}"
     made = partial(Fitted, output, value, settings=settings, influence=values)
+    if kind == "influence" and settings.small_sample and output.details.get("leverage") is not None:
+        leverage = sample.by_unit(output.details["leverage"][None])[0]
+        note = (
+            f"{level} intervals from the influence function{units}, with a small-sample correction."
+        )
+        return made(np.asarray(covariance, float), note=note, leverage=leverage)
     if kind in ("influence", "classic"):
         origin = "the influence function" if kind == "influence" else "the classic formula"
         return made(np.asarray(covariance, float), note=f"{level} intervals from {origin}{units}.")
     if kind == "bootstrap" and settings.replicates == 0:
         return made(np.full((len(value),) * 2, np.nan), note="No intervals were asked for.")
 
-    if output.fits and hasattr(data, "start"):
-        data = data._replace(start={name: each.params for name, each in output.fits.items()})
+    data = warm_started(data, output)
     # Rows are drawn by their place in the user's data, whatever order the estimator has them in.
     unit = sample.pad(np.arange(len(sample))) if cluster is None else cluster
     running = {"cluster": unit, "batch_size": settings.batch_size, "progress": settings.progress}

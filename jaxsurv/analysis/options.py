@@ -87,6 +87,7 @@ class Settings:
     precision: str = "float64"
     batch_size: int | None = None
     progress: bool | None = None
+    small_sample: bool = True
 
     def select(
         self, data: Any, columns: Mapping[str, Any], formulas: Sequence[Formula | None] = ()
@@ -112,7 +113,9 @@ class Settings:
 
 def settings(shared: Mapping[str, Any], *, variance: str = "influence") -> Settings:
     """Check the shared arguments. `variance` is the function's own default."""
-    given = {name: shared[name] for name in Shared.__annotations__ if shared.get(name) is not None}
+    given = {
+        name: shared[name] for name in Settings.__annotations__ if shared.get(name) is not None
+    }
     asked = [name for name in ("replicates", "resampling", "interval") if name in given]
     given.setdefault("variance", "bootstrap" if asked else variance)
     chosen = Settings(**given)
@@ -125,8 +128,7 @@ def settings(shared: Mapping[str, Any], *, variance: str = "influence") -> Setti
             f"`{asked[0]}` belongs to the bootstrap, but `variance={chosen.variance!r}` was given. "
             "Leave one of them out."
         )
-    if not isinstance(chosen.level, Real) or not 0 < chosen.level < 1:
-        raise InputError(f"`level` must lie between 0 and 1, as 0.95 does, not {chosen.level!r}.")
+    check_level(chosen.level)
     whole_number("replicates", chosen.replicates, 0, MAX_REPLICATES)
     if chosen.replicates == 1:
         raise InputError("One replicate has no spread. Use `replicates=1000`, or 0 for none.")
@@ -139,6 +141,13 @@ def settings(shared: Mapping[str, Any], *, variance: str = "influence") -> Setti
             "Use `variance='influence'`."
         )
     return chosen
+
+
+def check_level(level: Any) -> float:
+    """Return `level` if it is a coverage."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"`level` must lie between 0 and 1, as 0.95 does, not {level!r}.")
+    return float(level)
 
 
 def whole_number(argument: str, value: Any, least: int, most: int) -> int:

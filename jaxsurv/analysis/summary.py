@@ -9,7 +9,14 @@ import pandas as pd
 from scipy import special
 
 from jaxsurv.analysis.fitting import Fitted
-from jaxsurv.inference.intervals import bca_interval, percentile_interval, simultaneous_quantile
+from jaxsurv.inference.intervals import (
+    bca_interval,
+    percentile_interval,
+    simultaneous_quantile,
+    t_quantile,
+    two_sided_p,
+)
+from jaxsurv.inference.small_sample import small_sample_correction
 
 Transform = Callable[[np.ndarray], np.ndarray]
 
@@ -96,9 +103,14 @@ def _numbers(fitted: Fitted, rows: Rows, band: bool) -> dict[str, np.ndarray]:
         covariance = np.atleast_2d(np.cov(draws, rowvar=False))
     std_error = np.sqrt(np.maximum(np.diag(covariance), 0))
 
+    spread, df = std_error, np.full(len(estimate), np.inf)
+    if fitted.leverage is not None and fitted.influence is not None:
+        spread, df = small_sample_correction(
+            rows.differential(value, fitted.influence), fitted.leverage
+        )
+    pointwise = t_quantile(df, (1 + settings.level) / 2)
     if draws is None or settings.interval == "normal":
-        quantile = special.ndtri((1 + settings.level) / 2)
-        low, high = _wald(estimate, std_error, quantile, rows.scale)
+        low, high = _wald(estimate, spread, pointwise, rows.scale)
     elif settings.interval == "percentile":
         low, high = percentile_interval(draws, settings.level)
     else:
@@ -106,8 +118,8 @@ def _numbers(fitted: Fitted, rows: Rows, band: bool) -> dict[str, np.ndarray]:
         influence = rows.differential(value, fitted.influence)
         low, high = bca_interval(estimate, draws, influence, settings.level)
 
-    z = rows.scale.forward(estimate) / (std_error * rows.scale.slope(estimate))
-    p_value = np.where(rows.tested & (std_error > 0), 2 * special.ndtr(-np.abs(z)), np.nan)
+    statistic = rows.scale.forward(estimate) / (spread * rows.scale.slope(estimate))
+    p_value = np.where(rows.tested & (spread > 0), two_sided_p(df, statistic), np.nan)
     numbers = {
         "estimate": estimate,
         "std_error": std_error,
@@ -116,8 +128,9 @@ def _numbers(fitted: Fitted, rows: Rows, band: bool) -> dict[str, np.ndarray]:
         "p_value": p_value,
     }
     if band:
-        quantile = simultaneous_quantile(covariance, settings.level, settings.seed)
-        numbers["band_low"], numbers["band_high"] = _wald(estimate, std_error, quantile, rows.scale)
+        normal = simultaneous_quantile(covariance, settings.level, settings.seed)
+        quantile = t_quantile(df, special.ndtr(normal))
+        numbers["band_low"], numbers["band_high"] = _wald(estimate, spread, quantile, rows.scale)
     return numbers
 
 

@@ -6,10 +6,9 @@ from typing import Any
 import click
 
 import jaxsurv
-from jaxsurv.cli.flags import ADJUSTING, CENSORING, ROWS, SHARED, flag
+from jaxsurv.cli.flags import ADJUSTING, CENSORING, FILE, ROWS, SHARED, flag
 from jaxsurv.cli.output import check_destinations, deliver, messages
-
-_FILE = click.Path(dir_okay=False, path_type=Path)
+from jaxsurv.cli.simulate import simulate
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -37,14 +36,14 @@ def add_analysis(
             given = {name: value for name, value in flags.items() if value is not None}
             deliver(getattr(jaxsurv, function)(read_table(file), **given), output, plot, show or [])
 
-    params: list[click.Parameter] = [click.Argument(["file"], type=_FILE)]
+    params: list[click.Parameter] = [click.Argument(["file"], type=FILE)]
     params += [flag(each, required=True) for each in required.split()]
     if methods:
         kind = click.Choice(methods.split())
         params.append(click.Option(["--method"], type=kind, help="By default the first."))
     params += [flag(each) for each in optional.split()]
-    params.append(click.Option(["--output"], type=_FILE, help="Write the table to this CSV file."))
-    params.append(click.Option(["--plot"], type=_FILE, help="Write the plot (PNG, PDF or SVG)."))
+    params.append(click.Option(["--output"], type=FILE, help="Write the table to this CSV file."))
+    params.append(click.Option(["--plot"], type=FILE, help="Write the plot (PNG, PDF or SVG)."))
     params.append(flag("show"))
     text = f"{summary}\n\n\b\nExample:\n  jaxsurv {name} {example}"
     main.add_command(click.Command(name, callback=run, params=params, help=text))
@@ -91,10 +90,11 @@ add_analysis(
     required="time event",
     optional=f"tau at strata {ROWS}",
 )
+main.add_command(simulate)
 
 
 @main.command()
-@click.option("--plot", type=_FILE, default="jaxsurv-demo.png", help="Where to write the plot.")
+@click.option("--plot", type=FILE, default="jaxsurv-demo.png", help="Where to write the plot.")
 def demo(plot: Path) -> None:
     """Analyse the bundled breast cancer data, with 1,000 bootstrap replicates.
 

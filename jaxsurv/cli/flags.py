@@ -1,5 +1,6 @@
 """One flag for each argument of the analyses, so that it is the same in every command."""
 
+from pathlib import Path
 from typing import Any
 
 import click
@@ -17,6 +18,7 @@ class Values(click.ParamType):
         return [self.kind.convert(part.strip(), param, ctx) for part in value.split(",")]
 
 
+FILE = click.Path(dir_okay=False, path_type=Path)
 _NUMBERS = Values(click.FLOAT, "number")
 _COLUMNS = Values(click.STRING, "column")
 _LABELS = Values(click.STRING, "value")
@@ -68,6 +70,9 @@ FLAGS: dict[str, dict[str, Any]] = {
     "censoring_covariates": _formula("The terms of a Cox model for censoring."),
     "intervals": _typed(int, "Time intervals of the pooled logistic model; by default 100."),
     "knots": _typed(int, "How many knots the spline has."),
+    "small_sample": _typed(
+        click.BOOL, "Correct weighted intervals for small samples; by default yes."
+    ),
     "entry": _column("Entry time, for delayed entry."),
     "weights": _column("Case weights."),
     "cluster": _column("Equal values mark dependent rows."),
@@ -87,7 +92,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "progress": _typed(click.BOOL, "Show a progress bar; by default on long runs."),
 }
 
-WEIGHTING = "reference estimand treated stabilise truncate propensity"
+WEIGHTING = "reference estimand treated stabilise truncate propensity small_sample"
 CENSORING = "censoring_strata censoring_covariates ties"
 ADJUSTING = f"{WEIGHTING} outcome_covariates outcome_model {CENSORING} intervals knots"
 ROWS = "entry weights cause censored missing time_unit precision"

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from jaxsurv.errors import InputError, JaxsurvError, JaxsurvWarning, choice
+from jaxsurv.writing import write_atomically
 
 
 def as_flags(message: str) -> str:
@@ -46,6 +47,12 @@ def check_destinations(source: Path | None, *destinations: Path | None) -> None:
             raise InputError(f"{path} is the input file. Choose another name for the output.")
 
 
+def write_csv(table: Any, path: Path) -> None:
+    """Write a table without its index."""
+    write_atomically(path, table.to_csv(index=False).encode())
+    click.echo(f"Wrote {path}", err=True)
+
+
 def deliver(result: Any, output: Path | None, plot: Path | None, show: list[str]) -> None:
     """Print a result and the diagnostics to `show`, and write its table and plot where asked."""
     import pandas as pd
@@ -62,8 +69,7 @@ def deliver(result: Any, output: Path | None, plot: Path | None, show: list[str]
     for name in extras:
         click.echo(f"\n{name}\n{diagnostic_text(result.diagnostics[name])}")
     if output:
-        result.summary().to_csv(output, index=False)
-        click.echo(f"Wrote {output}", err=True)
+        write_csv(result.summary(), output)
     if plot:
         result.plot(path=plot)
         click.echo(f"Wrote {plot}", err=True)

@@ -7,12 +7,13 @@ weight 0, provided those rows hold finite numbers.
 from jaxsurv.core.arrays import with_intercept
 from jaxsurv.core.cox import baseline_hazard, fit_cox, partial_log_likelihood
 from jaxsurv.core.curves import Horizons, area_under, horizons, value_at
+from jaxsurv.core.descent import descend
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import fit_linear, fit_logistic, fit_mean, fit_multinomial
 from jaxsurv.core.product_limit import hazard, kaplan_meier, nelson_aalen
 from jaxsurv.core.pseudo import pseudo_values
 from jaxsurv.core.risk_sets import RiskSets, event_sums, risk_sets, risk_sums
-from jaxsurv.core.solver import Solution, minimise
+from jaxsurv.core.solver import Solution, find_root, minimise
 from jaxsurv.core.splines import hinge, restricted_cubic
 
 __all__ = [
@@ -24,7 +25,9 @@ __all__ = [
     "area_under",
     "baseline_hazard",
     "conclude",
+    "descend",
     "event_sums",
+    "find_root",
     "fit_cox",
     "fit_linear",
     "fit_logistic",

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.arrays import as_float, linear_predictor, matmul
-from jaxsurv.core.linalg import weighted_gram
+from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.solver import Solution, minimise
 
 
@@ -112,6 +112,20 @@ def fit_multinomial(
     if start is None:
         start = jnp.zeros((member.shape[1] - 1, design.shape[1]), args[0].dtype)
     return minimise(_multinomial_loss, start, args, derivatives=_multinomial_derivatives)
+
+
+def score_leverage(design: Array, member: Array, weight: Array, coefficients: Array) -> Array:
+    """[n] w s' H⁻¹ s for each row's score s in a logistic or multinomial model.
+
+    It is about how far the row raises its own fitted log probability.
+    """
+    classes = member.shape[1] - 1
+    information = _multinomial_derivatives(coefficients.ravel(), (design, member, weight))[2]
+    inverse = invert_symmetric(information)[0]
+    probability = jnp.exp(multinomial_log_probability(design, coefficients.reshape(classes, -1)))
+    residual = (member - probability)[:, 1:]
+    score = (residual[:, :, None] * design[:, None, :]).reshape(len(design), -1)
+    return weight * jnp.sum(matmul(score, inverse) * score, axis=1)
 
 
 class Link(NamedTuple):

@@ -114,7 +114,13 @@ def risk_sets(
 def sort_order(times: Any, codes: Any = None) -> Any:
     """The order of rows by stratum, then time. Tied rows come in any order."""
     if namespace(times, codes) is jnp:
-        return jnp.argsort(times) if codes is None else jnp.lexsort((times, codes))
+        # XLA compares integers much faster than floats. Their bits sort alike, once negatives flip.
+        whole = jnp.dtype(f"int{8 * times.dtype.itemsize}")
+        bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(times), whole)
+        key = jnp.where(bits < 0, bits ^ jnp.iinfo(whole).max, bits)
+        keys = (key,) if codes is None else (codes, key)
+        index = jnp.arange(len(times), dtype="int32")
+        return jax.lax.sort((*keys, index), is_stable=False, num_keys=len(keys))[-1]
     order = np.arange(len(times)) if (times[1:] >= times[:-1]).all() else np.argsort(times)
     if codes is None:
         return order

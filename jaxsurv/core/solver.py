@@ -148,3 +148,36 @@ def _iterate(
     return lax.while_loop(
         unfinished, step, _State(start, worst, zeros, one, zeros, count, count, no, no)
     )
+
+
+def find_root(
+    equations: Callable[[Any, Any], Any], start: Any, args: Any = None, *, max_steps: int = 60
+) -> Solution:
+    """Solve `equations(params, args) = 0`, as many equations as parameters, by Newton's method.
+
+    It minimises the squared residuals with the Gauss-Newton Hessian, which takes the same steps
+    and is exact at a root. They are measured in units of the Jacobian's rows at the start.
+    """
+    flat, unravel = ravel_pytree(jax.tree.map(as_float, start))
+
+    def raw(params: Array, args: Any) -> Array:
+        return ravel_pytree(equations(unravel(params), args))[0]
+
+    first = lax.stop_gradient(jax.jacfwd(raw)(flat, args))
+    if first.shape != (flat.size, flat.size):
+        raise ValueError(f"there are {len(first)} equations for {flat.size} parameters")
+    norms = jnp.linalg.norm(first, axis=1)
+
+    def residuals(params: Array, args: Any) -> Array:
+        return raw(params, args[0]) / args[1]
+
+    def loss(params: Array, args: Any) -> Array:
+        return jnp.sum(residuals(params, args) ** 2) / 2
+
+    def derivatives(params: Array, args: Any) -> tuple[Array, Array, Array]:
+        value, jacobian = residuals(params, args), jax.jacfwd(residuals)(params, args)
+        return jnp.sum(value**2) / 2, matmul(value, jacobian), matmul(jacobian.T, jacobian)
+
+    scaled = (args, jnp.where(norms > 0, norms, 1))
+    fit = minimise(loss, flat, scaled, derivatives=derivatives, max_steps=max_steps)
+    return fit._replace(params=unravel(fit.params))

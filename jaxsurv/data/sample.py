@@ -27,6 +27,7 @@ class Sample:
         cluster: [n] cluster codes, or None.
         left_out: how many rows of the data were not used, by reason.
         order: [n] the order in which estimators get the rows, or None for their own.
+        places: [n] where the rows are in arrays that the user made, or None if `pad` makes them.
     """
 
     frame: pd.DataFrame
@@ -35,6 +36,7 @@ class Sample:
     cluster: np.ndarray | None
     left_out: dict[str, int]
     order: np.ndarray | None = None
+    places: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -43,6 +45,10 @@ class Sample:
         """Have `pad` put rows in order of time, which makes sums over large risk sets quicker."""
         return replace(self, order=sort_order(time, strata))
 
+    def in_place(self) -> "Sample":
+        """Have `pad` line values up with all the rows of the user's data, used or not."""
+        return replace(self, places=np.flatnonzero(self.used))
+
     def pad(self, values: Any, fill: Any = None) -> Any:
         """Lengthen `values` [n, ...] to a size that similar data share, so they share compiled code.
 
@@ -50,6 +56,10 @@ class Sample:
         """
         if values is None:
             return None
+        if self.places is not None:
+            padded = np.full(len(self.used), values[0] if fill is None else fill, values.dtype)
+            padded[self.places] = values
+            return padded
         padded = np.empty((bucket(len(self)), *values.shape[1:]), values.dtype)
         if self.order is None:
             padded[: len(self)] = values
@@ -68,10 +78,11 @@ class Sample:
 
     def by_unit(self, values: np.ndarray) -> np.ndarray:
         """Sum `values` [k, padded rows] within the independent units, in no particular order."""
-        rows = values[:, : len(self)].astype(float, copy=False)
+        live = slice(len(self)) if self.places is None else self.places
+        rows = values[:, live].astype(float, copy=False)
         if self.cluster is None:
             return rows
-        cluster = self.pad(self.cluster)[: len(self)]
+        cluster = self.pad(self.cluster)[live]
         return np.stack([np.bincount(cluster, row) for row in rows])
 
 

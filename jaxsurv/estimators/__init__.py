@@ -5,6 +5,7 @@ An estimator with options is a frozen dataclass, so equal options share compiled
 
 from jaxsurv.estimators.cohort import Cohort, cohort
 from jaxsurv.estimators.cox import CoxRegression, cox_data
+from jaxsurv.estimators.custom import EstimatingEquations, MaximumLikelihood
 from jaxsurv.estimators.direct_regression import DirectRegression
 from jaxsurv.estimators.doubly_robust import DoublyRobust
 from jaxsurv.estimators.follow_up import follow_up
@@ -20,9 +21,11 @@ __all__ = [
     "CoxRegression",
     "DirectRegression",
     "DoublyRobust",
+    "EstimatingEquations",
     "GComputation",
     "IpwCox",
     "IpwKaplanMeier",
+    "MaximumLikelihood",
     "MeanRegression",
     "PooledLogistic",
     "Weighting",

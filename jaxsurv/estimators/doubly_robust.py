@@ -73,7 +73,7 @@ class DoublyRobust(GComputation):
         size = min(max(_BLOCK_PAIRS // slots, 32), len(weight))
         blocks = tuple(_in_blocks(column, size) for column in columns)
         correction = lax.scan(add_block, jnp.zeros_like(outcome.hazard), blocks)[0]
-        return correction, {**balancing.fits, **censoring.fits}, balancing.details
+        return correction, {**balancing.fits, **censoring.fits}, balancing.details(data, weight)
 
 
 def _in_blocks(column: Array, size: int) -> Array:

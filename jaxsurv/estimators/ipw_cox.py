@@ -34,4 +34,6 @@ class IpwCox:
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
         survival = self.curves(data, weight * balancing.weight)
-        return from_curves(data, weight, survival, self.target, balancing.fits, balancing.details)
+        return from_curves(
+            data, weight, survival, self.target, balancing.fits, balancing.details(data, weight)
+        )

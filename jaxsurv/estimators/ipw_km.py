@@ -31,7 +31,9 @@ class IpwKaplanMeier:
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
         survival = self.curves(data, weight * balancing.weight)
-        return from_curves(data, weight, survival, self.target, balancing.fits, balancing.details)
+        return from_curves(
+            data, weight, survival, self.target, balancing.fits, balancing.details(data, weight)
+        )
 
     def classic_covariance(self, data: Cohort, weight: Array, estimate: Estimate) -> Array:
         """The covariance [T G, T G] that takes the weights as fixed (Conner 2021, equation 2.2).

@@ -66,7 +66,7 @@ class PooledLogistic:
         return conclude(
             _read_straight(breaks, survival, data.at.time, self.target),
             {**balancing.fits, "hazard": fit},
-            curves | balancing.details,
+            curves | balancing.details(data, weight),
             group_failures(data, weight),
         )
 

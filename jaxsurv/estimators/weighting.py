@@ -15,7 +15,12 @@ from jaxsurv.core.arrays import (
     weighted_quantile,
     with_intercept,
 )
-from jaxsurv.core.glm import fit_logistic, fit_multinomial, multinomial_log_probability
+from jaxsurv.core.glm import (
+    fit_logistic,
+    fit_multinomial,
+    multinomial_log_probability,
+    score_leverage,
+)
 from jaxsurv.core.solver import Solution
 from jaxsurv.estimators.cohort import Cohort, of_own_group
 
@@ -46,10 +51,17 @@ class Balancing(NamedTuple):
     propensity: Array | None
     fits: dict[str, Solution]
 
-    @property
-    def details(self) -> dict[str, Any]:
-        """What a weighted estimator reports for diagnostics."""
-        return {"weight": self.weight, "propensity": self.propensity}
+    def details(self, data: Cohort, weight: Array) -> dict[str, Any]:
+        """What a weighted estimator reports, with leverages for the small-sample correction.
+
+        A row's leverage is its share of its group's weight, plus its pull on its own propensity.
+        """
+        final = weight * self.weight
+        leverage = divide(final, matmul(data.member, matmul(final, data.member)))
+        if self.fits and data.confounders is not None:
+            design = with_intercept(data.confounders)
+            leverage += score_leverage(design, data.member, weight, self.fits["propensity"].params)
+        return {"weight": self.weight, "propensity": self.propensity, "leverage": leverage}
 
 
 def propensity_scores(data: Cohort, weight: Array) -> tuple[Array | None, dict[str, Solution]]:

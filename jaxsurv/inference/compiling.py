@@ -7,12 +7,10 @@ from typing import Any
 import jax
 
 _CPU_OPTIONS: dict[str, Any] = {
-    # The older code generator takes about half as long, and its code runs as fast.
+    # The older code generator takes about half as long, and its code is at most a quarter slower.
     "xla_cpu_use_fusion_emitters": False,
     # The default of 32 parts costs more to set up than it gains on programs of this size.
     "xla_cpu_parallel_codegen_split_count": 4,
-    # Make a scan over time one kernel, not several calls for each step.
-    "xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=65536",
 }
 
 
@@ -33,9 +31,12 @@ def _options() -> dict[str, Any]:
 
 
 @lru_cache(maxsize=256)
-def compiled(function: Callable[..., Any], *static: Any) -> Any:
+def compiled(function: Callable[..., Any], *static: Any, long_run: bool = False) -> Any:
     """`function` with its first arguments fixed at the hashable `static`, jitted.
 
-    The result is for calling from Python, not from inside another transformation.
+    The result is for calling from Python, not from inside another transformation. It is
+    compiled quickly, unless it is for a `long_run` that repays the compiler's best effort.
     """
-    return jax.jit(partial(function, *static), compiler_options=_options() or None)
+    return jax.jit(
+        partial(function, *static), compiler_options=None if long_run else _options() or None
+    )

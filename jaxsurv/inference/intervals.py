@@ -14,6 +14,21 @@ def normal_interval(
     return estimate - margin, estimate + margin
 
 
+def t_quantile(df: np.ndarray, probability: float) -> np.ndarray:
+    """Quantiles of Student's t, which is the normal distribution where `df` is infinite."""
+    quantile = np.full(df.shape, special.ndtri(probability))
+    finite = np.isfinite(df)
+    quantile[finite] = special.stdtrit(df[finite], probability)
+    return quantile
+
+
+def two_sided_p(df: np.ndarray, statistic: np.ndarray) -> np.ndarray:
+    """The p-values of t statistics; of normal ones where `df` is infinite."""
+    tail, finite = special.ndtr(-np.abs(statistic)), np.isfinite(df)
+    tail[finite] = special.stdtr(df[finite], -np.abs(statistic[finite]))
+    return 2 * tail
+
+
 def percentile_interval(draws: np.ndarray, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
     """The central quantiles of bootstrap `draws` [B, k], interpolated linearly."""
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)

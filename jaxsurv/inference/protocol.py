@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -43,3 +44,19 @@ def as_weight(weight: Any) -> Array:
     if weight.ndim != 1:
         raise ValueError(f"weight must have one entry for each row, not the shape {weight.shape}")
     return weight if jnp.issubdtype(weight.dtype, jnp.floating) else weight.astype(float)
+
+
+def term_names(value: Any) -> list[str]:
+    """A name for each number in a pytree of estimates, in the order of `flat_value`."""
+    names = []
+    for path, leaf in jax.tree_util.tree_flatten_with_path(value)[0]:
+        stem = jax.tree_util.keystr(path, simple=True, separator=".") or "estimate"
+        names += [stem + (str(list(index)) if index else "") for index in np.ndindex(leaf.shape)]
+    return names
+
+
+def warm_started(data: Any, output: Any) -> Any:
+    """The data with the fits in `output` as first guesses, if it has a place for them."""
+    if not isinstance(getattr(data, "start", None), dict) or not hasattr(output, "fits"):
+        return data
+    return data._replace(start={name: fit.params for name, fit in output.fits.items()})

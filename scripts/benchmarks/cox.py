@@ -35,11 +35,17 @@ def refits() -> None:
     data, terms = pd.read_csv(GBSG), f"hormon + {CONFOUNDERS}"
     theirs, work = r_peer("cox.R", "refits", GBSG), "1,000 Cox refits, GBSG, compiled"
     ours = seconds(
-        lambda: jaxsurv.cox(data, time="rfstime", event="status", covariates=terms, replicates=1000), 11, warm_up=True
+        lambda: jaxsurv.cox(
+            data, time="rfstime", event="status", covariates=terms, replicates=1000
+        ),
+        11,
+        warm_up=True,
     )
     for peer in ("coxph", "coxph.fit"):
         compare(work, f"R `{peer}` loop", theirs[peer], ours)
-    samples = [data.sample(frac=1, replace=True, random_state=i).to_dict("list") for i in range(100)]
+    samples = [
+        data.sample(frac=1, replace=True, random_state=i).to_dict("list") for i in range(100)
+    ]
     model = f"Surv(rfstime, status) ~ {terms}"
     loop = 10 * seconds(lambda: [survival.coxph(model, data=sample) for sample in samples])
     compare(work, "PyPI `survival` loop, 10 × 100 fits", loop, ours)
@@ -62,7 +68,9 @@ def large() -> None:
         return jaxsurv.cox(data, **ROWS, covariates=COVARIATES, variance=variance).summary()
 
     first, ours = seconds(lambda: table("influence")), seconds(lambda: table("influence"), 3)
-    assert math.isclose(table("influence")["estimate"][0], theirs["first_coefficient"], rel_tol=1e-6)
+    assert math.isclose(
+        table("influence")["estimate"][0], theirs["first_coefficient"], rel_tol=1e-6
+    )
     work = "Cox, 1,000,000 × 10, DataFrame to table"
     model = f"Surv(time, event) ~ {' + '.join(COVARIATES)}"
     pypi = seconds(lambda: survival.coxph(model, data=data))
@@ -70,9 +78,15 @@ def large() -> None:
     compare(f"{work}, compiled", "PyPI `survival`", pypi, ours)
     compare("the same, first call", "R `coxph`", theirs["coxph"], first)
     classic = seconds(lambda: table("classic"), 3, warm_up=True)
-    compare("the same with model-based errors, as the peers have", "R `coxph`", theirs["coxph"], classic)
+    compare(
+        "the same with model-based errors, as the peers have", "R `coxph`", theirs["coxph"], classic
+    )
 
-    time, event, design = data["time"].to_numpy(), data["event"].to_numpy(), data[COVARIATES].to_numpy().copy()
+    time, event, design = (
+        data["time"].to_numpy(),
+        data["event"].to_numpy(),
+        data[COVARIATES].to_numpy().copy(),
+    )
 
     def from_arrays() -> None:
         with jax.enable_x64(True):
@@ -88,16 +102,34 @@ def pseudo() -> None:
     with tempfile.TemporaryDirectory() as folder:
         theirs = r_peer("cox.R", "pseudo", for_r(data, folder))["pseudo"]
     ours = seconds(lambda: jaxsurv.pseudo_values(data, **ROWS, tau=2), 5, warm_up=True)
-    compare("exact pseudo-values, n = 100,000, compiled", "R `survival::pseudo`, approximate", theirs, ours)
+    compare(
+        "exact pseudo-values, n = 100,000, compiled",
+        "R `survival::pseudo`, approximate",
+        theirs,
+        ours,
+    )
 
 
 def g_computation() -> dict[str, float]:
     data = synthetic(250_000)
-    data["level"] = pd.qcut(data["x0"] + np.random.default_rng(1).normal(size=len(data)), 5, labels=False)
+    data["level"] = pd.qcut(
+        data["x0"] + np.random.default_rng(1).normal(size=len(data)), 5, labels=False
+    )
     end = np.sort(data["time"][data["event"] == 1])[9_999]
-    data = data.assign(event=data["event"] * (data["time"] <= end), time=data["time"].clip(upper=end))
-    given = {**ROWS, "exposure": "level", "confounders": COVARIATES, "tau": end, "method": "g_computation"}
-    return {"first": seconds(lambda: jaxsurv.rmst(data, **given)), "seconds": seconds(lambda: jaxsurv.rmst(data, **given))}
+    data = data.assign(
+        event=data["event"] * (data["time"] <= end), time=data["time"].clip(upper=end)
+    )
+    given = {
+        **ROWS,
+        "exposure": "level",
+        "confounders": COVARIATES,
+        "tau": end,
+        "method": "g_computation",
+    }
+    return {
+        "first": seconds(lambda: jaxsurv.rmst(data, **given)),
+        "seconds": seconds(lambda: jaxsurv.rmst(data, **given)),
+    }
 
 
 def main() -> None:

@@ -6,9 +6,19 @@ Run `python scripts/benchmarks/rmst.py`. It needs R with the survival package.
 import math
 import sys
 
-import numpy as np
 import pandas as pd
-from harness import COVARIATES, synthetic, CONFOUNDERS, GBSG, compare, in_fresh_process, machine, r_peer, run, seconds
+from harness import (
+    CONFOUNDERS,
+    COVARIATES,
+    GBSG,
+    compare,
+    in_fresh_process,
+    machine,
+    r_peer,
+    run,
+    seconds,
+    synthetic,
+)
 
 import jaxsurv
 
@@ -27,7 +37,9 @@ def large(rows: int) -> dict[str, float]:
     data = synthetic(rows)
 
     def work() -> None:
-        jaxsurv.rmst(data, time="time", event="event", exposure="treated", confounders=COVARIATES, tau=2)
+        jaxsurv.rmst(
+            data, time="time", event="event", exposure="treated", confounders=COVARIATES, tau=2
+        )
 
     return {"first": seconds(work), "seconds": seconds(work, 3)}
 

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy import stats
 
 import jaxsurv
 from jaxsurv import JaxsurvWarning
@@ -113,7 +114,7 @@ def test_att_leaves_the_treated_unweighted():
 
 
 def test_every_kind_of_variance_agrees(gbsg):
-    expected = jaxsurv.rmst(gbsg, **MAIN).summary()
+    expected = jaxsurv.rmst(gbsg, **MAIN, small_sample=False).summary()
     kinds = [
         {"variance": "jackknife"},
         {"replicates": 4000},
@@ -196,3 +197,22 @@ def test_precision_is_ours_alone_and_float32_is_close(gbsg):
 def test_a_result_survives_pickling(gbsg):
     result = jaxsurv.rmst(gbsg, **MAIN)
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
+
+
+def test_the_small_sample_correction_by_hand():
+    data = draw(3, 60, ties=False).assign(event=1, w=np.random.default_rng(0).lognormal(size=60))
+    weight, y = data["w"], data["time"].clip(upper=8)
+    share = weight / weight.groupby(data["arm"]).transform("sum")
+    values = share * (y - (share * y).groupby(data["arm"]).transform("sum"))
+    terms = values**2 / (1 - share)
+    margin = stats.t.ppf(0.975, 2 * terms.sum() ** 2 / (terms**2).sum()) * np.sqrt(terms.sum())
+    for small_sample, expected in (
+        (True, margin),
+        (False, stats.norm.ppf(0.975) * np.linalg.norm(values)),
+    ):
+        found = row(
+            jaxsurv.rmst(data, **COLUMNS, tau=8, weights="w", small_sample=small_sample),
+            "difference",
+        )
+        assert found["std_error"] == pytest.approx(np.linalg.norm(values))
+        assert found["conf_high"] - found["estimate"] == pytest.approx(expected)

@@ -1,0 +1,74 @@
+"""Estimators from a user's own log-likelihood or estimating function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxsurv.core.arrays import weighted_mean
+from jaxsurv.core.descent import descend
+from jaxsurv.core.estimate import Estimate, conclude
+from jaxsurv.core.linalg import invert_symmetric
+from jaxsurv.core.solver import find_root, minimise
+
+
+@dataclass(frozen=True, eq=False)
+class _RowWise:
+    function: Callable[[Any, Any], Any]
+    start: Any
+    optimiser: Any = None
+    steps: int = 1000
+
+    def _mean(self, params: Any, args: Any) -> Any:
+        data, weight = args
+        rows = jax.vmap(self.function, (None, 0))(params, data)
+        return jax.tree.map(lambda values: weighted_mean(values, weight), rows)
+
+    def _start(self, loss: Callable[[Any, Any], Array], args: Any) -> Any:
+        if self.optimiser is None:
+            return self.start
+        return descend(loss, self.start, args, self.optimiser, self.steps)
+
+
+class MaximumLikelihood(_RowWise):
+    """`estimator(data, weight)`: the parameters that maximise a weighted log-likelihood.
+
+    Attributes:
+        function: `(params, row) -> scalar`, where `row` is one row of every array in `data`.
+        start: a pytree of first guesses; the estimates have its shape.
+        optimiser: an optax optimiser that takes `steps` steps first. Newton's method finishes, and
+            so verifies the maximum that standard errors rest on.
+    """
+
+    def _loss(self, params: Any, args: Any) -> Array:
+        return -self._mean(params, args)
+
+    def __call__(self, data: Any, weight: Array) -> Estimate:
+        fit = minimise(self._loss, self._start(self._loss, (data, weight)), (data, weight))
+        return conclude(fit.params, {"likelihood": fit})
+
+    def classic_covariance(self, data: Any, weight: Array, estimate: Estimate) -> Array:
+        """The inverse of the observed information, with weights as counts."""
+        flat, unravel = ravel_pytree(estimate.value)
+        hessian = jax.hessian(lambda params: self._loss(unravel(params), (data, weight)))(flat)
+        return invert_symmetric(hessian)[0] / jnp.sum(weight)
+
+
+class EstimatingEquations(_RowWise):
+    """`estimator(data, weight)`: the parameters at which a weighted mean function is 0.
+
+    Attributes:
+        function: `(params, row) -> pytree` with as many numbers as there are parameters.
+        start, optimiser, steps: as in `MaximumLikelihood`; the optimiser lowers the sum of squares.
+    """
+
+    def _loss(self, params: Any, args: Any) -> Array:
+        return jnp.sum(ravel_pytree(self._mean(params, args))[0] ** 2)
+
+    def __call__(self, data: Any, weight: Array) -> Estimate:
+        fit = find_root(self._mean, self._start(self._loss, (data, weight)), (data, weight))
+        return conclude(fit.params, {"estimating equation": fit})

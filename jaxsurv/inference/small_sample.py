@@ -1,0 +1,24 @@
+"""The small-sample correction of influence-function intervals under weighting."""
+
+from typing import Any
+
+# A unit that is nearly a whole group would otherwise inflate the interval without limit.
+_MOST_LEVERAGE = 0.75
+
+
+def small_sample_correction(influence: Any, leverage: Any) -> tuple[Any, Any]:
+    """The spread [k] and degrees of freedom [k] of the interval estimate ± t(df) spread.
+
+    A heavy unit pulls the fit towards itself and so hides part of its own variance. Dividing its
+    squared influence value by 1 - leverage restores that part, as in the HC2 sandwich. And a
+    variance that rests on a few large terms is itself uncertain: with V those terms, Satterthwaite's
+    degrees of freedom are 2 (sum V)² / sum V².
+
+    Args:
+        influence: [k, units], a NumPy or a JAX array.
+        leverage: [units] each unit's share in its own fitted value.
+    """
+    squares = influence**2 / (1 - leverage.clip(0, _MOST_LEVERAGE))
+    variance = squares.sum(axis=-1)
+    shares = squares / (variance + (variance == 0))[..., None]
+    return variance**0.5, 2 / ((shares**2).sum(axis=-1) + (variance == 0))

@@ -1,0 +1,30 @@
+"""The published simulation designs, ready to run."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from jaxsurv.errors import choice
+
+if TYPE_CHECKING:
+    from jaxsurv.simulation.study import Study
+
+# Each name's module, the function there that builds it, and what it is.
+READY = {
+    "lee-rmst": ("lee_rmst", "study", "Lee (2023) 3.3: seven ways to adjust an RMST difference"),
+    "lee-rmst-bootstrap": (
+        "lee_rmst",
+        "bootstrap_study",
+        "The same with 1,000 bootstrap samples in each data set",
+    ),
+    "conner-rmst": (
+        "conner_rmst",
+        "study",
+        "Conner (2021) 2.4: the weighted RMST difference and its intervals",
+    ),
+}
+
+
+def ready_study(name: str) -> "Study":
+    """A published design by name; `jaxsurv simulate --list` describes them."""
+    module, function, _ = READY[choice("name", name, READY)]
+    return getattr(import_module(f"{__name__}.{module}"), function)()

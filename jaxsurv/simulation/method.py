@@ -1,0 +1,154 @@
+"""How a study analyses one data set, inside compiled code."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxsurv.errors import choice
+from jaxsurv.inference.batching import default_batch_size
+from jaxsurv.inference.influence import influence
+from jaxsurv.inference.protocol import (
+    Estimator,
+    checked,
+    flat_value,
+    term_names,
+    value_of,
+    warm_started,
+)
+from jaxsurv.inference.resampling import resample, row_units
+from jaxsurv.inference.small_sample import small_sample_correction
+from jaxsurv.simulation.study import Scenario
+
+
+class Inferred(NamedTuple):
+    """One estimate with whatever is known of its uncertainty. A NaN estimate is a failure.
+
+    Limits that are left out become estimate ± t(df) spread, where `spread` defaults to `std_error`
+    and `df` to infinity. A p-value that is left out comes from the same statistic.
+    """
+
+    estimate: Any
+    std_error: Any = jnp.nan
+    conf_low: Any = jnp.nan
+    conf_high: Any = jnp.nan
+    p_value: Any = jnp.nan
+    spread: Any = jnp.nan
+    df: Any = jnp.inf
+
+
+def case_weights(data: Any) -> Array:
+    """A data set's "weight", or ones."""
+    if isinstance(data, Mapping) and "weight" in data:
+        return jnp.asarray(data["weight"], float)
+    return jnp.ones(row_count(data))
+
+
+def row_count(data: Any) -> int:
+    """The length of the longest array in a data set."""
+    return max((leaf.shape[0] for leaf in jax.tree.leaves(data) if leaf.shape), default=1)
+
+
+def bootstrap_inside(
+    statistic: Callable[[Array], Array], key: Array, weight: Array, replicates: int
+) -> Array:
+    """[replicates, ...] `statistic(weight)` on bootstrap samples, a cache-sized block at a time."""
+    blocks = -(-replicates // default_batch_size(len(weight)))
+    size, units = -(-replicates // blocks), row_units(weight)
+
+    def one(index: Array) -> Array:
+        return statistic(resample(jax.random.fold_in(key, index), weight, units))
+
+    draws = lax.map(jax.vmap(one), jnp.arange(blocks * size).reshape(blocks, size))
+    return draws.reshape(-1, *draws.shape[2:])[:replicates]
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """An `estimator(data, weight)` with a kind of inference.
+
+    Attributes:
+        estimator: see `jaxsurv.inference.protocol`.
+        prepare: `(data, scenario) -> the estimator's data`; it runs once for each data set.
+        report: `value -> {term: scalar}`, a differentiable function of the estimates.
+        variance: "influence", "classic", "bootstrap" (percentile) or "none". A data set on which
+            most of the bootstrap fails counts as failed.
+        replicates: bootstrap samples for each data set.
+        small_sample: correct the influence interval, if the estimator reports leverages.
+    """
+
+    estimator: Estimator
+    prepare: Callable[[Any, Scenario], Any] | None = None
+    report: Callable[[Any], Any] | None = None
+    variance: str = "influence"
+    replicates: int = 1000
+    small_sample: bool = True
+
+    def __post_init__(self) -> None:
+        choice("variance", self.variance, ("influence", "classic", "bootstrap", "none"))
+
+    def _reported(self, output: Any) -> Any:
+        value = checked(output)[0]
+        return value if self.report is None else self.report(value)
+
+    def __call__(self, key: Array, data: Any, scenario: Scenario) -> dict[str, Inferred]:
+        weight = case_weights(data)
+        data = data if self.prepare is None else self.prepare(data, scenario)
+        if self.variance == "influence":
+            output, fields = self._influence(data, weight)
+        else:
+            output, fields = self.estimator(data, weight), {}
+        reported = self._reported(output)
+        if self.variance == "classic":
+            fields = self._classic(data, weight, output)
+        if self.variance == "bootstrap":
+            fields = self._bootstrap(key, data, weight, output, scenario["level"])
+        estimate = flat_value(reported)
+        estimate = jnp.where(jnp.isfinite(fields.get("std_error", 0.0)), estimate, jnp.nan)
+        return {
+            term: Inferred(estimate[i], **{name: values[i] for name, values in fields.items()})
+            for i, term in enumerate(term_names(reported))
+        }
+
+    def _influence(self, data: Any, weight: Array) -> tuple[Any, dict[str, Array]]:
+        def reporting(data: Any, weight: Array) -> _Reported:
+            output = self.estimator(data, weight)
+            return _Reported(self._reported(output), 0, output)
+
+        found = influence.__wrapped__(reporting, data, weight)  # type: ignore[attr-defined]
+        output, fields = found.output.output, {"std_error": found.std_error}
+        leverage = getattr(output, "details", {}).get("leverage")
+        if self.small_sample and leverage is not None:
+            fields["spread"], fields["df"] = small_sample_correction(found.values, leverage)
+        return output, fields
+
+    def _classic(self, data: Any, weight: Array, output: Any) -> dict[str, Array]:
+        covariance = self.estimator.classic_covariance(data, weight, output)  # type: ignore[attr-defined]
+        flat, unravel = ravel_pytree(value_of(output))
+        slope = jax.jacfwd(lambda value: flat_value(self._reported(unravel(value))))(flat)
+        return {"std_error": jnp.sqrt(jnp.sum((slope @ covariance) * slope, axis=1))}
+
+    def _bootstrap(
+        self, key: Array, data: Any, weight: Array, output: Any, level: float
+    ) -> dict[str, Array]:
+        data = warm_started(data, output)
+        draws = bootstrap_inside(
+            lambda drawn: flat_value(self._reported(self.estimator(data, drawn))),
+            key,
+            weight,
+            self.replicates,
+        )
+        low, high = jnp.nanquantile(draws, jnp.array([1 - level, 1 + level]) / 2, axis=0)
+        usable = jnp.mean(jnp.isfinite(draws), axis=0) >= 0.5
+        std_error = jnp.where(usable, jnp.nanstd(draws, axis=0, ddof=1), jnp.nan)
+        return {"std_error": std_error, "conf_low": low, "conf_high": high}
+
+
+class _Reported(NamedTuple):
+    value: Any
+    status: int
+    output: Any

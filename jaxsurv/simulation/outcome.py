@@ -1,0 +1,151 @@
+"""What a simulation study found."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.errors import InputError, choice, counted, suggestion, warn
+from jaxsurv.results.plots.canvas import render
+from jaxsurv.results.plots.study import NestedLoopPlot, ZipperPlot
+from jaxsurv.simulation.checkpoint import Checkpoint, Plan
+from jaxsurv.simulation.performance import FIELDS, Tally
+
+# Single estimates held in memory. The measures use every replicate regardless.
+_MOST_KEPT = 2_000_000
+
+
+class StudyResult:
+    """Performance measures and single estimates; `run_study` and `open_study` make one."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._tally = Tally(np.array(plan.truth, float), plan.level, plan.null)
+        scenarios, columns = self._tally.truth.shape
+        kept = min(plan.replicates, max(_MOST_KEPT // (scenarios * columns), 1))
+        self._kept = np.full((scenarios, kept, columns, len(FIELDS)), np.nan)
+        self._seen = np.zeros((scenarios, kept), bool)
+        self._done = 0
+
+    def _add(self, group: int, index: int, values: np.ndarray) -> int:
+        scenario, replicate = self._plan.lanes(group, index)
+        wanted = replicate < self._plan.replicates
+        self._tally.add(scenario[wanted], values[wanted])
+        keep = replicate < self._kept.shape[1]
+        self._kept[scenario[keep], replicate[keep]] = values[keep]
+        self._seen[scenario[keep], replicate[keep]] = True
+        self._done += int(wanted.sum())
+        return int(wanted.sum())
+
+    def _labels(self, scenario: np.ndarray, column: np.ndarray) -> pd.DataFrame:
+        plan = self._plan
+        table = pd.DataFrame(plan.scenarios, index=range(len(plan.scenarios))).iloc[scenario]
+        names = np.array(plan.columns, object)[column]
+        truth = self._tally.truth[scenario, column]
+        return table.reset_index(drop=True).assign(
+            method=names[:, 0], term=names[:, 1], truth=truth
+        )
+
+    def summary(self, wide: bool = False) -> pd.DataFrame:
+        """A tidy table: the scenario, `method`, `term`, `truth`, `measure`, `value` and `mc_error`.
+
+        With `wide`, each measure is a column, and its Monte Carlo error another, named `..._mc_error`.
+        """
+        labels = self._labels(*np.indices(self._tally.truth.shape).reshape(2, -1))
+        measures = {
+            name: (value.ravel(), np.where(np.isnan(value), np.nan, error).ravel())
+            for name, (value, error) in self._tally.measures().items()
+        }
+        if wide:
+            for name, (value, error) in measures.items():
+                labels[name], labels[f"{name}_mc_error"] = value, error
+            return labels
+        parts = [
+            labels.assign(measure=name, value=v, mc_error=e) for name, (v, e) in measures.items()
+        ]
+        return (
+            pd.concat(parts).dropna(subset="value").sort_index(kind="stable").reset_index(drop=True)
+        )
+
+    def estimates(self) -> pd.DataFrame:
+        """A row for each data set, method and term.
+
+        Past two million rows only the first replicates are held; a checkpoint has them all.
+        """
+        if self._kept.shape[1] < self._plan.replicates:
+            warn(f"Only the first {self._kept.shape[1]:,} replicates of each scenario are listed.")
+        return self._estimates()
+
+    def _estimates(self) -> pd.DataFrame:
+        seen = np.broadcast_to(self._seen[..., None], self._kept.shape[:3])
+        scenario, replicate, column = np.nonzero(seen)
+        values = dict(zip(FIELDS, self._kept[scenario, replicate, column].T, strict=True))
+        return self._labels(scenario, column).assign(replicate=replicate, **values)
+
+    def plot(
+        self,
+        kind: str = "nested_loop",
+        *,
+        measure: str = "bias",
+        ax: Any = None,
+        path: str | Path | None = None,
+        **where: Any,
+    ) -> Any:
+        """Draw a plot and return its axes.
+
+        Args:
+            kind: "nested_loop" shows a `measure` for every method across the scenarios. "zipper"
+                shows each method's intervals in one scenario, ranked by how far they miss.
+            ax, path: as in `Result.plot`.
+            where: values of scenario parameters, `method` or `term` to restrict the plot to. The
+                first term is shown by default, and in a zipper plot the first scenario.
+        """
+        zipper = choice("kind", kind, ("nested_loop", "zipper")) == "zipper"
+        table, factors = (
+            self._estimates() if zipper else self.summary(),
+            list(self._plan.scenarios[0]),
+        )
+        if not zipper:
+            table = table[table["measure"] == choice("measure", measure, table["measure"].unique())]
+        for name, value in where.items():
+            if name not in (*factors, "method", "term"):
+                raise InputError(f"There is no parameter {name!r}. {suggestion(name, factors)}")
+            table = table[table[name] == value]
+        if zipper:
+            table = table.dropna(subset=["truth", "conf_low"])
+        if table.empty:
+            raise InputError("There is nothing to plot for that choice.")
+        for name in ["term", *(factors if zipper else [])]:
+            table = table[table[name] == table[name].iloc[0]]
+        term, level = table["term"].iloc[0], self._plan.level
+        if zipper:
+            setting = ", ".join(f"{name} = {table[name].iloc[0]}" for name in factors)
+            return render(ZipperPlot(table, level, f"{term}: {setting}"), ax, path)
+        ideal = {"bias": 0, "relative_bias": 0, "coverage": level, "se_ratio": 1, "size": 1 - level}
+        title = f"{self._plan.name}: {term}"
+        return render(NestedLoopPlot(table, factors, measure, ideal.get(measure), title), ax, path)
+
+    def __repr__(self) -> str:
+        table = self.summary(wide=True)
+        shown = ["truth", "bias", "rmse", "se_ratio", "coverage", "size", "power", "failed"]
+        table = table[[*self._plan.scenarios[0], "method", "term", *shown]].dropna(
+            axis=1, how="all"
+        )
+        text = table.to_string(index=False, float_format="{:.4g}".format, na_rep="", max_rows=400)
+        return f"{self._plan.name}: {counted(self._done, 'data set')}, seed {self._plan.seed}\n\n{text}"
+
+
+def open_study(folder: str | Path) -> StudyResult:
+    """Read the finished batches of a checkpoint. The study's code is not needed."""
+    checkpoint = Checkpoint(Path(folder))
+    plan = checkpoint.plan()
+    if plan is None:
+        raise InputError(f"There is no checkpoint in {folder}.")
+    result = StudyResult(plan)
+    for group, index in plan.all_batches():
+        if (values := checkpoint.load(plan, group, index)) is not None:
+            result._add(group, index, values)
+    if result._done < (planned := plan.replicates * len(plan.scenarios)):
+        warn(f"The study is unfinished: {result._done:,} of {planned:,} data sets are done.")
+    return result

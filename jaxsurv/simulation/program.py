@@ -1,0 +1,128 @@
+"""A study's generate-and-analyse step, as one compiled program for many scenarios."""
+
+import json
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsurv.errors import InputError
+from jaxsurv.inference.compiling import compiled
+from jaxsurv.simulation.method import Inferred, row_count
+from jaxsurv.simulation.study import Scenario, Study
+
+
+@dataclass(frozen=True)
+class Program:
+    """The code of a study, with its static parameters. Equal programs share compiled code."""
+
+    generate: Callable[[Array, Scenario], Any]
+    methods: tuple[tuple[str, Callable[..., Any]], ...]
+    static: tuple[tuple[str, Any], ...]
+
+    def data_set(self, key: Array, numbers: Scenario) -> tuple[Any, Scenario]:
+        """One data set, and its whole scenario."""
+        scenario = {**numbers, **dict(self.static)}
+        return self.generate(jax.random.fold_in(key, 0), scenario), scenario
+
+    def one(self, key: Array, numbers: Scenario) -> dict[tuple[int, str], Array]:
+        """The `Inferred` values [7] of one data set, by the method's position and the term."""
+        data, scenario = self.data_set(key, numbers)
+        found = {}
+        for position, (_, method) in enumerate(self.methods):
+            for term, value in method(jax.random.fold_in(key, 1), data, scenario).items():
+                fields = value if isinstance(value, Inferred) else Inferred(value)
+                found[position, term] = jnp.stack([jnp.asarray(x, float) for x in fields])
+        return found
+
+    def __call__(self, seed: Array, label: Array, replicate: Array, numbers: Scenario) -> Any:
+        key = jax.random.key(seed, impl="threefry2x32")
+
+        def lane(label: Array, replicate: Array, numbers: Scenario) -> Any:
+            return self.one(jax.random.fold_in(jax.random.fold_in(key, label), replicate), numbers)
+
+        return jax.vmap(lane)(label, replicate, numbers)
+
+
+@dataclass(frozen=True)
+class Group:
+    """Scenarios that share a program.
+
+    Attributes:
+        members: their positions in the study.
+        labels: [scenarios of the study] a hash of each one's values. It seeds the scenario, so
+            adding or removing others changes none of its data sets.
+        numbers: each traced parameter's values [members].
+    """
+
+    program: Program
+    members: list[int]
+    labels: np.ndarray
+    numbers: dict[str, np.ndarray]
+
+    def arguments(self, seed: int, scenario: np.ndarray, replicate: np.ndarray) -> tuple[Any, ...]:
+        """The program's arguments for a batch."""
+        place = np.searchsorted(self.members, scenario)
+        numbers = {name: values[place] for name, values in self.numbers.items()}
+        return np.uint32(seed), self.labels[scenario], replicate.astype("uint32"), numbers
+
+    def rows(self) -> int:
+        """The size of a data set."""
+        first = {name: values[0] for name, values in self.numbers.items()}
+        try:
+            return row_count(
+                jax.eval_shape(lambda x: self.program.data_set(jax.random.key(0), x)[0], first)
+            )
+        except TypeError as error:
+            if "trac" not in f"{type(error).__name__} {error}".lower():
+                raise
+            raise InputError(
+                "`generate` uses a scenario parameter as a shape or in a Python condition, but it is "
+                "traced. Name that parameter in `static`."
+            ) from error
+
+    def lowered(self, size: int) -> Any:
+        """The program for batches of `size`, ready to compile."""
+        lanes = np.full(size, self.members[0])
+        return compiled(self.program, long_run=True).lower(*self.arguments(0, lanes, lanes))
+
+
+def scenario_groups(study: Study, level: float) -> tuple[list[Group], list[Scenario]]:
+    """Split the scenarios by their static parameters; also return them with the derived ones."""
+    whole = [{**each, **(study.derive(each) if study.derive else {})} for each in study.scenarios]
+    static = [
+        name
+        for name in whole[0]
+        if name in study.static or any(isinstance(x[name], str) for x in whole)
+    ]
+    labels = np.array([_label(each) for each in study.scenarios], "uint32")
+    members: dict[tuple[tuple[str, Any], ...], list[int]] = {}
+    for position, scenario in enumerate(whole):
+        members.setdefault(
+            (*((name, scenario[name]) for name in static), ("level", level)), []
+        ).append(position)
+    groups = [
+        Group(
+            Program(study.generate, tuple(study.methods.items()), values),
+            positions,
+            labels,
+            # Whole numbers are traced as floats too, so that 1 and 1.5 share a program.
+            {
+                name: np.array([whole[i][name] for i in positions], float)
+                for name in whole[0]
+                if name not in static
+            },
+        )
+        for values, positions in members.items()
+    ]
+    return groups, list(whole)
+
+
+def _label(scenario: Scenario) -> int:
+    values = {name: x if isinstance(x, str) else float(x) for name, x in scenario.items()}
+    return zlib.crc32(json.dumps(values, sort_keys=True).encode())

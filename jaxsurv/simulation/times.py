@@ -1,0 +1,77 @@
+"""Event times for simulation, by inverting a cumulative hazard.
+
+Each function draws one time for each element of `predictor`, a log hazard ratio. The same key gives
+the same quantiles, so two calls with one key are one person's counterfactual outcomes. A time is
+infinite when the hazard never adds up to an event.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsurv.core.arrays import as_float, divide
+from jaxsurv.core.bisection import bisect
+
+
+def _baseline_needed(key: Array, predictor: ArrayLike) -> Array:
+    predictor = as_float(predictor)
+    return jax.random.exponential(key, predictor.shape, predictor.dtype) * jnp.exp(-predictor)
+
+
+def weibull_times(key: Array, predictor: ArrayLike, rate: ArrayLike, shape: ArrayLike = 1) -> Array:
+    """Times with the cumulative hazard rate * t ** shape * exp(predictor)."""
+    return jnp.exp(jnp.log(_baseline_needed(key, predictor) / rate) / shape)
+
+
+def gompertz_times(key: Array, predictor: ArrayLike, rate: ArrayLike, growth: ArrayLike) -> Array:
+    """Times with the hazard rate * exp(growth * t + predictor); `growth` may be 0 or negative."""
+    needed = _baseline_needed(key, predictor) / rate
+    time = divide(jnp.log1p(jnp.maximum(growth * needed, -1)), growth)
+    return jnp.where(jnp.equal(growth, 0), needed, time)
+
+
+def piecewise_exponential_times(
+    key: Array, predictor: ArrayLike, breaks: ArrayLike, rates: ArrayLike
+) -> Array:
+    """Times whose baseline hazard is rates[j] from breaks[j] on; breaks[0] is the origin."""
+    breaks, rates = as_float(breaks), as_float(rates)
+    needed = _baseline_needed(key, predictor)
+    reached = jnp.pad(jnp.cumsum(rates[:-1] * jnp.diff(breaks)), (1, 0))
+    piece = jnp.searchsorted(reached, needed, side="right") - 1
+    rest = divide(needed - reached[piece], rates[piece])
+    return jnp.where(rates[piece] > 0, breaks[piece] + rest, jnp.inf)
+
+
+def inverted_times(
+    key: Array, predictor: ArrayLike, cumulative_hazard: Callable[[Array], Array], end: ArrayLike
+) -> Array:
+    """Times up to `end` with the cumulative hazard `cumulative_hazard(t) * exp(predictor)`.
+
+    The function gets one time for each subject, so it may differ between them.
+    """
+    needed = _baseline_needed(key, predictor)
+    upper = jnp.broadcast_to(jnp.asarray(end, needed.dtype), needed.shape)
+    time = bisect(lambda t: cumulative_hazard(t) - needed, jnp.zeros_like(upper), upper)
+    return jnp.where(cumulative_hazard(upper) >= needed, time, jnp.inf)
+
+
+def first_event(*latent: Array) -> tuple[Array, Array]:
+    """The earliest of the times of competing causes, and its cause, counted from 1."""
+    times = jnp.stack(jnp.broadcast_arrays(*latent))
+    return times.min(axis=0), times.argmin(axis=0) + 1
+
+
+def censor(time: Array, censoring: ArrayLike, cause: ArrayLike = 1) -> tuple[Array, Array]:
+    """The observed time, and the `cause` or 0 for censoring. At a tie the event is seen."""
+    return jnp.minimum(time, censoring), jnp.where(
+        (time <= censoring) & jnp.isfinite(time), cause, 0
+    )
+
+
+def delayed_entry(time: Array, entry: Array) -> tuple[Array, Array]:
+    """Entry times and case weights: whoever left before entering is never seen, and has weight 0."""
+    seen = time > entry
+    return jnp.where(seen, entry, 0), seen.astype(time.dtype)

@@ -1,0 +1,67 @@
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsurv
+from jaxsurv.estimators import EstimatingEquations, IpwKaplanMeier, MaximumLikelihood, cohort
+from tests.support import COLUMNS, draw
+
+DATA = draw(1).assign(w=np.arange(120) % 3, id=np.arange(120) // 4)
+RATE = DATA["event"].sum() / DATA["time"].sum()
+
+
+def exponential(params, row):
+    return row["event"] * params["log_rate"] - jnp.exp(params["log_rate"]) * row["time"]
+
+
+@pytest.mark.parametrize(
+    "optimiser", [None, optax.adam(0.1), optax.lbfgs()], ids=["newton", "adam", "lbfgs"]
+)
+def test_an_exponential_likelihood(optimiser):
+    model = MaximumLikelihood(exponential, {"log_rate": 0.0}, optimiser, steps=20)
+    found = jaxsurv.infer(DATA, estimator=model).summary().iloc[0]
+    robust = np.linalg.norm(DATA["event"] - RATE * DATA["time"]) / DATA["event"].sum()
+    assert found["term"] == "log_rate"
+    assert_allclose([found["estimate"], found["std_error"]], [np.log(RATE), robust], 1e-8)
+
+
+def test_the_model_based_variance():
+    model = MaximumLikelihood(exponential, {"log_rate": 0.0})
+    found = jaxsurv.infer(DATA, estimator=model, variance="classic").summary()
+    assert_allclose(found["std_error"], DATA["event"].sum() ** -0.5)
+
+
+def test_equations_with_a_jacobian_that_is_not_symmetric():
+    def instrumental(beta, row):
+        return jnp.array([1, 1e6 * row["x"]]) * (row["time"] - beta[0] - beta[1] * row["arm"])
+
+    found = jaxsurv.infer(
+        DATA, estimator=EstimatingEquations(instrumental, np.zeros(2)), weights="w", cluster="id"
+    )
+    z, x = (np.column_stack([np.ones(120), DATA[name]]) for name in ("x", "arm"))
+    z = z * DATA[["w"]].to_numpy()
+    beta = np.linalg.solve(z.T @ x, z.T @ DATA["time"])
+    scores = (
+        np.linalg.solve(z.T @ x, z.T * (DATA["time"].to_numpy() - x @ beta))
+        .reshape(2, 30, 4)
+        .sum(axis=2)
+    )
+    assert found.summary()["term"].tolist() == ["estimate[0]", "estimate[1]"]
+    assert_allclose(found.summary()["estimate"], beta, 1e-8)
+    assert_allclose(found.diagnostics["covariance"], scores @ scores.T, 1e-7)
+
+
+def test_equations_without_a_root_are_refused():
+    with pytest.raises(jaxsurv.FitError, match="did not converge"):
+        jaxsurv.infer(DATA, estimator=EstimatingEquations(lambda b, row: b**2 + row["time"], 1.0))
+
+
+def test_array_and_dataframe_routes_draw_the_same_replicates():
+    arrays = cohort(DATA["time"], DATA["event"], DATA["arm"], at=8)
+    found = jaxsurv.infer(
+        arrays, estimator=IpwKaplanMeier(), weights=DATA["w"], replicates=50
+    ).summary()
+    expected = jaxsurv.rmst(DATA, **COLUMNS, tau=8, weights="w", replicates=50).summary()
+    assert_allclose(found["conf_low"], expected["conf_low"][:2])
