@@ -12,8 +12,10 @@ from jaxsurv.errors import FitError, InputError, JaxsurvError, JaxsurvWarning
 if TYPE_CHECKING:
     from jaxsurv.analysis.cox import cox as cox
     from jaxsurv.analysis.custom import infer as infer
+    from jaxsurv.analysis.lin_psaty_kronmal import lin_psaty_kronmal as lin_psaty_kronmal
     from jaxsurv.analysis.mean_regression import pseudo_values as pseudo_values
     from jaxsurv.analysis.mean_regression import rmst_regression as rmst_regression
+    from jaxsurv.analysis.sensitivity import rmst_sensitivity as rmst_sensitivity
     from jaxsurv.analysis.survival import rmst as rmst
     from jaxsurv.analysis.survival import survival_curves as survival_curves
     from jaxsurv.data.datasets import load_dataset as load_dataset
@@ -25,6 +27,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "Result": "results.result",
     "infer": "analysis.custom",
+    "lin_psaty_kronmal": "analysis.lin_psaty_kronmal",
+    "rmst_sensitivity": "analysis.sensitivity",
     "load_dataset": "data.datasets",
     "cox": "analysis.cox",
     "pseudo_values": "analysis.mean_regression",

@@ -102,6 +102,7 @@ def fit(
 
     Args:
         estimator: returns an `Estimate`; has `classic_covariance` if the method has such a formula,
+            `for_replicates` if the bootstrap may use a quicker form of it,
             and `refined` if its output can show that it needs a finer approximation.
         data: its data, padded as `sample.pad` does, with a field `start` if it fits models.
         sample: the rows behind the data.
@@ -153,7 +154,7 @@ def fit(
         covariance = _jackknife(estimator, data, weight, sample, running)
         return made(covariance, note=f"{level} intervals from the jackknife{units}.")
     replicates = bootstrap(
-        estimator,
+        getattr(estimator, "for_replicates", estimator),
         data,
         weight,
         replicates=settings.replicates,

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import jaxsurv
-from jaxsurv.cli.flags import ADJUSTING, CENSORING, FILE, ROWS, SHARED, flag
+from jaxsurv.cli.flags import ADJUSTING, BOUNDS, CENSORING, FILE, ROWS, SHARED, flag
 from jaxsurv.cli.output import check_destinations, deliver, messages
 from jaxsurv.cli.simulate import simulate
 
@@ -89,6 +89,14 @@ add_analysis(
     f"{_GBSG} --tau 1826",
     required="time event",
     optional=f"tau at strata {ROWS}",
+)
+add_analysis(
+    "rmst_sensitivity",
+    "Bounds on the RMST difference under unmeasured confounding.",
+    f"{_GBSG} --exposure hormon \\\n    --confounders 'age + nodes' --tau 1826 --lambdas 1,1.2,1.5",
+    required="time event exposure tau",
+    optional=f"{BOUNDS} measure ties {SHARED}",
+    methods="ipw_km ipw_cox",
 )
 main.add_command(simulate)
 

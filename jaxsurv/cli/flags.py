@@ -73,6 +73,9 @@ FLAGS: dict[str, dict[str, Any]] = {
     "small_sample": _typed(
         click.BOOL, "Correct weighted intervals for small samples; by default yes."
     ),
+    "lambdas": _typed(_NUMBERS, "The strengths of unmeasured confounding; by default 1 to 2."),
+    "solver": _one_of("auto linear_fractional change_point direct", "How to find the bounds."),
+    "measure": _one_of("rmst survival rmtl incidence", "What to estimate."),
     "entry": _column("Entry time, for delayed entry."),
     "weights": _column("Case weights."),
     "cluster": _column("Equal values mark dependent rows."),
@@ -93,6 +96,7 @@ FLAGS: dict[str, dict[str, Any]] = {
 }
 
 WEIGHTING = "reference estimand treated stabilise truncate propensity small_sample"
+BOUNDS = "confounders lambdas solver reference estimand treated propensity"
 CENSORING = "censoring_strata censoring_covariates ties"
 ADJUSTING = f"{WEIGHTING} outcome_covariates outcome_model {CENSORING} intervals knots"
 ROWS = "entry weights cause censored missing time_unit precision"

@@ -133,6 +133,19 @@ class Recipe:
         indices = list(self.spec.term_indices.items())[1:]
         return {str(term): [column - 1 for column in columns] for term, columns in indices}
 
+    @property
+    def variable_columns(self) -> dict[str, list[int]]:
+        """The columns that each variable has a part in."""
+        found: dict[str, list[int]] = {name: [] for name in self.categories}
+        for term, columns in self.spec.term_indices.items():
+            for factor in term.factors:
+                python = factor.eval_method.value == "python"
+                for name in found.keys() & (
+                    _names_in(factor.expr, "") if python else [factor.expr]
+                ):
+                    found[name] += [column - 1 for column in columns]
+        return found
+
     def columns(self, frame: pd.DataFrame) -> np.ndarray:
         """The columns [rows, p] for new rows."""
         variables = {}

@@ -14,6 +14,7 @@ from jaxsurv.estimators.ipw_cox import IpwCox
 from jaxsurv.estimators.ipw_km import IpwKaplanMeier
 from jaxsurv.estimators.mean_regression import MeanRegression, regression_data
 from jaxsurv.estimators.pooled_logistic import PooledLogistic
+from jaxsurv.estimators.sensitivity import SensitivityBounds, sensitivity_data, weight_bounds
 from jaxsurv.estimators.weighting import Weighting
 
 __all__ = [
@@ -28,9 +29,12 @@ __all__ = [
     "MaximumLikelihood",
     "MeanRegression",
     "PooledLogistic",
+    "SensitivityBounds",
     "Weighting",
     "cohort",
     "cox_data",
     "follow_up",
     "regression_data",
+    "sensitivity_data",
+    "weight_bounds",
 ]

@@ -15,18 +15,19 @@ from jaxsurv.estimators.weighting import Weighting, balance
 
 
 @dataclass(frozen=True)
-class IpwKaplanMeier:
-    """`estimator(cohort, weight)`: RMST or survival [T, G] from each group's weighted curve.
-
-    Without confounders or propensities it is the plain Kaplan-Meier estimator.
-    """
+class WeightedCurves:
+    """An estimator that balances the groups by weighting, and reads each one's survival curve."""
 
     target: Target = "rmst"
     weighting: Weighting = Weighting()
 
     def curves(self, data: Cohort, weight: Array) -> Array:
         """Survival [m, G] under weights [n] that already balance the groups."""
-        return kaplan_meier(data.sets, data.member * weight[:, None])
+        raise NotImplementedError
+
+    def from_weights(self, data: Cohort, weight: Array) -> Array:
+        """The target [T, G] under those weights."""
+        return read_curves(data, self.curves(data, weight), self.target)
 
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
@@ -34,6 +35,17 @@ class IpwKaplanMeier:
         return from_curves(
             data, weight, survival, self.target, balancing.fits, balancing.details(data, weight)
         )
+
+
+@dataclass(frozen=True)
+class IpwKaplanMeier(WeightedCurves):
+    """`estimator(cohort, weight)`: RMST or survival [T, G] from each group's weighted curve.
+
+    Without confounders or propensities it is the plain Kaplan-Meier estimator.
+    """
+
+    def curves(self, data: Cohort, weight: Array) -> Array:
+        return kaplan_meier(data.sets, data.member * weight[:, None])
 
     def classic_covariance(self, data: Cohort, weight: Array, estimate: Estimate) -> Array:
         """The covariance [T G, T G] that takes the weights as fixed (Conner 2021, equation 2.2).

@@ -67,7 +67,7 @@ def bootstrap(
         compiled(_batch, estimator, bayesian),
         args,
         replicates,
-        rows=len(weight),
+        rows=len(weight) * getattr(estimator, "cost", 1),
         batch_size=batch_size,
         label="bootstrap",
         progress=progress,

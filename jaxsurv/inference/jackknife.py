@@ -53,7 +53,7 @@ def jackknife(
         compiled(_batch, estimator),
         (data, weight, units.of_row),
         int(units.size[0]),
-        rows=len(weight),
+        rows=len(weight) * getattr(estimator, "cost", 1),
         batch_size=batch_size,
         label="jackknife",
         progress=progress,

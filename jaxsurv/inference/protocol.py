@@ -2,7 +2,8 @@
 
 `estimator(data, weight)` takes a pytree of arrays and case weights [n]. It returns either a pytree
 of estimates, or an object with that pytree as `value` and an integer `status` that is 0 on
-success. It must be hashable, as functions are: compiled code is cached under it.
+success. It must be hashable, as functions are: compiled code is cached under it. If it has
+an attribute `cost`, batches are that many times smaller.
 """
 
 from collections.abc import Callable

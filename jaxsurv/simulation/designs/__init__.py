@@ -16,6 +16,11 @@ READY = {
         "bootstrap_study",
         "The same with 1,000 bootstrap samples in each data set",
     ),
+    "lee-sensitivity": (
+        "lee_sensitivity",
+        "study",
+        "Lee (2023) 4.8.2: coverage of the sensitivity interval",
+    ),
     "conner-rmst": (
         "conner_rmst",
         "study",

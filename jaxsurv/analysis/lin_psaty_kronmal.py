@@ -1,0 +1,110 @@
+"""Correct a regression estimate for one unmeasured confounder (Lin, Psaty and Kronmal 1998)."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxsurv.errors import InputError, choice
+from jaxsurv.results.plots.forest import ForestPlot
+from jaxsurv.results.result import Result
+
+
+def lin_psaty_kronmal(
+    result: Result,
+    *,
+    effect: Any,
+    exposed: Any,
+    unexposed: Any,
+    confounder: str = "binary",
+    term: str | None = None,
+    effect_unexposed: Any = None,
+) -> Result:
+    """What a regression would have estimated with an unmeasured confounder U in it (Lee 2023, C.1).
+
+    U is taken as independent of the measured covariates within each exposure group. For a Cox model
+    the correction is approximate, and good when events are rare. Lists give every combination.
+
+    Args:
+        result: from `rmst` with "pseudo" or "ipcw", from a regression of a restricted mean with the
+            identity or log link, or from `cox`.
+        effect: U's coefficient on the model's scale: time for the identity link, else a log ratio.
+        exposed, unexposed: U's prevalence, or its mean, in each group.
+        confounder: "binary", or "normal" with variance 1.
+        term: the exposure's coefficient; not needed for `rmst`.
+        effect_unexposed: U's coefficient among the unexposed, where it differs from `effect`.
+    """
+    logarithmic, row = _scale(result), _row(result, term)
+    choice("confounder", confounder, ("binary", "normal"))
+    given = {"effect": effect, "exposed": exposed, "unexposed": unexposed}
+    if effect_unexposed is not None:
+        given["effect_unexposed"] = effect_unexposed
+    table = pd.DataFrame(
+        itertools.product(*(_numbers(*pair) for pair in given.items())), columns=list(given)
+    )
+    means = table[["unexposed", "exposed"]].to_numpy()
+    if confounder == "binary" and ((means < 0) | (means > 1)).any():
+        raise InputError(
+            "`exposed` and `unexposed` are prevalences of a binary confounder: from 0 to 1."
+        )
+    effects = np.column_stack([table.get("effect_unexposed", table["effect"]), table["effect"]])
+    shift = effects * means
+    if logarithmic:
+        shift = (
+            np.log1p(means * np.expm1(effects))
+            if confounder == "binary"
+            else shift + effects**2 / 2
+        )
+    bias = shift[:, 1] - shift[:, 0]
+
+    labels = [
+        ", ".join(f"{name} {value:g}" for name, value in each.items())
+        for _, each in table.iterrows()
+    ]
+    table.insert(0, "term", row["term"])
+    for name in ("estimate", "std_error", "conf_low", "conf_high"):
+        table[name] = row[name] - (0 if name == "std_error" else bias)
+    table["p_value"] = 2 * special.ndtr(-np.abs(table["estimate"]) / table["std_error"])
+    return Result(
+        table,
+        f"The estimate of {row['term']}, corrected for one unmeasured {confounder} confounder.",
+        result.inference,
+        "Lin, Psaty and Kronmal (1998); Lee (2023), appendix C",
+        _plots={
+            "forest": ForestPlot(table, labels, "Corrected estimates", row["term"], logarithmic)
+        },
+        warnings=result.warnings,
+    )
+
+
+def _numbers(name: str, values: Any) -> np.ndarray:
+    numbers = pd.to_numeric(np.ravel(values), errors="coerce").astype(float)
+    if not len(numbers) or not np.isfinite(numbers).all():
+        raise InputError(f"`{name}` must be a number or a list of them, not {values!r}.")
+    return numbers
+
+
+def _scale(result: Result) -> bool:
+    """Whether the model is multiplicative."""
+    function, arguments = result.call.get("function"), result.call.get("arguments", {})
+    link = "log" if function == "cox" else arguments.get("link", "identity")
+    direct = function == "rmst" and arguments.get("method") in ("pseudo", "ipcw")
+    if link == "logit" or not (direct or function in ("cox", "rmst_regression", "rmtl_regression")):
+        raise InputError(
+            "This correction is for a regression with the identity or log link, a Cox model, or rmst "
+            "with the method 'pseudo' or 'ipcw'. For weighting, use rmst_sensitivity."
+        )
+    return link == "log"
+
+
+def _row(result: Result, term: str | None) -> pd.Series:
+    table = result.summary()
+    terms = ["difference"] if result.call["function"] == "rmst" else list(table["term"])
+    rows = table[
+        table["term"] == choice("term", terms[0] if len(terms) == 1 and not term else term, terms)
+    ]
+    if len(rows) != 1:
+        raise InputError("The correction takes one difference: use two groups and one `tau`.")
+    return rows.iloc[0]
