@@ -10,12 +10,19 @@ from typing import TYPE_CHECKING, Any
 from jaxsurv.errors import FitError, InputError, JaxsurvError, JaxsurvWarning
 
 if TYPE_CHECKING:
+    from jaxsurv.analysis.competing import cumulative_incidence as cumulative_incidence
+    from jaxsurv.analysis.competing import lifetime_risk as lifetime_risk
+    from jaxsurv.analysis.competing import rmtl as rmtl
     from jaxsurv.analysis.cox import cox as cox
+    from jaxsurv.analysis.cox import fine_gray as fine_gray
     from jaxsurv.analysis.custom import infer as infer
+    from jaxsurv.analysis.lifetime import lifetime_risk_regression as lifetime_risk_regression
     from jaxsurv.analysis.lin_psaty_kronmal import lin_psaty_kronmal as lin_psaty_kronmal
     from jaxsurv.analysis.mean_regression import pseudo_values as pseudo_values
     from jaxsurv.analysis.mean_regression import rmst_regression as rmst_regression
+    from jaxsurv.analysis.mean_regression import rmtl_regression as rmtl_regression
     from jaxsurv.analysis.sensitivity import rmst_sensitivity as rmst_sensitivity
+    from jaxsurv.analysis.sensitivity import rmtl_sensitivity as rmtl_sensitivity
     from jaxsurv.analysis.survival import rmst as rmst
     from jaxsurv.analysis.survival import survival_curves as survival_curves
     from jaxsurv.data.datasets import load_dataset as load_dataset
@@ -29,6 +36,13 @@ _HOMES = {
     "infer": "analysis.custom",
     "lin_psaty_kronmal": "analysis.lin_psaty_kronmal",
     "rmst_sensitivity": "analysis.sensitivity",
+    "cumulative_incidence": "analysis.competing",
+    "rmtl": "analysis.competing",
+    "lifetime_risk": "analysis.competing",
+    "lifetime_risk_regression": "analysis.lifetime",
+    "fine_gray": "analysis.cox",
+    "rmtl_regression": "analysis.mean_regression",
+    "rmtl_sensitivity": "analysis.sensitivity",
     "load_dataset": "data.datasets",
     "cox": "analysis.cox",
     "pseudo_values": "analysis.mean_regression",

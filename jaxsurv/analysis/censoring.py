@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.analysis.fitting import Explanation
-from jaxsurv.analysis.groups import check_horizon, follow_up_ends, strata_groups
+from jaxsurv.analysis.groups import check_entries, check_horizon, follow_up_ends, strata_groups
 from jaxsurv.data.design import Design
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import InputError, listing
@@ -31,6 +31,8 @@ def prepare_follow_up(
     time, event, entry = outcome
     groups = strata_groups(sample.frame, strata)
     check_horizon(groups, follow_up_ends(groups, time, event), *horizon)
+    if entry is not None:
+        check_entries(groups, time, entry, event, (entry.min(), horizon[0]))
     if covariates is not None and event.all():
         raise InputError("No row is censored, so `censoring_covariates` has nothing to model.")
     return follow_up(

@@ -25,10 +25,10 @@ from jaxsurv.analysis.weighting import (
     weighting,
 )
 from jaxsurv.data.design import Design, design
-from jaxsurv.data.events import event_indicator
+from jaxsurv.data.events import cause_codes, event_indicator
 from jaxsurv.data.formula import Formula, formula
-from jaxsurv.data.sample import Sample, follow_up
-from jaxsurv.errors import InputError, counted, warn
+from jaxsurv.data.sample import Sample, follow_up, from_index_age
+from jaxsurv.errors import InputError, counted, plain, warn
 from jaxsurv.estimators.cohort import Cohort, cohort
 from jaxsurv.estimators.weighting import Weighting
 
@@ -70,6 +70,7 @@ class Comparison:
         ends: [G] how far each group's curve is known.
         propensity: [n, G] the user's own scores, or None.
         designs: of the other formulas in use, by argument.
+        causes: the names of the causes that `event` numbers, or None without competing risks.
     """
 
     settings: Settings
@@ -86,6 +87,7 @@ class Comparison:
     propensity: np.ndarray | None
     weighting: Weighting
     designs: Mapping[str, Design]
+    causes: list[Any] | None
 
     def cohort(self, **more: Any) -> Cohort:
         """The padded arrays."""
@@ -96,6 +98,7 @@ class Comparison:
             pad(self.groups.codes),
             at=self.merged_at,
             groups=len(self.groups),
+            causes=None if self.causes is None else len(self.causes),
             confounders=None if self.confounders is None else pad(self.confounders.whiten()),
             entry=pad(self.entry),
             propensity=pad(self.propensity),
@@ -172,6 +175,8 @@ def comparison(
     columns: Mapping[str, Any] | None = None,
     formulas: Sequence[Formula | None] = (),
     variance: str = "influence",
+    competing: bool = False,
+    index_age: float | None = None,
 ) -> Comparison:
     """Check a comparison's data and arguments.
 
@@ -182,6 +187,8 @@ def comparison(
         columns: further columns in use, by argument.
         formulas: further formulas in use.
         variance: the default kind of variance.
+        competing: whether the event column holds competing causes.
+        index_age: where follow-up starts, if age is the time scale.
     """
     chosen = settings(options, variance=variance)
     model, propensity = formula("confounders", confounders), options.get("propensity")
@@ -194,22 +201,37 @@ def comparison(
     for each in filter(None, [model, *formulas]):
         refuse_reuse(each, frame, {"exposure": exposure, "time": time, "event": event})
 
-    exits, entries, merged_at = follow_up(frame, time, chosen.entry, at)
-    events = event_indicator(frame[event], chosen.cause, chosen.censored)
+    entries: np.ndarray | None
+    if index_age is None or at is None:
+        exits, entries, merged_at = follow_up(frame, time, chosen.entry, at)
+    else:
+        sample, exits, entries, merged_at = from_index_age(
+            sample, time, chosen.entry, index_age, at
+        )
+        frame = sample.frame
+    if competing:
+        events, causes = cause_codes(frame[event], chosen.cause, chosen.censored)
+    else:
+        events, causes = event_indicator(frame[event], chosen.cause, chosen.censored), None
     groups = exposure_groups(frame, exposure, options.get("reference"))
     ends = follow_up_ends(groups, exits, events)
     if at is None:
         at = merged_at = default_times(exits[events != 0], ends.min())
     check_horizon(groups, ends, merged_at[-1], at_argument, time)
-    if len(at) * len(groups) * len(sample) > MAX_INFLUENCE_VALUES:
+    if len(at) * len(groups) * len(causes or [1]) * len(sample) > MAX_INFLUENCE_VALUES:
         raise InputError(
             f"{len(at):,} values of `{at_argument}` are too many for {len(sample):,} rows in "
             f"{counted(len(groups), 'group')}. Give at most "
-            f"{MAX_INFLUENCE_VALUES // (len(groups) * len(sample)):,}."
+            f"{MAX_INFLUENCE_VALUES // (len(groups) * len(causes or [1]) * len(sample)):,}."
         )
     if entries is not None:
-        check_entries(groups, exits, entries, events, (0, merged_at[-1]))
-    check_events(groups, exits, events, merged_at[-1])
+        check_entries(groups, exits, entries, events, (index_age or 0, merged_at[-1]))
+    if causes is None:
+        check_events(groups, exits, events, merged_at[-1])
+    for code, name in enumerate((causes or [])[: None if chosen.cause is None else 1], start=1):
+        check_events(
+            groups, exits, events == code, merged_at[-1], f"event of cause {plain(name)!r}"
+        )
 
     if (
         model
@@ -249,6 +271,7 @@ def comparison(
         known_propensity(frame, groups, propensity),
         weights,
         {each.argument: design(each, frame) for each in formulas if each},
+        causes,
     )
 
 

@@ -1,7 +1,7 @@
-"""Cox regression."""
+"""Cox and Fine-Gray regression."""
 
-from collections.abc import Sequence
-from typing import Unpack
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -11,17 +11,17 @@ from jaxsurv.analysis.comparison import refuse_reuse, sample_counts, sample_sent
 from jaxsurv.analysis.cox_checks import TIME_TRANSFORMS, CoxChecks
 from jaxsurv.analysis.cox_model import CoxModel
 from jaxsurv.analysis.fitting import Explanation, fit
-from jaxsurv.analysis.groups import Groups, strata_groups
+from jaxsurv.analysis.groups import Groups, check_entries, strata_groups
 from jaxsurv.analysis.options import Shared, analysis, settings
 from jaxsurv.core.cox import TIES
 from jaxsurv.core.risk_sets import risk_sets
 from jaxsurv.data.columns import numbers
 from jaxsurv.data.design import Design, design
-from jaxsurv.data.events import as_list, event_indicator
+from jaxsurv.data.events import as_list, event_indicator, one_cause
 from jaxsurv.data.formula import required_formula
 from jaxsurv.data.sample import follow_up
-from jaxsurv.errors import InputError, choice, counted, listing, warn
-from jaxsurv.estimators import CoxRegression, cox_data
+from jaxsurv.errors import InputError, choice, counted, listing, plain, warn
+from jaxsurv.estimators import CoxRegression, FineGray, cox_data
 from jaxsurv.results.result import Result
 
 
@@ -57,20 +57,63 @@ def cox(
         computed when first read, are "tests", "proportional_hazards", "baseline_hazard",
         "residuals", "score_residuals", "dfbeta" and "schoenfeld_residuals".
     """
-    chosen = settings(options)
-    choice("ties", ties, TIES)
     choice("time_transform", time_transform, TIME_TRANSFORMS)
+    return _hazard_regression(
+        data, time, event, covariates, strata, offset, ties, time_transform, options
+    )
+
+
+@analysis
+def fine_gray(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    covariates: str | Sequence[str],
+    strata: str | Sequence[str] | None = None,
+    ties: str = "efron",
+    **options: Unpack[Shared],
+) -> Result:
+    """Fine and Gray's regression of the subdistribution hazard of one `cause`.
+
+    The column `event` holds the causes, and 0 for censoring. Each subject has one row, with `entry`
+    for delayed entry. The other arguments are those of `cox`; weights are estimated within strata.
+
+    Returns:
+        A log subdistribution hazard ratio for each term. `predict(data, at=..., kind="incidence")`
+        gives cumulative incidences with intervals.
+    """
+    return _hazard_regression(data, time, event, covariates, strata, None, ties, None, options)
+
+
+def _hazard_regression(
+    data: Any,
+    time: Any,
+    event: Any,
+    covariates: Any,
+    strata: Any,
+    offset: Any,
+    ties: str,
+    time_transform: str | None,
+    options: Mapping[str, Any],
+) -> Result:
+    """A Cox model, or without a `time_transform` for its checks, a Fine-Gray model."""
+    chosen, competing = settings(options), time_transform is None
+    choice("ties", ties, TIES)
     model, strata_names = required_formula("covariates", covariates), as_list(strata)
     named = {"time": time, "event": event, "strata": strata_names, "offset": offset}
     sample = chosen.select(data, named, [model])
     frame = sample.frame
     refuse_reuse(model, frame, {"time": time, "event": event})
     exits, entries, _ = follow_up(frame, time, chosen.entry)
-    events = event_indicator(frame[event], chosen.cause, chosen.censored)
+    coding = (frame[event], chosen.cause, chosen.censored)
+    events, cause = one_cause(*coding) if competing else (event_indicator(*coding), None)
     columns, groups = design(model, frame), strata_groups(frame, strata_names)
     if not columns.names:
         raise InputError("`covariates` has no term. For a curve without any, use survival_curves.")
     check_strata(groups, columns, events)
+    if competing and entries is not None:
+        check_entries(groups, exits, entries, events, (np.inf, exits[events == 1].max()))
 
     codes = groups.codes if strata_names else None
     sample = sample.sorted_by(exits, codes)
@@ -79,11 +122,14 @@ def cox(
     offsets = None if offset is None else numbers(frame[offset])
     mean_offset = 0.0 if offsets is None else offsets.mean()
     arrays = cox_data(
-        sets, pad(columns.whiten()), 0.0 if offsets is None else pad(offsets - mean_offset)
+        sets,
+        pad(columns.whiten()),
+        0.0 if offsets is None else pad(offsets - mean_offset),
+        pad(events == 1) if competing else None,
     )
     # Without tied events the two rules agree, and Breslow's is less work.
     tied = np.bincount(np.asarray(sets.exit)[np.asarray(sets.event)]).max() > 1
-    estimator = CoxRegression(ties if tied else "breslow")
+    estimator = (FineGray if competing else CoxRegression)(ties if tied else "breslow")
     fitted = fit(
         estimator, arrays, sample, chosen, explain={"Cox": monotone(columns)}, strata=codes
     )
@@ -91,20 +137,26 @@ def cox(
     table, diagnostics = coefficient_table(fitted, columns.names, columns.rotation)
     arrays = arrays._replace(start={"Cox": fitted.value})
     found = CoxModel(estimator, arrays, sample, chosen, columns, groups, exits, offset, mean_offset)
-    checks = CoxChecks(found, fitted.covariance, entries, time_transform)
+    checks = (
+        CoxChecks(found, fitted.covariance, entries, time_transform).diagnostics()
+        if time_transform
+        else {}
+    )
+    ratio = "subdistribution hazard ratio" if competing else "hazard ratio"
+    kind = f"for cause {plain(cause)} from a Fine-Gray" if competing else "from a Cox"
     within = f", within strata of {', '.join(map(str, strata_names))}" if strata_names else ""
     return Result(
         table,
-        f"Log hazard ratios from a Cox model of {model.text}{within}, with {ties.title()}'s rule for ties.",
-        f"{sample_sentence(sample, events)} {fitted.note}",
-        "Cox (1972)",
+        f"Log {ratio}s {kind} model of {model.text}{within}, with {ties.title()}'s rule for ties.",
+        f"{sample_sentence(sample, events == 1)} {fitted.note}",
+        "Fine and Gray (1999); Geskus (2011)" if competing else "Cox (1972)",
         {
-            "sample": sample_counts(sample, events),
+            "sample": sample_counts(sample, events == 1),
             **diagnostics,
             "baseline_hazard": found.baseline_hazard,
-            **checks.diagnostics(),
+            **checks,
         },
-        coefficient_plot(table, chosen.level, "Hazard ratio", ratios=True),
+        coefficient_plot(table, chosen.level, ratio.capitalize(), ratios=True),
         found.predict,
     )
 

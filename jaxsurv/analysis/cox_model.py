@@ -70,9 +70,10 @@ class CoxModel:
             table.insert(0, "stratum", [self.strata.levels.values[code] for code in stratum])
         return table
 
-    def predict(self, data: Any, at: Any = None, kind: str = "survival") -> pd.DataFrame:
+    def predict(self, data: Any, at: Any = None, kind: str | None = None) -> pd.DataFrame:
         """A row for each row of `data` and, for curves, each time `at`."""
-        choice("kind", kind, ("survival", "cumulative_hazard", "linear_predictor"))
+        curve = "survival" if self.data.of_interest is None else "incidence"
+        kind = choice("kind", kind or curve, (curve, "cumulative_hazard", "linear_predictor"))
         frame = self.sample.frame if data is None else data
         columns, index = new_rows(self.design, data, self.sample.frame.index)
         predictor = columns @ self.coefficients

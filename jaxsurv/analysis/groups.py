@@ -143,12 +143,14 @@ def check_horizon(
         )
 
 
-def check_events(groups: Groups, time: np.ndarray, event: np.ndarray, horizon: float) -> None:
+def check_events(
+    groups: Groups, time: np.ndarray, event: np.ndarray, horizon: float, what: str = "event"
+) -> None:
     """Warn of a group whose curve never moves."""
     events = np.bincount(groups.codes, (event != 0) & (time <= horizon), len(groups))
     for code in np.flatnonzero(events == 0).tolist():
         warn(
-            f"There is no event up to time {horizon:g} in {groups.name(code)}, so its standard "
+            f"There is no {what} up to time {horizon:g} in {groups.name(code)}, so its standard "
             "error understates the uncertainty."
         )
 

@@ -18,17 +18,16 @@ from jaxsurv.analysis.fitting import fit
 from jaxsurv.analysis.options import RowOptions, Shared, analysis, keyword_set, settings
 from jaxsurv.core.cox import TIES
 from jaxsurv.data.design import design
-from jaxsurv.data.events import as_list, event_indicator
+from jaxsurv.data.events import as_list, event_indicator, one_cause
 from jaxsurv.data.formula import formula, required_formula
 from jaxsurv.data.sample import follow_up
 from jaxsurv.data.times import one_time, requested_times
-from jaxsurv.errors import InputError, choice, listing, warn
+from jaxsurv.errors import InputError, choice, listing, plain, warn
 from jaxsurv.estimators import MeanRegression, regression_data
 from jaxsurv.estimators.follow_up import FollowUp, responses
 from jaxsurv.inference.compiling import compiled
 from jaxsurv.results.result import Result
 
-_MEASURES = {"rmst": "restricted mean survival time"}
 _METHODS = {
     "pseudo": ("pseudo-values", "Andersen, Hansen and Klein (2004)"),
     "ipcw": ("censoring weights", "Tian, Zhao and Wei (2014)"),
@@ -79,6 +78,26 @@ def rmst_regression(
     return mean_regression(data, time, event, covariates, tau, "rmst", method, link, options)
 
 
+@analysis
+def rmtl_regression(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    covariates: str | Sequence[str],
+    tau: float,
+    method: str = "pseudo",
+    link: str = "identity",
+    **options: Unpack[CensoringOptions],
+) -> Result:
+    """Regress the restricted mean time lost to one `cause` on covariates (Conner 2021, 4.4).
+
+    The column `event` holds the causes, and 0 for censoring. The other arguments and the result
+    are as in `rmst_regression`.
+    """
+    return mean_regression(data, time, event, covariates, tau, "rmtl", method, link, options)
+
+
 def mean_regression(
     data: Any,
     time: Any,
@@ -110,9 +129,15 @@ def mean_regression(
     for each in filter(None, (model, censoring_model)):
         refuse_reuse(each, frame, {"time": time, "event": event})
     exits, _, (merged,) = follow_up(frame, time, None, horizon)
-    events = event_indicator(frame[event], chosen.cause, chosen.censored)
+    if measure == "rmst":
+        events, what = event_indicator(frame[event], chosen.cause, chosen.censored), "survival time"
+    else:
+        events, cause = one_cause(frame[event], chosen.cause, chosen.censored)
+        what = f"time lost to cause {plain(cause)}"
     if not np.any((events == 1) & (exits < merged)):
-        raise InputError(f"There is no event before `tau={horizon:g}`. Choose a later horizon.")
+        raise InputError(
+            f"There is no event of interest before `tau={horizon:g}`. Choose a later horizon."
+        )
     columns = design(model, frame)
     censoring = None if censoring_model is None else design(censoring_model, frame)
     rows = prepare_follow_up(
@@ -145,7 +170,7 @@ def mean_regression(
             "horizon gives steadier estimates."
         )
     phrase, source = _METHODS[method]
-    effect = f"{_EFFECTS[link]} the {_MEASURES[measure]}"
+    effect = f"{_EFFECTS[link]} the restricted mean {what}"
     extent = horizon if link == "logit" else 1.0
     unit = f" ({chosen.time_unit or time})" if link == "identity" else ""
     return Result(
@@ -177,6 +202,7 @@ def pseudo_values(
     tau: float | Sequence[float] | None = None,
     at: float | Sequence[float] | None = None,
     strata: str | Sequence[str] | None = None,
+    competing: bool = False,
     **options: Unpack[RowOptions],
 ) -> pd.DataFrame:
     """Exact leave-one-out pseudo-values of the RMST up to `tau`, or of survival `at` some times.
@@ -188,6 +214,7 @@ def pseudo_values(
         tau: one horizon or several, for the RMST.
         at: one time or several, for survival.
         strata: columns within whose groups the values are computed.
+        competing: give the time lost to `cause`, or its cumulative incidence, under competing risks.
 
     Returns:
         A DataFrame with the index of `data` and a column for each time. Rows left out are NaN.
@@ -202,11 +229,14 @@ def pseudo_values(
             f"{len(times):,} values of `{argument}` are too many for {len(sample):,} rows."
         )
     exits, entries, merged = follow_up(sample.frame, time, chosen.entry, times)
-    events = event_indicator(sample.frame[event], chosen.cause, chosen.censored)
+    coding = (sample.frame[event], chosen.cause, chosen.censored)
+    events = one_cause(*coding)[0] if competing else event_indicator(*coding)
     rows = prepare_follow_up(
         sample, (exits, events, entries), strata, None, (merged[-1], argument, time)
     )
-    compute = compiled(_pseudo, "rmst" if at is None else "survival")
+    compute = compiled(
+        _pseudo, (("rmst", "survival"), ("rmtl", "incidence"))[bool(competing)][tau is None]
+    )
     values = np.full((len(sample.used), len(times)), np.nan)
     values[sample.used] = np.asarray(compute(rows, sample.pad(sample.weight, 0), merged))[
         : len(sample)

@@ -15,9 +15,16 @@ from jaxsurv.analysis.weighting import weight_diagnostics
 from jaxsurv.core.cox import TIES
 from jaxsurv.core.glm import fit_logistic
 from jaxsurv.data.design import whitening
+from jaxsurv.data.events import one_cause
 from jaxsurv.data.times import one_time
-from jaxsurv.errors import InputError, choice, listing, warn
-from jaxsurv.estimators import IpwCox, IpwKaplanMeier, SensitivityBounds, sensitivity_data
+from jaxsurv.errors import InputError, choice, listing, plain, warn
+from jaxsurv.estimators import (
+    AalenJohansen,
+    IpwCox,
+    IpwKaplanMeier,
+    SensitivityBounds,
+    sensitivity_data,
+)
 from jaxsurv.estimators.sensitivity import LARGEST_TIPPING_POINT, SOLVERS
 from jaxsurv.results.plots.sensitivity import SensitivityPlot
 from jaxsurv.results.result import Result
@@ -87,6 +94,36 @@ def rmst_sensitivity(
     if choice("method", method, ("ipw_km", "ipw_cox")) == "ipw_cox":
         estimator = IpwCox(estimator.target, study.weighting, choice("ties", ties, TIES))
     return bounds_result(study, estimator, study.cohort(), lambdas, _MEASURES[measure], options)
+
+
+@analysis
+def rmtl_sensitivity(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    exposure: str,
+    tau: float,
+    confounders: str | Sequence[str] | None = None,
+    lambdas: float | Sequence[float] = LAMBDAS,
+    measure: str = "rmtl",
+    **options: Unpack[SensitivityOptions],
+) -> Result:
+    """Bounds on the weighted difference in time lost to one `cause`, as `rmst_sensitivity` gives.
+
+    With `measure="incidence"` they are for the difference in its cumulative incidence at `tau`.
+    """
+    columns = {"time": time, "event": event, "exposure": exposure, "confounders": confounders}
+    study = sensitivity_comparison(data, columns, tau, options, competing=True)
+    cause = plain(
+        one_cause(study.sample.frame[event], study.settings.cause, study.settings.censored)[1]
+    )
+    what = {
+        "rmtl": f"time lost to cause {cause} up to",
+        "incidence": f"incidence of cause {cause} at",
+    }
+    estimator = AalenJohansen(choice("measure", measure, what), study.weighting)
+    return bounds_result(study, estimator, study.cohort(), lambdas, what[measure], options)
 
 
 def sensitivity_comparison(

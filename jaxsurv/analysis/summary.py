@@ -35,6 +35,11 @@ LOG = Scale(np.log, np.reciprocal, np.exp)
 SURVIVAL = Scale(
     lambda s: -np.log(-np.log(s)), lambda s: -1 / (s * np.log(s)), lambda x: np.exp(-np.exp(-x))
 )
+RISK = Scale(
+    lambda p: -SURVIVAL.forward(1 - p),
+    lambda p: SURVIVAL.slope(1 - p),
+    lambda x: 1 - SURVIVAL.inverse(-x),
+)
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,7 @@ def summarise(fitted: Fitted, blocks: Sequence[Rows], *, band: bool = False) -> 
     """The tidy table. With `band`, each block also gets limits that hold for all its rows."""
     columns: dict[str, list[Any]] = {}
     for rows in blocks:
-        # A probability of 0 or 1, or a ratio to 0, has no image on its scale; see `_wald`.
+        # A probability of 0 or 1, or a ratio to 0, has no image on its scale; see `wald_limits`.
         with np.errstate(all="ignore"):
             numbers = _numbers(fitted, rows, band)
         for name, values in {**rows.index, **numbers}.items():
@@ -110,7 +115,7 @@ def _numbers(fitted: Fitted, rows: Rows, band: bool) -> dict[str, np.ndarray]:
         )
     pointwise = t_quantile(df, (1 + settings.level) / 2)
     if draws is None or settings.interval == "normal":
-        low, high = _wald(estimate, spread, pointwise, rows.scale)
+        low, high = wald_limits(estimate, spread, pointwise, rows.scale)
     elif settings.interval == "percentile":
         low, high = percentile_interval(draws, settings.level)
     else:
@@ -130,11 +135,13 @@ def _numbers(fitted: Fitted, rows: Rows, band: bool) -> dict[str, np.ndarray]:
     if band:
         normal = simultaneous_quantile(covariance, settings.level, settings.seed)
         quantile = t_quantile(df, special.ndtr(normal))
-        numbers["band_low"], numbers["band_high"] = _wald(estimate, spread, quantile, rows.scale)
+        numbers["band_low"], numbers["band_high"] = wald_limits(
+            estimate, spread, quantile, rows.scale
+        )
     return numbers
 
 
-def _wald(
+def wald_limits(
     estimate: np.ndarray, std_error: np.ndarray, quantile: Any, scale: Scale
 ) -> tuple[np.ndarray, np.ndarray]:
     """Symmetric limits on `scale`, or on the estimate's own where it lies outside that scale."""

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import jaxsurv
-from jaxsurv.cli.flags import ADJUSTING, BOUNDS, CENSORING, FILE, ROWS, SHARED, flag
+from jaxsurv.cli.flags import ADJUSTING, BOUNDS, CENSORING, FILE, ROWS, SHARED, WEIGHTING, flag
 from jaxsurv.cli.output import check_destinations, deliver, messages
 from jaxsurv.cli.simulate import simulate
 
@@ -88,7 +88,7 @@ add_analysis(
     "Leave-one-out pseudo-values of the restricted mean or of survival, as CSV.",
     f"{_GBSG} --tau 1826",
     required="time event",
-    optional=f"tau at strata {ROWS}",
+    optional=f"tau at strata competing {ROWS}",
 )
 add_analysis(
     "rmst_sensitivity",
@@ -97,6 +97,62 @@ add_analysis(
     required="time event exposure tau",
     optional=f"{BOUNDS} measure ties {SHARED}",
     methods="ipw_km ipw_cox",
+)
+
+_MGUS = "mgus2.csv --time time --event cause --cause 1"
+_BY_AGE = (
+    "cohort.csv --entry entry --time exit --event cause --cause 1 \\\n    --index-age 60 --tau 90"
+)
+add_analysis(
+    "cumulative_incidence",
+    "The cumulative incidence of each competing cause, by group.",
+    "mgus2.csv --time time --event cause --exposure male --at 120",
+    required="time event",
+    optional=f"exposure confounders at band {WEIGHTING} {SHARED}",
+)
+add_analysis(
+    "rmtl",
+    "Restricted mean time lost to each competing cause, by group.",
+    f"{_MGUS} --exposure male --confounders age --tau 240",
+    required="time event tau",
+    optional=f"exposure confounders {WEIGHTING} {SHARED}",
+)
+add_analysis(
+    "rmtl_regression",
+    "Regress the time lost to one cause on covariates.",
+    f"{_MGUS} --covariates 'male + age' --tau 240",
+    required="time event covariates tau",
+    optional=f"link {CENSORING} {SHARED}",
+    methods="pseudo ipcw",
+)
+add_analysis(
+    "rmtl_sensitivity",
+    "Bounds on the difference in time lost under unmeasured confounding.",
+    f"{_MGUS} --exposure male --tau 240",
+    required="time event exposure tau",
+    optional=f"{BOUNDS} measure {SHARED}",
+)
+add_analysis(
+    "fine_gray",
+    "Fine and Gray's regression of a subdistribution hazard.",
+    f"{_MGUS} --covariates 'male + age'",
+    required="time event covariates",
+    optional=f"strata ties {SHARED}",
+)
+add_analysis(
+    "lifetime_risk",
+    "The risk of a cause between two ages, by group.",
+    f"{_BY_AGE} --exposure male",
+    required="time event index_age tau",
+    optional=f"exposure confounders {WEIGHTING} {SHARED}",
+)
+add_analysis(
+    "lifetime_risk_regression",
+    "Regress the lifetime risk on covariates.",
+    f"{_BY_AGE} --covariates 'male + mspike'",
+    required="time event index_age tau covariates",
+    optional=f"link time_varying knots ties {SHARED}",
+    methods="pseudo fine_gray flexible",
 )
 main.add_command(simulate)
 

@@ -18,6 +18,15 @@ class Values(click.ParamType):
         return [self.kind.convert(part.strip(), param, ctx) for part in value.split(",")]
 
 
+class CountOrWord(click.ParamType):
+    """A whole number, or a word that the analysis will judge."""
+
+    name = "count"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return int(value) if str(value).isdigit() else value
+
+
 FILE = click.Path(dir_okay=False, path_type=Path)
 _NUMBERS = Values(click.FLOAT, "number")
 _COLUMNS = Values(click.STRING, "column")
@@ -69,13 +78,16 @@ FLAGS: dict[str, dict[str, Any]] = {
     "censoring_strata": _typed(_COLUMNS, "Columns within which censoring is independent."),
     "censoring_covariates": _formula("The terms of a Cox model for censoring."),
     "intervals": _typed(int, "Time intervals of the pooled logistic model; by default 100."),
-    "knots": _typed(int, "How many knots the spline has."),
+    "knots": _typed(CountOrWord(), "How many knots the spline has; for some models also aic."),
     "small_sample": _typed(
         click.BOOL, "Correct weighted intervals for small samples; by default yes."
     ),
     "lambdas": _typed(_NUMBERS, "The strengths of unmeasured confounding; by default 1 to 2."),
     "solver": _one_of("auto linear_fractional change_point direct", "How to find the bounds."),
     "measure": _one_of("rmst survival rmtl incidence", "What to estimate."),
+    "index_age": _typed(float, "The age from which the risk counts."),
+    "time_varying": _formula("Columns whose effects change with log time, or aic to choose."),
+    "competing": _switch("Time lost to --cause, or its incidence, under competing risks."),
     "entry": _column("Entry time, for delayed entry."),
     "weights": _column("Case weights."),
     "cluster": _column("Equal values mark dependent rows."),

@@ -10,7 +10,13 @@ from jaxsurv.core.curves import Horizons, area_under, horizons, value_at
 from jaxsurv.core.descent import descend
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import fit_linear, fit_logistic, fit_mean, fit_multinomial
-from jaxsurv.core.product_limit import hazard, kaplan_meier, nelson_aalen
+from jaxsurv.core.product_limit import (
+    aalen_johansen,
+    hazard,
+    kaplan_meier,
+    nelson_aalen,
+    subdistribution_sets,
+)
 from jaxsurv.core.pseudo import pseudo_values
 from jaxsurv.core.risk_sets import RiskSets, event_sums, risk_sets, risk_sums
 from jaxsurv.core.solver import Solution, find_root, minimise
@@ -22,6 +28,7 @@ __all__ = [
     "RiskSets",
     "Solution",
     "Status",
+    "aalen_johansen",
     "area_under",
     "baseline_hazard",
     "conclude",
@@ -44,6 +51,7 @@ __all__ = [
     "restricted_cubic",
     "risk_sets",
     "risk_sums",
+    "subdistribution_sets",
     "value_at",
     "with_intercept",
 ]

@@ -44,7 +44,7 @@ def factors(sets: RiskSets, weight: Array, ties: str) -> Factors:
     if ties == "breslow":
         return Factors(event_sums(sets, weight), None, None)
     slot = at_slot(sets.exit, sets.event_rows, len(sets.time))
-    own = at_slot(weight, sets.event_rows)
+    own = at_slot(weight * sets.event, sets.event_rows)
     present = (own > 0).astype(weight.dtype)
     rank = running_sum(present, slot != shift(slot, -1)) - 1
     total, tied = at_slot(slot_sums(sets, slot, jnp.stack([own, present], axis=1)), slot).T
@@ -56,7 +56,11 @@ def denominators(sets: RiskSets, terms: Factors, values: Array) -> Array:
     at_risk = risk_sums(sets, values)
     if terms.slot is None or terms.fraction is None:
         return at_risk
-    tied = slot_sums(sets, terms.slot, at_slot(values, sets.event_rows))
+    tied = slot_sums(
+        sets,
+        jnp.where(terms.mass > 0, terms.slot, len(sets.time)),
+        at_slot(values, sets.event_rows),
+    )
     return at_slot(at_risk, terms.slot) - down_rows(terms.fraction, tied) * at_slot(
         tied, terms.slot
     )

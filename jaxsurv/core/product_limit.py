@@ -1,10 +1,11 @@
-"""Kaplan-Meier and Nelson-Aalen estimates on the slots of a `RiskSets`."""
+"""Kaplan-Meier, Nelson-Aalen and Aalen-Johansen estimates on the slots of a `RiskSets`."""
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.arrays import divide
-from jaxsurv.core.recurrence import running_product, running_sum
-from jaxsurv.core.risk_sets import RiskSets, counts, risk_sums
+from jaxsurv.core.arrays import divide, down_rows
+from jaxsurv.core.recurrence import running_product, running_sum, shift
+from jaxsurv.core.risk_sets import Lingering, RiskSets, at_slot, counts, event_sums, risk_sums
 
 
 def hazard(sets: RiskSets, weight: Array) -> Array:
@@ -32,3 +33,44 @@ def inverse_effective_size(sets: RiskSets, weight: Array) -> Array:
     With the weights taken as fixed, a slot's hazard h has variance h (1 - h) / M.
     """
     return divide(risk_sums(sets, weight**2), counts(sets, weight).at_risk ** 2)
+
+
+def incidence_from_hazards(hazards: Array, starts: Array | None = None) -> Array:
+    """Aalen-Johansen: cumulative incidences [m, ..., K] from the hazards [m, ..., K] of K causes."""
+    before = _just_before(running_product(1 - jnp.sum(hazards, axis=-1), starts), starts)
+    return running_sum(before[..., None] * hazards, starts)
+
+
+def cause_hazards(sets: RiskSets, weight: Array, causes: Array) -> Array:
+    """The hazards [m, ..., K] of the causes that `causes` [n, K] marks, for `weight` [n, ...]."""
+    marks = causes.reshape(len(causes), *(1,) * (weight.ndim - 1), -1)
+    return divide(
+        event_sums(sets, weight[..., None] * marks), counts(sets, weight).at_risk[..., None]
+    )
+
+
+def aalen_johansen(sets: RiskSets, weight: Array, causes: Array) -> Array:
+    """Each cause's cumulative incidence [m, ..., K] just after each slot.
+
+    `sets` holds the events of all causes, and `causes` [n, K] marks which one each is.
+    """
+    return incidence_from_hazards(cause_hazards(sets, weight, causes), sets.starts)
+
+
+def subdistribution_sets(sets: RiskSets, weight: Array, of_interest: Array) -> RiskSets:
+    """Risk sets in which rows with a competing event stay on, with the weights of Geskus (2011).
+
+    Such a row counts ω(t) / ω(exit), where ω is the chance of having entered and not been censored.
+    The number at risk is proportional to ω(t) S(t-), so ω comes from the all-cause curve alone.
+    """
+    level = divide(
+        counts(sets, weight).at_risk, _just_before(kaplan_meier(sets, weight), sets.starts)
+    )
+    slot = jnp.where(sets.event & ~of_interest, sets.exit, len(sets.time))
+    lingering = Lingering(slot, divide(1, at_slot(level, slot)), level)
+    return sets._replace(event=sets.event & of_interest, lingering=lingering)
+
+
+def _just_before(survival: Array, starts: Array | None) -> Array:
+    before = shift(survival, 1)
+    return before if starts is None else jnp.where(down_rows(starts, before), 1, before)

@@ -16,8 +16,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import bucket, namespace, put
+from jaxsurv.core.arrays import bucket, down_rows, namespace, put
 from jaxsurv.core.recurrence import running_sum
+
+
+class Lingering(NamedTuple):
+    """Rows that stay at risk after their exit, with weight `level[slot] * scale[row]`.
+
+    Attributes:
+        slot: [n] the slot after which a row lingers, or m if it does not.
+        scale: [n].
+        level: [m].
+    """
+
+    slot: Array
+    scale: Array
+    level: Array
 
 
 class RiskSets(NamedTuple):
@@ -32,6 +46,7 @@ class RiskSets(NamedTuple):
         event: [n] whether the row has an event, which is then at slot `exit`.
         event_rows: [e] the rows with events, in the order of their slots; spare entries are n.
         row_stratum: [n] each row's stratum, or None without strata.
+        lingering: for subdistribution hazards, or None.
     """
 
     time: Array
@@ -42,6 +57,7 @@ class RiskSets(NamedTuple):
     event: Array
     event_rows: Array
     row_stratum: Array | None
+    lingering: Lingering | None = None
 
 
 def risk_sets(
@@ -144,7 +160,12 @@ def risk_sums(sets: RiskSets, values: Array) -> Array:
     change = slot_sums(sets, sets.exit, values)
     if sets.entry is not None:
         change = change - slot_sums(sets, sets.entry, values)
-    return running_sum(change, sets.starts, reverse=True)
+    total = running_sum(change, sets.starts, reverse=True)
+    if sets.lingering is None:
+        return total
+    slot, scale, level = sets.lingering
+    joining = slot_sums(sets, slot, down_rows(scale, values) * values)
+    return total + down_rows(level, total) * (running_sum(joining, sets.starts) - joining)
 
 
 def at_slot(values: Array, slot: Array, fill: float = 0) -> Array:
@@ -156,7 +177,18 @@ def sum_while_at_risk(sets: RiskSets, values: Array) -> Array:
     """For each row, the sum of `values` [m, ...] over the slots in which it is at risk."""
     total = running_sum(values, sets.starts)
     result = at_slot(total, sets.exit)
-    return result if sets.entry is None else result - at_slot(total, sets.entry)
+    if sets.entry is not None:
+        result -= at_slot(total, sets.entry)
+    return result if sets.lingering is None else result + sum_while_lingering(sets, values)
+
+
+def sum_while_lingering(sets: RiskSets, values: Array) -> Array:
+    """For each row, the weighted sum of `values` [m, ...] over the slots after its exit."""
+    assert sets.lingering is not None
+    slot, scale, level = sets.lingering
+    weighted = down_rows(level, values) * values
+    later = at_slot(running_sum(weighted, sets.starts, reverse=True) - weighted, slot)
+    return down_rows(scale, later) * later
 
 
 def first_slot(sets: RiskSets) -> Array:

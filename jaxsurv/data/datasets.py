@@ -6,14 +6,15 @@ import pandas as pd
 
 from jaxsurv.errors import choice
 
-_NAMES = ("gbsg",)
+_NAMES = ("gbsg", "heart", "mgus2")
 
 
 def load_dataset(name: str) -> pd.DataFrame:
     """Return a bundled example data set.
 
     Args:
-        name: "gbsg", hormone therapy and recurrence-free survival in breast cancer.
+        name: "gbsg", hormone therapy and recurrence-free survival in breast cancer; "heart",
+            start-stop rows of the Stanford transplant study; or "mgus2", with competing risks.
     """
     path = files("jaxsurv.data") / "bundled" / f"{choice('name', name, _NAMES)}.csv"
     with path.open("rb") as stream:

@@ -33,6 +33,10 @@ class Design:
         """The columns to fit, of the data or of other `raw` rows."""
         return ((self.raw if raw is None else raw) - self.centre) @ self.rotation
 
+    def standardise(self, raw: np.ndarray | None = None) -> np.ndarray:
+        """The columns centred and scaled, but not mixed."""
+        return ((self.raw if raw is None else raw) - self.centre) / self.spread
+
     @property
     def unwhiten(self) -> np.ndarray:
         """[1 + p, 1 + p] from a fitted intercept and coefficients to those of the raw columns."""

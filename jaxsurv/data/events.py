@@ -8,6 +8,8 @@ import pandas as pd
 from jaxsurv.data.columns import Levels, levels
 from jaxsurv.errors import InputError, listing, plain, warn
 
+MAX_CAUSES = 20
+
 
 def as_list(values: Any) -> list[Any]:
     """None as no values, a collection as its members, anything else as one value."""
@@ -69,3 +71,50 @@ def _likely_event(coded: Levels) -> Any:
         if str(value).lower() in ("dead", "death", "died", "event", "yes"):
             return value
     return plain(coded.values[-1])
+
+
+def cause_codes(column: pd.Series, cause: Any, censored: Any) -> tuple[np.ndarray, list[Any]]:
+    """Each row's cause, numbered from 1 with 0 for censoring, and the causes' names.
+
+    The `cause` of interest, if there is one, is number 1; several values count as one cause.
+    """
+    coded = levels(column)
+    no_event = censoring_codes(coded, censored)
+    if censored is None and not no_event:
+        if any(isinstance(value, str) and not value.isdigit() for value in coded.values):
+            raise InputError(
+                f"Column {coded.name!r} holds {listing(coded.values)}. Say which of them means "
+                "censoring with `censored`; if none does, give it an empty list."
+            )
+        warn(
+            f"Column {coded.name!r} has no 0, so no row counts as censored. If some are, use `censored`."
+        )
+    chosen = [coded.find(value, "cause") for value in as_list(cause)]
+    if set(chosen) & set(no_event):
+        raise InputError(f"`cause={cause!r}` is the value of {coded.name!r} that means censoring.")
+    groups = [chosen] if chosen else []
+    groups += [[code] for code in range(len(coded.values)) if code not in no_event + chosen]
+    if not 0 < len(groups) <= MAX_CAUSES:
+        raise InputError(
+            f"Column {coded.name!r} holds {len(groups):,} causes besides censoring; 1 to {MAX_CAUSES} "
+            "can be analysed. Check the column, or merge rare causes."
+        )
+    number = np.zeros(len(coded.values), "int32")
+    for position, members in enumerate(groups, start=1):
+        number[members] = position
+    values = [[coded.values[code] for code in members] for members in groups]
+    names = [
+        each[0] if len(each) == 1 else " + ".join(str(plain(x)) for x in each) for each in values
+    ]
+    return number[coded.codes], names
+
+
+def one_cause(column: pd.Series, cause: Any, censored: Any) -> tuple[np.ndarray, Any]:
+    """0 for censoring, 1 for the cause of interest and 2 for any other; and that cause's name."""
+    codes, names = cause_codes(column, cause, censored)
+    if cause is None and len(names) > 1:
+        raise InputError(
+            f"Column {column.name!r} holds the causes {listing(names)}. Choose one, for example "
+            f"`cause={plain(names[0])!r}`."
+        )
+    return np.minimum(codes, 2), names[0]

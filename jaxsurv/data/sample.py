@@ -45,6 +45,20 @@ class Sample:
         """Have `pad` put rows in order of time, which makes sums over large risk sets quicker."""
         return replace(self, order=sort_order(time, strata))
 
+    def without(self, rows: np.ndarray, reason: str) -> "Sample":
+        """The sample less the marked `rows` [n], which are counted under `reason`."""
+        if not rows.any():
+            return self
+        if rows.all():
+            raise InputError(f"No row is left: all {len(self):,} are left out for {reason}.")
+        used = self.used.copy()
+        used[used] = ~rows
+        cluster = (
+            None if self.cluster is None else np.unique(self.cluster[~rows], return_inverse=True)[1]
+        )
+        left_out = {**self.left_out, reason: int(rows.sum())}
+        return Sample(self.frame[~rows], used, self.weight[~rows], cluster, left_out)
+
     def in_place(self) -> "Sample":
         """Have `pad` line values up with all the rows of the user's data, used or not."""
         return replace(self, places=np.flatnonzero(self.used))
@@ -183,3 +197,17 @@ def follow_up(
         "A row is at risk after its entry, up to its exit; correct or remove those rows.",
     )
     return exits, entries, horizons
+
+
+def from_index_age(
+    sample: Sample, time: Any, entry: Any, index_age: float, at: np.ndarray
+) -> tuple[Sample, np.ndarray, np.ndarray, np.ndarray]:
+    """The rows seen between `index_age` and the last of `at`, their exits and entries, and `at`."""
+    if at[0] <= index_age:
+        raise InputError(f"`tau={at[0]:g}` must be an age above `index_age={index_age:g}`.")
+    exits, entries, merged = follow_up(sample.frame, time, entry, [index_age, *at])
+    entries = np.full(len(exits), merged[0]) if entries is None else np.maximum(entries, merged[0])
+    left, late = exits <= merged[0], entries >= merged[-1]
+    sample = sample.without(left, f"leaving by age {index_age:g}")
+    sample = sample.without(late[~left], f"entering from age {at[-1]:g} on")
+    return sample, exits[~left & ~late], entries[~left & ~late], merged[1:]

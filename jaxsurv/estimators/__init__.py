@@ -3,8 +3,9 @@
 An estimator with options is a frozen dataclass, so equal options share compiled code.
 """
 
+from jaxsurv.estimators.aalen_johansen import AalenJohansen
 from jaxsurv.estimators.cohort import Cohort, cohort
-from jaxsurv.estimators.cox import CoxRegression, cox_data
+from jaxsurv.estimators.cox import CoxRegression, FineGray, cox_data
 from jaxsurv.estimators.custom import EstimatingEquations, MaximumLikelihood
 from jaxsurv.estimators.direct_regression import DirectRegression
 from jaxsurv.estimators.doubly_robust import DoublyRobust
@@ -12,17 +13,21 @@ from jaxsurv.estimators.follow_up import follow_up
 from jaxsurv.estimators.g_computation import GComputation
 from jaxsurv.estimators.ipw_cox import IpwCox
 from jaxsurv.estimators.ipw_km import IpwKaplanMeier
+from jaxsurv.estimators.lifetime import FlexibleSubdistribution, TimeVaryingFineGray, lifetime_data
 from jaxsurv.estimators.mean_regression import MeanRegression, regression_data
 from jaxsurv.estimators.pooled_logistic import PooledLogistic
 from jaxsurv.estimators.sensitivity import SensitivityBounds, sensitivity_data, weight_bounds
 from jaxsurv.estimators.weighting import Weighting
 
 __all__ = [
+    "AalenJohansen",
     "Cohort",
     "CoxRegression",
     "DirectRegression",
     "DoublyRobust",
     "EstimatingEquations",
+    "FineGray",
+    "FlexibleSubdistribution",
     "GComputation",
     "IpwCox",
     "IpwKaplanMeier",
@@ -30,10 +35,12 @@ __all__ = [
     "MeanRegression",
     "PooledLogistic",
     "SensitivityBounds",
+    "TimeVaryingFineGray",
     "Weighting",
     "cohort",
     "cox_data",
     "follow_up",
+    "lifetime_data",
     "regression_data",
     "sensitivity_data",
     "weight_bounds",

@@ -29,6 +29,7 @@ class Cohort(NamedTuple):
         propensity: [n, G] known probabilities of each group, or None to estimate them.
         outcome_covariates: [n, q] for outcome models, or None to use the confounders.
         rows: each row's own follow-up, which only some methods need, or None.
+        causes: [n, K] indicators of competing causes, or None.
         start: first guesses for the models by name, such as the full-sample solutions.
     """
 
@@ -39,6 +40,7 @@ class Cohort(NamedTuple):
     propensity: Array | None
     outcome_covariates: Array | None
     rows: FollowUp | None
+    causes: Array | None
     start: dict[str, Any]
 
 
@@ -49,6 +51,7 @@ def cohort(
     *,
     at: ArrayLike,
     groups: int = 2,
+    causes: int | None = None,
     confounders: ArrayLike | None = None,
     entry: ArrayLike | None = None,
     propensity: ArrayLike | None = None,
@@ -63,6 +66,7 @@ def cohort(
         exposure: [n] group codes from 0 to `groups` - 1.
         at: one horizon or [T] of them.
         groups: the number of groups, G.
+        causes: the number of competing causes, K, which `event` then numbers from 1.
         confounders: [n, p], without an intercept.
         entry: [n] entry times.
         propensity: [n, G] known probabilities, used in place of a propensity model.
@@ -81,10 +85,13 @@ def cohort(
         None if columns is None else xp.asarray(columns).reshape(len(codes), -1)
         for columns in (confounders, outcome_covariates)
     )
+    marks = None if causes is None else xp.asarray(event)[:, None] == 1 + xp.arange(causes)
+    if marks is not None and xp is not jnp and (marks.any(axis=1) != sets.event).any():
+        raise ValueError(f"event must hold codes from 0 to {causes}")
     known = None if propensity is None else xp.asarray(propensity)
     if known is not None:
         chex.assert_equal_shape([known, member])
-    return Cohort(sets, member, horizons(sets.time, at), design, known, outcome, rows, {})
+    return Cohort(sets, member, horizons(sets.time, at), design, known, outcome, rows, marks, {})
 
 
 def read_curves(data: Cohort, survival: Array, target: Target) -> Array:

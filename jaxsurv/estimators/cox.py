@@ -1,8 +1,9 @@
-"""Cox regression as an estimator: coefficients, baseline hazards and model-based variances."""
+"""Cox and Fine-Gray regression as estimators: coefficients, baseline hazards and model-based variances."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,6 +12,7 @@ from jaxsurv.core import cox
 from jaxsurv.core.arrays import linear_predictor, matmul, namespace
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.linalg import invert_symmetric
+from jaxsurv.core.product_limit import subdistribution_sets
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import RiskSets, at_slot
 
@@ -23,6 +25,7 @@ class CoxData(NamedTuple):
         covariates: [n, p] without an intercept.
         offset: [n], or a scalar.
         report: [r] slots at which to estimate the cumulative baseline hazard too, or None.
+        of_interest: [n] which events are of the cause of interest, for `FineGray`; or None.
         start: a first guess under the name "Cox".
     """
 
@@ -30,15 +33,22 @@ class CoxData(NamedTuple):
     covariates: Array
     offset: Array
     report: Array | None
+    of_interest: Array | None
     start: dict[str, Any]
 
 
-def cox_data(sets: RiskSets, covariates: ArrayLike, offset: ArrayLike = 0.0) -> CoxData:
+def cox_data(
+    sets: RiskSets,
+    covariates: ArrayLike,
+    offset: ArrayLike = 0.0,
+    of_interest: ArrayLike | None = None,
+) -> CoxData:
     """Prepare a `CoxData`."""
-    xp = namespace(covariates, offset)
+    xp = namespace(covariates, offset, of_interest)
     design = xp.asarray(covariates)
     design = design.astype(xp.result_type(design, 1.0), copy=False)
-    return CoxData(sets, design, xp.asarray(offset, design.dtype), None, {})
+    chosen = None if of_interest is None else xp.asarray(of_interest) != 0
+    return CoxData(sets, design, xp.asarray(offset, design.dtype), None, chosen, {})
 
 
 def state_at(
@@ -89,3 +99,25 @@ class CoxRegression:
         stratum = at_slot(strata, data.report, -1)
         shared *= stratum == stratum[:, None]
         return matmul(matmul(slope, covariance), slope.T) + jnp.pad(shared, (len(covariance), 0))
+
+
+@dataclass(frozen=True)
+class FineGray(CoxRegression):
+    """`estimator(cox_data, weight)`: log subdistribution hazard ratios (Fine and Gray 1999).
+
+    The data's risk sets hold the events of all causes. Weights are estimated within strata.
+    """
+
+    def _subdistribution(self, data: CoxData, weight: Array) -> CoxData:
+        if data.of_interest is None:
+            raise ValueError("the Fine-Gray model needs cox_data(..., of_interest=event == cause)")
+        return data._replace(sets=subdistribution_sets(data.sets, weight, data.of_interest))
+
+    def __call__(self, data: CoxData, weight: Array) -> Estimate:
+        return super().__call__(self._subdistribution(data, weight), weight)
+
+    def classic_covariance(self, data: CoxData, weight: Array, estimate: Estimate) -> Array:
+        """The sandwich that takes the censoring weights as known, as R's finegray and coxph give."""
+        fixed, plain = self._subdistribution(data, weight), CoxRegression(self.ties)
+        values = jax.jacrev(lambda changed: plain(fixed, changed).value)(weight) * weight
+        return matmul(values, values.T)

@@ -180,7 +180,8 @@ class SensitivityBounds:
     the difference is, and at most log 1000 in size.
 
     Attributes:
-        estimator: a weighting estimator with `from_weights`, such as `IpwKaplanMeier` or `IpwCox`.
+        estimator: a weighting estimator with `from_weights`, such as `IpwKaplanMeier`, `IpwCox` or
+            `AalenJohansen` (whose first cause is bounded).
             Its estimand may be "ate" or "att".
         solver: one of `SOLVERS`. The second and third need `IpwKaplanMeier` without delayed entry,
             and the second that no one is censored before the horizon.
@@ -224,7 +225,9 @@ class SensitivityBounds:
             problem = KaplanMeierDifference(cohort, self.estimator.target, contrast, fixed, free)
         elif self.solver in ("auto", "direct"):
             problem = AnyEstimator(
-                lambda w: self.estimator.from_weights(cohort, w)[0] @ contrast, fixed, free
+                lambda w: self.estimator.from_weights(cohort, w)[0].reshape(2, -1)[:, 0] @ contrast,
+                fixed,
+                free,
             )
         else:
             raise ValueError(

@@ -12,6 +12,7 @@ from jaxsurv.simulation.times import (
     gompertz_times,
     inverted_times,
     piecewise_exponential_times,
+    subdistribution_times,
     weibull_times,
 )
 from jaxsurv.simulation.tuning import censoring_for_share, intercept_for_share, simulated_truth
@@ -34,5 +35,6 @@ __all__ = [
     "ready_study",
     "run_study",
     "simulated_truth",
+    "subdistribution_times",
     "weibull_times",
 ]

@@ -64,6 +64,17 @@ def first_event(*latent: Array) -> tuple[Array, Array]:
     return times.min(axis=0), times.argmin(axis=0) + 1
 
 
+def subdistribution_times(
+    key: Array, predictor: ArrayLike, rate: ArrayLike, growth: ArrayLike, otherwise: Array
+) -> tuple[Array, Array]:
+    """Times and causes when cause 1 has a Gompertz subdistribution hazard with negative `growth`.
+
+    Whoever never has it has cause 2, at the time `otherwise`.
+    """
+    time = gompertz_times(key, predictor, rate, growth)
+    return jnp.where(jnp.isfinite(time), time, otherwise), jnp.where(jnp.isfinite(time), 1, 2)
+
+
 def censor(time: Array, censoring: ArrayLike, cause: ArrayLike = 1) -> tuple[Array, Array]:
     """The observed time, and the `cause` or 0 for censoring. At a tie the event is seen."""
     return jnp.minimum(time, censoring), jnp.where(

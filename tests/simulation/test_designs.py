@@ -41,3 +41,21 @@ def test_the_command(tmp_path):
     assert "80 data sets" in done.stdout
     assert np.isin(["coverage", "bias"], (tmp_path / "out.csv").read_text().split(",")).all()
     assert "conner-rmst" in CliRunner().invoke(main, ["simulate", "--list"]).stdout
+
+
+def test_conners_competing_risks_have_their_true_values():
+    study = ready_study("conner-rmtl").select(n=500, exposed=0.25, censored=0.25)
+    assert [study.truth(scenario) for scenario in study.scenarios] == pytest.approx(
+        [-22.65, 8.31], abs=0.01
+    )
+    data = one_data_set(study, 50_000)
+    assert [data["exposure"].mean(), np.mean(data["event"] == 0)] == pytest.approx(
+        [0.25, 0.25], abs=0.01
+    )
+    study = ready_study("conner-lifetime").select(n=500, censored=0.25, truncated=0.8)
+    published = [0, 0.12, -0.15, 0.515 - 0.38, 0, -0.03, 0.18, 0.08]
+    assert [study.truth(scenario) for scenario in study.scenarios] == pytest.approx(
+        published, abs=0.011
+    )
+    table = run_study(study.select(["pseudo"]), replicates=100).summary(wide=True)
+    assert (table["bias"].abs() < 3.5 * table["bias_mc_error"]).all()

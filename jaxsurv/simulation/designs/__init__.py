@@ -26,6 +26,21 @@ READY = {
         "study",
         "Conner (2021) 2.4: the weighted RMST difference and its intervals",
     ),
+    "conner-rmtl": (
+        "conner_rmtl",
+        "weighted_study",
+        "Conner (2021) 4.5.1: the weighted difference in time lost",
+    ),
+    "conner-rmtl-regression": (
+        "conner_rmtl",
+        "regression_study",
+        "Conner (2021) 4.5.2: its regression model",
+    ),
+    "conner-lifetime": (
+        "conner_lifetime",
+        "study",
+        "Conner (2021) 5.5: four models of the lifetime risk",
+    ),
 }
 
 

@@ -1,0 +1,271 @@
+"""Subdistribution models of the lifetime risk whose effects may change with time (Conner 2021, 5.4).
+
+In both, a row's hazard carries a factor exp(ζ u(t)), where ζ is a linear predictor and u a log
+time. That factor is so smooth in u that its values at a few Chebyshev points fix it to rounding
+error. Each point is then an ordinary sum over risk sets, so no data set is expanded.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsurv.core import cox
+from jaxsurv.core.arrays import linear_predictor, matmul, namespace, with_intercept
+from jaxsurv.core.estimate import Estimate, Status, conclude
+from jaxsurv.core.glm import elementwise_slope
+from jaxsurv.core.product_limit import subdistribution_sets
+from jaxsurv.core.recurrence import shift
+from jaxsurv.core.risk_sets import RiskSets, at_slot, risk_sets, sum_while_lingering
+from jaxsurv.core.solver import minimise
+from jaxsurv.core.splines import restricted_cubic
+
+
+class LifetimeData(NamedTuple):
+    """n rows followed from an index age to tau. Build it with `lifetime_data`.
+
+    Attributes:
+        sets: risk sets of all causes, with follow-up ended at tau.
+        time, entry: [n] ages.
+        of_interest: [n] whether the row has the event of interest by tau.
+        covariates: [n, p].
+        varying: [n, q] the columns whose effects change with log time.
+        active: [q] 1 for those in the model; the others' coefficients are held at 0.
+        knots: of the baseline spline, in log time since the index age.
+    """
+
+    sets: RiskSets
+    time: Array
+    entry: Array
+    of_interest: Array
+    covariates: Array
+    varying: Array
+    active: Array
+    index_age: Array
+    tau: Array
+    knots: Array
+    start: dict[str, Any]
+
+
+def lifetime_data(
+    time: ArrayLike,
+    event: ArrayLike,
+    entry: ArrayLike,
+    covariates: ArrayLike,
+    *,
+    index_age: Any,
+    tau: Any,
+    varying: ArrayLike | None = None,
+    knots: int = 4,
+) -> LifetimeData:
+    """Prepare a `LifetimeData`.
+
+    `event` is 0 for censoring, 1 for the cause of interest and more for others. Every row must exit
+    after `index_age`; one of weight 0 should be censored, since the events place the `knots`.
+    """
+    xp = namespace(time, event, entry, covariates, index_age, tau, varying)
+    design = xp.asarray(covariates, float)
+    causes = xp.where(xp.asarray(time) <= tau, event, 0)
+    exits, entries = xp.minimum(time, tau), xp.clip(entry, index_age, tau)
+    logs = xp.where(causes == 1, xp.log(exits - index_age), xp.nan)
+    changing = design[:, :0] if varying is None else xp.asarray(varying, float)
+    return LifetimeData(
+        risk_sets(exits, causes, entry=entries),
+        exits,
+        entries,
+        causes == 1,
+        design,
+        changing,
+        xp.ones(changing.shape[1]),
+        xp.asarray(index_age, float),
+        xp.asarray(tau, float),
+        xp.nanquantile(logs, xp.linspace(0, 1, knots)),
+        {},
+    )
+
+
+class _Nodes(NamedTuple):
+    """Chebyshev points [K] over the range of some times, and the weights [K, m] that interpolate."""
+
+    points: Array
+    basis: Array
+
+
+def _nodes(u: Array, count: int) -> _Nodes:
+    middle, half = (u.max() + u.min()) / 2, jnp.maximum((u.max() - u.min()) / 2, 1e-6)
+    angles, order = np.pi * (np.arange(count) + 0.5) / count, np.arange(count)
+    transform = np.cos(np.outer(angles, order)) * np.where(order, 2, 1) / count
+    polynomials = jnp.cos(
+        jnp.asarray(order, u.dtype)[:, None] * jnp.arccos(jnp.clip((u - middle) / half, -1, 1))
+    )
+    points = middle + half * jnp.asarray(np.cos(angles), u.dtype)
+    return _Nodes(points, matmul(jnp.asarray(transform, u.dtype), polynomials))
+
+
+def _too_steep(
+    data: LifetimeData, slopes: Array, weight: Array, nodes: _Nodes
+) -> dict[Status, Array]:
+    """Whether the first neglected Chebyshev coefficient of some row's factor could matter."""
+    count = len(nodes.points)
+    reach = (
+        jnp.max(jnp.abs(jnp.where(weight > 0, data.varying @ slopes, 0)))
+        * jnp.ptp(nodes.points)
+        / 2
+    )
+    return {Status.INACCURATE: count * jnp.log(reach / 2) - lax.lgamma(count + 1.0) > jnp.log(1e-6)}
+
+
+def _predictors(params: dict[str, Array], data: LifetimeData) -> tuple[Array, Array, Array]:
+    """η and ζ for each row, and a penalty that pins the inactive coefficients."""
+    return (
+        linear_predictor(data.covariates, params["effects"]),
+        linear_predictor(data.varying, params["slopes"] * data.active),
+        jnp.sum((1 - data.active) * params["slopes"] ** 2),
+    )
+
+
+def _sum_over_nodes(term: Any, nodes: _Nodes) -> Array:
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + term(*node), None
+
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, nodes.points[0], nodes.basis[0]))
+    return lax.scan(jax.checkpoint(add), zero, tuple(nodes))[0]
+
+
+def _zeros(data: LifetimeData) -> dict[str, Array]:
+    return {
+        "effects": jnp.zeros_like(data.covariates[0]),
+        "slopes": jnp.zeros_like(data.varying[0]),
+    }
+
+
+@dataclass(frozen=True)
+class TimeVaryingFineGray:
+    """`estimator(lifetime_data, weight)`: the Fine-Gray model with effects linear in log age.
+
+    The value is the effects [p] at tau, the slopes [q] in log(age / tau), and then the baseline
+    hazard up to tau as masses at the details' `points`. `risk` turns it into lifetime risks.
+    """
+
+    ties: str = "efron"
+    nodes: int = 20
+
+    def _denominators(self, params: dict[str, Array], args: Any) -> Array:
+        data, weight, terms, nodes = args
+        eta, zeta, _ = _predictors(params, data)
+
+        def at_node(point: Array, basis: Array) -> Array:
+            share = basis if terms.slot is None else at_slot(basis, terms.slot)
+            return share * cox.denominators(data.sets, terms, weight * jnp.exp(eta + zeta * point))
+
+        return jnp.where(terms.mass > 0, _sum_over_nodes(at_node, nodes), 1)
+
+    def _loss(self, params: dict[str, Array], args: Any) -> Array:
+        data, weight, terms, _ = args
+        eta, zeta, penalty = _predictors(params, data)
+        observed = jnp.sum(weight * data.of_interest * (eta + zeta * jnp.log(data.time / data.tau)))
+        return penalty + jnp.sum(terms.mass * jnp.log(self._denominators(params, args))) - observed
+
+    def __call__(self, data: LifetimeData, weight: Array) -> Estimate:
+        data = data._replace(sets=subdistribution_sets(data.sets, weight, data.of_interest))
+        terms = cox.factors(data.sets, weight, self.ties)
+        nodes = _nodes(
+            jnp.log(data.sets.time / data.tau), self.nodes if data.varying.shape[1] else 1
+        )
+        args = (data, weight, terms, nodes)
+        fit = minimise(self._loss, data.start.get("Fine-Gray", _zeros(data)), args)
+        hazard = cox.by_slot(data.sets, terms, terms.mass / self._denominators(fit.params, args))
+        value = jnp.concatenate(
+            [fit.params["effects"], fit.params["slopes"], matmul(nodes.basis, hazard)]
+        )
+        details = {"points": nodes.points, "log_likelihood": -self._loss(fit.params, args)}
+        steep = _too_steep(data, fit.params["slopes"] * fit.converged, weight, nodes)
+        return conclude(value, {"Fine-Gray": fit}, details, steep)
+
+    @staticmethod
+    def risk(value: Array, details: dict[str, Array], covariates: Array, varying: Array) -> Array:
+        """The lifetime risks [r] of rows with `covariates` [r, p] and `varying` [r, q]."""
+        effects, slopes, masses = jnp.split(
+            value, np.cumsum([covariates.shape[1], varying.shape[1]])
+        )
+        factor = matmul(jnp.exp(matmul(varying, slopes)[:, None] * details["points"]), masses)
+        return -jnp.expm1(-jnp.exp(matmul(covariates, effects)) * factor)
+
+
+@dataclass(frozen=True)
+class FlexibleSubdistribution:
+    """`estimator(lifetime_data, weight)`: the Royston-Parmar model (Lambert et al. 2017).
+
+    log Λ(t) = s(u) + η + ζ u, for a restricted cubic spline s of u, the log of the time since the
+    index age as a share of the time to tau. The value is the effects [p] at tau, the slopes [q],
+    and the coefficients of s, of which the first is s at tau.
+    """
+
+    nodes: int = 24
+
+    @staticmethod
+    def _spline(data: LifetimeData, coefficients: Array, u: Array) -> Array:
+        knots = data.knots - jnp.log(data.tau - data.index_age)
+        basis = restricted_cubic(u, knots) - restricted_cubic(jnp.zeros_like(u[0]), knots)
+        return matmul(with_intercept(basis), coefficients)
+
+    @staticmethod
+    def _log_time(data: LifetimeData, age: Array) -> Array:
+        elapsed = (age - data.index_age) / (data.tau - data.index_age)
+        return jnp.log(jnp.where(elapsed > 0, elapsed, 1))
+
+    def _loss(self, params: dict[str, Array], args: Any) -> Array:
+        data, weight, nodes = args
+        eta, zeta, penalty = _predictors(params, data)
+
+        def baseline(u: Array) -> Array:
+            return self._spline(data, params["spline"], u)
+
+        exit_u, entry_u = self._log_time(data, data.time), self._log_time(data, data.entry)
+        at_exit = baseline(exit_u) + eta + zeta * exit_u
+        at_entry = jnp.exp(baseline(entry_u) + eta + zeta * entry_u) * (data.entry > data.index_age)
+        counted = data.of_interest & (weight > 0)
+        growth = jnp.where(counted, elementwise_slope(baseline, exit_u) + zeta, 1)
+        log_hazard = at_exit + jnp.log(growth) - exit_u - jnp.log(data.tau - data.index_age)
+        on_slots = jnp.exp(baseline(self._log_time(data, data.sets.time)))
+
+        def lingering(point: Array, basis: Array) -> Array:
+            steps = on_slots * basis - shift(on_slots * basis, 0)
+            return jnp.sum(
+                weight * jnp.exp(eta + zeta * point) * sum_while_lingering(data.sets, steps)
+            )
+
+        own = jnp.sum(weight * (jnp.exp(at_exit) - at_entry - counted * log_hazard))
+        return penalty + own + _sum_over_nodes(lingering, nodes)
+
+    def __call__(self, data: LifetimeData, weight: Array) -> Estimate:
+        data = data._replace(sets=subdistribution_sets(data.sets, weight, data.of_interest))
+        nodes = _nodes(
+            self._log_time(data, data.sets.time), self.nodes if data.varying.shape[1] else 1
+        )
+        # A constant hazard, which is positive everywhere, as the likelihood needs.
+        share = jnp.sum(weight * data.of_interest) / jnp.sum(weight)
+        spline = (
+            jnp.zeros_like(data.knots).at[:2].set(jnp.stack([jnp.log(share), jnp.ones_like(share)]))
+        )
+        args = (data, weight, nodes)
+        fit = minimise(
+            self._loss, data.start.get("flexible", {**_zeros(data), "spline": spline}), args
+        )
+        value = jnp.concatenate([fit.params[name] for name in ("effects", "slopes", "spline")])
+        steep = _too_steep(data, fit.params["slopes"] * fit.converged, weight, nodes)
+        return conclude(
+            value, {"flexible": fit}, {"log_likelihood": -self._loss(fit.params, args)}, steep
+        )
+
+    @staticmethod
+    def risk(value: Array, details: dict[str, Array], covariates: Array, varying: Array) -> Array:
+        """The lifetime risks [r] of rows with `covariates` [r, p] and `varying` [r, q]."""
+        size = covariates.shape[1]
+        return -jnp.expm1(
+            -jnp.exp(matmul(covariates, value[:size]) + value[size + varying.shape[1]])
+        )
