@@ -21,11 +21,18 @@ if TYPE_CHECKING:
     from jaxsurv.analysis.mean_regression import pseudo_values as pseudo_values
     from jaxsurv.analysis.mean_regression import rmst_regression as rmst_regression
     from jaxsurv.analysis.mean_regression import rmtl_regression as rmtl_regression
+    from jaxsurv.analysis.net_models import excess_hazard as excess_hazard
+    from jaxsurv.analysis.net_models import net_logrank as net_logrank
+    from jaxsurv.analysis.net_models import net_survival_regression as net_survival_regression
+    from jaxsurv.analysis.net_survival import crude_mortality as crude_mortality
+    from jaxsurv.analysis.net_survival import net_survival as net_survival
     from jaxsurv.analysis.sensitivity import rmst_sensitivity as rmst_sensitivity
     from jaxsurv.analysis.sensitivity import rmtl_sensitivity as rmtl_sensitivity
     from jaxsurv.analysis.survival import rmst as rmst
     from jaxsurv.analysis.survival import survival_curves as survival_curves
+    from jaxsurv.core.life_table import LifeTable as LifeTable
     from jaxsurv.data.datasets import load_dataset as load_dataset
+    from jaxsurv.data.life_tables import life_table as life_table
     from jaxsurv.results.result import Result as Result
 
 __version__ = "0.1.0"
@@ -43,6 +50,13 @@ _HOMES = {
     "fine_gray": "analysis.cox",
     "rmtl_regression": "analysis.mean_regression",
     "rmtl_sensitivity": "analysis.sensitivity",
+    "net_survival": "analysis.net_survival",
+    "crude_mortality": "analysis.net_survival",
+    "net_logrank": "analysis.net_models",
+    "excess_hazard": "analysis.net_models",
+    "net_survival_regression": "analysis.net_models",
+    "life_table": "data.life_tables",
+    "LifeTable": "core.life_table",
     "load_dataset": "data.datasets",
     "cox": "analysis.cox",
     "pseudo_values": "analysis.mean_regression",

@@ -11,7 +11,8 @@ from jaxsurv.analysis.fitting import Fitted
 from jaxsurv.analysis.summary import Rows, replicate_table, summarise
 from jaxsurv.data.design import Design
 from jaxsurv.data.sample import as_frame
-from jaxsurv.errors import choice
+from jaxsurv.data.times import requested_times
+from jaxsurv.errors import InputError, choice
 from jaxsurv.results.plots.forest import ForestPlot
 
 # Each link's inverse and the slope of that, for a mean between 0 and 1 where the link needs one.
@@ -96,3 +97,48 @@ class LinkPredictor:
         return pd.DataFrame(
             through_link(rows @ self.coefficients, variance, self.level, link, extent), index
         )
+
+
+def as_survival(risk: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Estimates and intervals of 1 less a risk."""
+    return risk | {
+        "estimate": 1 - risk["estimate"],
+        "conf_low": 1 - risk["conf_high"],
+        "conf_high": 1 - risk["conf_low"],
+    }
+
+
+@dataclass(frozen=True)
+class ExcessPredictor:
+    """Net survival from whitened effects followed by a log baseline for each interval of `breaks`."""
+
+    design: Design
+    index: pd.Index
+    breaks: np.ndarray
+    coefficients: np.ndarray
+    covariance: np.ndarray
+    level: float
+
+    def __call__(self, data: Any, at: Any = None) -> pd.DataFrame:
+        times = self.breaks[1:] if at is None else requested_times(at, "at")
+        if times[-1] > self.breaks[-1] * (1 + 1e-9):
+            raise InputError(
+                f"`at={times[-1]:g}` is beyond the model's follow-up, which ends at {self.breaks[-1]:g}."
+            )
+        columns, index = new_rows(self.design, data, self.index)
+        size = columns.shape[1]
+        parts = np.clip(times[:, None] - self.breaks[:-1], 0, np.diff(self.breaks)) * np.exp(
+            self.coefficients[size:]
+        )
+        baseline = parts.sum(axis=1)
+        slopes = np.hstack(
+            [
+                np.repeat(columns, len(times), 0),
+                np.tile(parts / baseline[:, None], (len(columns), 1)),
+            ]
+        )
+        log_hazard = np.add.outer(columns @ self.coefficients[:size], np.log(baseline)).ravel()
+        found = as_survival(
+            through_link(log_hazard, quadratic(slopes, self.covariance), self.level, "cloglog")
+        )
+        return pd.DataFrame({"time": np.tile(times, len(index)), **found}, index.repeat(len(times)))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.coefficients import new_rows, quadratic, through_link
+from jaxsurv.analysis.coefficients import as_survival, new_rows, quadratic, through_link
 from jaxsurv.analysis.comparison import MAX_INFLUENCE_VALUES, default_times
 from jaxsurv.analysis.fitting import fit
 from jaxsurv.analysis.groups import Groups, check_horizon, stratum_of
@@ -100,8 +100,7 @@ class CoxModel:
         link = "log" if kind == "cumulative_hazard" else "cloglog"
         found = through_link(log_hazard, np.maximum(variance, 0).ravel(), level, link)
         if kind == "survival":
-            low, high = 1 - found["conf_high"], 1 - found["conf_low"]
-            found |= {"estimate": 1 - found["estimate"], "conf_low": low, "conf_high": high}
+            found = as_survival(found)
         return pd.DataFrame({"time": np.tile(times, len(index)), **found}, index.repeat(len(times)))
 
     def _locate(self, wanted: np.ndarray, at: Any) -> tuple[np.ndarray, np.ndarray]:

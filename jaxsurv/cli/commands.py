@@ -154,6 +154,49 @@ add_analysis(
     optional=f"link time_varying knots ties {SHARED}",
     methods="pseudo fine_gray flexible",
 )
+
+_REGISTRY = (
+    "infarction.csv --time time --event dead --time-unit days \\\n"
+    "    --life-table slovenia --age age --date date"
+)
+_PLACED = "time event life_table age"
+add_analysis(
+    "net_survival",
+    "Net survival against a life table.",
+    f"{_REGISTRY} --group sex",
+    required=_PLACED,
+    optional=f"date match at group standardise standard_table width approximate {SHARED}",
+    methods="pohar_perme pseudo pseudo_life_table ederer1 ederer2",
+)
+add_analysis(
+    "crude_mortality",
+    "The probabilities of dying of the disease and of other causes.",
+    f"{_REGISTRY} --at 1826",
+    required=_PLACED,
+    optional=f"date match at group {SHARED}",
+)
+add_analysis(
+    "net_logrank",
+    "Test whether net survival differs between groups.",
+    f"{_REGISTRY} --group sex",
+    required=f"{_PLACED} group",
+    optional=f"date match strata tau {SHARED}",
+)
+add_analysis(
+    "excess_hazard",
+    "Regress the excess hazard on covariates.",
+    f"{_REGISTRY} --covariates 'male + age' --breaks 365,1826",
+    required=f"{_PLACED} covariates",
+    optional=f"date match breaks bandwidth {SHARED}",
+    methods="piecewise em",
+)
+add_analysis(
+    "net_survival_regression",
+    "Regress net survival at one time on covariates.",
+    f"{_REGISTRY} --covariates male --at 1826",
+    required=f"{_PLACED} covariates at",
+    optional=f"date match link censoring_strata {SHARED}",
+)
 main.add_command(simulate)
 
 

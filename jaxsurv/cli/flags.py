@@ -53,6 +53,19 @@ def _switch(text: str) -> dict[str, Any]:
     return {"is_flag": True, "help": text}
 
 
+def _matches(ctx: Any, param: Any, texts: tuple[str, ...]) -> dict[str, Any] | None:
+    found = {}
+    for text in texts:
+        head, _, recoding = text.partition(":")
+        pairs = [part.split("=") for part in [head, *filter(None, recoding.split(","))]]
+        if any(len(pair) != 2 for pair in pairs):
+            raise click.BadParameter(
+                f"write it as sex=gender or sex=gender:1=male,2=female, not {text!r}"
+            )
+        found[pairs[0][0]] = (pairs[0][1], dict(pairs[1:]))
+    return found or None
+
+
 FLAGS: dict[str, dict[str, Any]] = {
     "time": _column("Follow-up time."),
     "event": _column("1 for an event, 0 for censoring; see --cause."),
@@ -88,6 +101,22 @@ FLAGS: dict[str, dict[str, Any]] = {
     "index_age": _typed(float, "The age from which the risk counts."),
     "time_varying": _formula("Columns whose effects change with log time, or aic to choose."),
     "competing": _switch("Time lost to --cause, or its incidence, under competing risks."),
+    "life_table": {"metavar": "FILE", "help": "A life table, or us, us_race or slovenia."},
+    "age": _column("Age at entry, in years."),
+    "date": _column("Date of entry."),
+    "match": {
+        "multiple": True,
+        "callback": _matches,
+        "metavar": "NAME=COLUMN[:OLD=NEW,...]",
+        "help": "The data's column for a stratum of the life table, as in sex=gender:1=male,2=female.",
+    },
+    "group": _column("Groups to analyse or compare."),
+    "standardise": _one_of("icss1 icss2 icss3", "Age-standardise with these weights."),
+    "standard_table": {"metavar": "FILE", "help": "A life table for Sasieni-Brentnall weights."},
+    "width": _typed(float, "The width of the intervals in which times are grouped."),
+    "approximate": _switch("Use Pavlič's approximate variance."),
+    "breaks": _typed(_NUMBERS, "The limits of the baseline's intervals."),
+    "bandwidth": _typed(float, "The half-width of the EM smoother, as a share of the deaths."),
     "entry": _column("Entry time, for delayed entry."),
     "weights": _column("Case weights."),
     "cluster": _column("Equal values mark dependent rows."),

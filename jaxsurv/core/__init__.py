@@ -10,6 +10,7 @@ from jaxsurv.core.curves import Horizons, area_under, horizons, value_at
 from jaxsurv.core.descent import descend
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import fit_linear, fit_logistic, fit_mean, fit_multinomial
+from jaxsurv.core.life_table import LifeTable, Population
 from jaxsurv.core.product_limit import (
     aalen_johansen,
     hazard,
@@ -25,6 +26,8 @@ from jaxsurv.core.splines import hinge, restricted_cubic
 __all__ = [
     "Estimate",
     "Horizons",
+    "LifeTable",
+    "Population",
     "RiskSets",
     "Solution",
     "Status",

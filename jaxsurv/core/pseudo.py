@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsurv.core.arrays import as_float, divide
 from jaxsurv.core.recurrence import linear_recurrence, running_product, running_sum, shift
-from jaxsurv.core.risk_sets import RiskSets, at_slot, counts, event_sums, first_slot
+from jaxsurv.core.risk_sets import RiskSets, at_slot, counts, event_sums, first_slot, slot_sums
 
 MEASURES = ("rmst", "survival", "rmtl", "incidence")
 
@@ -41,6 +41,7 @@ def pseudo_values(
     *,
     of_interest: Array | None = None,
     unit: Array | float = 1.0,
+    halves: Array | None = None,
 ) -> Array:
     """[n, T] each row's n θ - (n - 1) θ₋ᵢ for the Kaplan-Meier or Aalen-Johansen estimate θ.
 
@@ -52,10 +53,13 @@ def pseudo_values(
         of_interest: [n] which events count in θ; by default all of them.
         unit: how much weight is one observation. It should not exceed any positive weight. With
             1, a row of integer weight gets the value of each of its copies.
+        halves: [n] censored rows that count half in their last slot, as in the life-table estimator.
     """
     weight, at = as_float(weight), jnp.atleast_1d(at)
     counted = sets.event if of_interest is None else sets.event & of_interest
     at_risk, events = counts(sets, weight)
+    if halves is not None:
+        at_risk -= slot_sums(sets, sets.exit, weight * halves) / 2
     hazard, own_hazard = (
         divide(events, at_risk),
         divide(event_sums(sets, weight * counted), at_risk),
@@ -82,7 +86,9 @@ def pseudo_values(
     size, first = len(hazard), first_slot(sets)
     event_slot = jnp.where(sets.event, sets.exit, size)
     before_event = jnp.where(at_slot(starts, sets.exit, True), size, sets.exit - 1)
-    last_survived = jnp.where(sets.event, before_event, sets.exit)
+    last_survived = jnp.where(
+        sets.event if halves is None else sets.event | halves, before_event, sets.exit
+    )
 
     def change_after(slot: Array) -> Array:
         found = at_slot(following(change), slot)
@@ -93,6 +99,8 @@ def pseudo_values(
     )
     at_event = at_slot(as_any_event, event_slot)
     at_event -= counted[:, None] * at_slot(inverse[:, None] * gain, event_slot)
+    if halves is not None:
+        at_event += halves[:, None] * at_slot(divide(jump, 2 * at_risk[:, None] - unit), sets.exit)
     at_exit = at_event - change_after(last_survived)
     if sets.entry is None:
         through = at_slot(running_product(surviving, sets.starts), last_survived, 1)

@@ -6,7 +6,7 @@ import pandas as pd
 
 from jaxsurv.errors import choice
 
-_NAMES = ("gbsg", "heart", "mgus2")
+_NAMES = ("gbsg", "heart", "mgus2", "infarction")
 
 
 def load_dataset(name: str) -> pd.DataFrame:
@@ -14,7 +14,8 @@ def load_dataset(name: str) -> pd.DataFrame:
 
     Args:
         name: "gbsg", hormone therapy and recurrence-free survival in breast cancer; "heart",
-            start-stop rows of the Stanford transplant study; or "mgus2", with competing risks.
+            start-stop rows of the Stanford transplant study; "mgus2", with competing risks; or
+            "infarction", to be set against the life table "slovenia".
     """
     path = files("jaxsurv.data") / "bundled" / f"{choice('name', name, _NAMES)}.csv"
     with path.open("rb") as stream:

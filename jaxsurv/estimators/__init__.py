@@ -9,12 +9,21 @@ from jaxsurv.estimators.cox import CoxRegression, FineGray, cox_data
 from jaxsurv.estimators.custom import EstimatingEquations, MaximumLikelihood
 from jaxsurv.estimators.direct_regression import DirectRegression
 from jaxsurv.estimators.doubly_robust import DoublyRobust
+from jaxsurv.estimators.excess_hazard import EmExcess, PiecewiseExcess, excess_data
 from jaxsurv.estimators.follow_up import follow_up
 from jaxsurv.estimators.g_computation import GComputation
 from jaxsurv.estimators.ipw_cox import IpwCox
 from jaxsurv.estimators.ipw_km import IpwKaplanMeier
 from jaxsurv.estimators.lifetime import FlexibleSubdistribution, TimeVaryingFineGray, lifetime_data
 from jaxsurv.estimators.mean_regression import MeanRegression, regression_data
+from jaxsurv.estimators.net_pseudo import NetRegression, PseudoNetSurvival, pseudo_data
+from jaxsurv.estimators.net_survival import (
+    NetLogRank,
+    NetSurvival,
+    crude_mortality,
+    expected_survival,
+    net_data,
+)
 from jaxsurv.estimators.pooled_logistic import PooledLogistic
 from jaxsurv.estimators.sensitivity import SensitivityBounds, sensitivity_data, weight_bounds
 from jaxsurv.estimators.weighting import Weighting
@@ -25,6 +34,7 @@ __all__ = [
     "CoxRegression",
     "DirectRegression",
     "DoublyRobust",
+    "EmExcess",
     "EstimatingEquations",
     "FineGray",
     "FlexibleSubdistribution",
@@ -33,14 +43,24 @@ __all__ = [
     "IpwKaplanMeier",
     "MaximumLikelihood",
     "MeanRegression",
+    "NetLogRank",
+    "NetRegression",
+    "NetSurvival",
+    "PiecewiseExcess",
     "PooledLogistic",
+    "PseudoNetSurvival",
     "SensitivityBounds",
     "TimeVaryingFineGray",
     "Weighting",
     "cohort",
     "cox_data",
+    "crude_mortality",
+    "excess_data",
+    "expected_survival",
     "follow_up",
     "lifetime_data",
+    "net_data",
+    "pseudo_data",
     "regression_data",
     "sensitivity_data",
     "weight_bounds",

@@ -49,8 +49,9 @@ def case_weights(data: Any) -> Array:
 
 
 def row_count(data: Any) -> int:
-    """The length of the longest array in a data set."""
-    return max((leaf.shape[0] for leaf in jax.tree.leaves(data) if leaf.shape), default=1)
+    """The commonest length among a data set's arrays; of those equally common, the longest."""
+    lengths = [leaf.shape[0] for leaf in jax.tree.leaves(data) if getattr(leaf, "shape", ())]
+    return max(lengths, key=lambda length: (lengths.count(length), length), default=1)
 
 
 def bootstrap_inside(

@@ -128,7 +128,7 @@ class StudyResult:
 
     def __repr__(self) -> str:
         table = self.summary(wide=True)
-        shown = ["truth", "bias", "rmse", "se_ratio", "coverage", "size", "power", "failed"]
+        shown = ["truth", "mean", "bias", "rmse", "se_ratio", "coverage", "size", "power", "failed"]
         table = table[[*self._plan.scenarios[0], "method", "term", *shown]].dropna(
             axis=1, how="all"
         )

@@ -95,9 +95,10 @@ class Group:
 def scenario_groups(study: Study, level: float) -> tuple[list[Group], list[Scenario]]:
     """Split the scenarios by their static parameters; also return them with the derived ones."""
     whole = [{**each, **(study.derive(each) if study.derive else {})} for each in study.scenarios]
+    used = [name for name in whole[0] if name not in study.labels]
     static = [
         name
-        for name in whole[0]
+        for name in used
         if name in study.static or any(isinstance(x[name], str) for x in whole)
     ]
     labels = np.array([_label(each) for each in study.scenarios], "uint32")
@@ -114,7 +115,7 @@ def scenario_groups(study: Study, level: float) -> tuple[list[Group], list[Scena
             # Whole numbers are traced as floats too, so that 1 and 1.5 share a program.
             {
                 name: np.array([whole[i][name] for i in positions], float)
-                for name in whole[0]
+                for name in used
                 if name not in static
             },
         )

@@ -35,6 +35,7 @@ class Study:
             is compiled separately, as is each value of a text parameter. All others are traced.
         derive: `scenario -> {name: number}`: further parameters, such as a tuned intercept,
             computed once for each scenario outside compiled code.
+        labels: text parameters that only `derive` and `truth` read, so they need no compiling.
         replicates: data sets for each scenario.
         name: for progress bars, plots and checkpoints.
         null: the value whose rejection gives size and power.
@@ -49,6 +50,7 @@ class Study:
     replicates: int = 1000
     name: str = "study"
     null: float = 0.0
+    labels: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         scenarios = [

@@ -41,6 +41,21 @@ READY = {
         "study",
         "Conner (2021) 5.5: four models of the lifetime risk",
     ),
+    "pavlic-continuous": (
+        "pavlic",
+        "continuous_study",
+        "Pavlič (2018) 3.3.3: pseudo-values and Pohar Perme",
+    ),
+    "pavlic-grouped": (
+        "pavlic",
+        "grouped_study",
+        "Pavlič (2018) 3.4.3: the same with grouped times",
+    ),
+    "pavlic-tests": (
+        "pavlic",
+        "testing_study",
+        "Pavlič (2018) 4.1.2: size and power of tests of net survival",
+    ),
 }
 
 

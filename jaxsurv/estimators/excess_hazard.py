@@ -1,0 +1,149 @@
+"""Additive models: hazard = population hazard + baseline(t) exp(xβ) (Pavlič 2018, 4.1)."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsurv.core.arrays import divide, linear_predictor, matmul, namespace
+from jaxsurv.core.estimate import Estimate, conclude
+from jaxsurv.core.life_table import Population
+from jaxsurv.core.linalg import invert_symmetric
+from jaxsurv.core.recurrence import running_sum, shift
+from jaxsurv.core.risk_sets import RiskSets, event_sums, risk_sets, risk_sums, sum_while_at_risk
+from jaxsurv.core.solver import find_root, minimise
+
+_EM_STEPS = 40
+# A hundredth of a death in each smoothing window keeps the baseline above 0 where patients are cured.
+_PRIOR_DEATHS = 0.01
+
+
+class ExcessData(NamedTuple):
+    """n patients followed to the last of J + 1 `breaks`. Build it with `excess_data`.
+
+    Attributes:
+        time: [n] exit times, and `interval` [n] the interval that each is in.
+    """
+
+    sets: RiskSets
+    time: Array
+    interval: Array
+    breaks: Array
+    population: Population
+    covariates: Array
+    start: dict[str, Any]
+
+
+def excess_data(
+    time: ArrayLike,
+    event: ArrayLike,
+    population: Population,
+    covariates: ArrayLike,
+    breaks: ArrayLike,
+) -> ExcessData:
+    """Prepare an `ExcessData`; `breaks` begins at 0."""
+    xp = namespace(time, event, covariates, breaks)
+    edges, times = xp.asarray(breaks, float), xp.asarray(time, float)
+    exits = xp.minimum(times, edges[-1])
+    interval = xp.clip(xp.searchsorted(edges, exits) - 1, 0, len(edges) - 2)
+    sets = risk_sets(exits, (xp.asarray(event) != 0) & (times <= edges[-1]))
+    return ExcessData(sets, exits, interval, edges, population, xp.asarray(covariates, float), {})
+
+
+def _exposure(data: ExcessData, values: Array) -> Array:
+    """[J] the sum over rows of `values` times the time spent in each interval."""
+    ending = jax.ops.segment_sum(
+        jnp.stack([values, values * (data.time - data.breaks[data.interval])], axis=1),
+        data.interval,
+        len(data.breaks) - 1,
+    )
+    return ending[:, 1] + jnp.diff(data.breaks) * shift(
+        running_sum(ending[:, 0], reverse=True), 0, reverse=True
+    )
+
+
+def _parts(params: Array, data: ExcessData) -> tuple[Array, Array]:
+    """Each row's relative excess hazard [n], and the baseline [J] or [1]."""
+    size = data.covariates.shape[1]
+    baseline = jnp.broadcast_to(jnp.exp(params[size:]), len(data.breaks) - 1)
+    return jnp.exp(linear_predictor(data.covariates, params[:size])), baseline
+
+
+def _loss(params: Array, args: Any) -> Array:
+    data, weight, background = args
+    risk, baseline = _parts(params, data)
+    total = jnp.where(data.sets.event, background + risk * baseline[data.interval], 1)
+    return matmul(baseline, _exposure(data, weight * risk)) - jnp.sum(weight * jnp.log(total))
+
+
+def _first_guess(data: ExcessData, weight: Array, levels: int) -> Array:
+    """No effects, and half the deaths as excess."""
+    level = jnp.log(jnp.sum(weight * data.sets.event) / jnp.sum(weight * data.time) / 2)
+    return jnp.concatenate([jnp.zeros_like(data.covariates[0]), jnp.full(levels, level)])
+
+
+@dataclass(frozen=True)
+class PiecewiseExcess:
+    """`estimator(excess_data, weight)`: effects [p], then log baseline hazards [J] (Estève et al. 1990)."""
+
+    def __call__(self, data: ExcessData, weight: Array) -> Estimate:
+        start = data.start.get("excess hazard", _first_guess(data, weight, len(data.breaks) - 1))
+        fit = minimise(_loss, start, (data, weight, data.population.hazard(data.time)))
+        return conclude(fit.params, {"excess hazard": fit})
+
+    def classic_covariance(self, data: ExcessData, weight: Array, estimate: Estimate) -> Array:
+        """The inverse of the observed information."""
+        args = (data, weight, data.population.hazard(data.time))
+        return invert_symmetric(jax.hessian(_loss)(estimate.value, args))[0]
+
+
+@dataclass(frozen=True)
+class EmExcess:
+    """`estimator(excess_data, weight)`: the same for the model of Pohar Perme, Henderson and Stare (2009).
+
+    The E step gives each death its probability of being an excess one, from a kernel-smoothed
+    baseline; the M step is a Cox model of those fractional deaths. EM brings the two near their
+    fixed point and Newton's method finds it, so that it can be differentiated.
+
+    Attributes:
+        bandwidth: the half-width of the Epanechnikov kernel, as a share of the intervals. Let these
+            hold equal numbers of deaths, and the kernel is narrow where deaths are many.
+    """
+
+    bandwidth: float = 0.15
+
+    def _equations(self, params: Array, args: Any) -> Array:
+        data, weight, background = args
+        sets, (risk, baseline) = data.sets, _parts(params, data)
+        excess = risk * baseline[data.interval]
+        deaths = weight * sets.event * excess / (excess + background)
+        hazard = divide(event_sums(sets, deaths), risk_sums(sets, weight * risk))
+        score = matmul(deaths - weight * risk * sum_while_at_risk(sets, hazard), data.covariates)
+
+        place = np.arange(len(baseline)) / len(baseline)
+        kernel = jnp.asarray(
+            np.maximum(1 - ((place[:, None] - place) / self.bandwidth) ** 2, 0), risk.dtype
+        )
+        prior = _PRIOR_DEATHS * lax.stop_gradient(jnp.sum(weight) / jnp.sum(weight > 0))
+        smoothed = matmul(kernel, jax.ops.segment_sum(deaths, data.interval, len(baseline))) + prior
+        return jnp.concatenate(
+            [score, jnp.log(smoothed / matmul(kernel, _exposure(data, weight * risk)) / baseline)]
+        )
+
+    def __call__(self, data: ExcessData, weight: Array) -> Estimate:
+        args, size = (data, weight, data.population.hazard(data.time)), data.covariates.shape[1]
+        start = data.start.get("excess hazard")
+        if start is None:
+            frozen = lax.stop_gradient(args)
+            constant = minimise(_loss, _first_guess(*frozen[:2], 1), frozen)
+            guess = _first_guess(*frozen[:2], len(data.breaks) - 1)
+            guess = guess.at[:size].set(jnp.where(constant.converged, constant.params[:size], 0))
+            start = lax.fori_loop(
+                0, _EM_STEPS, lambda _, x: x.at[size:].add(self._equations(x, frozen)[size:]), guess
+            )
+        fit = find_root(self._equations, start, args)
+        return conclude(fit.params, {"excess hazard": fit})

@@ -1,0 +1,199 @@
+"""Marginal relative survival from pseudo-values, and its regression (Pavlič 2018, chapter 3)."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsurv.core.arrays import divide, namespace, weighted_mean, with_intercept
+from jaxsurv.core.estimate import Estimate, Status, conclude
+from jaxsurv.core.glm import LINKS, fit_mean
+from jaxsurv.core.life_table import Population
+from jaxsurv.core.pseudo import pseudo_values
+from jaxsurv.core.recurrence import running_product
+from jaxsurv.core.risk_sets import RiskSets, at_slot, event_sums, risk_sets, risk_sums, slot_sums
+
+
+class PseudoData(NamedTuple):
+    """n patients in G groups. Build it with `pseudo_data`.
+
+    Attributes:
+        halves: [n] the censored rows that count half in their last slot; None for exact times.
+        covariates: [n, p] for `NetRegression`, or None.
+        unit: the weight of one observation.
+    """
+
+    sets: RiskSets
+    halves: Array | None
+    population: Population
+    member: Array
+    at: Array
+    covariates: Array | None
+    unit: Any
+
+
+def pseudo_data(
+    time: ArrayLike,
+    event: ArrayLike,
+    population: Population,
+    *,
+    at: ArrayLike,
+    group: ArrayLike | None = None,
+    groups: int = 1,
+    width: Any = None,
+    covariates: Any = None,
+    unit: float = 1.0,
+) -> PseudoData:
+    """Prepare a `PseudoData`.
+
+    With `width`, a time says only which interval [k width, (k + 1) width) it is in, the life-table
+    estimator replaces Kaplan-Meier, and each of `at` should be a multiple of the width.
+    """
+    xp = namespace(time, event, at, group, width)
+    times, horizons = xp.asarray(time, float), xp.atleast_1d(xp.asarray(at, float))
+    if width is not None:
+        times, horizons = (
+            (xp.floor(times / width + 1e-6) + 1) * width,
+            xp.round(horizons / width) * width,
+        )
+    sets, halves = risk_sets(times, event), None
+    if width is not None:
+        halves = ~sets.event & (xp.append(sets.time, -1)[sets.exit] == times)
+    codes = xp.zeros(len(times), int) if group is None else xp.asarray(group)
+    return PseudoData(
+        sets, halves, population, codes[:, None] == xp.arange(groups), horizons, covariates, unit
+    )
+
+
+def _by_group(data: PseudoData, weight: Array, function: Any) -> Array:
+    """Stack `function(weights of a group, its pseudo-values [n, T])`, a group at a time."""
+
+    def one(member: Array) -> Array:
+        own = weight * member
+        return function(
+            own,
+            pseudo_values(data.sets, own, data.at, "survival", unit=data.unit, halves=data.halves),
+        )
+
+    return jax.lax.map(one, jnp.asarray(data.member).T)
+
+
+def _inverse_survival(data: PseudoData) -> Array:
+    return jnp.exp(data.population.cumulative_hazard(data.at[:, None])).T
+
+
+@dataclass(frozen=True)
+class PseudoNetSurvival:
+    """`estimator(pseudo_data, weight)`: [T, G] the mean of pseudo-values over population survival.
+
+    Attributes:
+        approximate: the classic variance is equation 3.11, not 3.9.
+    """
+
+    approximate: bool = False
+
+    def __call__(self, data: PseudoData, weight: Array) -> Estimate:
+        inverse = _inverse_survival(data)
+        value = _by_group(data, weight, lambda own, pseudo: weighted_mean(pseudo * inverse, own)).T
+        empty = jnp.any(jnp.sum(data.member * weight[:, None], axis=0) <= 0)
+        return conclude(value, failures={Status.EMPTY_GROUP: empty})
+
+    def classic_covariance(self, data: PseudoData, weight: Array, estimate: Estimate) -> Array:
+        """Pavlič's variance at each time; she gives no covariance between times."""
+        inverse = _inverse_survival(data)
+        variance = _by_group(
+            data, weight, lambda own, pseudo: self._variance(data, inverse, own, pseudo)
+        )
+        return jnp.diag(variance.T.ravel())
+
+    def _variance(self, data: PseudoData, inverse: Array, weight: Array, pseudo: Array) -> Array:
+        """In a slot, leaving a row out has one of four effects, so sums over pairs factorise."""
+        sets, size = data.sets, jnp.sum(weight)
+        halves = jnp.zeros_like(sets.event) if data.halves is None else data.halves
+
+        def by_kind(values: Array) -> Array:
+            """[m, 4, T] sums over the rows that survive, die, count half, or are gone."""
+            values = weight[:, None] * values
+            at_risk, dying = risk_sums(sets, values), event_sums(sets, values)
+            half = slot_sums(sets, sets.exit, halves[:, None] * values)
+            return jnp.stack(
+                [at_risk - dying - half, dying, half, values.sum(axis=0) - at_risk], axis=1
+            )
+
+        present, dies = (
+            jnp.array(x, weight.dtype)[:, None] for x in ([1, 1, 0.5, 0], [0, 1, 0, 0])
+        )
+        kinds = by_kind(jnp.ones_like(weight)[:, None])
+        at_risk, deaths = jnp.sum(present * kinds, axis=1, keepdims=True), kinds[:, 1:2]
+        survivors = at_risk - deaths
+        reduced = jnp.maximum(survivors - present + dies, 0)
+        counted = (sets.time[:, None] <= data.at)[:, None]
+        steps = jnp.sum(counted[:, 0], axis=0) - 1
+        whole = at_slot(
+            running_product(1 - divide(deaths, at_risk)[:, 0, 0]),
+            jnp.where(steps < 0, len(deaths), steps),
+            1,
+        )
+        # (n - 1) / n times each row's leave-one-out survival.
+        without = whole - pseudo / size
+
+        def over_slots(terms: Array) -> Array:
+            return jnp.sum(counted * terms, axis=(0, 1))
+
+        if self.approximate:
+            return (
+                whole**2 * over_slots(divide(deaths, at_risk * survivors) * by_kind(inverse**2))
+                - 2
+                * whole
+                * over_slots(
+                    divide(deaths * (at_risk - present), at_risk**2 * reduced)
+                    * by_kind(inverse**2 * without)
+                )
+                + over_slots(
+                    divide(deaths - dies, (at_risk - present) * reduced)
+                    * by_kind((inverse * without) ** 2)
+                )
+            )
+        ratio = divide(survivors, reduced)
+        first, second = (
+            ratio * by_kind(inverse * without),
+            ratio**2 * by_kind((inverse * without) ** 2),
+        )
+        gap = whole * jnp.sum(weight[:, None] * inverse, axis=0) - first.sum(axis=1, keepdims=True)
+        # Completing the square in equation 3.9 avoids subtracting terms n² times the size of the result.
+        inner = at_risk * gap**2 + jnp.sum(
+            present * (2 * gap * first + second), axis=1, keepdims=True
+        )
+        return over_slots(divide(deaths, at_risk**2 * survivors) * inner)
+
+
+@dataclass(frozen=True)
+class NetRegression:
+    """`estimator(pseudo_data, weight)`: coefficients [1 + p] of net survival at the one horizon.
+
+    With the "cloglog" link the model is for 1 - net survival, so that coefficients are log ratios of
+    cumulative excess hazards. Pseudo-values are formed within the data's groups.
+    """
+
+    link: str = "cloglog"
+
+    def __call__(self, data: PseudoData, weight: Array) -> Estimate:
+        if data.covariates is None:
+            raise ValueError("this estimator needs pseudo_data(..., covariates=...)")
+        pseudo = jnp.sum(
+            data.member.T * _by_group(data, weight, lambda _, values: values[:, 0]), axis=0
+        )
+        ratio, design = pseudo * _inverse_survival(data)[:, 0], with_intercept(data.covariates)
+        response = 1 - ratio if self.link == "cloglog" else ratio
+        level = LINKS[self.link].forward(jnp.clip(weighted_mean(response, weight), 0.01, 0.99))
+        fit = fit_mean(
+            design,
+            response,
+            weight,
+            link=self.link,
+            start=jnp.zeros_like(design[0]).at[0].set(level),
+        )
+        return conclude(fit.params, {"regression": fit})
