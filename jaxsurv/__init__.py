@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxsurv.analysis.cox import cox as cox
     from jaxsurv.analysis.cox import fine_gray as fine_gray
     from jaxsurv.analysis.custom import infer as infer
+    from jaxsurv.analysis.dose_response import dose_response as dose_response
     from jaxsurv.analysis.lifetime import lifetime_risk_regression as lifetime_risk_regression
     from jaxsurv.analysis.lin_psaty_kronmal import lin_psaty_kronmal as lin_psaty_kronmal
     from jaxsurv.analysis.mean_regression import pseudo_values as pseudo_values
@@ -26,11 +27,16 @@ if TYPE_CHECKING:
     from jaxsurv.analysis.net_models import net_survival_regression as net_survival_regression
     from jaxsurv.analysis.net_survival import crude_mortality as crude_mortality
     from jaxsurv.analysis.net_survival import net_survival as net_survival
+    from jaxsurv.analysis.relative_hazard import compare_models as compare_models
+    from jaxsurv.analysis.relative_hazard import relative_hazard as relative_hazard
+    from jaxsurv.analysis.relative_survival import relative_survival as relative_survival
+    from jaxsurv.analysis.relative_survival import selection_sensitivity as selection_sensitivity
     from jaxsurv.analysis.sensitivity import rmst_sensitivity as rmst_sensitivity
     from jaxsurv.analysis.sensitivity import rmtl_sensitivity as rmtl_sensitivity
     from jaxsurv.analysis.survival import rmst as rmst
     from jaxsurv.analysis.survival import survival_curves as survival_curves
     from jaxsurv.core.life_table import LifeTable as LifeTable
+    from jaxsurv.data.comorbidity import adjust_life_table as adjust_life_table
     from jaxsurv.data.datasets import load_dataset as load_dataset
     from jaxsurv.data.life_tables import life_table as life_table
     from jaxsurv.results.result import Result as Result
@@ -57,6 +63,12 @@ _HOMES = {
     "net_survival_regression": "analysis.net_models",
     "life_table": "data.life_tables",
     "LifeTable": "core.life_table",
+    "relative_hazard": "analysis.relative_hazard",
+    "compare_models": "analysis.relative_hazard",
+    "relative_survival": "analysis.relative_survival",
+    "selection_sensitivity": "analysis.relative_survival",
+    "dose_response": "analysis.dose_response",
+    "adjust_life_table": "data.comorbidity",
     "load_dataset": "data.datasets",
     "cox": "analysis.cox",
     "pseudo_values": "analysis.mean_regression",

@@ -187,9 +187,13 @@ def excess_hazard(
     def explain(solution: Any) -> str:
         worst = int(np.argmax(np.abs(solution.direction)))
         if worst >= size:
-            span = f"between times {edges[worst - size]:g} and {edges[worst - size + 1]:g}"
-            return f"There are no more deaths {span} than the life table expects. Merge intervals or end earlier with `breaks`."
-        return f"At some values of {listing(columns.blame(solution.direction[:size]))} there is no excess mortality to model."
+            return (
+                f"There are no more deaths between times {edges[worst - size]:g} and "
+                f"{edges[worst - size + 1]:g} than the life table expects. Merge intervals or end "
+                "earlier with `breaks`."
+            )
+        terms = listing(columns.blame(solution.direction[:size]))
+        return f"At some values of {terms} there is no excess mortality to model."
 
     arrays = excess_data(*study.padded(), study.sample.pad(columns.whiten()), edges)
     estimator = EmExcess(bandwidth) if smooth else PiecewiseExcess()

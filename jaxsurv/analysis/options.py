@@ -143,10 +143,10 @@ def settings(shared: Mapping[str, Any], *, variance: str = "influence") -> Setti
     return chosen
 
 
-def check_level(level: Any) -> float:
+def check_level(level: Any, argument: str = "level") -> float:
     """Return `level` if it is a coverage."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise InputError(f"`level` must lie between 0 and 1, as 0.95 does, not {level!r}.")
+        raise InputError(f"`{argument}` must lie between 0 and 1, not {level!r}.")
     return float(level)
 
 

@@ -1,5 +1,6 @@
 """The commands. Nothing heavy is imported until one of them runs."""
 
+import inspect
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +22,19 @@ def main() -> None:
 
 
 def add_analysis(
-    function: str, summary: str, example: str, required: str, optional: str, methods: str = ""
+    function: str,
+    summary: str,
+    example: str,
+    required: str,
+    optional: str,
+    methods: str = "",
+    after: str | None = None,
 ) -> None:
-    """Add the command that calls the public `function` with the named arguments as flags."""
+    """Add the command that calls the public `function` with the named arguments as flags.
+
+    A function that takes a fitted model comes `after` the one that fits it, which gets the flags
+    that are not the first's.
+    """
     name = function.replace("_", "-")
 
     def run(
@@ -34,7 +45,15 @@ def add_analysis(
         with messages():
             check_destinations(file, output, plot)
             given = {name: value for name, value in flags.items() if value is not None}
-            deliver(getattr(jaxsurv, function)(read_table(file), **given), output, plot, show or [])
+            analyse, subject = getattr(jaxsurv, function), read_table(file)
+            if after:
+                own = {
+                    name: given.pop(name)
+                    for name in inspect.signature(analyse).parameters
+                    if name in given
+                }
+                subject, given = getattr(jaxsurv, after)(subject, **given), own
+            deliver(analyse(subject, **given), output, plot, show or [])
 
     params: list[click.Parameter] = [click.Argument(["file"], type=FILE)]
     params += [flag(each, required=True) for each in required.split()]
@@ -196,6 +215,38 @@ add_analysis(
     f"{_REGISTRY} --covariates male --at 1826",
     required=f"{_PLACED} covariates at",
     optional=f"date match link censoring_strata {SHARED}",
+)
+_YEARLY = "--covariates 'age + hinge(age, 65) + elapsed'"
+add_analysis(
+    "relative_hazard",
+    "The yearly hazard as an odds ratio to a life table's.",
+    f"{_REGISTRY} {_YEARLY}",
+    required=_PLACED,
+    optional=f"covariates date match partial_year {SHARED}",
+)
+add_analysis(
+    "relative_survival",
+    "Relative survival by years since entry or by attained age.",
+    f"{_REGISTRY} {_YEARLY} --by age",
+    required=_PLACED,
+    optional=f"covariates date match partial_year by at group level {ROWS}",
+    methods="model nonparametric",
+    after="relative_hazard",
+)
+add_analysis(
+    "selection_sensitivity",
+    "Relative survival if those not selected had been treated too.",
+    f"{_REGISTRY} {_YEARLY} \\\n    --psi 1.05,1.1 --delta 0.5,1 --at 70,80",
+    required=f"{_PLACED} covariates psi delta",
+    optional=f"date match partial_year terms selection_age mixture by at group level {ROWS}",
+    after="relative_hazard",
+)
+add_analysis(
+    "dose_response",
+    "The hazard along a continuous exposure, and where it is least.",
+    f"{_GBSG} --exposure age --confounders 'size + nodes'",
+    required="time event exposure",
+    optional=f"confounders basis powers knots truncate within alpha ties {SHARED}",
 )
 main.add_command(simulate)
 

@@ -46,6 +46,8 @@ class Design:
 
     def blame(self, direction: Any) -> list[str]:
         """The terms that carry a `direction` [..., p] of the whitened coefficients."""
+        if not self.names:
+            return ["Intercept"]
         size = (
             np.abs(direction @ self.rotation.T * self.spread)
             .reshape(-1, len(self.names))

@@ -83,7 +83,7 @@ class Matching:
             )
             if (rows := int(np.sum(outside > 1e-6))) > 0:
                 warn(
-                    f"{100 * outside.sum() / years.sum():.2g}% of the follow-up, in "
+                    f"{100 * outside.sum() / years.sum():.3g}% of the follow-up, in "
                     f"{counted(rows, 'row')}, lies outside the "
                     f"life table's {what} {limits[0]} to {limits[1]}. The nearest row is used for it."
                 )
@@ -119,7 +119,8 @@ class Matching:
 
 
 def _key(value: Any) -> str:
-    return str(plain(value)).strip().lower()
+    value = plain(value)
+    return str(int(value) if isinstance(value, bool) else value).strip().lower()
 
 
 def matching(source: Any, age: Any, date: Any, match: Any, time_unit: Any) -> Matching:

@@ -22,6 +22,7 @@ class PseudoData(NamedTuple):
 
     Attributes:
         halves: [n] the censored rows that count half in their last slot; None for exact times.
+        at: [T] the horizons, and `clock` [T] the same on the scale of the risk sets.
         covariates: [n, p] for `NetRegression`, or None.
         unit: the weight of one observation.
     """
@@ -31,6 +32,7 @@ class PseudoData(NamedTuple):
     population: Population
     member: Array
     at: Array
+    clock: Array
     covariates: Array | None
     unit: Any
 
@@ -54,17 +56,22 @@ def pseudo_data(
     """
     xp = namespace(time, event, at, group, width)
     times, horizons = xp.asarray(time, float), xp.atleast_1d(xp.asarray(at, float))
-    if width is not None:
-        times, horizons = (
-            (xp.floor(times / width + 1e-6) + 1) * width,
-            xp.round(horizons / width) * width,
-        )
+    clock = horizons
+    if width is not None:  # whole numbers of intervals compare exactly
+        times, clock = xp.floor(times / width + 1e-6) + 1, xp.round(horizons / width)
     sets, halves = risk_sets(times, event), None
     if width is not None:
         halves = ~sets.event & (xp.append(sets.time, -1)[sets.exit] == times)
     codes = xp.zeros(len(times), int) if group is None else xp.asarray(group)
     return PseudoData(
-        sets, halves, population, codes[:, None] == xp.arange(groups), horizons, covariates, unit
+        sets,
+        halves,
+        population,
+        codes[:, None] == xp.arange(groups),
+        horizons,
+        clock,
+        covariates,
+        unit,
     )
 
 
@@ -75,7 +82,9 @@ def _by_group(data: PseudoData, weight: Array, function: Any) -> Array:
         own = weight * member
         return function(
             own,
-            pseudo_values(data.sets, own, data.at, "survival", unit=data.unit, halves=data.halves),
+            pseudo_values(
+                data.sets, own, data.clock, "survival", unit=data.unit, halves=data.halves
+            ),
         )
 
     return jax.lax.map(one, jnp.asarray(data.member).T)
@@ -130,7 +139,7 @@ class PseudoNetSurvival:
         at_risk, deaths = jnp.sum(present * kinds, axis=1, keepdims=True), kinds[:, 1:2]
         survivors = at_risk - deaths
         reduced = jnp.maximum(survivors - present + dies, 0)
-        counted = (sets.time[:, None] <= data.at)[:, None]
+        counted = (sets.time[:, None] <= data.clock)[:, None]
         steps = jnp.sum(counted[:, 0], axis=0) - 1
         whole = at_slot(
             running_product(1 - divide(deaths, at_risk)[:, 0, 0]),

@@ -67,7 +67,7 @@ def simultaneous_quantile(covariance: np.ndarray, level: float = 0.95, seed: int
     pointwise = float(special.ndtri((1 + level) / 2))
     std_error = np.sqrt(np.diag(covariance))
     varying = std_error > 0
-    if varying.sum() < 2:
+    if varying.sum() < 2 or not np.isfinite(covariance).all():
         return pointwise
     correlation = covariance[np.ix_(varying, varying)] / np.outer(*[std_error[varying]] * 2)
     values, vectors = np.linalg.eigh(correlation)

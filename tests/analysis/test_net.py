@@ -33,10 +33,14 @@ def test_expected_survival_ederer1_and_crude_mortality_match_r(tmp_path):
         each.plot(path=tmp_path / "plot.png")
 
 
-def test_the_em_model_is_close_to_relsurvs_whose_smoother_differs():
-    fit = jaxsurv.excess_hazard(DATA, **GIVEN, covariates="male + age", method="em").summary()
-    assert (abs(fit["estimate"] - R["em"]) < 0.15 * np.array(R["em_error"])).all()
-    assert_allclose(fit["std_error"], R["em_error"], 0.15)
+def test_the_em_model_against_relsurv():
+    # relsurv's own EM estimates move by a standard error with its bandwidth, so the match is loose.
+    given = {**GIVEN, "covariates": "male + age", "method": "em"}
+    fit = jaxsurv.excess_hazard(DATA, **given, breaks=[1826.205]).summary()
+    assert (abs(fit["estimate"] - R["em"]) < 0.25 * fit["std_error"]).all()
+    fit = jaxsurv.excess_hazard(DATA, **given).summary()
+    assert (abs(fit["estimate"] - R["piecewise"]) < 0.05 * fit["std_error"]).all()
+    assert_allclose(fit["std_error"], R["piecewise_error"], 0.2)
 
 
 def test_models_of_one_binary_covariate_predict_each_groups_net_survival():
@@ -115,7 +119,10 @@ def test_classic_mistakes(data, changes, message):
             r"% of the follow-up, in \d+ rows, lies outside the life table's years",
         ),
         ({"time": 365 * np.ceil(DATA["time"] / 365)}, "grouped in steps of 365"),
-        ({"age": DATA["age"].mask(DATA.index == 0, 98.9)}, "very old patients dominate"),
+        (
+            {"age": DATA["age"].mask(DATA.index == 0, 100), "date": "2000-01-01"},
+            "very old patients dominate",
+        ),
     ],
 )
 def test_warnings(changes, message):

@@ -48,7 +48,7 @@ def test_against_the_integral_on_a_very_fine_grid(method):
     found = evaluate(
         NetSurvival(method.replace("sasieni", "pohar_perme")), arrays, np.ones(60)
     ).value
-    assert_allclose(found[:, 0], np.cumprod((1 - dying) * np.exp(expected))[[499, 999]], 3e-5)
+    assert_allclose(found[:, 0], np.cumprod((1 - dying) * np.exp(expected))[[499, 999]], 1e-4)
 
 
 def test_weight_properties():

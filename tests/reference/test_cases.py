@@ -6,10 +6,7 @@ import pytest
 import jaxsurv
 from tests.support import REFERENCE, reference_data, row
 
-AREAS = {"weighting", "regression", "sensitivity", "competing", "net"}
-CASES = [
-    case for case in json.loads((REFERENCE / "cases.json").read_text()) if case["area"] in AREAS
-]
+CASES = json.loads((REFERENCE / "cases.json").read_text())
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])

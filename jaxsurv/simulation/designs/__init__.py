@@ -56,6 +56,17 @@ READY = {
         "testing_study",
         "Pavlič (2018) 4.1.2: size and power of tests of net survival",
     ),
+    "nguyen-hazard": ("nguyen", "study", "Nguyen (2023) 1.4: the relative-hazard model"),
+    "nguyen-partial-year": (
+        "nguyen",
+        "partial_year_study",
+        "The bias from counting a censored year as survived",
+    ),
+    "nguyen-dose": (
+        "nguyen",
+        "dose_study",
+        "A known optimum, and the size of the closed test under weights",
+    ),
 }
 
 

@@ -1,0 +1,65 @@
+"""Estimates along an axis, one line for each series, with their intervals."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from jaxsurv.results.plots.canvas import GREY, colour, legend, line
+
+_MOST_SERIES = 12
+
+
+@dataclass(frozen=True)
+class LinesPlot:
+    """The `estimate` of a `table` against its column `x`, for each value of its `series` columns.
+
+    Attributes:
+        level: draw a horizontal line there.
+        mark: a label, a value of x and its limits, to draw as a vertical line and a band.
+    """
+
+    table: pd.DataFrame
+    x: str
+    series: list[str]
+    title: str
+    x_label: str
+    y_label: str
+    level: float | None = None
+    mark: tuple[str, float, float, float] | None = None
+
+    def __call__(self, ax: Any) -> None:
+        parts = (
+            list(self.table.groupby(self.series, sort=False)) if self.series else [((), self.table)]
+        )
+        parts = parts[:: -(-len(parts) // _MOST_SERIES)]
+        for index, (key, rows) in enumerate(parts):
+            words = [
+                f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}"
+                for name, value in zip(self.series, key, strict=True)
+            ]
+            style = line(index) | {"marker": "o" if len(rows) <= 12 else None, "markersize": 4}
+            ax.plot(rows[self.x], rows["estimate"], label=", ".join(words) or None, **style)
+            if "conf_low" in rows and len(parts) <= 4:
+                ax.fill_between(
+                    rows[self.x],
+                    rows["conf_low"],
+                    rows["conf_high"],
+                    color=colour(index),
+                    alpha=0.15,
+                    linewidth=0,
+                )
+        if self.level is not None:
+            ax.axhline(self.level, color=GREY, linewidth=0.8, linestyle=":")
+        if self.mark is not None:
+            label, value, low, high = self.mark
+            ax.axvline(value, color=colour(1), linewidth=1.2, label=label)
+            if pd.notna(low):
+                ax.axvspan(low, high, color=colour(1), alpha=0.12, linewidth=0)
+        ax.set(xlabel=self.x_label, ylabel=self.y_label)
+        ax.set_title(self.title, loc="left", fontsize=11)
+        legend(
+            ax,
+            fontsize=9,
+            **({"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(parts) > 4 else {}),
+        )
