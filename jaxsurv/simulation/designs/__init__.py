@@ -26,6 +26,7 @@ READY = {
         "study",
         "Conner (2021) 2.4: the weighted RMST difference and its intervals",
     ),
+    "conner-rmst-untuned": ("conner_rmst", "untuned_study", "The same without tuning the share exposed"),
     "conner-rmtl": (
         "conner_rmtl",
         "weighted_study",

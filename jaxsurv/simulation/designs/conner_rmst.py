@@ -5,6 +5,7 @@ The proportional setting is hers. Her other two do not follow from the printed p
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -115,4 +116,14 @@ def study() -> Study:
         ("n",),
         _derive,
         name="conner-rmst",
+    )
+
+
+def untuned_study() -> Study:
+    """Tables 2.3 and 2.4 with the intercept logit(exposed), which exposes more than that share."""
+    base = study().select(["ipw_km", "pseudo", "ipcw"], hazards="proportional", n=1000)
+    return replace(
+        base,
+        derive=lambda s: {**_derive(s), "intercept": special.logit(s["exposed"])},
+        name="conner-rmst-untuned",
     )
