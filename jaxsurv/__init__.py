@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jaxsurv.analysis.cox import fine_gray as fine_gray
     from jaxsurv.analysis.custom import infer as infer
     from jaxsurv.analysis.dose_response import dose_response as dose_response
+    from jaxsurv.analysis.g_formula import g_formula as g_formula
     from jaxsurv.analysis.lifetime import lifetime_risk_regression as lifetime_risk_regression
     from jaxsurv.analysis.lin_psaty_kronmal import lin_psaty_kronmal as lin_psaty_kronmal
     from jaxsurv.analysis.mean_regression import pseudo_values as pseudo_values
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     from jaxsurv.analysis.net_models import net_survival_regression as net_survival_regression
     from jaxsurv.analysis.net_survival import crude_mortality as crude_mortality
     from jaxsurv.analysis.net_survival import net_survival as net_survival
+    from jaxsurv.analysis.person_periods import person_periods as person_periods
+    from jaxsurv.analysis.pooling import pool as pool
     from jaxsurv.analysis.relative_hazard import compare_models as compare_models
     from jaxsurv.analysis.relative_hazard import relative_hazard as relative_hazard
     from jaxsurv.analysis.relative_survival import relative_survival as relative_survival
@@ -69,6 +72,9 @@ _HOMES = {
     "selection_sensitivity": "analysis.relative_survival",
     "dose_response": "analysis.dose_response",
     "adjust_life_table": "data.comorbidity",
+    "g_formula": "analysis.g_formula",
+    "person_periods": "analysis.person_periods",
+    "pool": "analysis.pooling",
     "load_dataset": "data.datasets",
     "cox": "analysis.cox",
     "pseudo_values": "analysis.mean_regression",

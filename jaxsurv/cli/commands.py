@@ -8,6 +8,7 @@ import click
 
 import jaxsurv
 from jaxsurv.cli.flags import ADJUSTING, BOUNDS, CENSORING, FILE, ROWS, SHARED, WEIGHTING, flag
+from jaxsurv.cli.g_formula import g_formula
 from jaxsurv.cli.output import check_destinations, deliver, messages
 from jaxsurv.cli.simulate import simulate
 
@@ -248,6 +249,7 @@ add_analysis(
     required="time event exposure",
     optional=f"confounders basis powers knots truncate within alpha ties {SHARED}",
 )
+main.add_command(g_formula)
 main.add_command(simulate)
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 
 from jaxsurv.errors import choice
 
-_NAMES = ("gbsg", "heart", "mgus2", "infarction", "synthetic_registry")
+_NAMES = ("gbsg", "heart", "mgus2", "pbcseq", "infarction", "synthetic_registry")
 
 
 def load_dataset(name: str) -> pd.DataFrame:
@@ -14,7 +14,8 @@ def load_dataset(name: str) -> pd.DataFrame:
 
     Args:
         name: "gbsg", hormone therapy and recurrence-free survival in breast cancer; "heart",
-            start-stop rows of the Stanford transplant study; "mgus2", with competing risks; or
+            start-stop rows of the Stanford transplant study; "mgus2", with competing risks;
+            "pbcseq", repeated examinations in liver disease; or
             "infarction", to be set against the life table "slovenia". "synthetic_registry"
             holds no real patient: it is drawn from a published model, against "us_race".
     """

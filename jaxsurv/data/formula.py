@@ -231,7 +231,7 @@ def _variable(model: Formula, column: pd.Series) -> Any:
     else:
         result = column.astype(str).astype("category")
         if not declared:
-            _refuse_stray_words(result)
+            refuse_stray_words(result)
     count = result.nunique()
     if count > MAX_COLUMNS or (count == len(result) and count > 20):
         raise InputError(
@@ -246,7 +246,7 @@ def _variable(model: Formula, column: pd.Series) -> Any:
     return result.array
 
 
-def _refuse_stray_words(column: pd.Series) -> None:
+def refuse_stray_words(column: pd.Series) -> None:
     is_number = pd.to_numeric(column.cat.categories.to_series(), errors="coerce").notna()
     words = ~is_number.to_numpy()[column.cat.codes]
     if words.mean() <= 0.5:

@@ -12,6 +12,7 @@ from jaxsurv.estimators.doubly_robust import DoublyRobust
 from jaxsurv.estimators.excess_hazard import EmExcess, PiecewiseExcess, excess_data
 from jaxsurv.estimators.follow_up import follow_up
 from jaxsurv.estimators.g_computation import GComputation
+from jaxsurv.estimators.g_formula import GFormula, History, Model, Panel, Rule
 from jaxsurv.estimators.ipw_cox import IpwCox
 from jaxsurv.estimators.ipw_km import IpwKaplanMeier
 from jaxsurv.estimators.lifetime import FlexibleSubdistribution, TimeVaryingFineGray, lifetime_data
@@ -39,16 +40,21 @@ __all__ = [
     "FineGray",
     "FlexibleSubdistribution",
     "GComputation",
+    "GFormula",
+    "History",
     "IpwCox",
     "IpwKaplanMeier",
     "MaximumLikelihood",
     "MeanRegression",
+    "Model",
     "NetLogRank",
     "NetRegression",
     "NetSurvival",
+    "Panel",
     "PiecewiseExcess",
     "PooledLogistic",
     "PseudoNetSurvival",
+    "Rule",
     "SensitivityBounds",
     "TimeVaryingFineGray",
     "Weighting",

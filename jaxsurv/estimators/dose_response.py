@@ -58,8 +58,15 @@ def family(rows: Any, grid: Any) -> Family:
     """Centre and orthogonalise raw bases, whose columns are often nearly collinear."""
     xp = namespace(rows, grid)
     centre = rows.mean(axis=1, keepdims=True)
-    triangle = xp.linalg.qr(rows - centre, mode="r") / len(rows[0]) ** 0.5
-    rotation = xp.linalg.inv(triangle)
+    # Gram-Schmidt by hand: batched LAPACK calls can deadlock XLA's threads on a CPU.
+    columns: list[Any] = []
+    for axis in xp.eye(rows.shape[2], dtype=rows.dtype):
+        column = xp.broadcast_to(axis[:, None], (len(rows), len(axis), 1))
+        for earlier in columns:
+            overlap = ((rows - centre) @ column) * ((rows - centre) @ earlier)
+            column = column - earlier * overlap.mean(axis=1, keepdims=True)
+        columns.append(column / ((rows - centre) @ column).std(axis=1, keepdims=True))
+    rotation = xp.concatenate(columns, axis=2)
     return Family((rows - centre) @ rotation, (grid - centre) @ rotation, rotation)
 
 

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -34,6 +35,19 @@ def worker_count(rows_per_batch: int) -> int:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return int(np.clip(_ROWS_IN_FLIGHT // rows_per_batch, 1, cores or 1))
+
+
+_USES_LAPACK: "WeakKeyDictionary[Any, bool]" = WeakKeyDictionary()
+
+
+def safe_workers(function: Any, lowered: Any, rows_per_batch: int) -> int:
+    """`worker_count`, or 1 if the `lowered` form of `function` calls LAPACK.
+
+    A batched LAPACK call waits for XLA's own threads, so two at once can wait for each other.
+    """
+    if function not in _USES_LAPACK:
+        _USES_LAPACK[function] = "@lapack_" in lowered.as_text()
+    return 1 if _USES_LAPACK[function] else worker_count(rows_per_batch)
 
 
 def progress_bar(total: int, label: str, progress: bool | None, done: int = 0) -> Any:
@@ -96,13 +110,14 @@ def map_batches(
     def indices(first: int) -> np.ndarray:
         return np.minimum(np.arange(first, first + size, dtype="int32"), count - 1)
 
-    compiled = function.lower(*args, indices(0)).compile()
+    lowered = function.lower(*args, indices(0))
+    compiled = lowered.compile()
     batches: list[Any] = []
     with progress_bar(count, label, progress) as bar:
         for batch in map_in_threads(
             lambda first: compiled(*args, indices(first)),
             range(0, count, size),
-            worker_count(rows * size),
+            safe_workers(function, lowered, rows * size),
         ):
             bar.update(min(size, count - size * len(batches)))
             batches.append(batch)

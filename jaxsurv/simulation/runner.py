@@ -13,7 +13,7 @@ from jaxsurv.inference.batching import (
     default_batch_size,
     map_in_threads,
     progress_bar,
-    worker_count,
+    safe_workers,
 )
 from jaxsurv.simulation.checkpoint import Checkpoint, Plan
 from jaxsurv.simulation.outcome import StudyResult
@@ -113,10 +113,11 @@ def _run(
     stored: Plan | None,
     progress: bool | None,
 ) -> StudyResult:
-    computers = [
-        partial(_compute, plan, number, group, group.lowered(size).compile())
-        for number, (group, size) in enumerate(zip(groups, plan.batch_sizes, strict=True))
-    ]
+    computers, workers = [], []
+    for number, (group, size) in enumerate(zip(groups, plan.batch_sizes, strict=True)):
+        lowered = group.lowered(size)
+        computers.append(partial(_compute, plan, number, group, lowered.compile()))
+        workers.append(safe_workers(group.program, lowered, rows[number] * size))
     if store:
         for number, compute in enumerate(computers if stored else ()):
             _check_same_code(plan, store, number, compute)
@@ -134,10 +135,8 @@ def _run(
 
     result = StudyResult(plan)
     with progress_bar(plan.replicates * len(plan.scenarios), plan.name, progress) as bar:
-        for number, size in enumerate(plan.batch_sizes):
-            batches = map_in_threads(
-                partial(obtain, number), plan.batches(number), worker_count(rows[number] * size)
-            )
+        for number in range(len(groups)):
+            batches = map_in_threads(partial(obtain, number), plan.batches(number), workers[number])
             for index, (values, fresh) in enumerate(batches):
                 added = result._add(number, index, values)
                 if fresh:

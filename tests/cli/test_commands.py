@@ -72,3 +72,44 @@ def test_the_regression_commands():
         "Intercept" in run("rmst-regression", *rows, "--covariates", "hormon", "--tau", 900).stdout
     )
     assert len(run("pseudo-values", *rows, "--at", 900).stdout.splitlines()) == 687
+
+
+def test_g_formula_reads_its_specification(tmp_path):
+    jaxsurv.load_dataset("pbcseq").to_csv(tmp_path / "visits.csv", index=False)
+    specification = tmp_path / "model.toml"
+    text = """
+        subject = "id"
+        event = "status"
+        cause = [1, 2]
+        outcome = "albumin + age"
+        tau = 5
+        covariates.albumin = {kind = "normal", model = "lag(albumin)"}
+        strategies.kept.albumin = {min = 3.5}
+        [person_periods]
+        visit = "day"
+        time = "futime"
+        width = 365.25
+        baseline = ["age"]
+        covariates = {albumin = "continuous"}
+    """
+    specification.write_text(text)
+    words = [
+        "g-formula",
+        tmp_path / "visits.csv",
+        "--specification",
+        specification,
+        "--replicates",
+        0,
+    ]
+    assert run(*words, "--output", tmp_path / "table.csv").exit_code == 0
+    assert (
+        pd.read_csv(tmp_path / "table.csv").query("term == 'rmst_difference'")["estimate"].item()
+        > 0
+    )
+    for old, new, message in [
+        ("tau =", "taus =", "Did you mean 'tau'"),
+        ("= 5", "5", "TOML"),
+        ("outcome =", "#", "outcome"),
+    ]:
+        specification.write_text(text.replace(old, new))
+        assert message in run(*words).stderr

@@ -26,7 +26,16 @@ READY = {
         "study",
         "Conner (2021) 2.4: the weighted RMST difference and its intervals",
     ),
-    "conner-rmst-untuned": ("conner_rmst", "untuned_study", "The same without tuning the share exposed"),
+    "conner-rmst-untuned": (
+        "conner_rmst",
+        "untuned_study",
+        "The same without tuning the share exposed",
+    ),
+    "g-formula": (
+        "feedback",
+        "study",
+        "The g-formula under feedback, with and without missed examinations",
+    ),
     "conner-rmtl": (
         "conner_rmtl",
         "weighted_study",

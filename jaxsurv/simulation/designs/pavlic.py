@@ -13,6 +13,7 @@ from jax import Array
 from jax.scipy.stats import chi2
 
 from jaxsurv.core.life_table import Population
+from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.data.life_tables import life_table
 from jaxsurv.estimators import (
     EmExcess,
@@ -200,7 +201,7 @@ def _generate_groups(key: Array, scenario: Scenario) -> Data:
 
 
 def _test(score: Array, covariance: Array) -> dict[str, Inferred]:
-    statistic = score @ jnp.linalg.solve(covariance, score)
+    statistic = score @ invert_symmetric(covariance)[0] @ score
     return {"test": Inferred(statistic, p_value=chi2.sf(statistic, len(score)))}
 
 

@@ -1,0 +1,89 @@
+"""The `g-formula` command, whose models and strategies come from a TOML file."""
+
+import inspect
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxsurv
+from jaxsurv.cli.flags import FILE, flag
+from jaxsurv.cli.output import check_destinations, deliver, messages
+from jaxsurv.errors import InputError, suggestion
+
+_FLAGS = "tau variance level replicates resampling interval seed precision batch_size progress show"
+
+
+def _checked(function: Callable[..., Any], given: dict[str, Any], path: Path) -> dict[str, Any]:
+    _, *parameters = inspect.signature(function).parameters.values()
+    named = [each for each in parameters if each.kind is each.KEYWORD_ONLY]
+    for each in named:
+        if each.default is each.empty and each.name not in given:
+            raise InputError(f"{path} must set {each.name!r} for {function.__name__}.")
+    known = [each.name for each in named]
+    for name in given.keys() - known if len(named) == len(parameters) else ():
+        raise InputError(f"{function.__name__} has no setting {name!r}. {suggestion(name, known)}")
+    return given
+
+
+@click.command("g-formula", params=[flag(name) for name in _FLAGS.split()])
+@click.argument("file", type=FILE)
+@click.option("--specification", type=FILE, required=True, help="The TOML file.")
+@click.option("--output", type=FILE, help="Write the table to this CSV file.")
+@click.option("--plot", type=FILE, help="Write the plot (PNG, PDF or SVG).")
+def g_formula(
+    file: Path,
+    specification: Path,
+    output: Path | None,
+    plot: Path | None,
+    show: list[str] | None,
+    **flags: Any,
+) -> None:
+    """Survival under sustained strategies, by the parametric g-formula.
+
+    The TOML file sets the arguments of jaxsurv.g_formula. If FILE holds examinations, its table
+    [person_periods] sets those of jaxsurv.person_periods. Flags override the file.
+
+    \b
+    Example:
+      jaxsurv g-formula periods.csv --specification model.toml
+    \b
+    with model.toml:
+      subject = "id"
+      period = "year"
+      event = "dead"
+      outcome = "bmi + age + year"
+      covariates.bmi = {kind = "normal", model = "lag(bmi) + age"}
+      strategies.lean.bmi = {max = 29.9}
+    """
+    from jaxsurv.data.files import read_table
+
+    with messages():
+        for source in (file, specification):
+            check_destinations(source, output, plot)
+        try:
+            given = tomllib.loads(specification.read_text("utf-8-sig"))
+        except (OSError, ValueError) as error:
+            raise InputError(f"{specification} cannot be read as TOML: {error}") from None
+        given |= {name: value for name, value in flags.items() if value is not None}
+        data = read_table(file)
+        if isinstance(visits := given.pop("person_periods", None), dict):
+            visits = {
+                name: given[name] for name in ("subject", "event", "seed") if name in given
+            } | visits
+            data = jaxsurv.person_periods(
+                data, **_checked(jaxsurv.person_periods, visits, specification)
+            )
+            given = (
+                {"period": "period"}
+                | ({"imputation": "imputation"} if visits.get("imputations") else {})
+                | given
+            )
+        deliver(
+            jaxsurv.g_formula(data, **_checked(jaxsurv.g_formula, given, specification)),
+            output,
+            plot,
+            show or [],
+        )
