@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from jaxsurv.analysis.net_models import net_survival_regression as net_survival_regression
     from jaxsurv.analysis.net_survival import crude_mortality as crude_mortality
     from jaxsurv.analysis.net_survival import net_survival as net_survival
+    from jaxsurv.analysis.on_treated import effect_on_treated as effect_on_treated
     from jaxsurv.analysis.person_periods import person_periods as person_periods
     from jaxsurv.analysis.pooling import pool as pool
     from jaxsurv.analysis.relative_hazard import compare_models as compare_models
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from jaxsurv.core.life_table import LifeTable as LifeTable
     from jaxsurv.data.comorbidity import adjust_life_table as adjust_life_table
     from jaxsurv.data.datasets import load_dataset as load_dataset
+    from jaxsurv.data.histories import histories as histories
     from jaxsurv.data.life_tables import life_table as life_table
     from jaxsurv.results.result import Result as Result
 
@@ -75,6 +77,8 @@ _HOMES = {
     "g_formula": "analysis.g_formula",
     "person_periods": "analysis.person_periods",
     "pool": "analysis.pooling",
+    "effect_on_treated": "analysis.on_treated",
+    "histories": "data.histories",
     "load_dataset": "data.datasets",
     "cox": "analysis.cox",
     "pseudo_values": "analysis.mean_regression",

@@ -13,10 +13,10 @@ from jaxsurv.analysis.g_specification import NATURAL, Specification, subject_lev
 from jaxsurv.analysis.options import Settings, Shared, analysis, settings, whole_number
 from jaxsurv.analysis.pooling import pooled_table
 from jaxsurv.analysis.summary import LOG, RISK, SURVIVAL, Rows, summarise
-from jaxsurv.data.columns import levels, non_negative, refuse, require_column
+from jaxsurv.data.columns import refuse, require_column
 from jaxsurv.data.events import as_list, one_cause
-from jaxsurv.data.panel import Periods, fixed_values
-from jaxsurv.data.sample import Sample, as_frame
+from jaxsurv.data.panel import Periods, subject_sample
+from jaxsurv.data.sample import as_frame
 from jaxsurv.errors import InputError, choice, counted, warn
 from jaxsurv.estimators.g_formula import GData, GFormula, Panel
 from jaxsurv.results.plots.lines import LinesPlot
@@ -109,7 +109,7 @@ def g_formula(
         if not number:
             spec.build(panel, {"outcome": "count" if count else "binary", "competing": "binary"})
             taus = _horizons(tau, panel)
-        sample = _subjects(frame, periods, chosen)
+        sample = subject_sample(frame, periods.subjects, chosen.weights, chosen.cluster)
         estimator = GFormula(
             tuple(spec.models[name] for name in spec.kinds),
             spec.models["outcome"],
@@ -227,23 +227,6 @@ def _horizons(tau: Any, panel: Panel) -> tuple[int, ...]:
     longest = panel.followed.shape[1]
     given = [int(x) if isinstance(x, float) and x.is_integer() else x for x in as_list(tau)]
     return tuple(sorted({whole_number("tau", x, 1, longest) for x in given or [longest]}))
-
-
-def _subjects(frame: pd.DataFrame, periods: Periods, chosen: Settings) -> Sample:
-    count, remedy = len(periods.subjects.values), "It must belong to the whole subject."
-    weight, cluster = np.ones(count), None
-    for argument, name in {"weights": chosen.weights, "cluster": chosen.cluster}.items():
-        if name is not None:
-            require_column(frame, name, argument)
-            refuse(frame[name], frame[name].isna(), "is missing", "Fill it in.")
-    if chosen.weights is not None:
-        values = non_negative(frame[chosen.weights], "A weight must be 0 or more.")
-        weight = fixed_values(periods.subjects, values, chosen.weights, remedy)
-    if chosen.cluster is not None:
-        cluster = fixed_values(
-            periods.subjects, levels(frame[chosen.cluster]).codes, chosen.cluster, remedy
-        )
-    return Sample(pd.DataFrame(index=range(count)), np.ones(count, bool), weight, cluster, {})
 
 
 def _explanation(terms: list[str]) -> Any:

@@ -249,6 +249,15 @@ add_analysis(
     required="time event exposure",
     optional=f"confounders basis powers knots truncate within alpha ties {SHARED}",
 )
+add_analysis(
+    "effect_on_treated",
+    "The effect of a time-dependent treatment on those treated from a waiting list.",
+    "list.csv --subject id --entry start --time stop --event dead \\\n"
+    "    --treatment transplant --date listed --covariates age --spacing 30 --tau 365",
+    required="subject time event treatment date covariates tau",
+    optional="sections spacing eligible treatment_covariates post_covariates censoring_covariates "
+    f"strata weighting cap stop group {SHARED}",
+)
 main.add_command(g_formula)
 main.add_command(simulate)
 

@@ -130,6 +130,18 @@ FLAGS: dict[str, dict[str, Any]] = {
     "terms": _typed(str, "A coefficient's name, or one of the cases a, b, c and d."),
     "selection_age": _typed(float, "The age up to which everyone is treated; by default 40."),
     "mixture": _one_of("distribution hazard", "How the two groups are mixed."),
+    "subject": _column("Identifies subjects."),
+    "sections": _typed(_LABELS, "The calendar dates of the cross-sections."),
+    "spacing": _typed(float, "The time between cross-sections."),
+    "eligible": _column("1 while a subject can be treated."),
+    "treatment": _column("1 in the rows after treatment began."),
+    "treatment_covariates": _formula("The terms of the hazard of treatment."),
+    "post_covariates": _formula("The terms of survival after treatment."),
+    "weighting": _one_of(
+        "stabilised unstabilised none", "The weights against dependent censoring."
+    ),
+    "cap": _typed(float, "The greatest weight."),
+    "stop": _typed(float, "End follow-up this long after each cross-section."),
     "entry": _column("Entry time, for delayed entry."),
     "weights": _column("Case weights."),
     "cluster": _column("Equal values mark dependent rows."),

@@ -145,6 +145,24 @@ def sort_order(times: Any, codes: Any = None) -> Any:
     return order[np.argsort(narrow[order], kind="stable")]
 
 
+def locate(sorted_codes: Any, sorted_times: Any, codes: Any, times: Any) -> Any:
+    """How many pairs of code and time, sorted by both, come at or before each pair asked for."""
+    xp = namespace(sorted_codes, sorted_times, codes, times)
+    if xp is np and sorted_codes[0] == sorted_codes[-1] and (codes == sorted_codes[0]).all():
+        shape = np.broadcast_shapes(np.shape(codes), np.shape(times))
+        return np.broadcast_to(np.searchsorted(sorted_times, times, "right"), shape).astype("int32")
+    distinct = np.unique(sorted_times) if xp is np else xp.sort(sorted_times)
+
+    def key(codes: Any, times: Any) -> Any:
+        return xp.asarray(codes, int) * (len(distinct) + 1) + xp.searchsorted(
+            distinct, times, side="right"
+        )
+
+    return xp.searchsorted(key(sorted_codes, sorted_times), key(codes, times), side="right").astype(
+        "int32"
+    )
+
+
 def slot_sums(sets: RiskSets, slot: Array, values: Array) -> Array:
     """Add `values` [n, ...] into the slots [n] that they point at, giving [m, ...]."""
     return jax.ops.segment_sum(values, slot, len(sets.time), mode="drop")

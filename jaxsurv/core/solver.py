@@ -53,6 +53,7 @@ def minimise(
     args: Any = None,
     *,
     derivatives: Derivatives | None = None,
+    gradient: Callable[[Array, Any], Array] | None = None,
     max_steps: int = 60,
 ) -> Solution:
     """Minimise `loss(params, args)` over a pytree of parameters by Newton's method.
@@ -68,6 +69,7 @@ def minimise(
         args: a pytree of arrays. Everything that is traced must come through it, not by closure.
         derivatives: a quicker `(flat params, args) -> (loss, gradient, hessian)` than autodiff's.
             Its loss only guards against overshooting, so six digits of it are enough.
+        gradient: `(flat params, args) -> gradient`, where that is cheaper to differentiate in `args`.
         max_steps: the most evaluations, halved steps included.
     """
     flat, unravel = ravel_pytree(jax.tree.map(as_float, start))
@@ -83,7 +85,7 @@ def minimise(
     state = _iterate(lambda params: evaluate(params, frozen), flat, max_steps)
     converged = state.small & state.definite
     params = at_stationary_point(
-        jax.grad(flat_loss),
+        gradient or jax.grad(flat_loss),
         lambda params, args: evaluate(params, args)[2],
         jnp.where(converged, state.params + state.direction, state.params),
         args,

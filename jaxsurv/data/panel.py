@@ -9,7 +9,8 @@ import pandas as pd
 from pandas.api import types
 
 from jaxsurv.core.arrays import bucket
-from jaxsurv.data.columns import Levels, levels, numbers, refuse
+from jaxsurv.data.columns import Levels, levels, non_negative, numbers, refuse, require_column
+from jaxsurv.data.sample import Sample
 from jaxsurv.errors import InputError, counted, plain
 from jaxsurv.estimators.g_formula import Panel
 
@@ -39,6 +40,25 @@ def fixed_values(subjects: Levels, values: np.ndarray, name: Any, remedy: str) -
         subjects, own[subjects.codes] != values, f"has more than one value of {name!r}", remedy
     )
     return own
+
+
+def subject_sample(frame: pd.DataFrame, subjects: Levels, weights: Any, cluster: Any) -> Sample:
+    """The subjects as the units of inference, with their `weights` and `cluster` columns."""
+    count, remedy = len(subjects.values), "It must belong to the whole subject."
+    weight, codes = np.ones(count), None
+    for argument, name in {"weights": weights, "cluster": cluster}.items():
+        if name is not None:
+            require_column(frame, name, argument)
+            refuse(frame[name], frame[name].isna(), "is missing", "Fill it in.")
+    if weights is not None:
+        weight = fixed_values(
+            subjects, non_negative(frame[weights], "A weight must be 0 or more."), weights, remedy
+        )
+    if cluster is not None:
+        codes = fixed_values(subjects, levels(frame[cluster]).codes, cluster, remedy)
+        if not codes.any():
+            raise InputError(f"Column {cluster!r} holds one cluster; a variance needs several.")
+    return Sample(pd.DataFrame(index=range(count)), np.ones(count, bool), weight, codes, {})
 
 
 def text_labels(frame: pd.DataFrame) -> dict[str, list[Any]]:

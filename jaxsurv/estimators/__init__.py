@@ -25,6 +25,7 @@ from jaxsurv.estimators.net_survival import (
     expected_survival,
     net_data,
 )
+from jaxsurv.estimators.on_treated import EffectOnTreated
 from jaxsurv.estimators.pooled_logistic import PooledLogistic
 from jaxsurv.estimators.sensitivity import SensitivityBounds, sensitivity_data, weight_bounds
 from jaxsurv.estimators.weighting import Weighting
@@ -35,6 +36,7 @@ __all__ = [
     "CoxRegression",
     "DirectRegression",
     "DoublyRobust",
+    "EffectOnTreated",
     "EmExcess",
     "EstimatingEquations",
     "FineGray",

@@ -17,6 +17,7 @@ class LinesPlot:
     Attributes:
         level: draw a horizontal line there.
         mark: a label, a value of x and its limits, to draw as a vertical line and a band.
+        steps: hold each value until the next.
     """
 
     table: pd.DataFrame
@@ -27,6 +28,7 @@ class LinesPlot:
     y_label: str
     level: float | None = None
     mark: tuple[str, float, float, float] | None = None
+    steps: bool = False
 
     def __call__(self, ax: Any) -> None:
         parts = (
@@ -39,6 +41,7 @@ class LinesPlot:
                 for name, value in zip(self.series, key, strict=True)
             ]
             style = line(index) | {"marker": "o" if len(rows) <= 12 else None, "markersize": 4}
+            style |= {"drawstyle": "steps-post", "marker": None} if self.steps else {}
             ax.plot(rows[self.x], rows["estimate"], label=", ".join(words) or None, **style)
             if "conf_low" in rows and len(parts) <= 4:
                 ax.fill_between(

@@ -36,6 +36,11 @@ READY = {
         "study",
         "The g-formula under feedback, with and without missed examinations",
     ),
+    "gong-schaubel": (
+        "waiting_list",
+        "study",
+        "After Gong and Schaubel (2017) 4: the effect on the treated",
+    ),
     "conner-rmtl": (
         "conner_rmtl",
         "weighted_study",

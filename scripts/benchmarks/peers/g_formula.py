@@ -44,4 +44,11 @@ with contextlib.redirect_stdout(io.StringIO()):
     model.fit()
 table = model.summary_dict["gformula_results"]
 risk = table[next(name for name in table if "g-form" in name)].astype(float)
-print(json.dumps({"seconds": time.perf_counter() - start, "risk": list(risk[table["time"] == 6])}))
+print(
+    json.dumps(
+        {
+            "seconds": time.perf_counter() - start,
+            "risk": list(risk.to_numpy().reshape(3, -1)[:, -1]),
+        }
+    )
+)
