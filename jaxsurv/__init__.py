@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from jaxsurv.errors import FitError, InputError, JaxsurvError, JaxsurvWarning
+from jaxsurv.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxsurv.analysis.competing import cumulative_incidence as cumulative_incidence
@@ -42,11 +43,11 @@ if TYPE_CHECKING:
     from jaxsurv.core.life_table import LifeTable as LifeTable
     from jaxsurv.data.comorbidity import adjust_life_table as adjust_life_table
     from jaxsurv.data.datasets import load_dataset as load_dataset
+    from jaxsurv.data.files import read_table as read_table
     from jaxsurv.data.histories import histories as histories
     from jaxsurv.data.life_tables import life_table as life_table
+    from jaxsurv.results.export import load_result as load_result
     from jaxsurv.results.result import Result as Result
-
-__version__ = "0.1.0"
 
 # JAX and pandas take seconds to import, so each name is loaded when it is first used.
 _HOMES = {
@@ -79,6 +80,8 @@ _HOMES = {
     "pool": "analysis.pooling",
     "effect_on_treated": "analysis.on_treated",
     "histories": "data.histories",
+    "read_table": "data.files",
+    "load_result": "results.export",
     "load_dataset": "data.datasets",
     "cox": "analysis.cox",
     "pseudo_values": "analysis.mean_regression",

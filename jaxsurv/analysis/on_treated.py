@@ -162,7 +162,8 @@ def effect_on_treated(
     records = cross_sections(spells, entered, waited, dates)
     sizes = np.bincount(records.section, minlength=len(dates))
     if not sizes.all():
-        message = f"No one is on the list and eligible at the cross-section {listing(map(show, dates[sizes == 0]))}."
+        empty = listing(map(show, dates[sizes == 0]))
+        message = f"No one is on the list and eligible at the cross-section {empty}."
         if sections is not None or not sizes.any():
             raise InputError(f"{message} Choose other dates.")
         warn(f"{message} It adds nothing.")
@@ -184,7 +185,8 @@ def effect_on_treated(
             raise InputError(f"No one dies {what}, so that survival cannot be modelled.")
     for code in set(stratum[got]) - set(stratum[records.subject[left * (1 + 1e-9) >= at[-1]]]):
         raise InputError(
-            f"In the stratum {plain(layers.values[code])!r} no one is followed untreated for "
+            f"In the stratum {plain(layers.values[code])!r} no one is followed "
+            f"untreated for "
             f"`tau={at[-1]:g}`. Merge it with another."
         )
 

@@ -6,12 +6,15 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any, ParamSpec, TypedDict, TypeVar, get_args
 
 import jax
+import pandas as pd
 
+from jaxsurv.data.arguments import respelt, since_origin
 from jaxsurv.data.formula import Formula
-from jaxsurv.data.sample import Sample, select
+from jaxsurv.data.sample import Sample, as_frame, select
 from jaxsurv.errors import InputError, choice, collecting_warnings, suggestion
 from jaxsurv.results.result import Result
 
@@ -25,6 +28,7 @@ class RowOptions(TypedDict, total=False):
     """Arguments that describe the rows:
 
     entry: column of entry times, for delayed entry or start-stop rows.
+    origin: column of starting dates, where `time` and `entry` are dates. Times are then in days.
     weights: column of case weights, taken as known sampling weights.
     cause: the value of `event`, or list of values, that is the event. Not needed for 0/1.
     censored: the value or values of `event` that mean censoring; 0 by default.
@@ -34,6 +38,7 @@ class RowOptions(TypedDict, total=False):
     """
 
     entry: str | None
+    origin: str | None
     weights: str | None
     cause: Any
     censored: Any
@@ -177,6 +182,21 @@ def keyword_set(keywords: Output) -> Output:
     return keywords
 
 
+def _prepared(args: Any, kwargs: Any) -> tuple[Any, Any]:
+    """The arguments with `data` read, if it is a table in any form, and dates turned into times."""
+    data = args[0] if args else kwargs.get("data")
+    if not isinstance(data, pd.DataFrame | str | Path) and not hasattr(data, "to_pandas"):
+        if kwargs.get("origin") is not None:
+            raise InputError("`origin` needs `data` to be one table.")
+        return args, kwargs
+    given = {name: value for name, value in kwargs.items() if name != "data"}
+    frame = respelt(as_frame(data), given)
+    if given.get("origin") is not None:
+        given["time_unit"] = given.get("time_unit") or "days"
+        frame = since_origin(frame, given)
+    return (frame, *args[1:]), given
+
+
 def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
     """Run a public function in its precision, and record its call and warnings in its Result.
 
@@ -197,7 +217,8 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
             working_precision(kwargs.get("precision") or "float64"),
             collecting_warnings() as notes,
         ):
-            result = function(*args, **kwargs)
+            inputs, keywords = _prepared(args, kwargs)
+            result = function(*inputs, **keywords)
         if not isinstance(result, Result):
             return result
         arguments = {name: value for name, value in kwargs.items() if name != "data"}

@@ -7,9 +7,20 @@ from typing import Any
 import click
 
 import jaxsurv
-from jaxsurv.cli.flags import ADJUSTING, BOUNDS, CENSORING, FILE, ROWS, SHARED, WEIGHTING, flag
+from jaxsurv.cli.flags import (
+    ADJUSTING,
+    BOUNDS,
+    CENSORING,
+    FILE,
+    READING,
+    ROWS,
+    SHARED,
+    WEIGHTING,
+    WRITING,
+    flag,
+)
 from jaxsurv.cli.g_formula import g_formula
-from jaxsurv.cli.output import check_destinations, deliver, messages
+from jaxsurv.cli.output import Delivery, messages, take
 from jaxsurv.cli.simulate import simulate
 
 
@@ -38,15 +49,14 @@ def add_analysis(
     """
     name = function.replace("_", "-")
 
-    def run(
-        file: Path, output: Path | None, plot: Path | None, show: list[str] | None, **flags: Any
-    ) -> None:
+    def run(file: Path, **flags: Any) -> None:
         from jaxsurv.data.files import read_table
 
         with messages():
-            check_destinations(file, output, plot)
-            given = {name: value for name, value in flags.items() if value is not None}
-            analyse, subject = getattr(jaxsurv, function), read_table(file)
+            tables = flags.get("life_table"), flags.get("standard_table")
+            deliver = Delivery(**take(flags, WRITING)).checked(file, *tables)
+            subject = read_table(file, strict=False, **take(flags, READING))
+            analyse, given = getattr(jaxsurv, function), take(flags, " ".join(flags))
             if after:
                 own = {
                     name: given.pop(name)
@@ -54,17 +64,14 @@ def add_analysis(
                     if name in given
                 }
                 subject, given = getattr(jaxsurv, after)(subject, **given), own
-            deliver(analyse(subject, **given), output, plot, show or [])
+            deliver(analyse(subject, **given))
 
     params: list[click.Parameter] = [click.Argument(["file"], type=FILE)]
     params += [flag(each, required=True) for each in required.split()]
     if methods:
         kind = click.Choice(methods.split())
         params.append(click.Option(["--method"], type=kind, help="By default the first."))
-    params += [flag(each) for each in optional.split()]
-    params.append(click.Option(["--output"], type=FILE, help="Write the table to this CSV file."))
-    params.append(click.Option(["--plot"], type=FILE, help="Write the plot (PNG, PDF or SVG)."))
-    params.append(flag("show"))
+    params += [flag(each) for each in f"{optional} {READING} {WRITING}".split()]
     text = f"{summary}\n\n\b\nExample:\n  jaxsurv {name} {example}"
     main.add_command(click.Command(name, callback=run, params=params, help=text))
 
@@ -262,19 +269,19 @@ main.add_command(g_formula)
 main.add_command(simulate)
 
 
-@main.command()
+@main.command(params=[flag("report")])
 @click.option("--plot", type=FILE, default="jaxsurv-demo.png", help="Where to write the plot.")
-def demo(plot: Path) -> None:
+def demo(plot: Path, report: Path | None) -> None:
     """Analyse the bundled breast cancer data, with 1,000 bootstrap replicates.
 
     How much recurrence-free time does hormone therapy give over five years?
 
     \b
     Example:
-      jaxsurv demo
+      jaxsurv demo --report demo.html
     """
     with messages():
-        check_destinations(None, plot)
+        deliver = Delivery(plot=plot, report=report).checked()
         result = jaxsurv.rmst(
             jaxsurv.load_dataset("gbsg"),
             time="rfstime",
@@ -285,4 +292,4 @@ def demo(plot: Path) -> None:
             time_unit="days",
             replicates=1000,
         )
-        deliver(result, None, plot, [])
+        deliver(result)

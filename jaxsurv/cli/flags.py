@@ -142,6 +142,18 @@ FLAGS: dict[str, dict[str, Any]] = {
     ),
     "cap": _typed(float, "The greatest weight."),
     "stop": _typed(float, "End follow-up this long after each cross-section."),
+    "output": _typed(FILE, "Write the table as CSV, or as JSON to a .json file."),
+    "plot": _typed(FILE, "Write the plot (PNG, PDF or SVG)."),
+    "report": _typed(FILE, "Write a self-contained HTML report."),
+    "format": _one_of("table csv json", "What standard output gets; by default table."),
+    "encoding": _typed(str, "The file's encoding, if it is neither Unicode nor Windows-1252."),
+    "separator": _typed(str, "The character between cells, or tab; by default detected."),
+    "decimal": _one_of("point comma", "The decimal mark, where the file leaves it open."),
+    "date_order": _one_of("day_first month_first", "How to read 03/04/2010."),
+    "sheet": _typed(str, "The sheet of a workbook."),
+    "na": _typed(_LABELS, "Further spellings of a missing value."),
+    "text": _typed(_COLUMNS, "Columns to keep as labels."),
+    "origin": _column("Starting dates, where --time and --entry are dates."),
     "entry": _column("Entry time, for delayed entry."),
     "weights": _column("Case weights."),
     "cluster": _column("Equal values mark dependent rows."),
@@ -165,7 +177,9 @@ WEIGHTING = "reference estimand treated stabilise truncate propensity small_samp
 BOUNDS = "confounders lambdas solver reference estimand treated propensity"
 CENSORING = "censoring_strata censoring_covariates ties"
 ADJUSTING = f"{WEIGHTING} outcome_covariates outcome_model {CENSORING} intervals knots"
-ROWS = "entry weights cause censored missing time_unit precision"
+READING = "encoding separator decimal date_order sheet na text"
+WRITING = "output plot report show format"
+ROWS = "entry origin weights cause censored missing time_unit precision"
 SHARED = f"{ROWS} variance cluster level replicates resampling interval seed batch_size progress"
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import click
 
 import jaxsurv
-from jaxsurv.cli.flags import FILE, flag
-from jaxsurv.cli.output import check_destinations, deliver, messages
+from jaxsurv.cli.flags import FILE, READING, WRITING, flag
+from jaxsurv.cli.output import Delivery, messages, take
 from jaxsurv.errors import InputError, suggestion
 
-_FLAGS = "tau variance level replicates resampling interval seed precision batch_size progress show"
+_FLAGS = "tau variance level replicates resampling interval seed precision batch_size progress"
 
 
 def _checked(function: Callable[..., Any], given: dict[str, Any], path: Path) -> dict[str, Any]:
@@ -28,19 +28,10 @@ def _checked(function: Callable[..., Any], given: dict[str, Any], path: Path) ->
     return given
 
 
-@click.command("g-formula", params=[flag(name) for name in _FLAGS.split()])
+@click.command("g-formula", params=[flag(name) for name in f"{_FLAGS} {READING} {WRITING}".split()])
 @click.argument("file", type=FILE)
 @click.option("--specification", type=FILE, required=True, help="The TOML file.")
-@click.option("--output", type=FILE, help="Write the table to this CSV file.")
-@click.option("--plot", type=FILE, help="Write the plot (PNG, PDF or SVG).")
-def g_formula(
-    file: Path,
-    specification: Path,
-    output: Path | None,
-    plot: Path | None,
-    show: list[str] | None,
-    **flags: Any,
-) -> None:
+def g_formula(file: Path, specification: Path, **flags: Any) -> None:
     """Survival under sustained strategies, by the parametric g-formula.
 
     The TOML file sets the arguments of jaxsurv.g_formula. If FILE holds examinations, its table
@@ -61,14 +52,14 @@ def g_formula(
     from jaxsurv.data.files import read_table
 
     with messages():
-        for source in (file, specification):
-            check_destinations(source, output, plot)
+        deliver = Delivery(**take(flags, WRITING)).checked(file, specification)
+        reading = take(flags, READING)
         try:
             given = tomllib.loads(specification.read_text("utf-8-sig"))
         except (OSError, ValueError) as error:
             raise InputError(f"{specification} cannot be read as TOML: {error}") from None
         given |= {name: value for name, value in flags.items() if value is not None}
-        data = read_table(file)
+        data = read_table(file, strict=False, **reading)
         if isinstance(visits := given.pop("person_periods", None), dict):
             visits = {
                 name: given[name] for name in ("subject", "event", "seed") if name in given
@@ -81,9 +72,4 @@ def g_formula(
                 | ({"imputation": "imputation"} if visits.get("imputations") else {})
                 | given
             )
-        deliver(
-            jaxsurv.g_formula(data, **_checked(jaxsurv.g_formula, given, specification)),
-            output,
-            plot,
-            show or [],
-        )
+        deliver(jaxsurv.g_formula(data, **_checked(jaxsurv.g_formula, given, specification)))

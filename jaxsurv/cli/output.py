@@ -2,8 +2,9 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -38,38 +39,74 @@ def messages() -> Iterator[None]:
             raise SystemExit(2 if isinstance(error, InputError) else 1) from None
 
 
-def check_destinations(source: Path | None, *destinations: Path | None) -> None:
-    """Refuse, before any work is done, to write where it would fail or destroy the input."""
-    for path in filter(None, destinations):
+def check_destinations(sources: Iterable[Any], *destinations: Path | None) -> None:
+    """Refuse, before any work is done, to write where it would fail or destroy another file in use."""
+    paths = list(filter(None, destinations))
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("Two outputs have the same name. Give each its own.")
+    for path in paths:
         if not path.parent.is_dir():
             raise InputError(f"{path} cannot be written: there is no folder {path.parent}.")
-        if source and path.exists() and path.samefile(source):
+        if path.exists() and any(x and Path(x).exists() and path.samefile(x) for x in sources):
             raise InputError(f"{path} is the input file. Choose another name for the output.")
 
 
-def write_csv(table: Any, path: Path) -> None:
-    """Write a table without its index."""
-    write_atomically(path, table.to_csv(index=False).encode())
+def write_csv(table: Any, path: Path, index: bool = False) -> None:
+    """Write a table."""
+    from jaxsurv.results.export import as_csv
+
+    write_atomically(path, as_csv(table, index).encode())
     click.echo(f"Wrote {path}", err=True)
 
 
-def deliver(result: Any, output: Path | None, plot: Path | None, show: list[str]) -> None:
-    """Print a result and the diagnostics to `show`, and write its table and plot where asked."""
-    import pandas as pd
+def take(flags: dict[str, Any], names: str) -> dict[str, Any]:
+    """Remove the flags `names`, and return those of them that were given."""
+    taken = {name: flags.pop(name, None) for name in names.split()}
+    return {name: value for name, value in taken.items() if value is not None}
 
-    from jaxsurv.results.tables import diagnostic_text
 
-    if isinstance(result, pd.DataFrame):
-        if plot or show:
-            raise InputError("This command gives a table alone; leave out `plot` and `show`.")
-        click.echo(result.to_csv(output) or "", nl=False)
-        return
-    extras = [choice("show", name, result.diagnostics) for name in show]
-    click.echo(repr(result))
-    for name in extras:
-        click.echo(f"\n{name}\n{diagnostic_text(result.diagnostics[name])}")
-    if output:
-        write_csv(result.summary(), output)
-    if plot:
-        result.plot(path=plot)
-        click.echo(f"Wrote {plot}", err=True)
+@dataclass(frozen=True)
+class Delivery:
+    """Where a result is to go."""
+
+    output: Path | None = None
+    plot: Path | None = None
+    report: Path | None = None
+    show: Sequence[str] = ()
+    format: str = "table"
+
+    def checked(self, *sources: Any) -> "Delivery":
+        """Itself, if it can be carried out without harm to the `sources`."""
+        check_destinations(sources, self.output, self.plot, self.report)
+        if self.show and self.format != "table":
+            raise InputError("`show` goes with `format=table`.")
+        return self
+
+    def __call__(self, result: Any) -> None:
+        import pandas as pd
+
+        from jaxsurv.results.export import as_csv, as_json
+        from jaxsurv.results.tables import diagnostic_text
+
+        if isinstance(result, pd.DataFrame):
+            as_other = self.format == "json" or (self.output and self.output.suffix == ".json")
+            if self.plot or self.show or self.report or as_other:
+                raise InputError(
+                    "This command gives a CSV table alone; its only output is `output`."
+                )
+            if self.output:
+                return write_csv(result, self.output, index=True)
+            return click.echo(as_csv(result, index=True), nl=False)
+        extras = [choice("show", name, result.diagnostics) for name in self.show]
+        forms: Any = {"table": repr, "csv": lambda x: as_csv(x.summary()), "json": as_json}
+        click.echo(forms[self.format](result).rstrip("\n"))
+        for name in extras:
+            click.echo(f"\n{name}\n{diagnostic_text(result.diagnostics[name])}")
+        for path, write in (
+            (self.output, result.save),
+            (self.plot, result.plot),
+            (self.report, result.report),
+        ):
+            if path:
+                write(path=path)
+                click.echo(f"Wrote {path}", err=True)

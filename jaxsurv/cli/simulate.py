@@ -69,7 +69,7 @@ def simulate(
         click.echo("\n".join(f"{key:24}{entry[2]}" for key, entry in READY.items()))
         return
     with messages():
-        check_destinations(None, output, plot)
+        check_destinations((), output, plot)
         study = ready_study(name).select(methods, **dict(map(_condition, where)))
         result = run_study(
             study, **{key: value for key, value in options.items() if value is not None}

@@ -9,6 +9,10 @@ from pandas.api import types
 
 from jaxsurv.errors import InputError, counted, listing, plain, suggestion
 
+# The key in `attrs` of a table read from a file: why some of its columns cannot be used.
+UNSETTLED = "jaxsurv_unsettled"
+ANSWERS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
+
 
 def require_column(frame: pd.DataFrame, name: Any, argument: str) -> None:
     """Check that exactly one column is called `name`."""
@@ -21,6 +25,8 @@ def require_column(frame: pd.DataFrame, name: Any, argument: str) -> None:
         )
     if not isinstance(frame.columns.get_loc(name), int):
         raise InputError(f"More than one column is called {name!r}. Rename all but one.")
+    if name in frame.attrs.get(UNSETTLED, ()) and frame[name].dtype.kind not in "biufM":
+        raise InputError(frame.attrs[UNSETTLED][name])
 
 
 def first_row(index: pd.Index, bad: np.ndarray) -> str:
@@ -44,7 +50,7 @@ def numbers(column: pd.Series) -> np.ndarray:
     if column.dtype.kind in "mMc":
         raise InputError(
             f"Column {column.name!r} holds {column.dtype} values, where plain numbers are needed. "
-            "Convert it first, for example to a number of days."
+            "For a time, name the column of starting dates in `origin`; otherwise convert it."
         )
     parsed = column
     if not types.is_numeric_dtype(column):
@@ -76,6 +82,8 @@ class Levels(NamedTuple):
         tests: list[Callable[[Any], bool]] = [
             lambda value: bool(value == wanted),
             lambda value: str(wanted) in (str(value), str(plain(value))),
+            lambda value: str(wanted).strip().casefold() == str(value).casefold(),
+            lambda value: bool(value == ANSWERS.get(str(wanted).casefold())),
         ]
         for same in tests:
             for code, value in enumerate(self.values):
@@ -94,6 +102,13 @@ class Levels(NamedTuple):
 def levels(column: pd.Series) -> Levels:
     """Code a column without missing values. Categories that do not occur are left out."""
     codes, values = pd.factorize(column, sort=True)
+    if (
+        len(values)
+        and isinstance(values[0], str)
+        and not isinstance(column.dtype, pd.CategoricalDtype)
+    ):
+        order = np.argsort([str(value).casefold() for value in values], kind="stable")
+        codes, values = np.argsort(order)[codes], values[order]
     return Levels(column.name, codes.astype("int32"), values.tolist())
 
 

@@ -13,7 +13,8 @@ import pandas as pd
 
 from jaxsurv.core.life_table import AGES, LifeTable
 from jaxsurv.data.columns import joint_levels, numbers, refuse, require_column
-from jaxsurv.data.files import read_table
+from jaxsurv.data.delimited import decode
+from jaxsurv.data.files import file_bytes, read_table
 from jaxsurv.data.sample import as_frame
 from jaxsurv.errors import InputError, choice, listing, plain
 
@@ -118,10 +119,10 @@ def _frame(source: Any) -> pd.DataFrame:
         raise InputError(
             f"The life table {source} is neither a file nor one of {listing(BUNDLED)}."
         )
-    text = Path(source).read_bytes().decode("utf-8-sig", errors="replace")
+    text = decode(file_bytes(source), None) if Path(source).suffix.lower() in (".txt", "") else ""
     header = re.search(r"^[ \t]*Year +Age +\S.*$", text[:5000], re.MULTILINE)
     if header is None:
-        return read_table(source)
+        return read_table(source, text=("age", "year", "_age", "_year"))
     frame = pd.read_csv(
         io.StringIO(text[header.start() :]), sep=r"\s+", na_values=["."], dtype={"Year": str}
     )

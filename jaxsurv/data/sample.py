@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,12 @@ from jaxsurv.core.arrays import bucket
 from jaxsurv.core.risk_sets import sort_order
 from jaxsurv.data.columns import first_row, levels, non_negative, refuse, require_column
 from jaxsurv.data.events import as_list
+from jaxsurv.data.files import read_table
 from jaxsurv.data.formula import Formula
 from jaxsurv.data.times import merge_near_ties
 from jaxsurv.errors import InputError, counted, warn
+
+MAX_ROWS = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -102,11 +106,27 @@ class Sample:
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     """The user's table as a DataFrame with at least one row."""
+    if isinstance(data, str | Path):
+        data = read_table(data, strict=False)
+    if hasattr(data, "to_pandas"):
+        data = _from_arrow(data)
     if not isinstance(data, pd.DataFrame):
-        raise InputError(f"`{argument}` must be a pandas DataFrame, not a {type(data).__name__}.")
+        raise InputError(
+            f"`{argument}` must be a pandas DataFrame, a Polars or Arrow table or a file's path, "
+            f"not a {type(data).__name__}."
+        )
+    if len(data) > MAX_ROWS:
+        raise InputError(f"`{argument}` has {len(data):,} rows; the limit is {MAX_ROWS:,}.")
     if not len(data):
         raise InputError(f"There are no rows in `{argument}`. Check the file or the filter.")
     return data
+
+
+def _from_arrow(table: Any) -> Any:
+    try:
+        return table.to_pandas()
+    except ImportError:  # Polars without pyarrow
+        return pd.DataFrame(table.to_dict(as_series=False))
 
 
 def select(

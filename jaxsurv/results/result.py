@@ -10,7 +10,9 @@ from typing import Any
 import pandas as pd
 
 from jaxsurv.errors import InputError, choice
+from jaxsurv.results.export import as_csv, as_json
 from jaxsurv.results.tables import formatted
+from jaxsurv.writing import write_atomically
 
 _PRINTED_ROWS = 60
 
@@ -100,6 +102,20 @@ class Result:
         if self._predictor is None:
             raise InputError("This result is not a regression model, so it makes no predictions.")
         return self._predictor(data, **options)
+
+    def report(self, path: str | Path | None = None) -> str:
+        """One self-contained HTML page with everything in the result, written to `path` if given."""
+        from jaxsurv.results.report import page
+
+        text = page(self)
+        if path is not None:
+            write_atomically(path, text.encode())
+        return text
+
+    def save(self, path: str | Path) -> None:
+        """Write the summary as CSV, or, to a .json path, in the form that `load_result` opens."""
+        text = as_json(self) if Path(path).suffix.lower() == ".json" else as_csv(self._table)
+        write_atomically(path, text.encode())
 
     def __repr__(self) -> str:
         table = formatted(self._table).to_string(index=False, max_rows=_PRINTED_ROWS)

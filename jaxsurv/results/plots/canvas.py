@@ -1,10 +1,12 @@
 """Figures, colours and the look that all plots share."""
 
+import io
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from jaxsurv.errors import InputError
+from jaxsurv.writing import write_atomically
 
 # Okabe and Ito's colours. Line styles and markers vary too, so that colour is never the only cue.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -39,7 +41,7 @@ def legend(ax: Any, **options: Any) -> None:
             text.set_text(each.get_label())
 
 
-def render(draw: Callable[[Any], None], ax: Any, path: str | Path | None) -> Any:
+def render(draw: Callable[[Any], None], ax: Any, path: str | Path | io.BytesIO | None) -> Any:
     """Call `draw` on `ax`, or on a new figure of the plot's own `size`, and save it to `path`."""
     import matplotlib
     from matplotlib.figure import Figure
@@ -56,9 +58,13 @@ def render(draw: Callable[[Any], None], ax: Any, path: str | Path | None) -> Any
                 ax = Figure(**options).subplots()
         ax.spines[["top", "right"]].set_visible(False)
         draw(ax)
-        if path is not None:
+        if isinstance(path, io.BytesIO):
+            ax.figure.savefig(path, dpi=150, format="png")
+        elif path is not None:
+            stream = io.BytesIO()
             try:
-                ax.figure.savefig(path, dpi=150)
-            except (OSError, ValueError) as error:
+                ax.figure.savefig(stream, dpi=150, format=Path(path).suffix[1:] or "png")
+            except ValueError as error:
                 raise InputError(f"The plot cannot be written to {path}: {error}") from None
+            write_atomically(path, stream.getvalue())
     return ax

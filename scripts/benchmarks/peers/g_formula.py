@@ -48,7 +48,7 @@ print(
     json.dumps(
         {
             "seconds": time.perf_counter() - start,
-            "risk": list(risk.to_numpy().reshape(3, -1)[:, -1]),
+            "risk": list(risk.to_numpy()[-3:]),
         }
     )
 )

@@ -1,0 +1,135 @@
+"""A result as one self-contained page."""
+
+import base64
+import io
+from collections.abc import Mapping
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from jaxsurv.results.export import call_text, versions
+from jaxsurv.results.plots.canvas import render
+from jaxsurv.results.tables import cell, formatted
+
+if TYPE_CHECKING:
+    from jaxsurv.results.result import Result
+
+_MOST_ROWS = 40
+# Tables with a row for each subject or replicate. A report may be shared, so it leaves them out.
+_PER_ROW = (
+    "residuals",
+    "dfbeta",
+    "replicates",
+    "individual_effects",
+    "pseudo_values",
+    "rows",
+    "influence",
+)
+_HEADLINES = ("difference", "rmst_difference", "optimum", "chi_square")
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; margin: 0 auto;
+  max-width: 52rem; padding: 1rem; overflow-wrap: break-word }
+h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #ccc }
+h3 { font-size: 1rem; margin-bottom: .3rem } .lead { font-size: 1.15rem; font-weight: 600 }
+.wide, pre { overflow-x: auto } img { width: 100%; min-width: 32rem }
+table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
+th, td { padding: .2rem .6rem; text-align: right; white-space: nowrap; border-bottom: 1px solid #e5e5e5 }
+th:first-child, td:first-child { text-align: left } pre { background: #f4f4f4; padding: .7rem }
+.warning { border-left: 4px solid #D55E00; padding-left: .7rem } small { color: #555 }
+"""
+
+
+def headline(result: "Result") -> str:
+    """The main contrast in a sentence; empty if there is not just one."""
+    table = result.summary()
+    rows = table[table["term"].isin(_HEADLINES)]
+    if "time" in rows:
+        rows = rows[rows["time"] == rows["time"].max()]
+    if not 0 < len(rows) <= 3:
+        return ""
+    arguments, sentences = result.call.get("arguments", {}), []
+    timed = result.call.get("function") in ("rmst", "rmtl", "effect_on_treated")
+    unit = f" {arguments['time_unit']}" if timed and arguments.get("time_unit") else ""
+    names = {"group": arguments.get("exposure") or arguments.get("group") or "group"}
+    for _, row in formatted(rows).iterrows():
+        index = row.iloc[1 : list(row.index).index("estimate")]
+        where = ", ".join(
+            f"{names.get(name, name)} = {value}" for name, value in index.items() if value
+        )
+        term = row["term"].replace("_", " ").replace("rmst", "RMST")
+        limits = (
+            f" ({100 * (arguments.get('level') or 0.95):g}% interval {row['conf_low']} to "
+            f"{row['conf_high']})"
+            if "conf_low" in row
+            else ""
+        )
+        sentences.append(
+            f"The estimated {term}{f' for {where}' * bool(where)} is {row['estimate']}{unit}{limits}."
+        )
+    return " ".join(sentences)
+
+
+def _table(table: pd.DataFrame, most: int | None = None) -> str:
+    labelled = table.index.name is not None or not pd.api.types.is_integer_dtype(table.index)
+    shown = table.iloc[:most].map(lambda x: cell(x) if pd.api.types.is_scalar(x) else str(x))
+    more = f"<small>The first {len(shown)} of {len(table):,} rows.</small>" * (
+        len(shown) < len(table)
+    )
+    return f'<div class="wide">{shown.to_html(index=labelled, border=0)}</div>{more}'
+
+
+def _diagnostic(value: Any) -> str:
+    if isinstance(value, Mapping):
+        value = pd.DataFrame(
+            {"item": list(value), "value": pd.Series(list(value.values()), dtype=object)}
+        )
+    return (
+        _table(value, _MOST_ROWS)
+        if isinstance(value, pd.DataFrame)
+        else f"<p>{escape(str(value))}</p>"
+    )
+
+
+def _figure(kind: str, draw: Any) -> str:
+    stream = io.BytesIO()
+    render(draw, None, stream)
+    source = base64.b64encode(stream.getvalue()).decode()
+    return f'<div class="wide"><img alt="Plot: {escape(kind)}" src="data:image/png;base64,{source}"></div>'
+
+
+def page(result: "Result") -> str:
+    """The HTML. It loads nothing and runs nothing."""
+    title = escape(f"jaxsurv {result.call.get('function', 'result')}")
+    parts = [f"<h1>{title}</h1>", f"<p>{escape(result.description)}</p>"]
+    parts += [f'<p class="lead">{escape(text)}</p>' for text in [headline(result)] if text]
+    parts += [f'<p class="warning">Warning: {escape(text)}</p>' for text in result.warnings]
+    parts += [
+        "<h2>Estimates</h2>",
+        _table(formatted(result.summary())),
+        f"<p><small>{escape(result.inference)}</small></p>",
+    ]
+    if result.plots:
+        parts += ["<h2>Plots</h2>", *(_figure(kind, draw) for kind, draw in result._plots.items())]
+    names = [name for name in result.diagnostics if not name.endswith(_PER_ROW)]
+    parts += ["<h2>Diagnostics</h2>"] * bool(names)
+    for name in names:
+        value = result.diagnostics[name]
+        parts += [
+            f"<h3>{escape(name.replace('_', ' ').capitalize())}</h3>",
+            _diagnostic(value) if len(value) else "<p>None.</p>",
+        ]
+    seed = result.call.get("arguments", {}).get("seed") or 0
+    releases = ", ".join(f"{name} {number}" for name, number in versions().items())
+    parts += ["<h2>Method and reproduction</h2>", f"<p>{escape(result.source)}</p>"]
+    parts += [
+        f"<pre>{escape(call_text(result.call))}</pre>" * bool(result.call),
+        f"<p><small>Seed {seed}. {releases}.</small></p>",
+    ]
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{title}</title><style>{_STYLE}</style></head><body>\n"
+        + "\n".join(parts)
+        + "\n</body></html>\n"
+    )
