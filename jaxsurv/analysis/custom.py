@@ -38,7 +38,7 @@ class _FlatWithFormula(_Flat):
 
 
 @analysis
-def infer(data: Any, *, estimator: Any, **options: Unpack[Shared]) -> Result:
+def infer(data: Any, estimator: Any, **options: Unpack[Shared]) -> Result:
     """Estimates and intervals for any `estimator(data, weight)`, under any kind of variance.
 
     Args:

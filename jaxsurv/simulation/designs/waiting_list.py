@@ -1,8 +1,9 @@
 """A waiting list after Gong and Schaubel (2017), section 4, and one with dependent censoring.
 
 Their generator cannot be rebuilt from the text. This one keeps its sizes, dates and coefficients.
-Everyone enters mildly ill and may worsen once, which in the "confounded" setting raises the hazards
-of both death and treatment. Time runs in steps of 20 days; three years are 55 of them.
+Everyone enters eligible and may worsen once, which ends eligibility. In the "confounded" setting it
+also raises the hazard of death, so those left untreated are the sicker. Time runs in steps of 20
+days; three years are 55 of them.
 """
 
 from functools import cache
@@ -26,11 +27,11 @@ from jaxsurv.simulation.study import Scenario, Study, grid
 _YEAR = 20 / 365.25
 _AT = np.array([18.0, 37.0, 55.0])
 _SECTIONS = 5.0 * np.arange(1, 11)
-# Each is the log hazard ratios of worsening for death and for treatment, and the rate of treatment.
+# Each is: the log hazard ratio of worsening, the scale of the covariates' effects, the rate of treatment.
 _SETTINGS = {
-    "10% treated": (0, -1, 0.008),
-    "20% treated": (0, -1, 0.02),
-    "confounded": (1.5, 1.5, 0.012),
+    "10% treated": (0, 1, 0.0064),
+    "20% treated": (0, 1, 0.0145),
+    "confounded": (2, 0, 0.04),
 }
 Data = dict[str, Array]
 
@@ -50,10 +51,13 @@ def lives(key: Array, size: int, scenario: Scenario) -> Data:
     keys = jax.random.split(key, 8)
     a, b = 1.0 * jax.random.bernoulli(keys[0], 0.5, (size,)), jax.random.normal(keys[1], (size,))
     worsens = jnp.ceil(50 * jax.random.exponential(keys[2], (size,)))
-    death, offer = 0.02 * jnp.exp(-0.64 * a - 0.32 * b), scenario["rate"] * jnp.exp(-a)
+    death, offer = (
+        0.02 * jnp.exp(scenario["scale"] * (-0.64 * a - 0.32 * b)),
+        scenario["rate"] * jnp.exp(-a),
+    )
     untreated = _first(keys[3], death, death * jnp.exp(scenario["on_death"]), worsens)
-    treatment = _first(keys[4], offer, offer * jnp.exp(scenario["on_treatment"]), worsens)
-    treated = treatment < untreated
+    treatment = _first(keys[4], offer, offer, worsens)
+    treated = (treatment < untreated) & (treatment <= worsens)
     left = _first(keys[5], death * scenario["ratio"], death * scenario["ratio"], worsens)
     return {
         **{"a": a, "b": b, "worsens": worsens, "untreated": untreated, "treatment": treatment},
@@ -70,19 +74,17 @@ def prepare(data: Data, _: Scenario) -> Any:
     treated = data["treated"] & (data["treatment"] < end)
     waited = jnp.where(treated, data["treatment"], end)
     change, fixed = jnp.minimum(data["worsens"], waited), jnp.stack([data["a"], data["b"]], axis=1)
-    worse = jnp.tile(jnp.array([0.0, 1.0]), size)[:, None]
     spells = Spells(
         jnp.repeat(jnp.arange(size), 2),
         jnp.stack([0 * change, change], axis=1).ravel(),
         jnp.stack([change, waited], axis=1).ravel(),
-        jnp.ones(2 * size, bool),
-        jnp.concatenate([jnp.repeat(fixed[:, :1], 2, axis=0), worse], axis=1),
+        jnp.tile(jnp.array([True, False]), size),
+        jnp.repeat(fixed[:, :1], 2, axis=0),
     )
     records = cross_sections(spells, data["date"], waited, _SECTIONS)
-    design = jnp.concatenate([fixed[records.subject], worse[records.spell]], axis=1)
-    current = jnp.concatenate([fixed, (data["worsens"] <= waited)[:, None]], axis=1)
+    design = fixed[records.subject]
     outcome = (data["date"], waited, treated, end, data["death"] <= end, jnp.zeros(size, int))
-    subjects = Subjects(*outcome, current, fixed, fixed[:, :0], jnp.ones((size, 1)))
+    subjects = Subjects(*outcome, fixed, fixed, fixed[:, :0], jnp.ones((size, 1)))
     return waiting_list(
         spells, subjects, _SECTIONS, records, design, at=_AT, stop=_AT[-1], times=np.arange(1.0, 56)
     )
@@ -98,9 +100,7 @@ def _report(value: Array) -> Data:
 
 
 def _derive(scenario: Scenario) -> dict[str, Any]:
-    return dict(
-        zip(("on_death", "on_treatment", "rate"), _SETTINGS[scenario["setting"]], strict=True)
-    )
+    return dict(zip(("on_death", "scale", "rate"), _SETTINGS[scenario["setting"]], strict=True))
 
 
 @cache
@@ -115,7 +115,7 @@ def _truth(setting: str, ratio: float) -> Data:
 
 
 def study() -> Study:
-    """`ratio` multiplies the hazard of a mild case after treatment. Effects are in years."""
+    """`ratio` multiplies the hazard of an eligible patient after treatment. Effects are in years."""
     methods = {
         "influence": Method(EffectOnTreated(), prepare, _report),
         "classic": Method(EffectOnTreated(fixed_weights=True), prepare, _report),
