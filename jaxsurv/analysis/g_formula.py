@@ -167,7 +167,7 @@ def g_formula(
         note,
         "Robins (1986); Conner (2021), chapter 3",
         diagnostics,
-        _plots(curves, check, f"Periods of follow-up ({chosen.time_unit or period})"),
+        _plots(curves, check, f"Follow-up ({chosen.time_unit or 'periods'})"),
     )
 
 

@@ -32,7 +32,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; m
   max-width: 52rem; padding: 1rem; overflow-wrap: break-word }
 h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #ccc }
 h3 { font-size: 1rem; margin-bottom: .3rem } .lead { font-size: 1.15rem; font-weight: 600 }
-.wide, pre { overflow-x: auto } img { width: 100%; min-width: 32rem }
+.wide, pre { overflow-x: auto } img { width: 100%; margin: .8rem 0 }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .6rem; text-align: right; white-space: nowrap; border-bottom: 1px solid #e5e5e5 }
 th:first-child, td:first-child { text-align: left } pre { background: #f4f4f4; padding: .7rem }
@@ -111,7 +111,7 @@ def page(result: "Result") -> str:
     ]
     if result.plots:
         parts += ["<h2>Plots</h2>", *(_figure(kind, draw) for kind, draw in result._plots.items())]
-    names = [name for name in result.diagnostics if not name.endswith(_PER_ROW)]
+    names = [name for name in result.diagnostics if not name.endswith((*_PER_ROW, "curves"))]
     parts += ["<h2>Diagnostics</h2>"] * bool(names)
     for name in names:
         value = result.diagnostics[name]

@@ -37,7 +37,9 @@ class LinesPlot:
         parts = parts[:: -(-len(parts) // _MOST_SERIES)]
         for index, (key, rows) in enumerate(parts):
             words = [
-                f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}"
+                f"{name} = {value:g}"
+                if isinstance(value, float)
+                else f"{name} = {value}".removeprefix("course = ")
                 for name, value in zip(self.series, key, strict=True)
             ]
             style = line(index) | {"marker": "o" if len(rows) <= 12 else None, "markersize": 4}
