@@ -213,6 +213,12 @@ def _events(column: pd.Series, periods: Periods, chosen: Settings, competing: An
     codes = np.zeros(len(column), "int32")
     codes[known] = one_cause(column[known], chosen.cause, chosen.censored)[0]
     periods.check_events(codes)
+    # Of several censoring codes, those seen only in last rows end follow-up during the period.
+    going_on = (
+        pd.Series(periods.period).groupby(periods.subjects.codes).transform("max") > periods.period
+    )
+    quiet = column[known & going_on.to_numpy()].unique()
+    codes[known & (codes == 0) & ~column.isin(quiet).to_numpy() & bool(len(quiet))] = 3
     if competing is not None and not (codes == 2).any():
         raise InputError(f"`competing` was given, but column {column.name!r} holds one cause only.")
     if competing is None and (codes == 2).any():
@@ -330,9 +336,11 @@ def _natural_course(
     alive = share[:, None] * np.pad(survival[:, :-1], ((0, 0), (1, 0)), constant_values=1)
     with np.errstate(all="ignore"):
         other = (
-            (followed * (event == 2)).sum(axis=0) / followed.sum(axis=0) * bool(estimator.competing)
+            (followed * (event == 2)).sum(axis=0)
+            / (followed * (event < 3)).sum(axis=0)
+            * bool(estimator.competing)
         )
-        hazard = (followed * (event == 1)).sum(axis=0) / (followed * (event != 2)).sum(axis=0)
+        hazard = (followed * (event == 1)).sum(axis=0) / (followed * (event < 2)).sum(axis=0)
         free = np.cumprod(np.r_[1, (1 - other) * (1 - hazard)])[:-1]
         pairs = {"risk": (np.cumsum(free * (1 - other) * hazard), share @ risk)}
         for name in spec.kinds:

@@ -1,7 +1,7 @@
 """From a user's models and strategies to the g-formula's estimator and its data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -69,6 +69,7 @@ class Specification:
     strategies: dict[str, tuple[Rule, ...]]
     models: dict[str, Model]
     terms: dict[str, list[str]]
+    categories: set[str] = field(default_factory=set)
 
     @classmethod
     def read(
@@ -85,8 +86,15 @@ class Specification:
         self = cls(
             period, start, before_start, text_labels(frame), {}, {}, [], {NATURAL: ()}, {}, {}
         )
+        self.categories = {
+            name for name, x in frame.dtypes.items() if isinstance(x, pd.CategoricalDtype)
+        }
         for name, given in _entries(covariates, "covariates").items():
             require_column(frame, name, "covariates")
+            if name in self.labels and before_start == "zero":
+                raise InputError(
+                    f"Column {name!r} holds labels, so `before_start='zero'` has no meaning."
+                )
             if isinstance(given, tuple | list) and len(given) == 2:
                 given = {"kind": given[0], "model": given[1]}
             self.kinds[name] = _entries(
@@ -142,6 +150,10 @@ class Specification:
             return each
 
         value = given.get("value")
+        if name in self.labels and (callable(value) or given.keys() - {"value", "when"}):
+            raise InputError(
+                f"Column {name!r} holds labels, so `{argument}` takes only a label, and 'when'."
+            )
         if "formula" in given or callable(value):
             value = function(given.get("formula", value))
         elif value is not None and name in self.labels:
@@ -227,7 +239,12 @@ class Specification:
                     f"has {name!r} return to 0",
                     "Model it as 'binary'.",
                 )
-        return panel._replace(varying={name: np.nan_to_num(x) for name, x in panel.varying.items()})
+        # What is still unknown is never used, but must be a value that every term can take.
+        return panel._replace(
+            varying={
+                name: np.where(np.isnan(x), x[:, [depth]], x) for name, x in panel.varying.items()
+            }
+        )
 
     def _check_values(
         self, column: pd.Series, values: np.ndarray, given: Mapping[str, Any], periods: Periods
@@ -257,14 +274,22 @@ class Specification:
         history = panel.history(*np.nonzero(panel.followed))
         categorical = {name for name, given in self.kinds.items() if given["kind"] == "categorical"}
         for name, reader in self.readers[: len(self.formulas)]:
-            columns = reader.columns(self.formulas[name], history, categorical | self.labels.keys())
             given = self.kinds.get(name) or {"kind": event_kinds[name]}
+            fitted = history.period >= (name in self.kinds)
+            if given["kind"] == "absorbing":
+                fitted &= history.lag(name) == 0
+            if not fitted.any():
+                raise InputError(f"`{reader.argument}` has no rows to be fitted to.")
+            seen = panel.history(*(x[fitted] for x in np.nonzero(panel.followed)))
+            columns = reader.columns(
+                self.formulas[name], seen, categorical | self.labels.keys() | self.categories
+            )
             model = Model(name, given["kind"], tuple(columns.values()))
             if model.kind == "categorical":
                 model = replace(model, levels=tuple(np.unique(history[name]).tolist()))
             if model.kind in ("bounded", "truncated"):
-                seen = (history[name].min(), history[name].max())
-                low, high = seen if model.kind == "bounded" else (-np.inf, np.inf)
+                span = (history[name].min(), history[name].max())
+                low, high = span if model.kind == "bounded" else (-np.inf, np.inf)
                 model = replace(
                     model, low=float(given.get("min", low)), high=float(given.get("max", high))
                 )

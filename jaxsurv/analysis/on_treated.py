@@ -78,8 +78,8 @@ def effect_on_treated(
         spacing: or the time between them, from the first entry to the last.
         eligible: the column that is 1 while a subject can be treated; by default always.
         treatment_covariates: the formula of the hazard of treatment, with current values.
-        post_covariates: that of survival after treatment, with the values of the first treated
-            row. Both default to `covariates`.
+        post_covariates: that of survival after treatment. Both default to `covariates`. Values
+            at treatment, for both curves and for `group`, are those of the first treated row.
         censoring_covariates: that of censoring, with the values at entry; by default none.
         strata: columns, such as region, with their own baselines before treatment.
         weighting: "stabilised" (the paper's weight B), "unstabilised" (A) or "none".
@@ -200,7 +200,7 @@ def effect_on_treated(
         "censoring": _design(models["censoring"], frame, first, 0),
     }
     designs["stabiliser"] = designs["treatment-free"]
-    at_treatment = frame.iloc[waiting[got]].assign(waited=waited[got])
+    at_treatment = frame.iloc[waiting[got] + 1].assign(waited=waited[got])
     groups = Levels(None, np.zeros(got.sum(), int), [None])
     if group is not None:
         require_column(frame, group, "group")
@@ -322,11 +322,11 @@ def effect_on_treated(
 
 def _without_waited(model: Formula) -> Formula:
     """The time on the list is the treatment model's own time scale, so its baseline covers it."""
-    terms = [
-        str(term)
+    written = [
+        ":".join(f"`{x.expr}`" if x.eval_method.value == "lookup" else x.expr for x in term.factors)
         for term in model.parsed
-        if Formula("", str(term)).variables(pd.Index([])) != ["waited"]
     ]
+    terms = [term for term in written if Formula("", term).variables(pd.Index([])) != ["waited"]]
     kept = Formula(model.argument, " + ".join(terms))
     if "waited" in kept.variables(pd.Index([])):
         raise InputError(

@@ -42,7 +42,8 @@ def person_periods(
     """The table that `g_formula` takes, from a row for each examination (Conner 2021, 3.4.5).
 
     A period's covariates are their values at its start. The period in which a subject is censored
-    is left out, since its outcome is not known. Nothing is filled in past the end of follow-up.
+    counts as survived if at least half of it was seen, as in a life table.
+    Nothing is filled in past the end of follow-up.
 
     Args:
         data: the examinations, the first of them at or before time 0.
@@ -139,17 +140,22 @@ def person_periods(
         copies = _imputed(imputer, arrays, imputations, whole_number("seed", seed, 0, 2**32 - 1))
 
     counts = np.where(
-        cause > 0,
-        np.maximum(np.ceil(end / width - _ROUNDING), 1),
-        np.floor(end / width + _ROUNDING),
+        cause > 0, np.maximum(np.ceil(end / width - _ROUNDING), 1), np.floor(end / width + 0.5)
     )
+    # A last period that no one completes would hold too many events, or too few.
+    whole = np.floor(end.max() / width + 0.01)
+    if late := int(np.sum((counts > whole) & (cause > 0))):
+        warn(
+            f"No one completes period {whole:g}, so it is left out, with {counted(late, 'event')}."
+        )
+    last, counts = counts - 1, np.minimum(counts, whole)
     if counts.sum() * len(copies) * (len(covariates) + len(fixed) + 3) > MAX_CELLS:
         raise InputError(
             f"The table would have {counts.sum() * len(copies):,.0f} rows. Use a greater `width`."
         )
     if not counts.all():
         warn(
-            f"Left out {counted(int(np.sum(counts == 0)), 'subject')} censored within the first period."
+            f"Left out {counted(int(np.sum(counts == 0)), 'subject')} followed for under half a period."
         )
     owner = np.repeat(np.arange(len(end)), counts.astype(int))
     period = np.arange(len(owner)) - (np.cumsum(counts) - counts).astype(int)[owner]
@@ -158,7 +164,7 @@ def person_periods(
     causes = levels(frame[event])
     no_event = [causes.values[code] for code in censoring_codes(causes, censored)] or [0]
     table[event] = (
-        table[event].astype(object).where(period == counts[owner] - 1, no_event[0]).infer_objects()
+        table[event].astype(object).where(period == last[owner], no_event[0]).infer_objects()
     )
     tables = []
     for number, copy in enumerate(copies, start=1):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.columns import ANSWERS, UNSETTLED, refuse
+from jaxsurv.data.events import as_list
 from jaxsurv.errors import InputError, warn
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "nat", "null", ".", "\\n"}
@@ -20,6 +21,8 @@ _MONTHS = (
 _CLOCK = re.compile(
     r"[T ]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)?(?: ?(?:Z|UTC|[+-]\d\d:?\d\d))?$", re.I
 )
+
+_DOTTED = re.compile(r"\d+\. ?\d+\.")
 
 
 def _number_style(decimal: str, thousands: str) -> Callable[[str], float | None]:
@@ -52,7 +55,7 @@ def _date_style(day_first: bool) -> Callable[[str], datetime.datetime | None]:
                 if month and len(words) == 1
                 else ["", "", ""]
             )
-        elif len(parts[0]) != 4 and not day_first and "." not in text:
+        elif len(parts[0]) != 4 and not day_first:
             parts[:2] = parts[1::-1]
         parts = parts if len(parts[0]) == 4 else parts[::-1]
         hour, minute, second = (int(x or 0) for x in (clock.groups()[:3] if clock else "000"))
@@ -134,7 +137,7 @@ class _Column:
         number = self.option == "decimal"
         if style is None:
             differ = [
-                x != y and not (points and number and "," not in str(v))
+                x != y and not (points and "," not in str(v) if number else _DOTTED.match(str(v)))
                 for x, y, v in zip(first, second, self.values, strict=True)
             ]
             remedy = f"Say which with {' or '.join(f'`{self.option}={name!r}`' for name in self.readings)}."
@@ -189,6 +192,7 @@ def interpret(
     A style comes from the user, or else from the column's own values, or else from the other
     columns. With `points`, 1.234 is not in doubt.
     """
+    na, text = as_list(na), as_list(text)
     missing, kept = MISSING | {str(x).lower() for x in na}, {name.casefold() for name in text}
     names = [" ".join(str(name).split()) for name in frame.columns]
     columns = [column.rename(name) for name, (_, column) in zip(names, frame.items(), strict=True)]
@@ -223,6 +227,8 @@ def interpret(
                 column.notna().all() and (column.abs() < 2**53).all() and (column % 1 == 0).all()
             )
             column = column.astype("int64") if whole else column
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.mask(column.astype(str).str.lower().isin(missing))
         columns[index] = column
     result = pd.DataFrame(dict(enumerate(columns)), frame.index).set_axis(names, axis=1)
     result.attrs[UNSETTLED] = unsettled

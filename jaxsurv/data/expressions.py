@@ -222,6 +222,8 @@ class Reader:
                     raise self._refusal(
                         f"has a label that is not among {listing(known) or 'the data'}"
                     )
+                if not isinstance(node.ops[0], ast.Eq | ast.NotEq):
+                    raise self._refusal("orders labels; compare them with == or != only")
                 code = known.index(right.value)
                 return (
                     f"(1.0 * ({self._source(left, False)} {_OPERATORS[type(node.ops[0])]} {code}))"

@@ -15,6 +15,7 @@ from jaxsurv.errors import InputError, counted, plain
 from jaxsurv.estimators.g_formula import Panel
 
 MAX_CELLS = 200_000_000
+_NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 
 
 def refuse_subjects(subjects: Levels, bad: np.ndarray, fault: str, remedy: str) -> None:
@@ -66,7 +67,8 @@ def text_labels(frame: pd.DataFrame) -> dict[str, list[Any]]:
     return {
         name: levels(column.dropna()).values
         for name, column in frame.items()
-        if not types.is_numeric_dtype(column) and frame.columns.is_unique
+        if not types.is_numeric_dtype(column)
+        and types.infer_dtype(column.astype(object)) not in _NUMERIC
     }
 
 

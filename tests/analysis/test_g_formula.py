@@ -248,6 +248,16 @@ def test_order_start_weights_and_subgroups(rows):
             {"strategies": {"never": {"treated": {"maximum": 0}}}},
             "Did you mean 'max'|Choose from",
         ),
+        (
+            lambda d: d.replace({"treated": {0: "untreated", 1: "drug"}}),
+            {"strategies": {"never": {"treated": {"formula": "marker > 0"}}}},
+            "holds labels",
+        ),
+        (
+            lambda d: d.assign(risk=np.where(d["id"] % 2, "low", "high")),
+            {"outcome": "I(risk > 'low')"},
+            "orders labels",
+        ),
         (None, {"tau": 6}, "from 1 to 5"),
     ],
 )
@@ -270,7 +280,7 @@ VISITS = {"subject": "id", "visit": "day", "time": "end", "event": "y"}
 
 def test_interpolation_by_hand():
     visits = pd.DataFrame(
-        {"id": [1, 1, 1, 2], "day": [0, 2, 4, 0], "end": [5.5, 5.5, 5.5, 2.5], "y": [1, 1, 1, 0]}
+        {"id": [1, 1, 1, 2], "day": [0, 2, 4, 0], "end": [6, 6, 6, 2.4], "y": [1, 1, 1, 0]}
     ).assign(bmi=[20, np.nan, 28, 30], smokes=["no", "no", "yes", "yes"])
     kinds = {"bmi": "continuous", "smokes": "discrete"}
     table = jaxsurv.person_periods(visits, **VISITS, covariates=kinds)
@@ -279,6 +289,11 @@ def test_interpolation_by_hand():
     assert list(table["y"]) == [0, 0, 0, 0, 0, 1, 0, 0]
     carried = jaxsurv.person_periods(visits, **VISITS, covariates=kinds, fill="carry")
     assert_allclose(carried["bmi"], [20, 20, 20, 20, 28, 28, 30, 30])
+    with pytest.warns(JaxsurvWarning, match="No one completes period 5"):
+        cut = jaxsurv.person_periods(
+            visits.assign(end=[5.5] * 3 + [2.6]), **VISITS, covariates=kinds
+        )
+    assert list(cut["y"]) == [0] * 8
     with pytest.raises(InputError, match="Subject 1 has no 'bmi' by time 0"):
         jaxsurv.person_periods(visits.iloc[1:], **VISITS, covariates=kinds)
 
@@ -322,3 +337,26 @@ def test_rubins_rules_by_hand(gbsg):
     assert_allclose(pooled.loc["ratio", "estimate"], stats.gmean(each.loc["ratio", "estimate"]))
     with pytest.raises(InputError, match="different rows"):
         jaxsurv.pool([results[0], jaxsurv.rmst(gbsg, time="rfstime", event="status", tau=1000)])
+
+
+@pytest.mark.filterwarnings("ignore:The other causes")
+def test_codings_do_not_change_the_result(discrete):
+    data = discrete.assign(
+        x=discrete["x"] + 1, sex=1 + discrete["id"] % 2, a=discrete.groupby("id")["a"].cummax()
+    )
+    given = {
+        **NAMES,
+        "cause": 1,
+        "covariates": {"x": ("categorical", "lag(x) + C(k)"), "a": ("absorbing", "x")},
+        "outcome": "x + a + sex",
+        "strategies": {"once ill": {"a": {"formula": "x == 2", "when": "sex == 1"}}},
+        "replicates": 0,
+    }
+    plain = jaxsurv.g_formula(data, **given).summary()
+    given["strategies"] = {
+        "once ill": {"a": {"formula": "x == 2 or (k > 0 and lag(a))", "when": "sex == 1"}}
+    }
+    other = jaxsurv.g_formula(
+        data.astype({"sex": "category"}), **given, censored=[0, 2], before_start="zero"
+    )
+    assert_allclose(other.summary()["estimate"], plain["estimate"])

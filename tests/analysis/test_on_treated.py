@@ -87,7 +87,7 @@ def test_influence_equals_finite_differences_and_the_bootstrap(rows):
     given = (
         NAMES
         | MODELS
-        | {"strata": "region", "weights": "w", "stop": 150, "cap": 3, "covariates": "x0 + waited"}
+        | {"strata": "region", "weights": "w", "stop": 150, "cap": 3, "covariates": "`x0` + waited"}
     )
 
     def run(data=rows, **more):

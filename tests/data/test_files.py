@@ -101,7 +101,7 @@ def test_each_binary_format_reads_alike(tmp_path, suffix):
             {"date_order": "month_first"},
             pd.Timestamp("2010-03-04"),
         ),
-        ("a,b\n1,1\nunknown,2\n0,3\n", "line 3: 'unknown'", {"na": ["unknown"]}, 1),
+        ("a,b\n1,1\nunknown,2\n0,3\n", "line 3: 'unknown'", {"na": "unknown"}, 1),
         ("a,b\n1,1\n3a,2\n2,3\n", "mostly numbers", {"text": ["a"]}, "1"),
     ],
 )
@@ -163,3 +163,12 @@ def test_life_tables_use_the_same_reader(saved, encoding):
         *(jax.tree.leaves(jaxsurv.life_table(x)) for x in (path, table)), strict=True
     ):
         assert_allclose(found, expected)
+
+
+def test_options_outrank_habit(saved):
+    path = saved("a,b\n9,03.04.2020\n-99,01.02.2020\n")
+    assert read_table(path, na="-99")["a"].fillna(0).tolist() == [9, 0]
+    assert [read_table(path, date_order=x)["b"].iloc[0].month for x in (None, "month_first")] == [
+        4,
+        3,
+    ]

@@ -24,7 +24,8 @@ class Panel(NamedTuple):
             start. Cells outside a subject's follow-up may hold any finite number.
         fixed: each baseline variable [n].
         followed: [n, K] whether the subject is at risk at the start of the period.
-        event: [n, K] 1 for the event in that period, 2 for a competing one, otherwise 0.
+        event: [n, K] 1 for the event in that period, 2 for a competing one, 3 for being lost during
+            it, and otherwise 0.
     """
 
     varying: Mapping[str, Any]
@@ -115,9 +116,9 @@ class GFormula:
         rows = {}
         for model in self.models:
             if model is self.outcome:
-                response, live = event == 1, event != 2
+                response, live = event == 1, event < 2
             elif model is self.competing:
-                response, live = event == 2, True
+                response, live = event == 2, event < 3
             else:
                 response, live = history[model.name], period > 0
                 live = live & (history.lag(model.name) == 0) if model.kind == "absorbing" else live
@@ -183,6 +184,10 @@ class GFormula:
                 history = history.having(name, natural)
                 for rule in rules:
                     history = history.having(name, rule(history)) if rule.name == name else history
+                if model.kind == "absorbing":
+                    history = history.having(
+                        name, jnp.maximum(history[name], begun * history.lag(name))
+                    )
                 touched |= history[name] != natural
 
             def chance(model: Model | None) -> Any:

@@ -139,11 +139,12 @@ class Model:
             log_chance = jax.nn.log_softmax(predictor, axis=0) + density
             chosen = jnp.sum(uniform > jnp.cumsum(jnp.exp(log_chance), axis=0)[:-1], axis=0)
             levels = jnp.array(self.levels, like.dtype)
-            return levels[chosen], jnp.take_along_axis(log_chance, chosen[None], axis=0)[0]
+            value = jnp.where(jnp.isnan(log_chance[0]), jnp.nan, levels[chosen])
+            return value, jnp.take_along_axis(log_chance, chosen[None], axis=0)[0]
         if fit.discrete is not None:
             predictor = self.predictor(fit.discrete, rows, history)
             happens = uniform < jax.nn.sigmoid(predictor)
-            value = happens.astype(like.dtype)
+            value = jnp.where(jnp.isnan(predictor), jnp.nan, happens.astype(like.dtype))
             density = jax.nn.log_sigmoid(jnp.where(happens, predictor, -predictor))
             if self.kind == "absorbing":
                 return jnp.maximum(value, like), jnp.where(like > 0, 0, density)

@@ -106,9 +106,10 @@ def _derive(scenario: Scenario) -> dict[str, Any]:
 @cache
 def _truth(setting: str, ratio: float) -> Data:
     found = lives(jax.random.key(0), 4_000_000, {"ratio": ratio, **_derive({"setting": setting})})
+    # Worsening in the very step of treatment is an artefact of the steps: the treated are eligible.
+    counted = found["treated"] & (found["worsens"] > found["treatment"])
     given, without = (
-        np.asarray(found[name] - found["treatment"])[found["treated"]]
-        for name in ("death", "untreated")
+        np.asarray(found[name] - found["treatment"])[counted] for name in ("death", "untreated")
     )
     survival = [np.mean(given > t) - np.mean(without > t) for t in _AT]
     return _named(survival, np.mean(np.minimum(given, _AT[-1]) - np.minimum(without, _AT[-1])))
