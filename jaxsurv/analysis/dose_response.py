@@ -124,6 +124,14 @@ def dose_response(
             f"The hazard is least at the edge of the range, {exposure} = {fitted.value[0]:g}, so "
             "the data show no optimum inside it."
         )
+    slope = np.diff(fitted.value[1:])
+    dips = grid[1:-1][(slope[:-1] < 0) & (slope[1:] >= 0)]
+    if len(dips) > 1:
+        warn(
+            f"The curve dips at {exposure} = {' and '.join(f'{x:.3g}' for x in dips)}, and the optimum "
+            "is only the deepest of these. A spline can turn one broad valley into two; compare "
+            "`knots=3` or `basis='fractional_polynomial'`."
+        )
 
     candidates = [
         model.Family(*(part[None] for part in each))

@@ -121,7 +121,7 @@ def test_missing_rows_are_counted_by_column():
 
 def test_unnamed_event_values_are_pointed_out():
     events = DATA["event"].map({0: "alive", 1: "dead"}).mask(DATA.index == 3, "Dead")
-    with pytest.warns(JaxsurvWarning, match="'Dead', 'alive' count as censored"):
+    with pytest.warns(JaxsurvWarning, match="'alive', 'Dead' count as censored"):
         jaxsurv.rmst(DATA.assign(event=events), **MAIN, cause="dead")
 
 

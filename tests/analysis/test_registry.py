@@ -169,7 +169,7 @@ def test_weighting_recovers_a_known_optimum(tmp_path):
         "basis": "spline",
         "ties": "breslow",
     }
-    weighted = jaxsurv.dose_response(confounded(), **given, confounders="x", replicates=60)
+    weighted = jaxsurv.dose_response(confounded(), **given, confounders="x", knots=3, replicates=60)
     found = row(weighted, "optimum")
     assert found["conf_low"] < 58 < found["conf_high"]
     assert found["estimate"] == pytest.approx(58, abs=1.5)
@@ -181,6 +181,14 @@ def test_weighting_recovers_a_known_optimum(tmp_path):
     )
     assert weighted.diagnostics["balance"]["after"].abs().max() < 0.05
     weighted.plot(path=tmp_path / "curve.png")
+
+
+def test_a_spline_with_two_dips_is_pointed_out():
+    given = {"time": "time", "event": "event", "exposure": "dose", "confounders": "x"}
+    with pytest.warns(JaxsurvWarning, match=r"dips at dose = 5\d.* and 61"):
+        result = jaxsurv.dose_response(confounded(), **given, basis="spline", replicates=0)
+    # R's weighted coxph with splines::ns on the five knots that AIC chooses.
+    assert row(result, "optimum")["estimate"] == pytest.approx(61.57, abs=0.02)
 
 
 def test_the_search_agrees_with_single_cox_fits(gbsg):
