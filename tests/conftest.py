@@ -3,6 +3,7 @@ import os
 # The tests compile hundreds of small programs and run each once, several processes at a time.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["JAXSURV_CACHE"] = "off"
 
 import jax
 import matplotlib

@@ -11,7 +11,7 @@ from scipy import special
 
 from jaxsurv.analysis.cox_model import CoxModel
 from jaxsurv.analysis.fitting import evaluate
-from jaxsurv.analysis.options import working_precision
+from jaxsurv.analysis.precision import working_precision
 from jaxsurv.core import kaplan_meier, risk_sets
 from jaxsurv.errors import InputError
 from jaxsurv.estimators.cox_checks import Residuals, residuals

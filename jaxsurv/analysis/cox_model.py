@@ -11,7 +11,8 @@ from jaxsurv.analysis.coefficients import as_survival, new_rows, quadratic, thro
 from jaxsurv.analysis.comparison import MAX_INFLUENCE_VALUES, default_times
 from jaxsurv.analysis.fitting import fit
 from jaxsurv.analysis.groups import Groups, check_horizon, stratum_of
-from jaxsurv.analysis.options import Settings, working_precision
+from jaxsurv.analysis.options import Settings
+from jaxsurv.analysis.precision import working_precision
 from jaxsurv.data.columns import numbers, require_column
 from jaxsurv.data.design import Design
 from jaxsurv.data.sample import Sample

@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv.analysis.options import Settings
+from jaxsurv.analysis.options import Settings, scheduler_errors
+from jaxsurv.analysis.precision import check_rounding, in_float64
 from jaxsurv.core.estimate import Estimate, Status
 from jaxsurv.core.solver import Solution
 from jaxsurv.data.sample import Sample
@@ -42,7 +43,8 @@ class Fitted:
         leverage: [units] where intervals get the small-sample correction.
         draws: [B, k] the bootstrap replicates that succeeded, where there was a bootstrap.
         note: where the intervals come from, as a sentence.
-        diagnostics: counts of failed replicates, where there was a bootstrap.
+        diagnostics: counts of failed replicates, where there was a bootstrap; in float32, the
+            rounding error.
     """
 
     output: Estimate
@@ -54,6 +56,11 @@ class Fitted:
     leverage: np.ndarray | None = None
     draws: np.ndarray | None = None
     diagnostics: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def checked_against(self, exact: np.ndarray | None) -> "Fitted":
+        """The same, with a diagnostic of how far the estimates are from those `exact` to float64."""
+        rounding = check_rounding(self.value, exact, np.sqrt(np.abs(np.diag(self.covariance))))
+        return dataclasses.replace(self, diagnostics={**self.diagnostics, **rounding})
 
     def transformed(self, matrix: np.ndarray) -> "Fitted":
         """The same for the linear functions `matrix @ value`; influence values only for BCa."""
@@ -110,27 +117,58 @@ def fit(
         explain: for each model by name, what to tell the user if it does not converge.
         strata: [n] what a stratified bootstrap holds fixed.
     """
-    weight, cluster = sample.pad(sample.weight, 0), sample.pad(sample.cluster)
-    kind, values, covariance = settings.variance, None, None
+    weight = sample.pad(sample.weight, 0)
+    output, values, covariance = _full_sample(estimator, data, weight, sample, settings)
+    if hasattr(estimator, "refined") and (finer := estimator.refined(output)) != estimator:
+        return fit(finer, data, sample, settings, explain=explain, strata=strata)
+    exact = in_float64(settings.precision, compiled(_plain, estimator), data, weight)
+    if exact is not None:
+        refuse_failure(exact, explain or {})
+        if output.status != Status.OK or not np.isfinite(output.value).all():
+            raise FitError(
+                "The analysis fails in float32 on these data. Use `precision='float64'`."
+            )
+    refuse_failure(output, explain or {})
+    if covariance is not None and not np.isfinite(covariance).all():
+        raise FitError("The variance is not finite on these data. Try `variance='bootstrap'`.")
+    with scheduler_errors():
+        fitted = _with_variance(
+            estimator, data, sample, settings, strata, output, values, covariance
+        )
+    return fitted if exact is None else fitted.checked_against(exact.value)
+
+
+def _full_sample(
+    estimator: Any, data: Any, weight: np.ndarray, sample: Sample, settings: Settings
+) -> tuple[Estimate, np.ndarray | None, np.ndarray | None]:
+    """The output, with the influence values and the covariance if the same pass gives them."""
+    kind = settings.variance
     if kind == "classic":
         if not hasattr(estimator, "classic_covariance"):
             raise InputError(
                 "This method has no classic variance formula. Use `variance='influence'`."
             )
         output, covariance = jax.device_get(compiled(_classic, estimator)(data, weight))
-    elif kind == "influence" or (kind == "bootstrap" and settings.interval == "bca"):
+        return output, None, covariance
+    if kind == "influence" or (kind == "bootstrap" and settings.interval == "bca"):
         output, values = jax.device_get(compiled(_influence, estimator)(data, weight))
         values = sample.by_unit(values)
-        covariance = values @ values.T
-    else:
-        output = jax.device_get(compiled(_plain, estimator)(data, weight))
-    if hasattr(estimator, "refined") and (finer := estimator.refined(output)) != estimator:
-        return fit(finer, data, sample, settings, explain=explain, strata=strata)
-    refuse_failure(output, explain or {})
-    value = np.ravel(output.value).astype(float)
-    if covariance is not None and not np.isfinite(covariance).all():
-        raise FitError("The variance is not finite on these data. Try `variance='bootstrap'`.")
+        return output, values, values @ values.T
+    return jax.device_get(compiled(_plain, estimator)(data, weight)), None, None
 
+
+def _with_variance(
+    estimator: Any,
+    data: Any,
+    sample: Sample,
+    settings: Settings,
+    strata: np.ndarray | None,
+    output: Estimate,
+    values: np.ndarray | None,
+    covariance: np.ndarray | None,
+) -> Fitted:
+    kind, cluster = settings.variance, sample.pad(sample.cluster)
+    value = np.ravel(output.value).astype(float)
     level = f"{100 * settings.level:g}%"
     units = "" if cluster is None else f", by {counted(int(cluster.max()) + 1, 'cluster')}"
     made = partial(Fitted, output, value, settings=settings, influence=values)
@@ -146,10 +184,11 @@ def fit(
     if kind == "bootstrap" and settings.replicates == 0:
         return made(np.full((len(value),) * 2, np.nan), note="No intervals were asked for.")
 
-    data = warm_started(data, output)
+    data, weight = warm_started(data, output), sample.pad(sample.weight, 0)
     # Rows are drawn by their place in the user's data, whatever order the estimator has them in.
     unit = sample.pad(np.arange(len(sample))) if cluster is None else cluster
-    running = {"cluster": unit, "batch_size": settings.batch_size, "progress": settings.progress}
+    running = {name: getattr(settings, name) for name in ("batch_size", "progress", "scheduler")}
+    running["cluster"] = unit
     if kind == "jackknife":
         covariance = _jackknife(estimator, data, weight, sample, running)
         return made(covariance, note=f"{level} intervals from the jackknife{units}.")

@@ -1,7 +1,7 @@
 """The parametric g-formula on a person-period table."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import jax
@@ -171,17 +171,15 @@ def g_formula(
     )
 
 
+@dataclass(frozen=True)
 class _Flat:
     """The estimator with its values side by side, [S, G, k], in the order of their names."""
 
-    def __init__(self, estimator: GFormula) -> None:
-        self.estimator, self.cost = estimator, estimator.cost
+    estimator: GFormula
 
-    def __hash__(self) -> int:
-        return hash(self.estimator)
-
-    def __eq__(self, other: Any) -> bool:
-        return isinstance(other, _Flat) and self.estimator == other.estimator
+    @property
+    def cost(self) -> int:
+        return self.estimator.cost
 
     def __call__(self, data: GData, weight: Any) -> Any:
         output = self.estimator(data, weight)

@@ -16,6 +16,7 @@ from jaxsurv.analysis.comparison import (
 )
 from jaxsurv.analysis.fitting import fit
 from jaxsurv.analysis.options import RowOptions, Shared, analysis, keyword_set, settings
+from jaxsurv.analysis.precision import check_rounding, in_float64
 from jaxsurv.core.cox import TIES
 from jaxsurv.data.design import design
 from jaxsurv.data.events import as_list, event_indicator, one_cause
@@ -238,7 +239,11 @@ def pseudo_values(
         _pseudo, (("rmst", "survival"), ("rmtl", "incidence"))[bool(competing)][tau is None]
     )
     values = np.full((len(sample.used), len(times)), np.nan)
-    values[sample.used] = np.asarray(compute(rows, sample.pad(sample.weight, 0), merged))[
-        : len(sample)
-    ]
+    arguments = rows, sample.pad(sample.weight, 0), merged
+    values[sample.used] = found = sample.unpad(compute(*arguments)).astype(float)
+    if (exact := in_float64(chosen.precision, compute, *arguments)) is not None:
+        exact = sample.unpad(exact)
+        check_rounding(
+            found.mean(axis=0), exact.mean(axis=0), exact.std(axis=0) / len(exact) ** 0.5
+        )
     return pd.DataFrame(values, data.index, pd.Index(times, name="time"))

@@ -11,7 +11,8 @@ import jaxsurv.estimators.net_survival as estimators
 from jaxsurv.analysis.comparison import MAX_INFLUENCE_VALUES, sample_sentence
 from jaxsurv.analysis.fitting import evaluate, fit
 from jaxsurv.analysis.groups import Groups, check_horizon, exposure_groups, follow_up_ends
-from jaxsurv.analysis.options import analysis, working_precision
+from jaxsurv.analysis.options import analysis
+from jaxsurv.analysis.precision import working_precision
 from jaxsurv.analysis.registry import LifeTableOptions, Registry, registry
 from jaxsurv.analysis.summary import LOG, Rows, replicate_table, summarise
 from jaxsurv.core import horizons, kaplan_meier, risk_sets, value_at

@@ -3,19 +3,21 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, ParamSpec, TypedDict, TypeVar, get_args
 
-import jax
 import pandas as pd
 
+from jaxsurv.analysis.precision import available_precision, working_precision
 from jaxsurv.data.arguments import respelt, since_origin
 from jaxsurv.data.formula import Formula
 from jaxsurv.data.sample import Sample, as_frame, select
 from jaxsurv.errors import InputError, choice, collecting_warnings, suggestion
+from jaxsurv.inference.remote import SchedulerError
 from jaxsurv.results.result import Result
 
 Arguments = ParamSpec("Arguments")
@@ -34,7 +36,7 @@ class RowOptions(TypedDict, total=False):
     censored: the value or values of `event` that mean censoring; 0 by default.
     missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
     time_unit: the unit of the times, such as "days".
-    precision: "float64" or "float32".
+    precision: "float64" or "float32", whose estimates are checked against float64.
     """
 
     entry: str | None
@@ -59,6 +61,7 @@ class Shared(RowOptions, total=False):
     seed: the seed of all random draws, 0.
     batch_size: replicates computed at once. It changes speed and memory, not results.
     progress: show a progress bar; by default only for long runs on a terminal.
+    scheduler: run replicates on a Dask cluster: a Client, a cluster, an address or a scheduler file.
     """
 
     variance: str
@@ -70,6 +73,7 @@ class Shared(RowOptions, total=False):
     seed: int
     batch_size: int | None
     progress: bool | None
+    scheduler: Any
 
 
 @dataclass(frozen=True)
@@ -92,6 +96,7 @@ class Settings:
     precision: str = "float64"
     batch_size: int | None = None
     progress: bool | None = None
+    scheduler: Any = None
     small_sample: bool = True
 
     def select(
@@ -140,6 +145,11 @@ def settings(shared: Mapping[str, Any], *, variance: str = "influence") -> Setti
     whole_number("seed", chosen.seed, 0, 2**32 - 1)
     if chosen.batch_size is not None:
         whole_number("batch_size", chosen.batch_size, 1, MAX_REPLICATES)
+    if chosen.scheduler is not None and chosen.variance not in ("bootstrap", "jackknife"):
+        raise InputError(
+            "`scheduler` runs the replicates of a bootstrap or jackknife, and there are none. Give "
+            "`replicates`, or leave it out."
+        )
     if chosen.variance == "classic" and chosen.cluster is not None:
         raise InputError(
             "`variance='classic'` takes rows as independent, so it cannot honour `cluster`. "
@@ -168,9 +178,13 @@ def whole_number(argument: str, value: Any, least: int, most: int) -> int:
     return int(value)
 
 
-def working_precision(precision: Any) -> Any:
-    """A context in which JAX computes in `precision`; the user's own setting is left alone."""
-    return jax.enable_x64(choice("precision", precision, ("float64", "float32")) == "float64")
+@contextmanager
+def scheduler_errors() -> Iterator[None]:
+    """Report a cluster that cannot be used as a fault of the argument that named it."""
+    try:
+        yield
+    except SchedulerError as error:
+        raise InputError(f"`scheduler` cannot be used. {error}") from None
 
 
 _KEYWORD_SETS: list[Any] = [RowOptions, Shared]
@@ -213,15 +227,14 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
             raise InputError(
                 f"{function.__name__} has no argument `{name}`. {suggestion(name, known)}"
             )
-        with (
-            working_precision(kwargs.get("precision") or "float64"),
-            collecting_warnings() as notes,
-        ):
+        with collecting_warnings() as notes:
             inputs, keywords = _prepared(args, kwargs)
-            result = function(*inputs, **keywords)
+            precision = available_precision(kwargs.get("precision"))
+            with working_precision(precision):
+                result = function(*inputs, **{**keywords, "precision": precision})
         if not isinstance(result, Result):
             return result
-        arguments = {name: value for name, value in kwargs.items() if name != "data"}
+        arguments = {name: x for name, x in kwargs.items() if name not in ("data", "scheduler")}
         call = {"function": function.__name__, "arguments": arguments}
         return dataclasses.replace(result, warnings=tuple(notes), call=call)
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.fitting import evaluate
-from jaxsurv.analysis.options import whole_number, working_precision
+from jaxsurv.analysis.options import whole_number
+from jaxsurv.analysis.precision import working_precision
 from jaxsurv.data.columns import Levels, levels, non_negative, numbers, refuse, require_column
 from jaxsurv.data.events import as_list, cause_codes, censoring_codes
 from jaxsurv.data.formula import formula, model_columns

@@ -14,7 +14,8 @@ from scipy import special
 from jaxsurv.analysis.coefficients import coefficient_plot, coefficient_table
 from jaxsurv.analysis.comparison import sample_sentence
 from jaxsurv.analysis.fitting import Fitted, evaluate, fit
-from jaxsurv.analysis.options import analysis, working_precision
+from jaxsurv.analysis.options import analysis
+from jaxsurv.analysis.precision import working_precision
 from jaxsurv.analysis.registry import LifeTableOptions, Registry, registry
 from jaxsurv.analysis.summary import LOG, wald_limits
 from jaxsurv.core.life_table import Population

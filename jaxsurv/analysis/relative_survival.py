@@ -14,7 +14,8 @@ import pandas as pd
 
 from jaxsurv.analysis.fitting import Fitted, evaluate, fit
 from jaxsurv.analysis.groups import Groups, exposure_groups
-from jaxsurv.analysis.options import MAX_REPLICATES, whole_number, working_precision
+from jaxsurv.analysis.options import MAX_REPLICATES, whole_number
+from jaxsurv.analysis.precision import in_float64, working_precision
 from jaxsurv.analysis.relative_hazard import HazardModel, hazard_model
 from jaxsurv.analysis.summary import LOG, Rows, summarise
 from jaxsurv.core.risk_sets import risk_sets
@@ -105,18 +106,15 @@ def _over_draws(comparisons: Comparisons, weight: Any, draws: Any) -> Any:
     return jax.lax.map(partial(_from_coefficients, comparisons, weight), draws)
 
 
-def _delta(model: HazardModel, value: np.ndarray, slope: np.ndarray) -> Fitted:
-    slope, note = (
-        slope.reshape(value.size, -1),
-        f"{100 * model.study.settings.level:g}% intervals by the delta method.",
-    )
-    return Fitted(
-        model.fitted.output,
-        value.ravel(),
-        slope @ model.fitted.covariance @ slope.T,
-        model.study.settings,
-        note,
-    )
+def _delta(model: HazardModel, function: Callable[..., Any], *arguments: Any) -> Fitted:
+    """`function(*arguments, coefficients)` at the fitted model, with its delta-method covariance."""
+    settings, arguments = model.study.settings, (*arguments, model.fitted.value)
+    value, slope = jax.device_get(compiled(_with_slopes, function)(*arguments))
+    slope = slope.reshape(value.size, -1)
+    covariance = slope @ model.fitted.covariance @ slope.T
+    note = f"{100 * settings.level:g}% intervals by the delta method."
+    fitted = Fitted(model.fitted.output, value.ravel().astype(float), covariance, settings, note)
+    return fitted.checked_against(in_float64(settings.precision, compiled(function), *arguments))
 
 
 def relative_survival(
@@ -171,10 +169,7 @@ def relative_survival(
                 RelativeSurvival(None if plain else model.estimator), data, sample, settings
             )
         else:
-            found = compiled(_with_slopes, _from_coefficients)(
-                ratios.comparisons, weight, model.fitted.value
-            )
-            fitted = _delta(model, *jax.device_get(found))
+            fitted = _delta(model, _from_coefficients, ratios.comparisons, weight)
         if variance == "parametric":
             coefficients = np.random.default_rng(seed).multivariate_normal(
                 model.fitted.value, model.fitted.covariance, replicates, method="cholesky"
@@ -327,14 +322,11 @@ def selection_sensitivity(
         sample.pad(model.study.population.age),
         sample.pad(scaled),
     )
-    with working_precision(model.study.settings.precision):
+    with working_precision(model.study.settings.precision), collecting_warnings() as notes:
         shares = np.array([share(jnp.asarray(data.age), value) for value in psis])
         if not ((shares >= 0) & (shares <= 1)).all():
             raise InputError("`selection` must return shares from 0 to 1.")
-        fitted = _delta(
-            model,
-            *jax.device_get(compiled(_with_slopes, _Grid(mixed))(data, pairs, model.fitted.value)),
-        )
+        fitted = _delta(model, _Grid(mixed), data, pairs)
         edge = np.asarray(compiled(_boundaries, mixed)(data, model.fitted.value, psis))
 
     count = len(ratios.comparisons.outputs)
@@ -382,9 +374,9 @@ def selection_sensitivity(
         f"with δ on {', '.join(chosen)}.",
         fitted.note,
         "Nguyen (2023), chapter 2",
-        {"boundary": boundary},
+        {"boundary": boundary, **fitted.diagnostics},
         plots,
-        warnings=result.warnings,
+        warnings=(*result.warnings, *notes),
     )
 
 

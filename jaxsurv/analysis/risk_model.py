@@ -12,7 +12,7 @@ from scipy import special
 
 from jaxsurv.analysis.coefficients import quadratic
 from jaxsurv.analysis.fitting import Fitted
-from jaxsurv.analysis.options import working_precision
+from jaxsurv.analysis.precision import working_precision
 from jaxsurv.analysis.summary import IDENTITY, RISK, Scale, wald_limits
 from jaxsurv.data.design import Design
 from jaxsurv.data.sample import Sample, as_frame

@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxsurv.analysis.comparison import Comparison, comparison, sample_sentence
 from jaxsurv.analysis.fitting import Fitted, evaluate, fit
-from jaxsurv.analysis.options import Shared, analysis, keyword_set, working_precision
+from jaxsurv.analysis.options import Shared, analysis, keyword_set
+from jaxsurv.analysis.precision import working_precision
 from jaxsurv.analysis.summary import Rows, replicate_table, summarise
 from jaxsurv.analysis.weighting import weight_diagnostics
 from jaxsurv.core.cox import TIES

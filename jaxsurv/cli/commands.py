@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 import jaxsurv
+from jaxsurv.cli.bench import bench
 from jaxsurv.cli.flags import (
     ADJUSTING,
     BOUNDS,
@@ -267,6 +268,7 @@ add_analysis(
 )
 main.add_command(g_formula)
 main.add_command(simulate)
+main.add_command(bench)
 
 
 @main.command(params=[flag("report")])

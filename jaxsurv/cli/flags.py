@@ -169,6 +169,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "seed": _typed(int, "The seed of all random draws; by default 0."),
     "precision": _one_of("float64 float32", "By default float64."),
     "batch_size": _typed(int, "Replicates computed at once."),
+    "scheduler": {"metavar": "ADDRESS|FILE", "help": "Run the replicates on this Dask cluster."},
     "show": _typed(Values(click.STRING, "name"), "Print these diagnostics too, such as balance."),
     "progress": _typed(click.BOOL, "Show a progress bar; by default on long runs."),
 }
@@ -180,7 +181,8 @@ ADJUSTING = f"{WEIGHTING} outcome_covariates outcome_model {CENSORING} intervals
 READING = "encoding separator decimal date_order sheet na text"
 WRITING = "output plot report show format"
 ROWS = "entry origin weights cause censored missing time_unit precision"
-SHARED = f"{ROWS} variance cluster level replicates resampling interval seed batch_size progress"
+RUNNING = "batch_size progress scheduler"
+SHARED = f"{ROWS} variance cluster level replicates resampling interval seed {RUNNING}"
 
 
 def flag(name: str, *, required: bool = False) -> click.Option:

@@ -13,7 +13,9 @@ from jaxsurv.cli.flags import FILE, READING, WRITING, flag
 from jaxsurv.cli.output import Delivery, messages, take
 from jaxsurv.errors import InputError, suggestion
 
-_FLAGS = "tau variance level replicates resampling interval seed precision batch_size progress"
+_FLAGS = (
+    "tau variance level replicates resampling interval seed precision batch_size progress scheduler"
+)
 
 
 def _checked(function: Callable[..., Any], given: dict[str, Any], path: Path) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from jaxsurv.cli.flags import FILE, Values, flag
+from jaxsurv.cli.flags import FILE, RUNNING, Values, flag
 from jaxsurv.cli.output import check_destinations, messages, write_csv
 
 
@@ -23,9 +23,7 @@ def _condition(text: str) -> tuple[str, list[Any]]:
     return name.strip(), [parsed(value.strip()) for value in values.split(",")]
 
 
-@click.command(
-    params=[flag(name) for name in ("seed", "level", "precision", "batch_size", "progress")]
-)
+@click.command(params=[flag(name) for name in f"seed level precision {RUNNING}".split()])
 @click.argument("name", required=False)
 @click.option("--list", "listing", is_flag=True, help="Describe the ready studies.")
 @click.option(

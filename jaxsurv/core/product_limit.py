@@ -17,9 +17,19 @@ def hazard(sets: RiskSets, weight: Array) -> Array:
     return divide(events, at_risk)
 
 
+def survival_from_hazards(hazards: Array, starts: Array | None = None) -> Array:
+    """The running product of 1 - hazard, by segment."""
+    if hazards.dtype == "float64":
+        return running_product(1 - hazards, starts)
+    # In single precision 1 - hazard drops most digits of a small hazard; its logarithm keeps them.
+    small = jnp.where(jnp.abs(hazards) < 0.5, hazards, 0)
+    gradual = jnp.exp(running_sum(jnp.log1p(-small), starts))
+    return gradual * running_product(1 - (hazards - small), starts)
+
+
 def kaplan_meier(sets: RiskSets, weight: Array) -> Array:
     """Survival just after each slot, S(t) = prod(1 - hazard), within strata."""
-    return running_product(1 - hazard(sets, weight), sets.starts)
+    return survival_from_hazards(hazard(sets, weight), sets.starts)
 
 
 def nelson_aalen(sets: RiskSets, weight: Array) -> Array:
@@ -37,7 +47,7 @@ def inverse_effective_size(sets: RiskSets, weight: Array) -> Array:
 
 def incidence_from_hazards(hazards: Array, starts: Array | None = None) -> Array:
     """Aalen-Johansen: cumulative incidences [m, ..., K] from the hazards [m, ..., K] of K causes."""
-    before = _just_before(running_product(1 - jnp.sum(hazards, axis=-1), starts), starts)
+    before = _just_before(survival_from_hazards(jnp.sum(hazards, axis=-1), starts), starts)
     return running_sum(before[..., None] * hazards, starts)
 
 

@@ -57,7 +57,15 @@ def _sequential(*operands: Array, reverse: bool) -> Array:
         current = row[0] + (row[1] * previous if len(row) == 2 else previous)
         return current, current
 
+    def compensated(state: tuple[Array, Array], row: tuple[Array, ...]) -> Any:
+        previous, lost = (row[1] * x for x in state) if len(row) == 2 else state
+        current = previous + (row[0] + lost)
+        return (current, (previous - current) + (row[0] + lost)), current
+
     start = jnp.zeros(operands[0].shape[1:], operands[0].dtype)
+    if start.dtype != "float64":
+        # Kahan's summation: a million terms added in turn would leave single precision three digits.
+        return lax.scan(compensated, (start, start), operands, reverse=reverse)[1]
     return lax.scan(step, start, operands, reverse=reverse)[1]
 
 

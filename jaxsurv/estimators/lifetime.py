@@ -112,7 +112,7 @@ def _too_steep(
     """Whether the first neglected Chebyshev coefficient of some row's factor could matter."""
     count = len(nodes.points)
     reach = (
-        jnp.max(jnp.abs(jnp.where(weight > 0, data.varying @ slopes, 0)))
+        jnp.max(jnp.abs(jnp.where(weight > 0, matmul(data.varying, slopes), 0)))
         * jnp.ptp(nodes.points)
         / 2
     )

@@ -12,8 +12,8 @@ from jaxsurv.core.arrays import divide, namespace, weighted_mean, with_intercept
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import LINKS, fit_mean
 from jaxsurv.core.life_table import Population
+from jaxsurv.core.product_limit import survival_from_hazards
 from jaxsurv.core.pseudo import pseudo_values
-from jaxsurv.core.recurrence import running_product
 from jaxsurv.core.risk_sets import RiskSets, at_slot, event_sums, risk_sets, risk_sums, slot_sums
 
 
@@ -142,7 +142,7 @@ class PseudoNetSurvival:
         counted = (sets.time[:, None] <= data.clock)[:, None]
         steps = jnp.sum(counted[:, 0], axis=0) - 1
         whole = at_slot(
-            running_product(1 - divide(deaths, at_risk)[:, 0, 0]),
+            survival_from_hazards(divide(deaths, at_risk)[:, 0, 0]),
             jnp.where(steps < 0, len(deaths), steps),
             1,
         )

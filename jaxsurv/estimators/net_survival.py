@@ -15,7 +15,8 @@ from jaxsurv.core.arrays import divide, matmul, namespace
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.moving_sums import Timeline, moving_sums, timeline
-from jaxsurv.core.recurrence import running_product, running_sum, shift
+from jaxsurv.core.product_limit import survival_from_hazards
+from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.risk_sets import event_sums, risk_sums
 from jaxsurv.estimators.ipw_km import independent_groups
 
@@ -118,15 +119,12 @@ class NetSurvival:
                 f"method must be 'pohar_perme', 'ederer1' or 'ederer2', not {self.method!r}"
             )
         line, found = data.line, _increments(data, weight, self.method == "pohar_perme")
-        surviving = jnp.maximum(1 - divide(found.deaths, found.at_risk), 0)
+        survival = survival_from_hazards(jnp.minimum(divide(found.deaths, found.at_risk), 1))
         if self.method == "ederer1":
-            value = running_product(surviving)[line.at_slot]
-            value, curve = (
-                value / expected_survival(data.population, data.member, weight, line.at),
-                {},
-            )
+            expected = expected_survival(data.population, data.member, weight, line.at)
+            value, curve = survival[line.at_slot] / expected, {}
         else:
-            net = running_product(surviving * jnp.exp(found.expected))
+            net = survival * jnp.exp(running_sum(found.expected))
             value, curve = net[line.at_slot], {"time": line.sets.time, "net": net}
         log_variance = running_sum(divide(found.squares, found.at_risk**2))
         details = {**curve, "log_variance": log_variance}
@@ -142,7 +140,7 @@ class NetSurvival:
 def crude_mortality(data: NetData, weight: Array) -> Estimate:
     """[T, G, 2] the real-world probabilities of dying of the disease, and of other causes."""
     found = _increments(data, weight, False)
-    survival = running_product(1 - divide(found.deaths, found.at_risk))
+    survival = survival_from_hazards(divide(found.deaths, found.at_risk))
     other = running_sum(shift(survival, 1) * found.expected)
     curves = jnp.stack([1 - survival - other, other], axis=-1)
     details = {"time": data.line.sets.time, "incidence": curves}

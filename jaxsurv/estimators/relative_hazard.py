@@ -142,10 +142,15 @@ class Comparisons(NamedTuple):
     def relative(self, survival: Array, weight: Array) -> Array:
         """[R] summed `survival` [n, K + 1] over the population's (equations 1.10 to 1.13)."""
 
+        # Adding a million terms in turn would use up single precision, so blocks are summed first.
+        size, blocks = len(self.outputs) + 1, min(len(weight), 256)
+        place = self.ratio + size * (jnp.arange(len(weight))[:, None] % blocks)
+
         def total(values: Array) -> Array:
-            return jax.ops.segment_sum(
-                (weight[:, None] * values).ravel(), self.ratio.ravel(), len(self.outputs)
+            parts = jax.ops.segment_sum(
+                (weight[:, None] * values).ravel(), place.ravel(), size * blocks
             )
+            return parts.reshape(blocks, size).sum(axis=0)[:-1]
 
         return total(survival) / total(survival_by_year(self.years.offset))
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsurv.core import box
-from jaxsurv.core.arrays import divide
+from jaxsurv.core.arrays import divide, matmul, namespace
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.estimators.cohort import Cohort, group_failures, of_own_group
 from jaxsurv.estimators.ipw_km import IpwKaplanMeier
@@ -39,7 +39,7 @@ def sensitivity_data(cohort: Cohort, lambdas: Any) -> SensitivityData:
     """Prepare a `SensitivityData`."""
     if cohort.member.shape[1] != 2 or len(cohort.at.time) != 1:
         raise ValueError("sensitivity bounds need two groups and one horizon")
-    return SensitivityData(cohort, jnp.asarray(lambdas, float), {})
+    return SensitivityData(cohort, namespace(lambdas).asarray(lambdas, float), {})
 
 
 def _search(problem: Any, solver: str, thorough: bool, part: Part) -> Array:
@@ -211,7 +211,7 @@ class SensitivityBounds:
             )
         propensity, fits = propensity_scores(cohort, weight)
         if propensity is None:
-            share = divide(weight @ cohort.member, jnp.sum(weight))
+            share = divide(matmul(weight, cohort.member), jnp.sum(weight))
             propensity = jnp.broadcast_to(share, cohort.member.shape)
         odds = divide(of_own_group(cohort, propensity[:, ::-1]), of_own_group(cohort, propensity))
         fixed, free = weight, weight * odds
@@ -225,7 +225,9 @@ class SensitivityBounds:
             problem = KaplanMeierDifference(cohort, self.estimator.target, contrast, fixed, free)
         elif self.solver in ("auto", "direct"):
             problem = AnyEstimator(
-                lambda w: self.estimator.from_weights(cohort, w)[0].reshape(2, -1)[:, 0] @ contrast,
+                lambda w: matmul(
+                    self.estimator.from_weights(cohort, w)[0].reshape(2, -1)[:, 0], contrast
+                ),
                 fixed,
                 free,
             )

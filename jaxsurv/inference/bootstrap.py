@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsurv.inference.batching import map_batches
-from jaxsurv.inference.compiling import compiled
+from jaxsurv.inference.batching import map_indices
+from jaxsurv.inference.jobs import Job
 from jaxsurv.inference.protocol import Estimator, as_weight, checked
 from jaxsurv.inference.replicates import Replicates
 from jaxsurv.inference.resampling import Units, resample, sampling_units
@@ -43,8 +43,9 @@ def bootstrap(
     bayesian: bool = False,
     batch_size: int | None = None,
     progress: bool | None = None,
+    scheduler: Any = None,
 ) -> Replicates:
-    """Recompute `estimator(data, weight)` on bootstrap samples, in batches, on every core.
+    """Recompute `estimator(data, weight)` on bootstrap samples, in batches, on every device.
 
     A replicate's draws depend on the seed and its index alone. To bootstrap inside compiled code,
     `vmap` over `resample` instead.
@@ -58,18 +59,18 @@ def bootstrap(
         cluster: [n] labels; whole clusters are drawn.
         strata: [n] labels; each stratum keeps its number of rows or clusters.
         bayesian: use Dirichlet weights in place of counts.
-        batch_size: replicates in one call; by default chosen for the backend.
+        batch_size: replicates at once on a device; by default chosen for the backend.
         progress: show a bar; by default only for long runs on a terminal.
+        scheduler: run on a Dask cluster: a Client, a cluster, an address or a scheduler file.
     """
     weight = as_weight(weight)
-    args = (data, weight, sampling_units(weight, cluster, strata), np.uint32(seed))
-    values, status = map_batches(
-        compiled(_batch, estimator, bayesian),
-        args,
+    shared = (data, weight, sampling_units(weight, cluster, strata), np.uint32(seed))
+    values, status = map_indices(
+        Job(_batch, (estimator, bayesian), shared, len(weight) * getattr(estimator, "cost", 1)),
         replicates,
-        rows=len(weight) * getattr(estimator, "cost", 1),
         batch_size=batch_size,
         label="bootstrap",
         progress=progress,
+        scheduler=scheduler,
     )
     return Replicates(values, status)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.inference.batching import map_batches
-from jaxsurv.inference.compiling import compiled
+from jaxsurv.inference.batching import map_indices
+from jaxsurv.inference.jobs import Job
 from jaxsurv.inference.protocol import Estimator, as_weight, checked
 from jaxsurv.inference.replicates import Replicates
 from jaxsurv.inference.resampling import sampling_units
@@ -42,6 +42,7 @@ def jackknife(
     cluster: Any = None,
     batch_size: int | None = None,
     progress: bool | None = None,
+    scheduler: Any = None,
 ) -> Jackknife:
     """Recompute `estimator(data, weight)` without each row of positive weight, or each cluster.
 
@@ -49,13 +50,13 @@ def jackknife(
     """
     weight = as_weight(weight)
     units = sampling_units(weight, cluster)
-    values, status = map_batches(
-        compiled(_batch, estimator),
-        (data, weight, units.of_row),
+    rows = len(weight) * getattr(estimator, "cost", 1)
+    values, status = map_indices(
+        Job(_batch, (estimator,), (data, weight, units.of_row), rows),
         int(units.size[0]),
-        rows=len(weight) * getattr(estimator, "cost", 1),
         batch_size=batch_size,
         label="jackknife",
         progress=progress,
+        scheduler=scheduler,
     )
     return Jackknife(values, status)

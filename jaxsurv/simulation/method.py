@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxsurv.core.arrays import matmul
 from jaxsurv.errors import choice
-from jaxsurv.inference.batching import default_batch_size
+from jaxsurv.inference.devices import default_batch_size
 from jaxsurv.inference.influence import influence
 from jaxsurv.inference.protocol import (
     Estimator,
@@ -131,7 +132,7 @@ class Method:
         covariance = self.estimator.classic_covariance(data, weight, output)  # type: ignore[attr-defined]
         flat, unravel = ravel_pytree(value_of(output))
         slope = jax.jacfwd(lambda value: flat_value(self._reported(unravel(value))))(flat)
-        return {"std_error": jnp.sqrt(jnp.sum((slope @ covariance) * slope, axis=1))}
+        return {"std_error": jnp.sqrt(jnp.sum(matmul(slope, covariance) * slope, axis=1))}
 
     def _bootstrap(
         self, key: Array, data: Any, weight: Array, output: Any, level: float

@@ -12,9 +12,12 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.errors import InputError
-from jaxsurv.inference.compiling import compiled
+from jaxsurv.inference.jobs import Job
 from jaxsurv.simulation.method import Inferred, row_count
 from jaxsurv.simulation.study import Scenario, Study
+
+# Data sets share no design, so each takes several times the cache of a bootstrap replicate.
+_DATA_SET_COST = 3
 
 
 @dataclass(frozen=True)
@@ -40,13 +43,13 @@ class Program:
                 found[position, term] = jnp.stack([jnp.asarray(x, float) for x in fields])
         return found
 
-    def __call__(self, seed: Array, label: Array, replicate: Array, numbers: Scenario) -> Any:
+    def __call__(self, seed: Array, lanes: tuple[Array, Array, Scenario]) -> Any:
         key = jax.random.key(seed, impl="threefry2x32")
 
         def lane(label: Array, replicate: Array, numbers: Scenario) -> Any:
             return self.one(jax.random.fold_in(jax.random.fold_in(key, label), replicate), numbers)
 
-        return jax.vmap(lane)(label, replicate, numbers)
+        return jax.vmap(lane)(*lanes)
 
 
 @dataclass(frozen=True)
@@ -65,11 +68,15 @@ class Group:
     labels: np.ndarray
     numbers: dict[str, np.ndarray]
 
-    def arguments(self, seed: int, scenario: np.ndarray, replicate: np.ndarray) -> tuple[Any, ...]:
-        """The program's arguments for a batch."""
+    def batch(self, scenario: np.ndarray, replicate: np.ndarray) -> tuple[Any, ...]:
+        """The program's lanes for these data sets."""
         place = np.searchsorted(self.members, scenario)
         numbers = {name: values[place] for name, values in self.numbers.items()}
-        return np.uint32(seed), self.labels[scenario], replicate.astype("uint32"), numbers
+        return self.labels[scenario], replicate.astype("uint32"), numbers
+
+    def any_batch(self, size: int) -> tuple[Any, ...]:
+        """A batch of `size` data sets, for its shape."""
+        return self.batch(np.full(size, self.members[0]), np.zeros(size))
 
     def rows(self) -> int:
         """The size of a data set."""
@@ -86,10 +93,10 @@ class Group:
                 "traced. Name that parameter in `static`."
             ) from error
 
-    def lowered(self, size: int) -> Any:
-        """The program for batches of `size`, ready to compile."""
-        lanes = np.full(size, self.members[0])
-        return compiled(self.program, long_run=True).lower(*self.arguments(0, lanes, lanes))
+    def job(self, seed: int) -> Job:
+        """The work of generating and analysing batches."""
+        rows = self.rows() * _DATA_SET_COST
+        return Job(self.program, (), (np.uint32(seed),), rows, long_run=True)
 
 
 def scenario_groups(study: Study, level: float) -> tuple[list[Group], list[Scenario]]:

@@ -1,20 +1,18 @@
 """Run a study, batch by batch."""
 
 import dataclasses
-from functools import partial
+from collections.abc import Generator
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxsurv.analysis.options import check_level, whole_number, working_precision
+from jaxsurv.analysis.options import check_level, scheduler_errors, whole_number
+from jaxsurv.analysis.precision import available_precision, working_precision
 from jaxsurv.errors import InputError
-from jaxsurv.inference.batching import (
-    default_batch_size,
-    map_in_threads,
-    progress_bar,
-    safe_workers,
-)
+from jaxsurv.inference.batching import progress_bar, run_batches
+from jaxsurv.inference.jobs import Job
 from jaxsurv.simulation.checkpoint import Checkpoint, Plan
 from jaxsurv.simulation.outcome import StudyResult
 from jaxsurv.simulation.performance import completed
@@ -22,8 +20,6 @@ from jaxsurv.simulation.program import Group, scenario_groups
 from jaxsurv.simulation.study import Study
 
 MAX_REPLICATES = 10**9
-# Data sets share no design, so each takes several times the cache of a bootstrap replicate.
-_DATA_SET_COST = 3
 
 
 def run_study(
@@ -36,8 +32,9 @@ def run_study(
     batch_size: int | None = None,
     precision: str = "float64",
     progress: bool | None = None,
+    scheduler: Any = None,
 ) -> StudyResult:
-    """Generate and analyse every data set of a study, in compiled batches on every core.
+    """Generate and analyse every data set of a study, in compiled batches on every device.
 
     A data set depends on the seed, its scenario's values and its replicate number alone.
 
@@ -48,9 +45,11 @@ def run_study(
         level: the coverage of the intervals; methods find it in the scenario as "level".
         checkpoint: a folder that gets each batch as it finishes. Running again with the same folder
             resumes, or extends the study if `replicates` has grown.
-        batch_size: data sets computed at once; by default chosen for the backend.
+        batch_size: data sets computed at once on a device; by default chosen for the backend.
         precision: "float64" or "float32".
         progress: show a bar with the time left; by default only for long runs on a terminal.
+        scheduler: run on a Dask cluster: a Client, a cluster, an address or a scheduler file.
+            Checkpoints are written here, so the workers need no shared folder.
     """
     count = whole_number(
         "replicates", study.replicates if replicates is None else replicates, 1, MAX_REPLICATES
@@ -62,13 +61,17 @@ def run_study(
     stored = store.plan() if store else None
     with working_precision("float64"):
         groups, scenarios = scenario_groups(study, level)
-    with working_precision(precision):
-        rows = [group.rows() for group in groups]
-        sizes = [batch_size or _batch_size(study, each) for each in rows]
+    precision = available_precision(precision)
+    with working_precision(precision), scheduler_errors():
+        jobs = [group.job(seed) for group in groups]
         if stored and len(stored.groups) == len(groups):
             sizes = stored.batch_sizes
-        names = list(study.methods)
-        columns = [[names[method], term] for method, term in groups[0].lowered(sizes[0]).out_info]
+        else:
+            sizes = [
+                batch_size or _batch_size(study, group, job, count)
+                for group, job in zip(groups, jobs, strict=True)
+            ]
+        columns = _columns(study, groups, jobs, sizes)
         with working_precision("float64"):
             truth = [study.true_value(each, [term for _, term in columns]) for each in scenarios]
         plan = Plan(
@@ -86,73 +89,93 @@ def run_study(
         )
         if store and stored:
             store.check_same(stored, plan)
-        return _run(plan, groups, rows, store, stored, progress)
+        work = [
+            _Work(plan, *each, scheduler)
+            for each in zip(range(len(jobs)), groups, jobs, strict=True)
+        ]
+        if store:
+            for each in work if stored else ():
+                _check_same_code(each, store)
+            most = max(plan.replicates, stored.replicates if stored else 0)
+            store.begin(dataclasses.replace(plan, replicates=most))
+        return _run(plan, work, store, progress)
 
 
-def _batch_size(study: Study, rows: int) -> int:
-    # A method that bootstraps fills the machine with its own replicates.
+def _batch_size(study: Study, group: Group, job: Job, replicates: int) -> int:
+    # A method that bootstraps fills the device with its own replicates.
     if any(getattr(method, "variance", "") == "bootstrap" for method in study.methods.values()):
         return 1
-    return default_batch_size(rows * _DATA_SET_COST)
+    return job.batch_size(replicates * len(group.members), group.any_batch)
 
 
-def _compute(plan: Plan, number: int, group: Group, program: Any, index: int) -> np.ndarray:
-    found = program(*group.arguments(plan.seed, *plan.lanes(number, index)))
-    if [term for _, term in found] != [term for _, term in plan.columns]:
+def _columns(
+    study: Study, groups: list[Group], jobs: list[Job], sizes: list[int]
+) -> list[list[str]]:
+    """Each method and term. Tracing every group now finds mistakes before any work is done."""
+    found = [
+        list(job.jitted.trace(job.shared, group.any_batch(size)).out_info)
+        for group, job, size in zip(groups, jobs, sizes, strict=True)
+    ]
+    if any(each != found[0] for each in found):
         raise InputError("A method must report the same terms in every scenario.")
-    return completed(
-        np.stack([np.asarray(x) for x in found.values()], axis=1), plan.level, plan.null
-    )
+    return [[list(study.methods)[method], term] for method, term in found[0]]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Work:
+    """The batches of the group at position `number`."""
+
+    plan: Plan
+    number: int
+    group: Group
+    job: Job
+    scheduler: Any
+
+    def compute(self, indices: Any) -> Generator[np.ndarray, None, None]:
+        batches = (self.group.batch(*self.plan.lanes(self.number, index)) for index in indices)
+        for found in run_batches(self.job, batches, len(indices), self.scheduler):
+            yield completed(np.stack(list(found.values()), axis=1), self.plan.level, self.plan.null)
 
 
 def _run(
-    plan: Plan,
-    groups: list[Group],
-    rows: list[int],
-    store: Checkpoint | None,
-    stored: Plan | None,
-    progress: bool | None,
+    plan: Plan, work: list[_Work], store: Checkpoint | None, progress: bool | None
 ) -> StudyResult:
-    computers, workers = [], []
-    for number, (group, size) in enumerate(zip(groups, plan.batch_sizes, strict=True)):
-        lowered = group.lowered(size)
-        computers.append(partial(_compute, plan, number, group, lowered.compile()))
-        workers.append(safe_workers(group.program, lowered, rows[number] * size))
-    if store:
-        for number, compute in enumerate(computers if stored else ()):
-            _check_same_code(plan, store, number, compute)
-        most = max(plan.replicates, stored.replicates if stored else 0)
-        store.begin(dataclasses.replace(plan, replicates=most))
-
-    def obtain(number: int, index: int) -> tuple[np.ndarray, bool]:
-        values = store.load(plan, number, index) if store else None
-        if values is not None:
-            return values, False
-        values = computers[number](index)
-        if store:
-            store.save(number, index, values)
-        return values, True
-
     result = StudyResult(plan)
     with progress_bar(plan.replicates * len(plan.scenarios), plan.name, progress) as bar:
-        for number in range(len(groups)):
-            batches = map_in_threads(partial(obtain, number), plan.batches(number), workers[number])
-            for index, (values, fresh) in enumerate(batches):
-                added = result._add(number, index, values)
-                if fresh:
-                    bar.update(added)
-                else:  # stored batches take no time, and must not flatter the estimate of what is left
-                    bar.total -= added
+        for number, each in enumerate(work):
+            indices = plan.batches(number)
+            done = (
+                {i for i in indices if store.load(plan, number, i) is not None} if store else set()
+            )
+            with closing(
+                each.compute([i for i in indices if i not in done] if done else indices)
+            ) as fresh:
+                for index in indices:
+                    if store and index in done:
+                        # Stored batches take no time, and must not flatter the estimate of what is left.
+                        bar.total -= result._add(number, index, _reloaded(each, store, index))
+                        continue
+                    values = next(fresh)
+                    if store:
+                        store.save(number, index, values)
+                    bar.update(result._add(number, index, values))
     return result
 
 
-def _check_same_code(plan: Plan, store: Checkpoint, number: int, compute: Any) -> None:
+def _reloaded(work: _Work, store: Checkpoint, index: int) -> np.ndarray:
+    """A stored batch, computed again if its file has gone in the meantime."""
+    values = store.load(work.plan, work.number, index)
+    return next(work.compute([index])) if values is None else values
+
+
+def _check_same_code(work: _Work, store: Checkpoint) -> None:
     """Redo one stored batch. That notices changed code, which no name or version number would."""
+    plan, number = work.plan, work.number
     index = next((index for index in plan.batches(number) if store.has(number, index)), None)
     if index is None or (before := store.load(plan, number, index)) is None:
         return
     tolerance = 1e-6 if plan.precision == "float64" else 1e-2
-    now = compute(index)
+    (now,) = work.compute([index])
     scale = np.abs(np.nan_to_num(before, posinf=0, neginf=0)).max(axis=0)
     same = np.isclose(now, before, rtol=0, atol=tolerance * scale, equal_nan=True).all(axis=(0, 2))
     if not same.all():

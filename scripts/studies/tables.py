@@ -1,4 +1,7 @@
-"""Fill the tables of docs/studies.md from the checkpoints that run.sh leaves in a folder."""
+"""Fill the tables of docs/studies.md from the checkpoints that run.sh leaves in a folder.
+
+Names of tables after the folder limit it to those.
+"""
 
 import re
 import sys
@@ -224,7 +227,9 @@ if __name__ == "__main__":
     page.write_text(
         re.sub(
             r"<!-- (\S+) -->\n(?:\|.*\n)*",
-            lambda x: f"<!-- {x[1]} -->\n{TABLES[x[1]]()}",
+            lambda x: (
+                f"<!-- {x[1]} -->\n{TABLES[x[1]]()}" if x[1] in (sys.argv[2:] or TABLES) else x[0]
+            ),
             page.read_text(),
         )
     )

@@ -148,11 +148,3 @@ def test_simultaneous_quantile_between_its_two_extremes():
     sidak = stats.norm.ppf((1 + 0.95 ** (1 / 10)) / 2)
     assert simultaneous_quantile(np.diag(np.arange(11.0))) == pytest.approx(sidak, abs=0.03)
     assert simultaneous_quantile(np.ones((5, 5))) == pytest.approx(1.96, abs=0.03)
-
-
-def test_programs_that_call_lapack_run_one_at_a_time():
-    from jaxsurv.inference.batching import safe_workers, worker_count
-
-    for function, expected in ((jnp.linalg.inv, 1), (jnp.transpose, worker_count(1))):
-        jitted = jax.jit(function)
-        assert safe_workers(jitted, jitted.lower(np.ones((5, 2, 2))), 1) == expected

@@ -133,7 +133,8 @@ class Model:
         """Values [m], which carry no derivative, and their log densities, which do."""
         like = history.lag(self.name)
         keys, value, density = jax.random.split(key), jnp.ones_like(like), jnp.zeros_like(like)
-        uniform = jax.random.uniform(keys[0], like.shape, like.dtype)
+        # Single-precision draws are quicker, and simulate the same people in either precision.
+        uniform = jax.random.uniform(keys[0], like.shape, "float32").astype(like.dtype)
         if self.kind == "categorical":
             predictor = jnp.pad(self.predictor(fit.discrete, rows, history), ((1, 0), (0, 0)))
             log_chance = jax.nn.log_softmax(predictor, axis=0) + density
@@ -151,7 +152,7 @@ class Model:
         if fit.normal is None:
             return value, density
         mean = self.predictor(fit.normal, rows, history)
-        noise = jax.random.normal(keys[1], like.shape, like.dtype)
+        noise = jax.random.normal(keys[1], like.shape, "float32").astype(like.dtype)
         if self.kind == "truncated":
             low, high, mirrored = self._limits(mean, fit.spread)
             noise = special.ndtri((1 - uniform) * special.ndtr(low) + uniform * special.ndtr(high))

@@ -1,0 +1,70 @@
+"""What the machine offers: cores, memory and precision, and the batch sizes that follow."""
+
+import os
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+# Rows times replicates in a batch that stays in a CPU's cache.
+_CPU_ELEMENTS = 90_000
+_CPU_BATCH = 125
+_ACCELERATOR_BATCH = 4096
+# The working memory of a typical estimator, for one row in one replicate.
+_BYTES_PER_ELEMENT = 512
+# What batches may take in all on a CPU, and on a device that does not state its memory.
+_DEFAULT_BUDGET = 2**32
+
+
+def memory_limit() -> int | None:
+    """The bytes that JAX may use on the smallest local device, if the backend says."""
+    return min((x.memory_stats() or {}).get("bytes_limit", 0) for x in jax.local_devices()) or None
+
+
+def memory_budget() -> int:
+    """The bytes that a batch may take: half of a device, which leaves room for the data."""
+    limit = memory_limit()
+    return limit // 2 if limit else _DEFAULT_BUDGET
+
+
+def on_cpu() -> bool:
+    """Whether the default backend is the host's own processor."""
+    return jax.default_backend() == "cpu"
+
+
+def default_batch_size(rows: int, count: int | None = None) -> int:
+    """How many of `count` replicates of `rows` rows to run at once on each device.
+
+    A CPU wants to stay in cache. An accelerator wants to be full, as far as its memory goes.
+    """
+    if on_cpu():
+        return int(np.clip(_CPU_ELEMENTS // rows, 1, _CPU_BATCH))
+    share = _ACCELERATOR_BATCH if count is None else -(-count // jax.local_device_count())
+    fitting = memory_budget() // (_BYTES_PER_ELEMENT * rows)
+    return int(np.clip(fitting, 1, min(share, _ACCELERATOR_BATCH)))
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_count(rows_per_batch: int) -> int:
+    """Threads that feed one device: on a CPU, one for each core that memory allows."""
+    fitting = _DEFAULT_BUDGET // (_BYTES_PER_ELEMENT * rows_per_batch)
+    return int(np.clip(fitting, 1, core_count())) if on_cpu() else 1
+
+
+@cache
+def has_float64() -> bool:
+    """Whether the default backend has double precision of its own. A TPU only imitates it."""
+    return jax.default_backend().lower() in ("cpu", "gpu", "cuda", "rocm")
+
+
+def host() -> Any:
+    """The CPU device, which always has float64; None if JAX was started without it."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None

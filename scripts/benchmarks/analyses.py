@@ -1,0 +1,172 @@
+"""Every analysis and method, on made-up data of any size.
+
+`ANALYSES[name](rows, **options)` runs one. The measurement of float32 and the tests that lower
+for accelerators both go through this list.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import jaxsurv
+
+TERMS = "x0 + x1 + x2"
+
+
+@lru_cache(maxsize=1)
+def patients(rows: int) -> pd.DataFrame:
+    """Untied times in years, two causes of death, a confounded treatment and a dose."""
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.standard_normal((rows, 3)), columns=["x0", "x1", "x2"])
+    score = 0.3 * data.sum(axis=1)
+    treated = 1 * (random.logistic(size=rows) < score)
+    dose = 58 + 2 * data["x0"] + 8 * random.standard_normal(rows)
+    death = random.exponential(5 * np.exp(0.3 * treated - score - 0.2 * ((dose - 58) / 8) ** 2))
+    time = np.minimum(death, random.uniform(0, 12, rows))
+    dead, age = 1 * (time == death), random.uniform(45, 75, rows)
+    return data.assign(
+        treated=treated,
+        dose=dose,
+        time=time,
+        weeks=np.ceil(52 * time) / 52,
+        dead=dead,
+        cause=dead * random.integers(1, 3, rows),
+        enters=55 + 4 * time * np.maximum(random.uniform(-1, 0.5, rows), 0),
+        leaves=55.001 + 4 * time,
+        age=age,
+        sex=pd.Categorical.from_codes(random.integers(0, 2, rows), ["male", "female"]),
+        date=pd.Timestamp("1994-01-01") + pd.to_timedelta(random.integers(0, 2555, rows), "D"),
+    )
+
+
+def person_periods(rows: int) -> pd.DataFrame:
+    """About `rows` rows: four periods in which a marker prompts a treatment that lowers it."""
+    random, size, periods = np.random.default_rng(0), rows // 3, []
+    marker, treated = np.zeros((2, size))
+    for period in range(4):
+        marker = 0.6 * marker - 0.4 * treated + random.standard_normal(size)
+        treated = random.binomial(1, expit(-0.5 + treated + 0.5 * marker))
+        dead = random.binomial(1, expit(-2 + 0.5 * marker))
+        columns = {"period": period, "marker": marker, "treated": treated, "dead": dead}
+        periods.append(pd.DataFrame({"id": range(size), **columns}))
+    data = pd.concat(periods, ignore_index=True)
+    return data[data.groupby("id")["dead"].cumsum() == data["dead"]]
+
+
+def waiting_list(rows: int) -> pd.DataFrame:
+    """The histories, in whole weeks, of `rows` patients, about half of whom are treated."""
+    random = np.random.default_rng(0)
+    x, date = random.standard_normal(rows), random.integers(0, 50, rows)
+    offer, death, after = np.ceil(random.exponential([[20], [25], [60]] * np.exp(-0.3 * x)))
+    treated = (offer < death) & (offer < 100 - date)
+    death = np.where(treated, offer + after, death)
+    end, dead = np.minimum(death, 100 - date), 1 * (death <= 100 - date)
+    people = pd.DataFrame({"id": range(rows), "x": x, "date": date, "stop": end, "dead": dead})
+    before = people.assign(
+        start=0, stop=np.where(treated, offer, end), dead=dead * ~treated, treated=0
+    )
+    return pd.concat([before, people.assign(start=offer, treated=1)[treated]], ignore_index=True)
+
+
+def _on(table: Callable[[int], pd.DataFrame], function: str, **given: Any) -> Callable[..., Any]:
+    return lambda rows, **more: getattr(jaxsurv, function)(table(rows), **given | more)
+
+
+_plain = partial(_on, patients, time="time", event="dead")
+_groups = partial(_plain, exposure="treated", confounders=TERMS)
+_causes = {"event": "cause", "cause": 1}
+_by_age = {**_causes, "entry": "enters", "time": "leaves", "index_age": 55, "tau": 80}
+_registry = partial(_plain, time_unit="years", life_table="slovenia", age="age", date="date")
+_yearly = _registry("relative_hazard", covariates="age + elapsed")
+
+
+def _after_yearly(function: str, **given: Any) -> Callable[..., Any]:
+    return lambda rows, **more: getattr(jaxsurv, function)(_yearly(rows, **more), **given)
+
+
+ANALYSES: dict[str, Callable[..., Any]] = {
+    **{
+        f"rmst {method}": _groups("rmst", tau=5, method=method)
+        for method in ("ipw_km", "ipw_cox", "pooled_logistic", "g_computation", "pseudo", "ipcw")
+    },
+    "rmst doubly_robust": _groups("rmst", tau=5, method="doubly_robust", time="weeks"),
+    "survival_curves": _groups("survival_curves", at=[1, 5], truncate=0.01),
+    "cox": _plain("cox", covariates=TERMS),
+    "cox, tied": _plain("cox", covariates=TERMS, time="weeks", strata="sex"),
+    "rmst_regression": _plain("rmst_regression", covariates=TERMS, tau=5, link="log"),
+    "rmst_sensitivity": _groups("rmst_sensitivity", tau=5, lambdas=[1.5], variance="influence"),
+    "cumulative_incidence": _groups("cumulative_incidence", at=[1, 5], event="cause"),
+    "rmtl": _groups("rmtl", tau=5, event="cause"),
+    "rmtl_regression": _plain("rmtl_regression", covariates=TERMS, tau=5, method="ipcw", **_causes),
+    "rmtl_sensitivity": _groups(
+        "rmtl_sensitivity", tau=5, lambdas=[1.5], variance="influence", **_causes
+    ),
+    "fine_gray": _plain("fine_gray", covariates=TERMS, **_causes),
+    "lifetime_risk": _groups("lifetime_risk", **_by_age),
+    **{
+        f"lifetime_risk_regression {method}": _plain(
+            "lifetime_risk_regression", covariates=TERMS, method=method, **_by_age, **more
+        )
+        for method, more in {
+            "pseudo": {},
+            "fine_gray": {"time_varying": "x0"},
+            "flexible": {"knots": 3},
+        }.items()
+    },
+    **{
+        f"net_survival {method}": _registry("net_survival", at=[1, 5], method=method)
+        for method in ("pohar_perme", "pseudo", "ederer1", "ederer2")
+    },
+    "net_survival pseudo_life_table": _registry(
+        "net_survival", at=[1, 5], method="pseudo_life_table", width=1
+    ),
+    "crude_mortality": _registry("crude_mortality", at=[5]),
+    "net_logrank": _registry("net_logrank", group="sex", tau=5),
+    "excess_hazard piecewise": _registry("excess_hazard", covariates=TERMS, breaks=[1, 5]),
+    "excess_hazard em": _registry("excess_hazard", covariates=TERMS, method="em"),
+    "net_survival_regression": _registry("net_survival_regression", covariates=TERMS, at=3),
+    "relative_hazard": _yearly,
+    "relative_survival": _after_yearly("relative_survival", at=[1, 5]),
+    "relative_survival nonparametric": _after_yearly(
+        "relative_survival", at=[1, 5], method="nonparametric"
+    ),
+    "selection_sensitivity": _after_yearly(
+        "selection_sensitivity", psi=[1.05], delta=[0.5], at=[70]
+    ),
+    "dose_response": _plain(
+        "dose_response", exposure="dose", confounders="x0", variance="influence"
+    ),
+    "g_formula": _on(
+        person_periods,
+        "g_formula",
+        subject="id",
+        period="period",
+        event="dead",
+        covariates={
+            "marker": ("normal", "lag(marker) + lag(treated)"),
+            "treated": ("binary", "marker + lag(treated)"),
+        },
+        outcome="marker + treated",
+        strategies={"always": {"treated": 1}},
+        tau=4,
+        variance="influence",
+    ),
+    "effect_on_treated": _on(
+        waiting_list,
+        "effect_on_treated",
+        subject="id",
+        entry="start",
+        time="stop",
+        event="dead",
+        treatment="treated",
+        date="date",
+        covariates="x",
+        spacing=20,
+        tau=20,
+        stop=20,
+    ),
+}
