@@ -336,7 +336,7 @@ def _weights(
         ]
     )
     plots = {
-        "balance": BalancePlot(balance, "Absolute correlation with the exposure"),
+        "balance": BalancePlot(balance.copy, "Absolute correlation with the exposure"),
         "weights": HistogramPlot(final, np.zeros(len(final)), ["All"], "Weights", "Weight"),
     }
     return {"weights": spread, "balance": balance}, plots

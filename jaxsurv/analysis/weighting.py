@@ -1,6 +1,7 @@
 """The user's side of propensity weighting: its arguments, its failures and its diagnostics."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -141,21 +142,15 @@ def weight_diagnostics(
                 f"{effective:.1f}. Look at the overlap, and consider `truncate=0.01` or "
                 "`estimand='overlap'`."
             )
-    scored = [1] if len(groups) == 2 else range(len(groups))
-    overlap = [
-        (names[of], names[code], *np.quantile(propensity[inside, of], [0, 0.05, 0.5, 0.95, 1]))
-        for of in scored
-        for code, inside in enumerate(members)
-    ]
     own_score = propensity[np.arange(rows), 1 if len(groups) == 2 else groups.codes]
-    tables = {
+    tables: dict[str, Any] = {
         "weights": pd.DataFrame(
             spread, columns=["group", "rows", "effective_size", "min", "mean", "max"]
         ),
-        "overlap": pd.DataFrame(
-            overlap, columns=["propensity_of", "group", "min", "p05", "median", "p95", "max"]
+        "overlap": partial(_overlap, names, members, propensity),
+        "rows": partial(
+            pd.DataFrame, {"weight": final, "propensity": own_score}, sample.frame.index
         ),
-        "rows": pd.DataFrame({"weight": final, "propensity": own_score}, sample.frame.index),
     }
     of_what = groups.labels[1] if len(groups) == 2 else "the group that the row is in"
     by_group = (groups.codes, groups.labels)
@@ -164,9 +159,20 @@ def weight_diagnostics(
         "weights": HistogramPlot(final, *by_group, "Weights", "Weight"),
     }
     if confounders is not None:
-        tables["balance"] = _balance(groups, confounders, sample.weight, final)
+        tables["balance"] = partial(_balance, groups, confounders, sample.weight, final)
         plots["balance"] = BalancePlot(tables["balance"])
     return tables, plots
+
+
+def _overlap(names: list[Any], members: list[np.ndarray], propensity: np.ndarray) -> pd.DataFrame:
+    rows = [
+        (names[of], names[code], *np.quantile(propensity[inside, of], [0, 0.05, 0.5, 0.95, 1]))
+        for of in ([1] if len(names) == 2 else range(len(names)))
+        for code, inside in enumerate(members)
+    ]
+    return pd.DataFrame(
+        rows, columns=["propensity_of", "group", "min", "p05", "median", "p95", "max"]
+    )
 
 
 def _balance(

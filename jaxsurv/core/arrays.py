@@ -34,6 +34,17 @@ def bucket(size: int) -> int:
     return max(-(-size // step), 1) * step
 
 
+def check_shapes(**arrays: tuple[Any, int]) -> None:
+    """Refuse arrays that lack the number of axes given with each, or differ in their rows."""
+    given = {name: (np.shape(x), axes) for name, (x, axes) in arrays.items() if x is not None}
+    for name, (shape, axes) in given.items():
+        if len(shape) != axes:
+            raise ValueError(f"{name} must have {axes} axes, not the shape {shape}")
+    rows = {name: shape[0] for name, (shape, _) in given.items()}
+    if len(set(rows.values())) > 1:
+        raise ValueError(f"the arrays differ in their number of rows: {rows}")
+
+
 def as_float(values: ArrayLike) -> Array:
     """Keep a floating-point dtype; give integers and booleans the default one."""
     array = jnp.asarray(values)

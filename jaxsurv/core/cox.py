@@ -9,11 +9,10 @@ d whatever its weight, and not at all at weight 0.
 
 from typing import Any, NamedTuple
 
-import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.core.arrays import as_float, divide, down_rows, linear_predictor, matmul
+from jaxsurv.core.arrays import as_float, check_shapes, divide, down_rows, linear_predictor, matmul
 from jaxsurv.core.linalg import weighted_gram
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.risk_sets import (
@@ -102,7 +101,7 @@ def partial_log_likelihood(
     predictor: Array, sets: RiskSets, weight: Array, *, ties: str = "efron"
 ) -> Array:
     """The log partial likelihood of any linear `predictor` [n], differentiable in it and `weight`."""
-    chex.assert_equal_shape([predictor, sets.exit, weight])
+    check_shapes(predictor=(predictor, 1), sets=(sets.exit, 1), weight=(weight, 1))
     weight = as_float(weight)
     return _log_likelihood(as_float(predictor), sets, weight, factors(sets, weight, ties))
 
@@ -193,8 +192,7 @@ def fit_cox(
         start: [p] the first guess; zeros by default.
     """
     design = as_float(design)
-    chex.assert_rank(design, 2)
-    chex.assert_equal_shape_prefix([design, sets.exit, weight], 1)
+    check_shapes(design=(design, 2), sets=(sets.exit, 1), weight=(weight, 1))
     weight = jnp.asarray(weight, design.dtype)
     args = (design, offset, sets, weight, factors(sets, weight, ties))
     start = jnp.zeros_like(design[0]) if start is None else start

@@ -7,20 +7,20 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.arrays import as_float, linear_predictor, matmul
+from jaxsurv.core.arrays import as_float, check_shapes, linear_predictor, matmul
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.solver import Solution, minimise
 
 
-def _arguments(design: Array, response: Array, weight: Array) -> tuple[Array, Array, Array]:
+def _arguments(
+    design: Array, response: Array, weight: Array, axes: int = 1
+) -> tuple[Array, Array, Array]:
     design = as_float(design)
-    chex.assert_rank([design, weight], [2, 1])
-    chex.assert_equal_shape_prefix([design, response, weight], 1)
+    check_shapes(design=(design, 2), response=(response, axes), weight=(weight, 1))
     return design, jnp.asarray(response, design.dtype), jnp.asarray(weight, design.dtype)
 
 
@@ -108,7 +108,7 @@ def fit_multinomial(
 
     The parameters are [G - 1, p], one row for each class after the first.
     """
-    args = _arguments(design, member, weight)
+    args = _arguments(design, member, weight, 2)
     if start is None:
         start = jnp.zeros((member.shape[1] - 1, design.shape[1]), args[0].dtype)
     return minimise(_multinomial_loss, start, args, derivatives=_multinomial_derivatives)

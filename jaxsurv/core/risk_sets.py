@@ -9,15 +9,15 @@ censored at an event time is at risk for that event. Times are tied only if they
 
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import bucket, down_rows, namespace, put
+from jaxsurv.core.arrays import bucket, check_shapes, down_rows, namespace, put
 from jaxsurv.core.recurrence import running_sum
+from jaxsurv.core.scatter import scatter_sums
 
 
 class Lingering(NamedTuple):
@@ -81,9 +81,13 @@ def risk_sets(
     xp = namespace(time, event, entry, strata, leaves_first)
     times, happened = xp.asarray(time), xp.asarray(event) != 0
     times = times.astype(xp.result_type(times, 1.0))
-    columns = [xp.asarray(x) for x in (event, entry, strata, leaves_first) if x is not None]
-    chex.assert_rank(times, 1)
-    chex.assert_equal_shape([times, *columns])
+    check_shapes(
+        time=(times, 1),
+        event=(happened, 1),
+        entry=(entry, 1),
+        strata=(strata, 1),
+        leaves_first=(leaves_first, 1),
+    )
     rows = len(times)
 
     row_stratum = None if strata is None else xp.asarray(strata).astype("int32")
@@ -165,7 +169,7 @@ def locate(sorted_codes: Any, sorted_times: Any, codes: Any, times: Any) -> Any:
 
 def slot_sums(sets: RiskSets, slot: Array, values: Array) -> Array:
     """Add `values` [n, ...] into the slots [n] that they point at, giving [m, ...]."""
-    return jax.ops.segment_sum(values, slot, len(sets.time), mode="drop")
+    return scatter_sums(values, slot, len(sets.time))
 
 
 def event_sums(sets: RiskSets, values: Array) -> Array:
@@ -175,7 +179,11 @@ def event_sums(sets: RiskSets, values: Array) -> Array:
 
 def risk_sums(sets: RiskSets, values: Array) -> Array:
     """The sum of `values` [n, ...] over the rows at risk in each slot, [m, ...]."""
-    change = slot_sums(sets, sets.exit, values)
+    return _from_exits(sets, values, slot_sums(sets, sets.exit, values))
+
+
+def _from_exits(sets: RiskSets, values: Array, change: Array) -> Array:
+    """The same, given the sums `change` [m, ...] of `values` by their slot of exit."""
     if sets.entry is not None:
         change = change - slot_sums(sets, sets.entry, values)
     total = running_sum(change, sets.starts, reverse=True)
@@ -226,7 +234,10 @@ class Counts(NamedTuple):
 
 def counts(sets: RiskSets, weight: Array) -> Counts:
     """Count with `weight` [n, ...]; trailing axes give separate curves on the same slots."""
-    events, at_risk = event_sums(sets, weight), risk_sums(sets, weight)
+    # One pass over the rows: a slot's other exits go to an even place, and its events to the next.
+    both = scatter_sums(weight, 2 * sets.exit + sets.event, 2 * len(sets.time))
+    events = both[1::2]
+    at_risk = _from_exits(sets, weight, both[::2] + events)
     if sets.entry is None:
         return Counts(at_risk, events)
     # Taking out those yet to enter leaves rounding error where the total should be exactly 0, or

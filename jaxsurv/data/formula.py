@@ -170,6 +170,8 @@ class Recipe:
 def model_columns(model: Formula, frame: pd.DataFrame) -> tuple[np.ndarray, Recipe]:
     """The formula's columns [n, p] without the intercept, and how to make them again."""
     variables = {name: _variable(model, frame[name]) for name in model.variables(frame.columns)}
+    if (plain := _plain_columns(model, variables)) is not None:
+        return plain, Recipe(model, _plain_spec(model), dict.fromkeys(variables))
     matrix = evaluate(model, model.parsed, pd.DataFrame(variables, index=frame.index, copy=False))
     if matrix.shape[1] > MAX_COLUMNS + 1:
         raise InputError(
@@ -183,6 +185,28 @@ def model_columns(model: Formula, frame: pd.DataFrame) -> tuple[np.ndarray, Reci
         for name, values in variables.items()
     }
     return finite_columns(model, matrix, frame.index), Recipe(model, matrix.model_spec, categories)
+
+
+def _plain_columns(model: Formula, variables: dict[str, Any]) -> np.ndarray | None:
+    """The columns of a formula that only adds up finite numeric variables; otherwise None."""
+    terms = [term.factors for term in model.parsed][1:]
+    if not 0 < len(terms) <= MAX_COLUMNS or any(
+        len(factors) > 1 or factors[0].eval_method.value != "lookup" for factors in terms
+    ):
+        return None
+    columns = [variables[factors[0].expr] for factors in terms]
+    if not all(
+        isinstance(x, np.ndarray) and x.dtype == float and np.isfinite(x).all() for x in columns
+    ):
+        return None
+    return np.array(columns).T
+
+
+@lru_cache(maxsize=128)
+def _plain_spec(model: Formula) -> Any:
+    """What formulaic would learn about such a formula, which is the same for all data."""
+    row = pd.DataFrame(0.0, range(1), model.variables(pd.Index([])))
+    return evaluate(model, model.parsed, row).model_spec
 
 
 def evaluate(model: Formula, spec: Any, frame: pd.DataFrame) -> Any:

@@ -2,12 +2,11 @@
 
 from typing import Any, Literal, NamedTuple
 
-import chex
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import matmul, namespace
+from jaxsurv.core.arrays import check_shapes, matmul, namespace
 from jaxsurv.core.curves import Horizons, area_under, horizons, value_at
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.risk_sets import RiskSets, risk_sets
@@ -77,7 +76,7 @@ def cohort(
     xp = namespace(time, event, exposure, at, confounders, entry, propensity, outcome_covariates)
     sets = risk_sets(time, event, entry=entry)
     codes = xp.asarray(exposure)
-    chex.assert_equal_shape([codes, sets.exit])
+    check_shapes(time=(sets.exit, 1), exposure=(codes, 1))
     if xp is not jnp and not xp.isin(codes, xp.arange(groups)).all():
         raise ValueError(f"exposure must hold codes from 0 to {groups - 1}; set groups for more")
     member = (codes[:, None] == xp.arange(groups)).astype(sets.time.dtype)
@@ -89,8 +88,8 @@ def cohort(
     if marks is not None and xp is not jnp and (marks.any(axis=1) != sets.event).any():
         raise ValueError(f"event must hold codes from 0 to {causes}")
     known = None if propensity is None else xp.asarray(propensity)
-    if known is not None:
-        chex.assert_equal_shape([known, member])
+    if known is not None and known.shape != member.shape:
+        raise ValueError(f"propensity must have the shape {member.shape}, not {known.shape}")
     return Cohort(sets, member, horizons(sets.time, at), design, known, outcome, rows, marks, {})
 
 

@@ -66,6 +66,9 @@ class CoxRegression:
 
     ties: str = "efron"
 
+    # A replicate holds a weighted copy of the design.
+    cost = 8
+
     def __call__(self, data: CoxData, weight: Array) -> Estimate:
         sets, start = data.sets, data.start.get("Cox")
         fit = cox.fit_cox(

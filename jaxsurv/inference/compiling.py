@@ -1,4 +1,7 @@
-"""Compile whole programs once, with the compiler settings that suit them."""
+"""Compile whole programs once, with the compiler settings that suit them.
+
+None of the settings changes what is computed, and all are for CPUs.
+"""
 
 from collections.abc import Callable
 from functools import cache, lru_cache, partial
@@ -6,37 +9,41 @@ from typing import Any
 
 import jax
 
-_CPU_OPTIONS: dict[str, Any] = {
+# Reusing buffers keeps a batch in cache, and lowers the peak on large data.
+_ALWAYS = (("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),)
+_QUICKLY = (
     # The older code generator takes about half as long, and its code is at most a quarter slower.
-    "xla_cpu_use_fusion_emitters": False,
+    ("xla_cpu_use_fusion_emitters", False),
     # The default of 32 parts costs more to set up than it gains on programs of this size.
-    "xla_cpu_parallel_codegen_split_count": 4,
-}
+    ("xla_cpu_parallel_codegen_split_count", 4),
+)
+_ON_ONE_CORE = (
+    # When every core has a batch of its own, splitting an operation only makes threads wait.
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+    ("xla_cpu_prefer_vector_width", 512),
+)
 
 
 @cache
-def _options() -> dict[str, Any]:
-    """Those of the settings that this release of XLA knows. None changes what is computed."""
-    if jax.default_backend() != "cpu":
-        return {}
-    probe = jax.jit(lambda x: x).lower(0)
-    known = {}
-    for name, value in _CPU_OPTIONS.items():
-        try:
-            probe.compile({name: value})
-        except (RuntimeError, ValueError):
-            continue
-        known[name] = value
-    return known
+def _known(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
+    """Those of the settings that this release of XLA has."""
+    try:
+        jax.jit(lambda x: x, compiler_options=dict(options)).lower(0).compile()
+    except (RuntimeError, ValueError):
+        return tuple(each for each in options if len(options) > 1 and _known((each,)))
+    return options
 
 
 @lru_cache(maxsize=256)
-def compiled(function: Callable[..., Any], *static: Any, long_run: bool = False) -> Any:
+def compiled(
+    function: Callable[..., Any], *static: Any, long_run: bool = False, one_core: bool = False
+) -> Any:
     """`function` with its first arguments fixed at the hashable `static`, jitted.
 
     The result is for calling from Python, not from inside another transformation. It is
     compiled quickly, unless it is for a `long_run` that repays the compiler's best effort.
+    With `one_core`, the caller keeps the other cores busy.
     """
-    return jax.jit(
-        partial(function, *static), compiler_options=None if long_run else _options() or None
-    )
+    wanted = _ALWAYS + (() if long_run else _QUICKLY) + (_ON_ONE_CORE if one_core else ())
+    options = _known(wanted) if jax.default_backend() == "cpu" else ()
+    return jax.jit(partial(function, *static), compiler_options=dict(options) or None)

@@ -62,7 +62,10 @@ class Job:
     @property
     def jitted(self) -> Any:
         """The function of `shared` and one batch, on one device."""
-        return compiled(_whole, self.function, self.static, long_run=self.long_run)
+        crowded = devices.thread_count(self.rows) == devices.core_count()
+        return compiled(
+            _whole, self.function, self.static, long_run=self.long_run, one_core=crowded
+        )
 
     def batch_size(self, count: int, batch_of: Callable[[int], Any]) -> int:
         """The default lanes in a batch; fewer if the compiler finds that a device cannot hold them."""

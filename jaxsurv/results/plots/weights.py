@@ -1,6 +1,8 @@
 """Diagnostic plots for weighting: balance, and the spread of weights and propensities."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,13 @@ from jaxsurv.results.plots.canvas import GREY, legend, line, marker
 class BalancePlot:
     """The largest absolute imbalance of each `term`, `before` and `after` weighting."""
 
-    balance: pd.DataFrame
+    table: Callable[[], pd.DataFrame]
     x_label: str = "Absolute standardised mean difference"
+
+    @cached_property
+    def balance(self) -> pd.DataFrame:
+        """The table, made when it is first drawn."""
+        return self.table()
 
     @property
     def size(self) -> tuple[float, float]:

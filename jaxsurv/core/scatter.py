@@ -1,0 +1,49 @@
+"""Add rows into slots, with replicates side by side in memory.
+
+Under `vmap`, JAX's own scatter puts replicates first, so each row is spread over the whole batch.
+As a primitive this one can keep them last, where the running sums want them too.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+
+def scatter_sums(values: Array, index: Array, size: int) -> Array:
+    """[size, ...] the sums of `values` [n, ...] by `index` [n]; an index of `size` or more is dropped."""
+    return _scatter.bind(jnp.asarray(values), jnp.asarray(index), size=size)
+
+
+def _plain(values: Array, index: Array, *, size: int) -> Array:
+    return jax.ops.segment_sum(values, index, size, mode="drop")
+
+
+def _shape(values: Any, index: Any, *, size: int) -> Any:
+    if index.shape != values.shape[:1]:
+        raise ValueError(f"there are {values.shape[:1]} values for {index.shape} rows")
+    return values.update(shape=(size, *values.shape[1:]), weak_type=False)
+
+
+def _transpose(cotangent: Any, _values: Any, index: Array, *, size: int) -> list[Any]:
+    return [jnp.take(ad.instantiate_zeros(cotangent), index, 0, mode="fill", fill_value=0), None]
+
+
+def _batch(operands: tuple[Array, Array], axes: tuple[Any, Any], *, size: int) -> Any:
+    if axes[1] is not None:
+        return jax.vmap(partial(_plain, size=size), axes)(*operands), 0
+    values = jnp.moveaxis(operands[0], axes[0], -1)
+    return _scatter.bind(values, operands[1], size=size), values.ndim - 1
+
+
+_scatter = Primitive("scatter_sums")
+_scatter.def_abstract_eval(_shape)
+_scatter.def_impl(_plain)
+ad.defjvp(_scatter, lambda change, _, index, size: _scatter.bind(change, index, size=size), None)
+ad.primitive_transposes[_scatter] = _transpose
+batching.primitive_batchers[_scatter] = _batch
+mlir.register_lowering(_scatter, mlir.lower_fun(_plain, multiple_results=False))
