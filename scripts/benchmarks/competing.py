@@ -9,18 +9,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from harness import (
-    COVARIATES,
-    compare,
-    for_r,
-    in_fresh_process,
-    machine,
-    r_peer,
-    seconds,
-    synthetic,
-)
+from harness import compare, for_r, growth, r_peer, timed
 
 import jaxsurv
+from jaxsurv.bench import COVARIATES, synthetic
 
 MODEL = {"time": "time", "event": "cause", "cause": 1, "covariates": COVARIATES}
 
@@ -31,40 +23,40 @@ def competing(rows: int) -> pd.DataFrame:
     return data.assign(cause=cause)[["time", "cause", *COVARIATES]]
 
 
-def lifetime() -> dict[str, float]:
-    data = competing(1_000_000)
+def fine_gray(rows: int):
+    return partial(jaxsurv.fine_gray, competing(rows), **MODEL)
+
+
+def lifetime(rows: int):
+    data = competing(rows)
     random = np.random.default_rng(2)
     data["time"] = 55 + 20 * data["time"] + 1e-3
     data["entry"] = 55 + (data["time"] - 55.001) * np.maximum(
         random.uniform(-0.5, 0.5, len(data)), 0
     )
-    work = partial(
+    return partial(
         jaxsurv.lifetime_risk_regression, data, **MODEL, entry="entry", index_age=55, tau=95
     )
-    return {"seconds": seconds(work)}
 
 
 def main() -> None:
-    print(machine())
     for rows, function, peer in ((5_000, "crr", "cmprsk::crr"), (20_000, "cifreg", "mets::cifreg")):
         data = competing(rows)
         with tempfile.TemporaryDirectory() as folder:
             theirs = r_peer("fine_gray.R", function, for_r(data, folder))
         work = partial(jaxsurv.fine_gray, data, **MODEL)
+        ours = timed(work, 9)
         assert math.isclose(
             work().summary()["estimate"][0], theirs["first_coefficient"], rel_tol=1e-3
         )
         compare(
-            f"Fine-Gray with errors, {rows:,} × 10, compiled",
+            f"Fine-Gray with errors, {rows:,} × 10",
             f"R `{peer}`",
             theirs["seconds"],
-            seconds(work, 9),
+            ours,
         )
-    found = in_fresh_process(__file__, "lifetime")
-    print(
-        "Lifetime-risk regression by pseudo-values, 1,000,000 × 10, delayed entry, influence errors: "
-        f"first call {found['seconds']:.1f} s, peak {found['peak_gb']:.2f} GB"
-    )
+    growth("Fine-Gray, 10 covariates", fine_gray, 200_000)
+    growth("Lifetime-risk regression, 10 covariates", lifetime, 1_000_000, 1)
 
 
 if __name__ == "__main__":

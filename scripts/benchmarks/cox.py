@@ -5,24 +5,15 @@ Run `python scripts/benchmarks/cox.py`. It needs R with survival, and `pip insta
 
 import math
 import tempfile
+from functools import partial
 
 import jax
 import numpy as np
 import pandas as pd
-from harness import (
-    CONFOUNDERS,
-    COVARIATES,
-    GBSG,
-    compare,
-    for_r,
-    in_fresh_process,
-    machine,
-    r_peer,
-    seconds,
-    synthetic,
-)
+from harness import GBSG, compare, for_r, growth, r_peer, timed
 
 import jaxsurv
+from jaxsurv.bench import CONFOUNDERS, COVARIATES, seconds, synthetic
 from jaxsurv.core import risk_sets
 from jaxsurv.estimators import CoxRegression, cox_data
 
@@ -33,14 +24,9 @@ def refits() -> None:
     import survival
 
     data, terms = pd.read_csv(GBSG), f"hormon + {CONFOUNDERS}"
-    theirs, work = r_peer("cox.R", "refits", GBSG), "1,000 Cox refits, GBSG, compiled"
-    ours = seconds(
-        lambda: jaxsurv.cox(
-            data, time="rfstime", event="status", covariates=terms, replicates=1000
-        ),
-        11,
-        warm_up=True,
-    )
+    theirs, work = r_peer("cox.R", "refits", GBSG, repeats=3), "1,000 Cox refits, GBSG"
+    given = {"time": "rfstime", "event": "status", "covariates": terms, "replicates": 1000}
+    ours = timed(partial(jaxsurv.cox, data, **given), 31)
     for peer in ("coxph", "coxph.fit"):
         compare(work, f"R `{peer}` loop", theirs[peer], ours)
     samples = [
@@ -62,22 +48,21 @@ def large() -> None:
 
     data = synthetic(1_000_000)[["time", "event", *COVARIATES]]
     with tempfile.TemporaryDirectory() as folder:
-        theirs = r_peer("cox.R", "large", for_r(data, folder))
+        theirs = r_peer("cox.R", "large", for_r(data, folder), repeats=3)
 
     def table(variance: str) -> pd.DataFrame:
         return jaxsurv.cox(data, **ROWS, covariates=COVARIATES, variance=variance).summary()
 
-    first, ours = seconds(lambda: table("influence")), seconds(lambda: table("influence"), 3)
+    ours = timed(lambda: table("influence"), 3)
     assert math.isclose(
         table("influence")["estimate"][0], theirs["first_coefficient"], rel_tol=1e-6
     )
     work = "Cox, 1,000,000 × 10, DataFrame to table"
     model = f"Surv(time, event) ~ {' + '.join(COVARIATES)}"
     pypi = seconds(lambda: survival.coxph(model, data=data))
-    compare(f"{work}, compiled", "R `coxph`", theirs["coxph"], ours)
-    compare(f"{work}, compiled", "PyPI `survival`", pypi, ours)
-    compare("the same, first call", "R `coxph`", theirs["coxph"], first)
-    classic = seconds(lambda: table("classic"), 3, warm_up=True)
+    compare(work, "R `coxph`", theirs["coxph"], ours)
+    compare(work, "PyPI `survival`", pypi, ours)
+    classic = timed(lambda: table("classic"), 3)
     compare(
         "the same with model-based errors, as the peers have", "R `coxph`", theirs["coxph"], classic
     )
@@ -93,29 +78,33 @@ def large() -> None:
             arrays = cox_data(risk_sets(time, event), design)
             jax.block_until_ready(fit_with_variance(arrays, np.ones(len(time))))
 
-    ours = seconds(from_arrays, 5, warm_up=True)
-    compare("the same from unsorted arrays, compiled", "R `coxph.fit`", theirs["coxph.fit"], ours)
+    ours = timed(from_arrays, 5)
+    compare("the same from unsorted arrays", "R `coxph.fit`", theirs["coxph.fit"], ours)
 
 
 def pseudo() -> None:
     data = synthetic(100_000)[["time", "event", *COVARIATES]]
     with tempfile.TemporaryDirectory() as folder:
         theirs = r_peer("cox.R", "pseudo", for_r(data, folder))["pseudo"]
-    ours = seconds(lambda: jaxsurv.pseudo_values(data, **ROWS, tau=2), 5, warm_up=True)
+    ours = timed(lambda: jaxsurv.pseudo_values(data, **ROWS, tau=2), 5)
     compare(
-        "exact pseudo-values, n = 100,000, compiled",
+        "exact pseudo-values, n = 100,000",
         "R `survival::pseudo`, approximate",
         theirs,
         ours,
     )
 
 
-def g_computation() -> dict[str, float]:
-    data = synthetic(250_000)
+def regression(rows: int):
+    return partial(jaxsurv.cox, synthetic(rows), **ROWS, covariates=COVARIATES)
+
+
+def g_computation(rows: int):
+    data = synthetic(rows)
     data["level"] = pd.qcut(
         data["x0"] + np.random.default_rng(1).normal(size=len(data)), 5, labels=False
     )
-    end = np.sort(data["time"][data["event"] == 1])[9_999]
+    end = np.sort(data["time"][data["event"] == 1])[rows // 25 - 1]
     data = data.assign(
         event=data["event"] * (data["time"] <= end), time=data["time"].clip(upper=end)
     )
@@ -126,22 +115,15 @@ def g_computation() -> dict[str, float]:
         "tau": end,
         "method": "g_computation",
     }
-    return {
-        "first": seconds(lambda: jaxsurv.rmst(data, **given)),
-        "seconds": seconds(lambda: jaxsurv.rmst(data, **given)),
-    }
+    return partial(jaxsurv.rmst, data, **given)
 
 
 def main() -> None:
-    print(machine())
     refits()
     large()
     pseudo()
-    found = in_fresh_process(__file__, "g_computation")
-    print(
-        "G-computation with errors, 250,000 rows, 10,000 events, 5 levels: "
-        f"{found['seconds']:.1f} s (first call {found['first']:.1f} s), peak {found['peak_gb']:.2f} GB"
-    )
+    growth("Cox, 10 covariates", regression, 1_000_000)
+    growth("G-computation, 5 levels, 4% events", g_computation, 250_000)
 
 
 if __name__ == "__main__":

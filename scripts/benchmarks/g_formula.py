@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import HERE, compare, in_fresh_process, machine, run, seconds
+from harness import HERE, compare, growth, run, timed
 from scipy.special import expit
 
 import jaxsurv
@@ -41,8 +41,8 @@ def small(competing: bool, n: int = 2500) -> pd.DataFrame:
     return until_event(periods)
 
 
-def conner_size() -> dict[str, float]:
-    random, n, periods = np.random.default_rng(0), 4400, []
+def conner(n: int, replicates: int = 10):
+    random, periods = np.random.default_rng(0), []
     age, x, flags = random.uniform(45, 55, n), random.normal(size=(3, n)), np.zeros((5, n))
     normal, binary = ["bmi", "sbp", "dbp"], ["smokes", "treated", "diabetes", "failure", "infarct"]
     for k in range(-3, 20):
@@ -53,7 +53,7 @@ def conner_size() -> dict[str, float]:
         periods.append(pd.DataFrame({"id": range(n), "k": k, "age": age, "y": y, **columns}))
     names = normal + binary
     past = ["age", "rcs(k, 4)", *(f"lag({name}, {lag})" for name in names for lag in (1, 2, 3))]
-    analyse = partial(
+    return partial(
         jaxsurv.g_formula,
         until_event(periods),
         **NAMES,
@@ -67,13 +67,15 @@ def conner_size() -> dict[str, float]:
             "always obese": {"bmi": {"min": 30}},
             "losing": {"bmi": {"factor": 0.9, "when": "bmi > 25"}},
         },
-        replicates=500,
+        replicates=replicates,
     )
-    return {"seconds": seconds(analyse)}
+
+
+def conner_in_full(n: int):
+    return conner(n, 500)
 
 
 def main() -> None:
-    print(machine())
     for competing in (False, True):
         data = small(competing)
         with tempfile.TemporaryDirectory() as folder:
@@ -93,30 +95,15 @@ def main() -> None:
             competing="L2 + L3" if competing else None,
             strategies={"never": {"A": 0}, "always": {"A": 1}},
         )
-        risks = np.array(
-            [
-                analyse(replicates=0, seed=seed).summary().query("term == 'risk'")["estimate"]
-                for seed in range(20)
-            ]
+        ours = timed(partial(analyse, replicates=200))
+        risks = (
+            analyse(replicates=0, simulated=200_000).summary().query("term == 'risk'")["estimate"]
         )
-        print(
-            "risks",
-            risks.mean(axis=0).round(4),
-            "Monte Carlo SD",
-            risks.std(axis=0).round(4),
-            "pygformula",
-            theirs["risk"],
-        )
-        analyse(replicates=2)
-        ours = seconds(partial(analyse, replicates=200)) / 200
-        compare(
-            f"One g-formula replicate{', competing event' * competing}",
-            "pygformula",
-            theirs["seconds"],
-            ours,
-        )
-    if "--small" not in sys.argv:
-        print("Conner's size, 500 replicates, cold:", in_fresh_process(__file__, "conner_size"))
+        assert np.allclose(risks, theirs["risk"], atol=0.01)
+        work = f"200 g-formula replicates, 2,500 subjects{', competing event' * competing}"
+        compare(work, "pygformula, 200 × 1", 200 * theirs["seconds"], ours)
+    growth("g-formula, 20 years, 8 covariates, 3 lags, 10 replicates", conner, 8_800, 1)
+    growth("the same at Conner's size, 500 replicates", conner_in_full, 4_400, 0)
 
 
 if __name__ == "__main__":

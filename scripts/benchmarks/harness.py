@@ -1,34 +1,31 @@
-"""What the benchmarks share: timing, peers in other processes, and peak memory."""
+"""What the benchmarks share: timing, peers in other processes, peak memory, and table rows."""
 
 import json
 import os
-import platform
-import statistics
 import subprocess
 import sys
-import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
+from jaxsurv.bench import seconds
+
 HERE = Path(__file__).parent
-BUNDLED = HERE.parents[1] / "jaxsurv" / "data" / "bundled"
-GBSG = BUNDLED / "gbsg.csv"
-CONFOUNDERS = "age + meno + size + grade + nodes + pgr + er"
-COVARIATES = [f"x{i}" for i in range(10)]
+GBSG = HERE.parents[1] / "jaxsurv" / "data" / "bundled" / "gbsg.csv"
 
 
-def synthetic(rows: int) -> pd.DataFrame:
-    """Ten confounders, a binary exposure and untied times, in no particular order."""
-    random = np.random.default_rng(0)
-    data = pd.DataFrame(random.standard_normal((rows, 10)), columns=COVARIATES)
-    score = 0.2 * data.sum(axis=1)
-    data["treated"] = (random.logistic(size=rows) < score).astype(int)
-    death = random.exponential(np.exp(0.3 * data["treated"] - score))
-    loss = random.exponential(2, rows)
-    return data.assign(time=np.minimum(death, loss), event=(death <= loss).astype(int))
+class Timed(NamedTuple):
+    """Seconds for the first call, which compiles, and the median of later calls."""
+
+    first: float
+    compiled: float
+
+
+def timed(work: Callable[[], object], repeats: int = 1) -> Timed:
+    """Time `work`, which must not have run before in this process."""
+    return Timed(seconds(work), seconds(work, repeats))
 
 
 def for_r(data: pd.DataFrame, folder: str) -> Path:
@@ -36,18 +33,6 @@ def for_r(data: pd.DataFrame, folder: str) -> Path:
     path = Path(folder) / "rows.bin"
     data.to_numpy(float).T.tofile(path)
     return path
-
-
-def seconds(work: Callable[[], object], repeats: int = 1, warm_up: bool = False) -> float:
-    """The median time that `work` takes."""
-    if warm_up:
-        work()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
 
 
 def run(*command: object, **environment: str) -> str:
@@ -59,20 +44,11 @@ def run(*command: object, **environment: str) -> str:
     return done.stdout
 
 
-def r_peer(script: str, *arguments: object) -> dict[str, float]:
-    """Run an R script from peers/ that prints lines of a name and a number."""
-    lines = run("Rscript", HERE / "peers" / script, *arguments).splitlines()
-    return {name: float(value) for name, value in (line.split() for line in lines)}
-
-
-def in_fresh_process(script: str, function: str, *arguments: object) -> dict[str, float]:
-    """Call a function of `script` in a new process; return its figures and `peak_gb`."""
-    code = (
-        f"import json, sys; sys.path.insert(0, {str(HERE)!r}); import harness, runpy;"
-        f"figures = runpy.run_path({script!r})[{function!r}](*{arguments!r});"
-        "print(json.dumps(figures | {'peak_gb': harness.peak_gb()}))"
-    )
-    return json.loads(run(sys.executable, "-c", code).splitlines()[-1])
+def r_peer(script: str, *arguments: object, repeats: int = 1) -> dict[str, float]:
+    """Run an R script from peers/ that prints lines of a name and a number; take the medians."""
+    runs = [run("Rscript", HERE / "peers" / script, *arguments) for _ in range(repeats)]
+    found = [dict(line.split() for line in each.splitlines()) for each in runs]
+    return pd.DataFrame(found).astype(float).median().to_dict()
 
 
 def peak_gb() -> float:
@@ -81,20 +57,42 @@ def peak_gb() -> float:
     return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
-def machine() -> str:
-    """The hardware and versions that the figures belong to."""
-    import jax
+def row(table: str, *cells: object) -> None:
+    """Print a row for the table of that name in docs/performance.md."""
+    print(f"{table}: | {' | '.join(map(str, cells))} |", flush=True)
 
-    info = Path("/proc/cpuinfo").read_text()
-    model = info.split("model name")[1].splitlines()[0].strip(" \t:")
-    return (
-        f"{model}, {os.cpu_count()} cores, backend {jax.default_backend()}, "
-        f"Python {platform.python_version()}, JAX {jax.__version__}"
+
+def short(value: float) -> str:
+    """Two significant digits, or all those before the point."""
+    return f"{value:,.0f}" if value >= 9.95 else f"{value:#.2g}"
+
+
+def compare(work: str, peer: str, theirs: float, ours: Timed) -> None:
+    """A row of the comparison. Ratios below 1, where the peer wins, are bold."""
+    ratios = [theirs / each for each in (ours.compiled, ours.first)]
+    shown = [f"**{short(x)}×**" if x < 1 else f"{short(x)}×" for x in ratios]
+    row("peers", work, peer, short(theirs), short(ours.compiled), short(ours.first), *shown)
+
+
+def growth(
+    work: str, prepare: Callable[[int], Callable[[], object]], size: int, repeats: int = 3
+) -> None:
+    """A row for `prepare(size)()` and for a tenth of that size, each in a process of its own.
+
+    With no `repeats`, only the first call at full size is made.
+    """
+
+    def measure(size: int) -> list[float]:
+        code = (
+            f"import sys; sys.path.insert(0, {str(HERE)!r}); import harness, runpy;"
+            f"work = runpy.run_path({prepare.__code__.co_filename!r})[{prepare.__name__!r}]({size});"
+            "first, peak = harness.seconds(work), harness.peak_gb();"
+            f"print([first, {repeats} and harness.seconds(work, {repeats}), peak])"
+        )
+        return json.loads(run(sys.executable, "-c", code).splitlines()[-1])
+
+    first, whole, peak = measure(size)
+    later, factor = (
+        (short(whole), f"{short(whole / measure(size // 10)[1])}×") if repeats else ("", "")
     )
-
-
-def compare(work: str, peer: str, peer_seconds: float, own_seconds: float) -> None:
-    """Print one row of the comparison."""
-    ratio = peer_seconds / own_seconds
-    print(f"| {work} | {own_seconds:.3g} s | {peer} | {peer_seconds:.3g} s | {ratio:.1f}× |")
-    sys.stdout.flush()
+    row("growth", work, f"{size:,}", later, short(first), f"{peak:.2f}", factor)

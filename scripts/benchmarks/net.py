@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import compare, in_fresh_process, machine, r_peer, seconds
+from harness import compare, growth, r_peer, timed
 
 import jaxsurv
 
@@ -39,27 +39,22 @@ def patients(rows: int) -> pd.DataFrame:
     )
 
 
-def large(rows: int) -> dict[str, float]:
-    work = partial(jaxsurv.net_survival, patients(rows), **GIVEN)
-    return {"first": seconds(work), "seconds": seconds(work)}
+def large(rows: int):
+    return partial(jaxsurv.net_survival, patients(rows), **GIVEN)
 
 
 def main() -> None:
-    print(machine())
     data = patients(60_000)
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(Path(folder) / "patients.csv", index=False)
         theirs = r_peer("net.R", Path(folder) / "patients.csv")
     for variance in ("classic", "influence"):
         work = partial(jaxsurv.net_survival, data, **GIVEN, variance=variance)
+        ours = timed(work, 5)
         assert abs(work().summary()["estimate"][4] - theirs["five_years"]) < 1e-3
-        what = f"Pohar Perme, 60,000 patients, every day of 20 years, yearly {variance} errors, compiled"
-        compare(what, "R `relsurv::rs.surv`", theirs["seconds"], seconds(work, 5))
-    small, big = (in_fresh_process(__file__, "large", rows) for rows in (100_000, 1_000_000))
-    print(
-        f"Pohar Perme with influence errors: 100,000 rows {small['seconds']:.2f} s, 1,000,000 rows "
-        f"{big['seconds']:.2f} s (first call {big['first']:.1f} s), peak {big['peak_gb']:.2f} GB"
-    )
+        what = f"Pohar Perme, 60,000 patients, every day of 20 years, yearly {variance} errors"
+        compare(what, "R `relsurv::rs.surv`", theirs["seconds"], ours)
+    growth("Pohar Perme", large, 1_000_000)
 
 
 if __name__ == "__main__":

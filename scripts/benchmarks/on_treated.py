@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import HERE, compare, in_fresh_process, machine, run, seconds
+from harness import HERE, compare, growth, run, timed
 
 import jaxsurv
 
@@ -67,36 +67,23 @@ analyse = partial(
 )
 
 
-def large(size: int) -> dict[str, float]:
-    rows = waiting_list(size)
-    return {
-        "seconds": seconds(lambda: analyse(rows)),
-        "treated": rows.groupby("id")["treated"].max().mean(),
-    }
+def large(size: int):
+    return partial(analyse, waiting_list(size))
 
 
 def main() -> None:
-    print(machine())
     rows = waiting_list(1500)
     with tempfile.TemporaryDirectory() as folder:
         rows.to_csv(path := Path(folder) / "rows.csv", index=False)
         theirs = json.loads(
             run("Rscript", HERE.parent / "reference" / "on_treated.R", path, 30, 1826, TERMS)
         )
+    ours = timed(lambda: analyse(rows, replicates=0), 3)
     table = analyse(rows, replicates=0).summary().set_index("term")["estimate"]
-    print("RMST without treatment:", table["rmst_untreated"], "in R:", theirs["rmst_untreated"])
+    assert np.isclose(table["rmst_untreated"], theirs["rmst_untreated"], rtol=1e-6).all()
     peer = f"R `coxph` on {theirs['rows']:,} expanded rows"
-    compare(
-        "1,500 patients, estimates, compiled",
-        peer,
-        theirs["seconds"],
-        seconds(lambda: analyse(rows, replicates=0)),
-    )
-    for size in (6_700, 67_000):
-        print(
-            f"{size:,} patients with standard errors, cold:",
-            in_fresh_process(__file__, "large", size),
-        )
+    compare("effect on the treated, 1,500 patients, estimates", peer, theirs["seconds"], ours)
+    growth("Effect on the treated, 96 cross-sections, 15 covariates", large, 67_000, 1)
 
 
 if __name__ == "__main__":

@@ -3,16 +3,23 @@
 Run `python scripts/benchmarks/sensitivity.py`. It needs R with the survival package.
 """
 
+from functools import partial
+
 import pandas as pd
-from harness import COVARIATES, GBSG, compare, machine, r_peer, seconds, synthetic
+from harness import GBSG, compare, growth, r_peer, timed
 
 import jaxsurv
+from jaxsurv.bench import COVARIATES, synthetic
 
 LEE = "age * log(age) + meno + I(size > 20) + I(size > 50) + sqrt(nodes) + er"
 
 
+def large(rows: int):
+    given = {"time": "time", "event": "event", "exposure": "treated", "confounders": COVARIATES}
+    return partial(jaxsurv.rmst_sensitivity, synthetic(rows), **given, tau=2, replicates=0)
+
+
 def main() -> None:
-    print(machine())
     data = pd.read_csv(GBSG)
     given = {
         "time": "rfstime",
@@ -22,28 +29,14 @@ def main() -> None:
         "tau": 1826.25,
     }
     theirs = r_peer("rmst_bootstrap.R", GBSG, "usual")["seconds"]
-    ours = seconds(lambda: jaxsurv.rmst_sensitivity(data, **given), 3, warm_up=True)
+    ours = timed(lambda: jaxsurv.rmst_sensitivity(data, **given), 3)
     compare(
-        "sensitivity table, 7 values of Λ, 1,000 replicates, compiled",
+        "sensitivity table, 7 values of Λ, 1,000 replicates",
         "usual R loop, Λ = 1 alone",
         theirs,
         ours,
     )
-    given = {
-        "time": "time",
-        "event": "event",
-        "exposure": "treated",
-        "confounders": COVARIATES,
-        "tau": 2,
-    }
-    for rows in (10_000, 100_000):
-        large = synthetic(rows)
-        took = seconds(
-            lambda large=large: jaxsurv.rmst_sensitivity(large, **given, replicates=0),
-            3,
-            warm_up=True,
-        )
-        print(f"Sensitivity ranges and tipping point, 7 values of Λ, {rows:,} rows: {took:.2f} s")
+    growth("Sensitivity ranges and tipping point, no intervals", large, 100_000)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,41 @@
+"""Rerun every comparison, and write the tables of docs/performance.md.
+
+Run `python scripts/benchmarks/all.py FOLDER` on a quiet machine. Each script's rows are kept in
+FOLDER, so an interrupted run resumes; delete a file there to measure it again.
+"""
+
+import re
+import sys
+from pathlib import Path
+
+from harness import HERE, run
+
+from jaxsurv.bench import hardware
+
+SCRIPTS = (
+    *("rmst", "cox", "simulation", "sensitivity", "competing", "net"),
+    *("dose_response", "g_formula", "on_treated", "limits", "precision"),
+)
+
+
+def main(folder: Path) -> None:
+    folder.mkdir(exist_ok=True)
+    lines = []
+    for name in SCRIPTS:
+        saved = folder / f"{name}.txt"
+        if not saved.exists():
+            saved.write_text(run(sys.executable, HERE / f"{name}.py"))
+        print(saved.read_text(), end="", flush=True)
+        lines += saved.read_text().splitlines(keepends=True)
+
+    def table(found: re.Match[str]) -> str:
+        rows = [x.split(": ", 1)[1] for x in lines if x.startswith(f"{found[2]}: ")]
+        return found[1] + "".join(rows)
+
+    page = HERE.parents[1] / "docs" / "performance.md"
+    text = re.sub(r"(<!-- (\w+) -->\n\|.*\n\|.*\n)(?:\|.*\n)*", table, page.read_text())
+    page.write_text(re.sub(r"(?m)^Hardware: .*", f"Hardware: {hardware()}.", text))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

@@ -1,0 +1,38 @@
+"""How far float32 moves each analysis's estimates and standard errors from those in float64."""
+
+import json
+import sys
+import warnings
+
+import numpy as np
+from analyses import ANALYSES
+from harness import row, run
+
+SMALL, LARGE = 10_000, 1_000_000
+# These take minutes, or many gigabytes, at a million rows.
+AT_A_TENTH = ("rmst_sensitivity", "rmtl_sensitivity", "dose_response", "effect_on_treated")
+
+
+def errors(name: str, rows: int) -> list[float]:
+    """The largest moves of an estimate and of its error, in percent of that error; and any warning."""
+    warnings.simplefilter("ignore")
+    single, double = (ANALYSES[name](rows, precision=x) for x in ("float32", "float64"))
+    ours, exact = single.summary(), double.summary()
+    unit = exact["std_error"].where(exact["std_error"] > 0)
+    moves = [100 * np.nanmax((ours[x] - exact[x]).abs() / unit) for x in ("estimate", "std_error")]
+    return [*moves, any("float32" in x for x in single.warnings)]
+
+
+def main() -> None:
+    for name in ANALYSES:
+        rows = LARGE // 10 if name in AT_A_TENTH else LARGE
+        small, large = json.loads(run(sys.executable, __file__, name, rows))
+        cells = [f"{x[0]:.2f}{' (warned)' * x[2]}" for x in (small, large)]
+        row("precision", name, cells[0], f"{rows:,}", cells[1], f"{large[1]:.2f}")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        print(json.dumps([errors(sys.argv[1], rows) for rows in (SMALL, int(sys.argv[2]))]))
+    else:
+        main()
