@@ -127,9 +127,7 @@ def _hazard_regression(
         0.0 if offsets is None else pad(offsets - mean_offset),
         pad(events == 1) if competing else None,
     )
-    # Without tied events the two rules agree, and Breslow's is less work.
-    tied = np.bincount(np.asarray(sets.exit)[np.asarray(sets.event)]).max() > 1
-    estimator = (FineGray if competing else CoxRegression)(ties if tied else "breslow")
+    estimator = (FineGray if competing else CoxRegression)(ties)
     fitted = fit(
         estimator, arrays, sample, chosen, explain={"Cox": monotone(columns)}, strata=codes
     )

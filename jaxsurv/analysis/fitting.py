@@ -88,7 +88,8 @@ def _plain(estimator: Any, data: Any, weight: Any) -> Estimate:
 
 
 def _influence(estimator: Any, data: Any, weight: Any) -> tuple[Estimate, Any]:
-    return influence(estimator, data, weight)[:2]
+    quick = hasattr(estimator, "quick_influence") and estimator.quick_influence(data, weight)
+    return quick or influence(estimator, data, weight)[:2]
 
 
 def _classic(estimator: Any, data: Any, weight: Any) -> tuple[Estimate, Any]:
@@ -109,6 +110,7 @@ def fit(
 
     Args:
         estimator: returns an `Estimate`; has `classic_covariance` if the method has such a formula,
+            `quick_influence` if its influence values have a closed form,
             `for_replicates` if the bootstrap may use a quicker form of it,
             and `refined` if its output can show that it needs a finer approximation.
         data: its data, padded as `sample.pad` does, with a field `start` if it fits models.

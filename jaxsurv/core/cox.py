@@ -40,7 +40,7 @@ def factors(sets: RiskSets, weight: Array, ties: str) -> Factors:
     """The parts of the likelihood that do not depend on the linear predictor."""
     if ties not in TIES:
         raise ValueError(f"ties must be 'efron' or 'breslow', not {ties!r}")
-    if ties == "breslow":
+    if ties == "breslow" or sets.event_rows is None:
         return Factors(event_sums(sets, weight), None, None)
     slot = at_slot(sets.exit, sets.event_rows, len(sets.time))
     own = at_slot(weight * sets.event, sets.event_rows)
@@ -53,7 +53,7 @@ def factors(sets: RiskSets, weight: Array, ties: str) -> Factors:
 def denominators(sets: RiskSets, terms: Factors, values: Array) -> Array:
     """The sum of `values` [n, ...] over each factor's risk set."""
     at_risk = risk_sums(sets, values)
-    if terms.slot is None or terms.fraction is None:
+    if terms.slot is None or terms.fraction is None or sets.event_rows is None:
         return at_risk
     tied = slot_sums(
         sets,
@@ -154,6 +154,26 @@ def information(
     """
     expected = weight * state.risk * exposure_to(sets, terms, mass / state.denominator)
     return weighted_gram(design, expected) - weighted_gram(state.mean, mass), expected
+
+
+def score_residuals(
+    design: Array, sets: RiskSets, weight: Array, terms: Factors, state: Moments, g: Array
+) -> tuple[Array, Array]:
+    """Schoenfeld's residuals, and each row's part of the score of the covariates times `g` [m].
+
+    Both are [n, p] and not multiplied by weights. With g = 1 the second is the derivative of the
+    score in the row's weight.
+    """
+    hazard = (g if terms.slot is None else at_slot(g, terms.slot)) * terms.mass / state.denominator
+    mean = state.mean
+    if terms.slot is not None:
+        mean = divide(
+            by_slot(sets, terms, terms.mass[:, None] * mean), event_sums(sets, weight)[:, None]
+        )
+    schoenfeld = sets.event[:, None] * (design - at_slot(mean, sets.exit))
+    expected = design * exposure_to(sets, terms, hazard)[:, None]
+    expected -= exposure_to(sets, terms, hazard[:, None] * state.mean)
+    return schoenfeld, at_slot(g, sets.exit)[:, None] * schoenfeld - state.risk[:, None] * expected
 
 
 def _loss(coefficients: Array, args: Any) -> Array:

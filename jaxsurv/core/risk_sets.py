@@ -45,6 +45,7 @@ class RiskSets(NamedTuple):
         entry: [n] the last slot at or before its entry, or None without delayed entry.
         event: [n] whether the row has an event, which is then at slot `exit`.
         event_rows: [e] the rows with events, in the order of their slots; spare entries are n.
+            None if it is known that no events are tied, which spares Efron's rule its work.
         row_stratum: [n] each row's stratum, or None without strata.
         lingering: for subdistribution hazards, or None.
     """
@@ -55,7 +56,7 @@ class RiskSets(NamedTuple):
     exit: Array
     entry: Array | None
     event: Array
-    event_rows: Array
+    event_rows: Array | None
     row_stratum: Array | None
     lingering: Lingering | None = None
 
@@ -123,9 +124,11 @@ def risk_sets(
         found = found & (slot_stratum[slot] == codes)
     slot = put(len(order), order, xp.where(found, slot, size).astype("int32"), 0)
     entered = None if entry is None else slot[rows:]
-    events = bucket(int(marks.sum())) if xp is np else rows
-    rank = xp.where(marks, xp.cumsum(marks, dtype="int32") - 1, events)
-    event_rows = put(events, rank, order.astype("int32"), rows)
+    event_rows = None
+    if xp is not np or marks.sum() > has_event.sum():
+        events = bucket(int(marks.sum())) if xp is np else rows
+        rank = xp.where(marks, xp.cumsum(marks, dtype="int32") - 1, events)
+        event_rows = put(events, rank, order.astype("int32"), rows)
     return RiskSets(
         slot_time, slot_stratum, starts, slot[:rows], entered, happened, event_rows, row_stratum
     )

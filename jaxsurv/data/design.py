@@ -11,6 +11,8 @@ from jaxsurv.errors import InputError, listing
 
 # A column is redundant when the earlier ones leave less than this share of its variance.
 _COLLINEAR = 1e-12
+# Long designs are whitened in blocks of this size, which stay in cache.
+_BLOCK_ELEMENTS = 2**15
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,13 @@ class Design:
 
     def whiten(self, raw: np.ndarray | None = None) -> np.ndarray:
         """The columns to fit, of the data or of other `raw` rows."""
-        return ((self.raw if raw is None else raw) - self.centre) @ self.rotation
+        raw = self.raw if raw is None else raw
+        if np.size(raw) <= _BLOCK_ELEMENTS:
+            return (raw - self.centre) @ self.rotation
+        whitened, size = np.empty(raw.shape), max(_BLOCK_ELEMENTS // raw[0].size, 1)
+        for rows in (slice(first, first + size) for first in range(0, len(raw), size)):
+            np.matmul(raw[rows] - self.centre, self.rotation, out=whitened[rows])
+        return whitened
 
     def standardise(self, raw: np.ndarray | None = None) -> np.ndarray:
         """The columns centred and scaled, but not mixed."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxsurv.errors import InputError
 
@@ -23,8 +24,8 @@ def merge_near_ties(*arrays: np.ndarray) -> list[np.ndarray]:
     moved, target = distinct[~opens], distinct[opens][np.cumsum(opens) - 1][~opens]
 
     def merge(times: np.ndarray) -> np.ndarray:
-        place = np.minimum(np.searchsorted(moved, times), len(moved) - 1)
-        return np.where(moved[place] == times, target[place], times)
+        place = pd.Index(moved).get_indexer(times)
+        return np.where(place >= 0, target[place], times)
 
     return [merge(times) for times in arrays]
 

@@ -81,6 +81,21 @@ class CoxRegression:
             value = jnp.concatenate([value, at_slot(running_sum(hazard, sets.starts), data.report)])
         return conclude(value, {"Cox": fit})
 
+    def quick_influence(self, data: CoxData, weight: Array) -> tuple[Estimate, Array] | None:
+        """The estimate and its influence values [p, n], from one pass where autodiff takes p.
+
+        None if more than the coefficients of a plain Cox model are estimated.
+        """
+        if data.report is not None or type(self) is not CoxRegression:
+            return None
+        estimate, sets, design = self(data, weight), data.sets, data.covariates
+        terms, state = state_at(data, weight, estimate.fits["Cox"].params, self.ties)
+        information = cox.information(design, sets, weight, terms, state, terms.mass)[0]
+        scores = cox.score_residuals(
+            design, sets, weight, terms, state, jnp.ones_like(sets.time, weight.dtype)
+        )[1]
+        return estimate, matmul(weight[:, None] * scores, invert_symmetric(information)[0]).T
+
     def classic_covariance(self, data: CoxData, weight: Array, estimate: Estimate) -> Array:
         """The inverse information, extended to the baseline hazards as in Tsiatis (1981)."""
         sets = data.sets

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core import cox
-from jaxsurv.core.arrays import divide, linear_predictor
-from jaxsurv.core.risk_sets import at_slot, event_sums
+from jaxsurv.core.arrays import linear_predictor
+from jaxsurv.core.risk_sets import at_slot
 from jaxsurv.estimators.cox import CoxData, state_at
 
 
@@ -39,12 +39,7 @@ def residuals(ties: str, data: CoxData, weight: Array, coefficients: Array, g: A
     terms, state = state_at(data, weight, coefficients, ties)
     hazard = terms.mass / state.denominator
     of_factor = g if terms.slot is None else at_slot(g, terms.slot)
-
-    mean = cox.by_slot(sets, terms, terms.mass[:, None] * state.mean)
-    mean = divide(mean, event_sums(sets, weight)[:, None])
-    schoenfeld = sets.event[:, None] * (design - at_slot(mean, sets.exit))
-    expected = design * cox.exposure_to(sets, terms, of_factor * hazard)[:, None]
-    expected -= cox.exposure_to(sets, terms, (of_factor * hazard)[:, None] * state.mean)
+    schoenfeld, score = cox.score_residuals(design, sets, weight, terms, state, g)
     information = [
         cox.information(design, sets, weight, terms, state, terms.mass * of_factor**power)[0]
         for power in range(3)
@@ -54,6 +49,6 @@ def residuals(ties: str, data: CoxData, weight: Array, coefficients: Array, g: A
         cox.partial_log_likelihood(predictor, sets, weight, ties=ties),
         sets.event - state.risk * cox.exposure_to(sets, terms, hazard),
         schoenfeld,
-        at_slot(g, sets.exit)[:, None] * schoenfeld - state.risk[:, None] * expected,
+        score,
         jnp.stack(information),
     )

@@ -7,7 +7,8 @@ from scipy.interpolate import CubicSpline
 from jaxsurv.core import baseline_hazard, cox, partial_log_likelihood, restricted_cubic, risk_sets
 from jaxsurv.core.mixture import average_survival, interpolation_error
 from jaxsurv.core.solver import autodiff_derivatives
-from jaxsurv.estimators import CoxRegression, cox_data
+from jaxsurv.estimators import CoxRegression, FineGray, cox_data
+from jaxsurv.inference import influence
 from tests.support import check_case_weights, check_influence, check_traced, draw
 
 
@@ -43,6 +44,16 @@ def test_derivatives_and_weight_properties(ties):
         assert_allclose(own, other, 1e-10)
     check_influence(CoxRegression(ties), arrays, weight)
     check_case_weights(CoxRegression(ties), prepare, data, repeats=ties == "breslow")
+
+
+@pytest.mark.parametrize(("ties", "tied"), [("efron", True), ("breslow", True), ("efron", False)])
+def test_the_closed_form_of_the_influence_equals_autodiff(ties, tied):
+    arrays, estimator = prepare(draw(3, ties=tied, entry=True)), CoxRegression(ties)
+    weight = np.random.default_rng(0).integers(0, 4, 120) / 2
+    assert (arrays.sets.event_rows is not None) == tied
+    found = jax.jit(estimator.quick_influence)(arrays, weight)[1]
+    assert_allclose(found, influence(estimator, arrays, weight).values, atol=1e-11)
+    assert FineGray(ties).quick_influence(arrays, weight) is None
 
 
 def test_traced_times():
