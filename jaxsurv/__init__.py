@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from jaxsurv.analysis.relative_hazard import compare_models as compare_models
     from jaxsurv.analysis.relative_hazard import relative_hazard as relative_hazard
     from jaxsurv.analysis.relative_survival import relative_survival as relative_survival
-    from jaxsurv.analysis.relative_survival import selection_sensitivity as selection_sensitivity
+    from jaxsurv.analysis.selection import selection_sensitivity as selection_sensitivity
     from jaxsurv.analysis.sensitivity import rmst_sensitivity as rmst_sensitivity
     from jaxsurv.analysis.sensitivity import rmtl_sensitivity as rmtl_sensitivity
     from jaxsurv.analysis.survival import rmst as rmst
@@ -72,7 +72,7 @@ _HOMES = {
     "relative_hazard": "analysis.relative_hazard",
     "compare_models": "analysis.relative_hazard",
     "relative_survival": "analysis.relative_survival",
-    "selection_sensitivity": "analysis.relative_survival",
+    "selection_sensitivity": "analysis.selection",
     "dose_response": "analysis.dose_response",
     "adjust_life_table": "data.comorbidity",
     "g_formula": "analysis.g_formula",

@@ -8,19 +8,18 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.fitting import Fitted, fit
+from jaxsurv.analysis import on_treated_results as results
+from jaxsurv.analysis.fitting import fit
 from jaxsurv.analysis.options import Shared, analysis, settings
-from jaxsurv.analysis.summary import SURVIVAL, Rows, replicate_table, summarise
 from jaxsurv.core.arrays import bucket
-from jaxsurv.data.columns import Levels, joint_levels, levels, numbers, refuse, require_column
+from jaxsurv.data.columns import Levels, joint_levels, levels, refuse, require_column
 from jaxsurv.data.design import Design, design
-from jaxsurv.data.events import as_list, event_indicator
+from jaxsurv.data.events import as_list
 from jaxsurv.data.formula import Formula, formula, required_formula
-from jaxsurv.data.histories import check_histories, indicator
-from jaxsurv.data.panel import first_rows, fixed_values, subject_sample
-from jaxsurv.data.population import YEARS_IN, as_dates
-from jaxsurv.data.sample import as_frame, follow_up
+from jaxsurv.data.panel import subject_sample
+from jaxsurv.data.sample import as_frame
 from jaxsurv.data.times import one_time, requested_times
+from jaxsurv.data.waiting import Courses, calendar, read_courses, require_complete
 from jaxsurv.errors import InputError, choice, counted, listing, plain, warn
 from jaxsurv.estimators.on_treated import (
     EffectOnTreated,
@@ -32,9 +31,6 @@ from jaxsurv.estimators.on_treated import (
 from jaxsurv.estimators.on_treated.layout import TooLargeError
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.result import Result
-
-MAX_SECTIONS = 2000
-_HEAVY = 100
 
 
 @analysis
@@ -99,135 +95,33 @@ def effect_on_treated(
     choice("weighting", weighting, ("stabilised", "unstabilised", "none"))
     if stop is not None and one_time(stop, "stop") < at[-1]:
         raise InputError(f"`stop={stop:g}` comes before `tau={at[-1]:g}`. Raise it.")
-    free = required_formula("covariates", covariates)
-    models = {
-        "treatment": formula("treatment_covariates", treatment_covariates) or free,
-        "post-treatment": formula("post_covariates", post_covariates) or free,
-        "censoring": formula("censoring_covariates", censoring_covariates)
-        or Formula("censoring_covariates", "1"),
-    }
-    if "waited" in frame and any(
-        "waited" in each.variables(frame.columns) for each in [free, *models.values()]
-    ):
-        raise InputError(
-            "In formulas `waited` is the time on the list. Rename your column 'waited'."
-        )
-    named = {
-        "subject": [subject],
-        "entry": [chosen.entry],
-        "time": [time],
-        "event": [event],
-        "treatment": [treatment],
-        "date": [date],
-    }
-    for argument, names in (
-        named | {"eligible": as_list(eligible), "strata": as_list(strata)}
-    ).items():
-        for name in names:
-            require_column(frame, name, argument)
-            refuse(
-                frame[name],
-                frame[name].isna(),
-                "is missing",
-                "Fill it in, or leave the whole subject out.",
-            )
-
-    frame = frame.iloc[np.lexsort((numbers(frame[chosen.entry]), levels(frame[subject]).codes))]
-    people = levels(frame[subject])
-    exits, entries, at = follow_up(frame, time, chosen.entry, at)
-    assert entries is not None
-    died, after = (
-        event_indicator(frame[event], chosen.cause, chosen.censored) > 0,
-        indicator(frame[treatment]),
+    models = _models(frame, covariates, treatment_covariates, post_covariates, censoring_covariates)
+    named = {"subject": subject, "entry": chosen.entry, "time": time, "event": event}
+    named |= {"treatment": treatment, "date": date}
+    courses, at = read_courses(
+        frame, {**named, "eligible": eligible, "strata": strata}, chosen.cause, chosen.censored, at
     )
-    able = np.ones(len(frame), bool) if eligible is None else indicator(frame[eligible])
-    check_histories(people, entries, exits, died, after, able)
-    first = first_rows(people)
-    last, waiting = (
-        np.r_[first[1:], len(frame)] - 1,
-        first + np.bincount(people.codes, ~after).astype(int) - 1,
-    )
-    got, waited = after[last], exits[waiting]
-    if not got.any():
-        raise InputError(f"No one is treated: column {treatment!r} is never 1.")
-    same = "It must be the same in all of a subject's rows."
-    calendar, dates, show = _calendar(frame[date], sections, spacing, chosen.time_unit)
-    entered = fixed_values(people, calendar, date, same)
+    frame, people, got = courses.frame, courses.people, courses.treated
+    entry_dates, dates, show = calendar(frame[date], sections, spacing, chosen.time_unit)
+    entered = courses.fixed(entry_dates, date)
     layers = (
         joint_levels(frame, as_list(strata)) if strata else Levels(None, 0 * people.codes, [None])
     )
-    stratum = fixed_values(people, layers.codes, layers.name, same)
+    stratum = courses.fixed(layers.codes, layers.name)
 
-    spells = Spells(people.codes[~after], entries[~after], exits[~after], able[~after], None)
-    records = cross_sections(spells, entered, waited, dates)
-    sizes = np.bincount(records.section, minlength=len(dates))
-    if not sizes.all():
-        empty = listing(map(show, dates[sizes == 0]))
-        message = f"No one is on the list and eligible at the cross-section {empty}."
-        if sections is not None or not sizes.any():
-            raise InputError(f"{message} Choose other dates.")
-        warn(f"{message} It adds nothing.")
-    left = waited[records.subject] - records.waited
-    for longest, what in (
-        (np.max(exits[last] - waited), "after treatment"),
-        (left.max(), "after a cross-section"),
-    ):
-        if at[-1] > longest * (1 + 1e-9):
-            raise InputError(
-                f"`tau={at[-1]:g}` is beyond the longest follow-up {what}, {longest:g}. Lower it."
-            )
-    dies = (died[last] & ~got)[records.subject] & (left <= (stop or np.inf))
-    for none, what in (
-        (not dies.any(), "in a cross-section without treatment"),
-        (not died[last][got].any(), "after treatment"),
-    ):
-        if none:
-            raise InputError(f"No one dies {what}, so that survival cannot be modelled.")
-    for code in set(stratum[got]) - set(stratum[records.subject[left * (1 + 1e-9) >= at[-1]]]):
-        raise InputError(
-            f"In the stratum {plain(layers.values[code])!r} no one is followed "
-            f"untreated for "
-            f"`tau={at[-1]:g}`. Merge it with another."
-        )
-
-    usable = spells.eligible
-    if "waited" in models["treatment"].variables(frame.columns):
-        models["treatment"] = _without_waited(models["treatment"])
-    designs = {
-        "treatment-free": _design(free, frame[~after], records.spell, records.waited),
-        "treatment": _design(models["treatment"], frame[~after], np.flatnonzero(usable), 0),
-        "post-treatment": _design(models["post-treatment"], frame, waiting[got] + 1, waited[got]),
-        "censoring": _design(models["censoring"], frame, first, 0),
-    }
-    designs["stabiliser"] = designs["treatment-free"]
-    at_treatment = frame.iloc[waiting[got] + 1].assign(waited=waited[got])
-    groups = Levels(None, np.zeros(got.sum(), int), [None])
-    if group is not None:
-        require_column(frame, group, "group")
-        refuse(
-            at_treatment[group],
-            at_treatment[group].isna(),
-            "is missing at treatment",
-            "Fill it in.",
-        )
-        groups = levels(at_treatment[group])
+    rows = (people.codes, courses.entries, courses.exits, courses.able)
+    spells = Spells._make([*(x[~courses.after] for x in rows), None])
+    records = cross_sections(spells, entered, courses.waited, dates)
+    sizes = _section_sizes(records, dates, show, chosen_by_user=sections is not None)
+    dies = _check_follow_up(courses, records, layers, stratum, at[-1], stop or np.inf)
+    designs, groups = _designs(models, courses, records), _groups(courses, group)
     sample = subject_sample(frame, people, chosen.weights, chosen.cluster)
-    columns = (
-        *(entered, waited, got, exits[last], died[last], stratum),
-        _spread(
-            designs["treatment-free"].whiten(
-                designs["treatment-free"].recipe.columns(at_treatment)
-            ),
-            got,
-        ),
-        _spread(designs["post-treatment"].whiten(), got),
-        designs["censoring"].whiten(),
-        _spread(1.0 * np.equal.outer(groups.codes, np.arange(len(groups.values))), got),
-    )
+    subjects = _subjects(courses, entered, stratum, designs, groups)
+    spells = spells._replace(design=_spread(designs["treatment"].whiten(), spells.eligible))
     try:
         arrays = waiting_list(
-            _padded(spells._replace(design=_spread(designs["treatment"].whiten(), usable))),
-            Subjects(*map(sample.pad, columns)),
+            _padded(spells),
+            Subjects(*map(sample.pad, subjects)),
             dates,
             records,
             designs["treatment-free"].whiten(),
@@ -244,60 +138,39 @@ def effect_on_treated(
     estimator = EffectOnTreated(
         weighting, np.inf if cap is None else one_time(cap, "cap"), classic, len(layers.values)
     )
-    explain = {name: partial(_blame, each) for name, each in designs.items()}
     fitted = fit(
         estimator,
         arrays,
         sample,
         replace(chosen, variance="influence") if classic else chosen,
-        explain=explain,
+        explain={name: partial(_blame, each) for name, each in designs.items()},
         strata=stratum if strata else None,
     )
 
     index = [{} if group is None else {"group": value} for value in groups.values]
-    table, diagnostics = _summary(fitted, index, at, np.bincount(groups.codes, sample.weight[got]))
-    details = fitted.output.details
-    weights = {
-        "treatment": details["weights"][arrays.blocks.steps > 0],
-        "censoring": sample.unpad(details["censoring_weights"])[got],
-    }
-    for name, values in weights.items():
-        if values.max() > _HEAVY:
-            remedy = " `cap` or `stop` would tame it." * (name == "treatment")
-            warn(
-                f"A {name} weight reaches {values.max():,.0f}, so a few subjects may decide the "
-                f"result.{remedy}"
-            )
-    curves = _curves(details, index, at[-1])
+    counts, details = np.bincount(groups.codes, sample.weight[got]), fitted.output.details
+    table, diagnostics = results.summary(fitted, index, at, counts)
+    curves, who = results.curves(details, index, at[-1]), courses.at_treatment[[subject, "waited"]]
+    deaths = np.bincount(records.section, dies, len(dates)).astype(int)
     diagnostics |= {
-        "coefficients": pd.DataFrame(
-            [
-                (name, *each)
-                for name, found in fitted.output.fits.items()
-                for each in zip(
-                    designs[name].names, designs[name].rotation @ found.params, strict=True
-                )
-            ],
-            columns=["model", "term", "estimate"],
-        ),
+        "coefficients": results.coefficients(fitted, designs),
         "curves": curves,
         "individual_effects": partial(
-            _individual, details["arms"], np.flatnonzero(got), at_treatment[[subject, "waited"]], at
+            results.individual_effects, details["arms"], np.flatnonzero(got), who, at
         ),
         "sections": pd.DataFrame(
-            {
-                "date": list(map(show, dates)),
-                "subjects": sizes,
-                "deaths": np.bincount(records.section, dies, len(dates)).astype(int),
-            }
+            {"date": list(map(show, dates)), "subjects": sizes, "deaths": deaths}
         ),
-        "weights": pd.DataFrame(
-            {name: pd.Series(x).describe(percentiles=[0.5, 0.99]) for name, x in weights.items()}
-        )
-        .T.rename_axis("weight")
-        .reset_index(),
+        "weights": results.weights(
+            details["weights"][arrays.blocks.steps > 0],
+            sample.unpad(details["censoring_weights"])[got],
+        ),
     }
-    series = ["course", *index[0]]
+    labels = (
+        "Survival of the treated",
+        f"Time since treatment ({chosen.time_unit or time})",
+        "Survival",
+    )
     return Result(
         table,
         f"Survival and restricted mean survival time after treatment ({treatment}), and as they "
@@ -306,17 +179,109 @@ def effect_on_treated(
         f"{counted(len(dates), 'cross-section')}. {fitted.note}{' Weights are taken as fixed.' * classic}",
         "Gong and Schaubel (2017)",
         diagnostics,
-        {
-            "curves": LinesPlot(
-                curves,
-                "time",
-                series,
-                "Survival of the treated",
-                f"Time since treatment ({chosen.time_unit or time})",
-                "Survival",
-                steps=True,
+        {"curves": LinesPlot(curves, "time", ["course", *index[0]], *labels, steps=True)},
+    )
+
+
+def _models(
+    frame: pd.DataFrame, covariates: Any, treatment: Any, post: Any, censoring: Any
+) -> dict[str, Formula]:
+    free = required_formula("covariates", covariates)
+    models = {
+        "treatment-free": free,
+        "treatment": formula("treatment_covariates", treatment) or free,
+        "post-treatment": formula("post_covariates", post) or free,
+        "censoring": formula("censoring_covariates", censoring)
+        or Formula("censoring_covariates", "1"),
+    }
+    timed = [name for name, each in models.items() if "waited" in each.variables(frame.columns)]
+    if timed and "waited" in frame:
+        raise InputError(
+            "In formulas `waited` is the time on the list. Rename your column 'waited'."
+        )
+    if "treatment" in timed:
+        models["treatment"] = _without_waited(models["treatment"])
+    return models
+
+
+def _section_sizes(
+    records: Any, dates: np.ndarray, show: Callable[[float], Any], chosen_by_user: bool
+) -> np.ndarray:
+    sizes = np.bincount(records.section, minlength=len(dates))
+    if not sizes.all():
+        empty = listing(map(show, dates[sizes == 0]))
+        message = f"No one is on the list and eligible at the cross-section {empty}."
+        if chosen_by_user or not sizes.any():
+            raise InputError(f"{message} Choose other dates.")
+        warn(f"{message} It adds nothing.")
+    return sizes
+
+
+def _check_follow_up(
+    courses: Courses, records: Any, layers: Levels, stratum: np.ndarray, tau: float, stop: float
+) -> np.ndarray:
+    """Refuse a `tau` that the data do not reach. Returns which records end in an untreated death."""
+    got, died = courses.treated, courses.died[courses.last]
+    left = courses.waited[records.subject] - records.waited
+    for longest, what in (
+        (np.max(courses.exits[courses.last] - courses.waited), "after treatment"),
+        (left.max(), "after a cross-section"),
+    ):
+        if tau > longest * (1 + 1e-9):
+            raise InputError(
+                f"`tau={tau:g}` is beyond the longest follow-up {what}, {longest:g}. Lower it."
             )
-        },
+    dies = (died & ~got)[records.subject] & (left <= stop)
+    for deaths, what in (
+        (dies, "in a cross-section without treatment"),
+        (died[got], "after treatment"),
+    ):
+        if not deaths.any():
+            raise InputError(f"No one dies {what}, so that survival cannot be modelled.")
+    for code in set(stratum[got]) - set(stratum[records.subject[left * (1 + 1e-9) >= tau]]):
+        raise InputError(
+            f"In the stratum {plain(layers.values[code])!r} no one is followed untreated for "
+            f"`tau={tau:g}`. Merge it with another."
+        )
+    return dies
+
+
+def _designs(models: dict[str, Formula], courses: Courses, records: Any) -> dict[str, Design]:
+    """Each model's columns, from the rows that it is fitted to and their time on the list."""
+    listed, got = np.flatnonzero(~courses.after), courses.treated
+    fitted_to = {
+        "treatment-free": (listed[records.spell], records.waited),
+        "treatment": (listed[courses.able[listed]], 0),
+        "post-treatment": (courses.waiting[got] + 1, courses.waited[got]),
+        "censoring": (courses.first, 0),
+    }
+    designs = {name: _design(models[name], courses.frame, *x) for name, x in fitted_to.items()}
+    return designs | {"stabiliser": designs["treatment-free"]}
+
+
+def _groups(courses: Courses, group: Any) -> Levels:
+    if group is None:
+        return Levels(None, np.zeros(courses.treated.sum(), int), [None])
+    require_column(courses.frame, group, "group")
+    column = courses.at_treatment[group]
+    refuse(column, column.isna(), "is missing at treatment", "Fill it in.")
+    return levels(column)
+
+
+def _subjects(
+    courses: Courses,
+    entered: np.ndarray,
+    stratum: np.ndarray,
+    designs: dict[str, Design],
+    groups: Levels,
+) -> Subjects:
+    got, last, free = courses.treated, courses.last, designs["treatment-free"]
+    return Subjects(
+        *(entered, courses.waited, got, courses.exits[last], courses.died[last], stratum),
+        _spread(free.whiten(free.recipe.columns(courses.at_treatment)), got),
+        _spread(designs["post-treatment"].whiten(), got),
+        designs["censoring"].whiten(),
+        _spread(1.0 * np.equal.outer(groups.codes, np.arange(len(groups.values))), got),
     )
 
 
@@ -335,53 +300,12 @@ def _without_waited(model: Formula) -> Formula:
     return kept
 
 
-def _calendar(
-    column: pd.Series, sections: Any, spacing: Any, unit: Any
-) -> tuple[np.ndarray, np.ndarray, Callable[[float], Any]]:
-    """Entry dates and cross-sections in the unit of the times, and how to show one."""
-    if (sections is None) == (spacing is None):
-        raise InputError("Give either `sections`, the dates of the cross-sections, or `spacing`.")
-    given = pd.Series(as_list(sections), name="sections", dtype=object)
-    if pd.api.types.is_numeric_dtype(column):
-        entered, dates, show = numbers(column), numbers(given), plain
-    else:
-        if unit is None:
-            raise InputError(f"Column {column.name!r} holds dates, so `time_unit` is needed.")
-        step = pd.Timedelta(days=1) * (
-            YEARS_IN[choice("time_unit", unit, YEARS_IN)] / YEARS_IN["days"]
-        )
-        origin = as_dates(column).min()
-        entered, dates = (np.asarray((as_dates(x) - origin) / step, float) for x in (column, given))
-
-        def show(value: Any) -> Any:
-            return str((origin + value * step).date())
-
-    count = (
-        len(dates) if spacing is None else int(np.ptp(entered) / one_time(spacing, "spacing")) + 1
-    )
-    if not 0 < count <= MAX_SECTIONS:
-        raise InputError(
-            f"There would be {count:,} cross-sections; 1 to {MAX_SECTIONS:,} are allowed."
-        )
-    return (
-        entered,
-        np.unique(dates) if spacing is None else entered.min() + spacing * np.arange(count),
-        show,
-    )
-
-
 def _design(model: Formula, frame: pd.DataFrame, rows: np.ndarray, waited: Any) -> Design:
     names = [name for name in model.variables(frame.columns) if name != "waited"]
     for name in names:
         require_column(frame, name, model.argument)
     used = frame[names].iloc[rows]
-    for name in names:
-        refuse(
-            used[name],
-            used[name].isna(),
-            "is missing",
-            "Fill it in, or leave the whole subject out.",
-        )
+    require_complete(used, names, model.argument)
     return design(model, used.assign(waited=waited))
 
 
@@ -401,76 +325,3 @@ def _blame(model: Design, solution: Any) -> str:
     return f"Look at {listing(model.blame(solution.direction))} in `{model.formula.argument}`: " + (
         "it may predict the event perfectly, or not vary within strata."
     )
-
-
-def _summary(
-    fitted: Fitted, index: list[dict[str, Any]], at: np.ndarray, counts: np.ndarray
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    place, blocks = np.arange(len(fitted.value)).reshape(fitted.output.value.shape), []
-    for (without, given), name, contrast in zip(
-        place, ("survival", "rmst"), ("survival_difference", "difference"), strict=True
-    ):
-        for code, group in enumerate(index):
-            scale: dict[str, Any] = {"scale": SURVIVAL} if name == "survival" else {}
-            blocks += [
-                Rows({"term": f"{name}_untreated", **group, "time": at}, without[code], **scale),
-                Rows({"term": f"{name}_treated", **group, "time": at}, given[code], **scale),
-                Rows(
-                    {"term": contrast, **group, "time": at},
-                    given[code],
-                    "difference",
-                    without[code],
-                    tested=True,
-                ),
-            ]
-    table = summarise(fitted, blocks)
-    total = table[table["term"] == "difference"].assign(term="total_gain")
-    total[["estimate", "std_error", "conf_low", "conf_high"]] *= np.repeat(counts, len(at))[:, None]
-    return pd.concat([table, total], ignore_index=True), {
-        **fitted.diagnostics,
-        **replicate_table(fitted, blocks),
-    }
-
-
-def _curves(details: Any, index: list[dict[str, Any]], tau: float) -> pd.DataFrame:
-    parts = []
-    for course, (time, *_), curves in zip(
-        ("untreated", "treated"), details["arms"], details["curves"], strict=True
-    ):
-        for group, curve in zip(index, curves.T, strict=True):
-            steps = np.r_[1, curve[time <= tau]]
-            parts.append(
-                pd.DataFrame(
-                    {
-                        "course": course,
-                        **group,
-                        "time": np.r_[0, time[time <= tau], tau],
-                        "estimate": np.r_[steps, steps[-1]],
-                    }
-                )
-            )
-    return pd.concat(parts, ignore_index=True).drop_duplicates(ignore_index=True)
-
-
-def _individual(arms: Any, rows: np.ndarray, who: pd.DataFrame, at: np.ndarray) -> pd.DataFrame:
-    """Equations 20 and 21 for each treated subject."""
-    parts = []
-    for tau in at:
-        survival, area = np.ones((2, 2, len(rows))) * np.array([1, 0])[:, None, None]
-        for arm, (time, cumulative, predictor, stratum) in enumerate(arms):
-            steps = time[time <= tau * (1 + 1e-10)]
-            widths, risk = np.diff(np.r_[0, steps, tau]), np.exp(predictor[rows])
-            area[arm] = widths[0]
-            for step, width in enumerate(widths[1:]):
-                survival[arm] = np.exp(-risk * cumulative[stratum[rows], step])
-                area[arm] += width * survival[arm]
-        parts.append(
-            who.assign(
-                time=tau,
-                survival_difference=survival[1] - survival[0],
-                rmst_untreated=area[0],
-                rmst_treated=area[1],
-                difference=area[1] - area[0],
-            )
-        )
-    return pd.concat(parts, ignore_index=True)
