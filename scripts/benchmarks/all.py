@@ -1,4 +1,4 @@
-"""Rerun every comparison, and write the tables of docs/performance.md.
+"""Rerun every comparison, and write the tables of docs/performance.md and the README.
 
 Run `python scripts/benchmarks/all.py FOLDER` on a quiet machine. Each script's rows are kept in
 FOLDER, so an interrupted run resumes; delete a file there to measure it again.
@@ -16,6 +16,8 @@ SCRIPTS = (
     *("rmst", "cox", "simulation", "sensitivity", "competing", "net"),
     *("dose_response", "g_formula", "on_treated", "limits", "precision"),
 )
+# The README repeats the comparisons whose work begins with one of these.
+HEADLINES = ("1,000 RMST", "Cox, 1,000,000", "Fine-Gray", "2,000 replicates", "effect on")
 
 
 def main(folder: Path) -> None:
@@ -28,13 +30,18 @@ def main(folder: Path) -> None:
         print(saved.read_text(), end="", flush=True)
         lines += saved.read_text().splitlines(keepends=True)
 
+    for line in [x for x in lines if x.startswith("peers: ")]:
+        _, work, peer, *_, ratio, _, _ = (cell.strip() for cell in line.split("|"))
+        if work.startswith(HEADLINES):
+            lines.append(f"headline: | {work} | {peer} | {ratio} |\n")
+
     def table(found: re.Match[str]) -> str:
         rows = [x.split(": ", 1)[1] for x in lines if x.startswith(f"{found[2]}: ")]
         return found[1] + "".join(rows)
 
-    page = HERE.parents[1] / "docs" / "performance.md"
-    text = re.sub(r"(<!-- (\w+) -->\n\|.*\n\|.*\n)(?:\|.*\n)*", table, page.read_text())
-    page.write_text(re.sub(r"(?m)^Hardware: .*", f"Hardware: {hardware()}.", text))
+    for page in (HERE.parents[1] / name for name in ("docs/performance.md", "README.md")):
+        text = re.sub(r"(<!-- (\w+) -->\n\|.*\n\|.*\n)(?:\|.*\n)*", table, page.read_text())
+        page.write_text(re.sub(r"(?m)^Hardware: .*", f"Hardware: {hardware()}.", text))
 
 
 if __name__ == "__main__":
