@@ -132,7 +132,11 @@ def selection_sensitivity(
         ],
         ignore_index=True,
     )
-    found = boundary.dropna().rename(columns={"delta": "estimate", "time": by})
+    found = (
+        boundary.dropna()
+        .sort_values(["time", "psi"], kind="stable")
+        .rename(columns={"delta": "estimate", "time": by})
+    )
     plots = {
         "curves": LinesPlot(
             table,

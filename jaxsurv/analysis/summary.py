@@ -113,9 +113,8 @@ def _numbers(fitted: Fitted, rows: Rows, band: bool) -> dict[str, np.ndarray]:
         spread, df = small_sample_correction(
             rows.differential(value, fitted.influence), fitted.leverage
         )
-    pointwise = t_quantile(df, (1 + settings.level) / 2)
     if draws is None or settings.interval == "normal":
-        low, high = wald_limits(estimate, spread, pointwise, rows.scale)
+        low, high = _t_limits(rows, estimate, spread, df, (1 + settings.level) / 2)
     elif settings.interval == "percentile":
         low, high = percentile_interval(draws, settings.level)
     else:
@@ -134,11 +133,22 @@ def _numbers(fitted: Fitted, rows: Rows, band: bool) -> dict[str, np.ndarray]:
     }
     if band:
         normal = simultaneous_quantile(covariance, settings.level, settings.seed)
-        quantile = t_quantile(df, special.ndtr(normal))
-        numbers["band_low"], numbers["band_high"] = wald_limits(
-            estimate, spread, quantile, rows.scale
-        )
+        limits = _t_limits(rows, estimate, spread, df, special.ndtr(normal))
+        numbers["band_low"], numbers["band_high"] = limits
     return numbers
+
+
+def _t_limits(
+    rows: Rows, estimate: np.ndarray, spread: np.ndarray, df: np.ndarray, probability: float
+) -> tuple[np.ndarray, np.ndarray]:
+    quantile, normal = t_quantile(df, probability), special.ndtri(probability)
+    low, high = wald_limits(estimate, spread, quantile, rows.scale)
+    if rows.tested:  # the limits must agree with the p-value
+        return low, high
+    # After one or two events, t's tails on a log scale would take a limit nearly to 0 or 1. So t
+    # widens the normal limits by no more than it would on the estimate's own scale.
+    inner, extra = wald_limits(estimate, spread, normal, rows.scale), (quantile - normal) * spread
+    return np.maximum(low, inner[0] - extra), np.minimum(high, inner[1] + extra)
 
 
 def wald_limits(

@@ -73,7 +73,7 @@ def read_table(
         raise
     except ImportError as error:
         raise InputError(
-            f"{source} needs a further package: pip install 'jaxsurv[files]'. ({error})"
+            f"{source} needs a further package. Install jaxsurv's extra 'files'. ({error})"
         ) from None
     except Exception as error:  # each library has its own errors for a damaged file
         raise InputError(f"{source} cannot be read: {error}") from None

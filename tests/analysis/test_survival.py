@@ -216,3 +216,16 @@ def test_the_small_sample_correction_by_hand():
         )
         assert found["std_error"] == pytest.approx(np.linalg.norm(values))
         assert found["conf_high"] - found["estimate"] == pytest.approx(expected)
+
+
+def test_limits_after_a_single_event_stay_near_the_exact_ones(gbsg):
+    model = {"time": "rfstime", "event": "status", "exposure": "hormon", "confounders": "age"}
+    first, plain = (
+        jaxsurv.survival_curves(gbsg, **model, at=[75, 365], band=True, small_sample=x)
+        .summary()
+        .iloc[0]
+        for x in (True, False)
+    )
+    # For one event among 440, the exact binomial limit is 0.987.
+    assert 0.97 < first["conf_low"] < plain["conf_low"] < 0.987
+    assert 0.95 < first["band_low"] < first["conf_low"]

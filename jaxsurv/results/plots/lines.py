@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxsurv.results.plots.canvas import GREY, colour, legend, line
+from jaxsurv.results.plots.canvas import GREY, colour, legend, line, marker
 
 _MOST_SERIES = 12
 
@@ -34,7 +34,7 @@ class LinesPlot:
         parts = (
             list(self.table.groupby(self.series, sort=False)) if self.series else [((), self.table)]
         )
-        parts = parts[:: -(-len(parts) // _MOST_SERIES)]
+        total, parts = len(parts), parts[:: -(-len(parts) // _MOST_SERIES)]
         for index, (key, rows) in enumerate(parts):
             words = [
                 f"{name} = {value:g}"
@@ -42,7 +42,7 @@ class LinesPlot:
                 else f"{name} = {value}".removeprefix("course = ")
                 for name, value in zip(self.series, key, strict=True)
             ]
-            style = line(index) | {"marker": "o" if len(rows) <= 12 else None, "markersize": 4}
+            style = line(index) | (marker(index) if len(rows) <= 12 else {}) | {"markersize": 4}
             style |= {"drawstyle": "steps-post", "marker": None} if self.steps else {}
             ax.plot(rows[self.x], rows["estimate"], label=", ".join(words) or None, **style)
             if "conf_low" in rows and len(parts) <= 4:
@@ -66,5 +66,6 @@ class LinesPlot:
         legend(
             ax,
             fontsize=9,
+            title=f"{len(parts)} of {total} lines" if len(parts) < total else None,
             **({"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(parts) > 4 else {}),
         )
