@@ -62,7 +62,9 @@ def g_formula(file: Path, specification: Path, **flags: Any) -> None:
             raise InputError(f"{specification} cannot be read as TOML: {error}") from None
         given |= {name: value for name, value in flags.items() if value is not None}
         data = read_table(file, strict=False, **reading)
-        if isinstance(visits := given.pop("person_periods", None), dict):
+        if (visits := given.pop("person_periods", None)) is not None:
+            if not isinstance(visits, dict):
+                raise InputError(f"In {specification}, write [person_periods] as a table.")
             visits = {
                 name: given[name] for name in ("subject", "event", "seed") if name in given
             } | visits

@@ -128,3 +128,10 @@ def test_the_bundled_us_tables():
 def test_faulty_tables(table, message):
     with pytest.raises(InputError, match=message):
         jaxsurv.life_table(table)
+
+
+@pytest.mark.parametrize("header", ["age,year,rate", "Year Age mx"])
+def test_a_file_with_a_header_alone(header, tmp_path):
+    (tmp_path / "table.txt").write_text(header + "\n")
+    with pytest.raises(InputError, match="no rows"):
+        jaxsurv.life_table(tmp_path / "table.txt")
