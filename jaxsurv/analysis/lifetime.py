@@ -40,6 +40,7 @@ _EFFECTS = {
     "identity": "risk differences",
 }
 _ARGUMENTS = {
+    "weighted_pseudo": ["link"],
     "pseudo": ["link"],
     "fine_gray": ["time_varying", "ties"],
     "flexible": ["time_varying", "knots"],
@@ -63,7 +64,7 @@ def lifetime_risk_regression(
     index_age: float,
     tau: float,
     covariates: str | Sequence[str],
-    method: str = "pseudo",
+    method: str = "weighted_pseudo",
     link: str | None = None,
     time_varying: str | Sequence[str] | None = None,
     knots: int | str | None = None,
@@ -75,9 +76,11 @@ def lifetime_risk_regression(
     Args:
         data, time, event, index_age, tau: as in `lifetime_risk`.
         covariates: a formula, or a list of columns.
-        method: "pseudo" models the risk at `tau` directly, from exact pseudo-values. "fine_gray"
-            and "flexible" (Royston-Parmar) model the subdistribution hazard up to `tau`.
-        link: for "pseudo": "logit" (default), "cloglog" or "identity".
+        method: "weighted_pseudo" models the risk at `tau` directly, from exact pseudo-values.
+            "pseudo" is the published form. It is the same without delayed entry; with it, strong
+            effects are biased. "fine_gray" and "flexible" (Royston-Parmar) model the
+            subdistribution hazard up to `tau`.
+        link: for pseudo-values: "logit" (default), "cloglog" or "identity".
         time_varying: for the other two, the terms of `covariates` whose effects are linear in log
             time, joined by +; or "aic" to add them one at a time while the AIC falls.
         knots: for "flexible", 2 to 10 (default 4), or "aic" for the best of 2 to 6.
@@ -117,14 +120,16 @@ def lifetime_risk_regression(
 
     estimator: Any
     selection: dict[str, Any] = {}
-    if method == "pseudo":
+    direct = "link" in _ARGUMENTS[method]
+    if direct:
+        kind: Any = method if entries.max() > entries.min() else "pseudo"
         link = choice("link", link or "logit", _EFFECTS)
-        estimator, risk, varying = MeanRegression("incidence", "pseudo", link), _LinkRisk(link), []
+        estimator, risk, varying = MeanRegression("incidence", kind, link), _LinkRisk(link), []
         rows = prepare_follow_up(
             sample, (exits, events, entries), None, None, (horizon, "tau", time)
         )
         arrays: Any = regression_data(rows, pad(columns.whiten()), horizon)
-        what = f"pseudo-values: the coefficients are {_EFFECTS[link]}"
+        what = f"{kind.replace('_', ' ')}-values: the coefficients are {_EFFECTS[link]}"
     else:
         flexible = method == "flexible"
         estimator = (
@@ -149,7 +154,7 @@ def lifetime_risk_regression(
         )
 
     def explain(solution: Any) -> str:
-        direction = solution.direction[int(method == "pseudo") :][: len(columns.names)]
+        direction = solution.direction[int(direct) :][: len(columns.names)]
         return (
             f"The effect of {listing(columns.blame(direction))} cannot be estimated, perhaps because a "
             "level has too few events. Merge rare categories or simplify the model."
@@ -162,7 +167,7 @@ def lifetime_risk_regression(
         chosen,
         explain=dict.fromkeys(("regression", "Fine-Gray", "flexible"), explain),
     )
-    if method == "pseudo":
+    if direct:
         names, matrix = ["Intercept", *columns.names], columns.unwhiten
     else:
         names = columns.names + [f"{columns.names[i]}:log(time)" for i in varying]

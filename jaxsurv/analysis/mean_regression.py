@@ -219,6 +219,7 @@ def pseudo_values(
 
     Returns:
         A DataFrame with the index of `data` and a column for each time. Rows left out are NaN.
+        With `entry`, a plain regression on them is biased; see `lifetime_risk_regression`.
     """
     if (tau is None) == (at is None):
         raise InputError("Give `tau` for the restricted mean, or `at` for survival, but not both.")

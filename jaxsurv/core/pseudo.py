@@ -12,8 +12,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.arrays import as_float, divide
+from jaxsurv.core.product_limit import kaplan_meier
 from jaxsurv.core.recurrence import linear_recurrence, running_product, running_sum, shift
-from jaxsurv.core.risk_sets import RiskSets, at_slot, counts, event_sums, first_slot, slot_sums
+from jaxsurv.core.risk_sets import (
+    RiskSets,
+    at_slot,
+    counts,
+    event_sums,
+    first_slot,
+    risk_sums,
+    slot_sums,
+    sum_while_at_risk,
+)
 
 MEASURES = ("rmst", "survival", "rmtl", "incidence")
 
@@ -112,6 +122,32 @@ def pseudo_values(
 
     sample_size = at_slot(jax.ops.segment_sum(weight, first, size), first)
     return from_loss(at_slot(value, first) - (sample_size - unit)[:, None] * total, at, measure)
+
+
+def entry_weights(sets: RiskSets, weight: Array, until: Array) -> Array:
+    """[n] weights v, of mean 1, that make a regression of pseudo-values unbiased under delayed entry.
+
+    Let α(z) be the chance of living to enter with covariates z, and α its mean. A pseudo-value P then
+    has the mean θ + (θ(z) - θ) α / α(z), not θ(z). The mean of v is α / α(z) too, so the residual
+    P - θ - v (θ(z) - θ) has mean 0.
+
+    Those in the first risk set, as a share of everyone, already have that mean. Each later slot up to
+    `until` moves weight from the rows that were there to the newcomers, which keeps the mean and lowers
+    the variance. Without censoring, v is α over the chance of having entered by the row's exit; with
+    it, some v may be negative. `sets` has no strata.
+    """
+    if sets.entry is None:
+        return jnp.ones_like(weight)
+    size, present = len(sets.time), (weight > 0).astype(weight.dtype)
+    first = jnp.where(sets.entry == size, 0, sets.entry + 1)
+    first = jnp.where(sets.exit == sets.entry, size, first)
+    at_risk, joining = counts(sets, weight).at_risk, slot_sums(sets, first, weight)
+    rows = risk_sums(sets, present)
+    continued = rows > slot_sums(sets, first, present)
+    used = (continued | (jnp.arange(size) == jnp.argmax(rows > 0))) & (sets.time <= until)
+    share = used * divide(jnp.sum(weight) * shift(kaplan_meier(sets, weight), 1), at_risk)
+    moved = share * divide(joining, continued * (at_risk - joining))
+    return at_slot(share + moved, first) - sum_while_at_risk(sets, moved)
 
 
 def _product_between(factor: Array, starts: Array | None, after: Array, until: Array) -> Array:

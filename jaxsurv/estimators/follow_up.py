@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import linear_predictor, namespace
+from jaxsurv.core.arrays import divide, linear_predictor, namespace, weighted_mean
 from jaxsurv.core.cox import baseline_hazard, fit_cox
 from jaxsurv.core.product_limit import hazard
-from jaxsurv.core.pseudo import from_loss, payoff, pseudo_values
+from jaxsurv.core.pseudo import entry_weights, from_loss, payoff, pseudo_values
 from jaxsurv.core.risk_sets import RiskSets, risk_sets, sum_while_at_risk
 from jaxsurv.core.solver import Solution
 
@@ -110,16 +110,25 @@ def responses(
 
     With "pseudo" they are pseudo-values (Andersen, Hansen and Klein 2004). With "ipcw" they are the
     outcomes of the rows in which these are known, weighted by 1 / G(min(time, horizon)-) (Tian,
-    Zhao and Wei 2014).
+    Zhao and Wei 2014). "weighted_pseudo" frees pseudo-values of their bias under delayed entry; see
+    `entry_weights`.
     """
     of_interest = data.event == 1 if measure in ("rmtl", "incidence") else data.event != 0
-    if method == "pseudo":
+    if method in ("pseudo", "weighted_pseudo"):
         values = pseudo_values(
             data.events, weight, at, measure, of_interest=of_interest, unit=data.unit
         )
-        return Responses(values, jnp.ones_like(values), {})
+        if method == "pseudo" or data.entry is None:
+            return Responses(values, jnp.ones_like(values), {})
+        if data.events.starts is not None:
+            raise ValueError("weighted pseudo-values do not allow for censoring strata")
+        factor, mean = (
+            entry_weights(data.events, weight, at.max())[:, None],
+            weighted_mean(values, weight),
+        )
+        return Responses(mean + divide(values - mean, factor), factor * jnp.ones_like(values), {})
     if method != "ipcw":
-        raise ValueError(f"method must be 'pseudo' or 'ipcw', not {method!r}")
+        raise ValueError(f"method must be 'pseudo', 'weighted_pseudo' or 'ipcw', not {method!r}")
     if data.entry is not None:
         raise ValueError("censoring weights do not allow for delayed entry")
     model = fit_censoring(data, weight, ties, start or {})

@@ -49,14 +49,14 @@ class MeanRegression:
 
     Attributes:
         measure: "rmst", "rmtl", "survival" or "incidence".
-        method: "pseudo" or "ipcw".
-        link: "identity", "log", "logit" or, with "pseudo", "cloglog". For a mean time μ the last
+        method: "pseudo" or "ipcw"; or "weighted_pseudo", which is unbiased under delayed entry.
+        link: "identity", "log", "logit" or, except with "ipcw", "cloglog". For a mean time μ the last
             two apply to μ / tau, so "logit" is log(μ / (tau - μ)).
         ties: for a Cox model of censoring.
     """
 
     measure: str = "rmst"
-    method: Literal["pseudo", "ipcw"] = "pseudo"
+    method: Literal["pseudo", "weighted_pseudo", "ipcw"] = "pseudo"
     link: str = "identity"
     ties: str = "efron"
 
@@ -104,8 +104,9 @@ class MeanRegression:
         predictor = linear_predictor(design, estimate.fits["regression"].params)
         slope = elementwise_slope(inverse, predictor)
         residual = estimate.details["factor"] * (estimate.details["share"] - inverse(predictor))
-        if self.method == "pseudo":
-            score, curvature = design * (slope * residual)[:, None], slope**2
+        if self.method != "ipcw":
+            score = design * (slope * residual)[:, None]
+            curvature = estimate.details["factor"] * slope**2
         else:
             score, curvature = _with_censoring_term(data, weight, design * residual[:, None]), slope
         bread = invert_symmetric(weighted_gram(design, weight * curvature))[0]

@@ -112,7 +112,7 @@ ANALYSES: dict[str, Callable[..., Any]] = {
             "lifetime_risk_regression", covariates=TERMS, method=method, **_by_age, **more
         )
         for method, more in {
-            "pseudo": {},
+            "weighted_pseudo": {},
             "fine_gray": {"time_varying": "x0"},
             "flexible": {"knots": 3},
         }.items()

@@ -16,7 +16,8 @@ study conner-untuned conner-rmst-untuned
 study conner-coverage conner-rmst --where n=500,1000 --where effect=1.5 --replicates 3000 \
     --methods ipw_km,ipw_km_uncorrected,ipw_km_classic
 study conner-lifetime conner-lifetime --where n=1000 --where truncated=0.8 --replicates 100
-study conner-lifetime-pseudo conner-lifetime --methods pseudo --where n=1000 --where truncated=0.8
+study conner-lifetime-pseudo conner-lifetime --methods pseudo,weighted_pseudo \
+    --where n=1000 --where truncated=0.8
 study pavlic-continuous pavlic-continuous --where n=500
 study pavlic-tests pavlic-tests --replicates 1000
 study nguyen-dose nguyen-dose --replicates 400

@@ -111,14 +111,13 @@ def conner_rmtl(name: str, method: str, term: str, key: str) -> str:
 
 
 def conner_lifetime() -> str:
-    methods = results("conner-lifetime")["method"].unique()
+    methods = "pseudo", "fine_gray", "fine_gray_log_time", "flexible"
     columns = {x: column(of("conner-lifetime", x), "bias", 1, scale=100) for x in methods}
     columns["MC error"] = column(of("conner-lifetime", "pseudo"), "empirical_se", 1, scale=10)
-    full = results("conner-lifetime-pseudo").query("n == 1000 and truncated == 0.8")
-    columns |= {
-        "pseudo, 2,000 sets": column(full, "bias", 1, scale=100),
-        "its coverage": column(full, "coverage", 1),
-    }
+    for method in ("pseudo", "weighted_pseudo"):
+        full = of("conner-lifetime-pseudo", method)
+        columns[f"{method}, 2,000 sets"] = column(full, "bias", 1, scale=100)
+        columns[f"{method} coverage"] = column(full, "coverage", 1)
     return markdown(full, "setting censored", columns)
 
 

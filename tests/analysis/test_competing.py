@@ -224,3 +224,26 @@ def test_bounds_on_time_lost_mirror_those_on_the_restricted_mean():
         for f in (jaxsurv.rmtl_sensitivity, jaxsurv.rmst_sensitivity)
     )
     assert_allclose(lost, -kept[::-1], 1e-6)
+
+
+def test_only_weighted_pseudo_values_are_unbiased_under_delayed_entry():
+    random, n = np.random.default_rng(0), 200_000
+    z = random.integers(0, 2, n)
+    first, second = random.exponential(50 / 3**z), random.exponential(50, n)
+    entry, death = np.maximum(random.uniform(-6, 25, n), 0), np.minimum(first, second)
+    loss = entry + random.exponential(30, n)
+    cause = np.where(death > loss, 0, 1 + (second < first))
+    data = pd.DataFrame({"z": z, "entry": entry, "time": np.minimum(death, loss), "cause": cause})[
+        death > entry
+    ]
+    truth = [0.5 * (1 - np.exp(-1.6)), 0.75 * (1 - np.exp(-3.2))]
+
+    def errors(**more):
+        model = {**MODEL, "index_age": 0, "tau": 40, "covariates": "z"}
+        found = jaxsurv.lifetime_risk_regression(data, **model, **more).predict(
+            pd.DataFrame({"z": [0, 1]})
+        )
+        return np.abs(found["estimate"] - truth) / found["std_error"]
+
+    assert errors().max() < 2.5
+    assert errors(method="pseudo").min() > 4

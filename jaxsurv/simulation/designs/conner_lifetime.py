@@ -105,6 +105,14 @@ def _pseudo_data(data: Data, _: Scenario) -> Any:
     )
 
 
+def _pseudo(method: Any) -> Method:
+    return Method(
+        MeanRegression("incidence", method, "logit"),
+        _pseudo_data,
+        lambda value: _difference(jax.nn.sigmoid(jnp.cumsum(value))),
+    )
+
+
 def _hazard_data(data: Data, varying: bool) -> Any:
     columns = (data["time"], data["event"], data["entry"], data["z"])
     return lifetime_data(
@@ -126,11 +134,8 @@ def study() -> Study:
     """The 64 scenarios. As in the thesis, the Fine-Gray models are judged on their estimates alone."""
     profiles = np.array([[0.0], [1.0]])
     methods = {
-        "pseudo": Method(
-            MeanRegression("incidence", "pseudo", "logit"),
-            _pseudo_data,
-            lambda value: _difference(jax.nn.sigmoid(jnp.cumsum(value))),
-        ),
+        "pseudo": _pseudo("pseudo"),
+        "weighted_pseudo": _pseudo("weighted_pseudo"),
         "fine_gray": _fine_gray(False),
         "fine_gray_log_time": _fine_gray(True),
         "flexible": Method(
