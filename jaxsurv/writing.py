@@ -6,6 +6,8 @@ from pathlib import Path
 
 from jaxsurv.errors import InputError
 
+_OTHER_FORMATS = "xlsx xls ods parquet dta sav sas7bdat rds tsv gz zip html pdf docx"
+
 
 def write_atomically(path: str | Path, content: bytes) -> None:
     """Write `content` beside `path`, then move it into place."""
@@ -24,3 +26,11 @@ def write_atomically(path: str | Path, content: bytes) -> None:
         raise InputError(f"{path} cannot be written: {error.strerror}.") from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def check_table_name(path: str | Path) -> None:
+    """Refuse a name that promises another format than CSV or JSON."""
+    if Path(path).suffix[1:].lower() in _OTHER_FORMATS.split():
+        raise InputError(
+            f"{path} cannot be written: tables are saved as .csv, and results also as .json."
+        )

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxsurv.analysis.fitting import Explanation
 from jaxsurv.analysis.groups import (
     Groups,
+    check_clusters,
     check_entries,
     check_events,
     check_horizon,
@@ -48,7 +49,8 @@ class WeightingOptions(Shared, total=False):
     truncate: cap the weights at quantiles: 0.01 for both tails, or a pair such as (0, 0.99).
     propensity: a column of known probabilities of the last exposure level (1, of 0 and 1), or a
         mapping from levels to columns. They are taken as fixed, and no model is fitted.
-    small_sample: widen influence intervals for heavy weights and small groups (default).
+    small_sample: widen influence intervals for heavy weights and small groups; the default if there
+        are weights.
     """
 
     small_sample: bool
@@ -243,11 +245,15 @@ def comparison(
             "Adjusting counts each row as one subject. If these are start-stop rows of the same "
             "subjects, that favours those with many rows: give each subject one row."
         )
-    if model is None and propensity is None and np.ptp(sample.weight) == 0:
-        chosen = replace(chosen, small_sample=False)
-    if model is None and propensity is None and not any(formulas):
+    if sample.cluster is not None and len(groups) > 1 and chosen.replicates:
+        check_clusters(groups, sample.cluster, chosen.cluster)
+    if model is None and propensity is None:
+        if np.ptp(sample.weight) == 0 and options.get("small_sample") is None:
+            chosen = replace(chosen, small_sample=False)
+        # An outcome model can be averaged over the treated without any propensity.
+        allowed = (None, "ate", "att" if options.get("outcome_covariates") else None)
         for name in ("estimand", "truncate"):
-            if options.get(name) not in (None, "ate"):
+            if options.get(name) not in allowed:
                 raise InputError(f"`{name}` shapes weights from `confounders` or `propensity`.")
     weights = weighting(
         groups,

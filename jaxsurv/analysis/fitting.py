@@ -13,7 +13,7 @@ from jaxsurv.analysis.options import Settings, scheduler_errors
 from jaxsurv.analysis.precision import check_rounding, in_float64
 from jaxsurv.core.estimate import Estimate, Status
 from jaxsurv.core.solver import Solution
-from jaxsurv.data.sample import Sample
+from jaxsurv.data.sample import FEW_CLUSTERS, Sample
 from jaxsurv.errors import FitError, InputError, counted, warn
 from jaxsurv.inference import Replicates, bootstrap, influence, jackknife
 from jaxsurv.inference.compiling import compiled
@@ -136,6 +136,13 @@ def fit(
     with scheduler_errors():
         fitted = _with_variance(
             estimator, data, sample, settings, strata, output, values, covariance
+        )
+    clusters = 0 if sample.cluster is None else int(sample.cluster.max()) + 1
+    if settings.cluster is not None and settings.replicates and clusters < FEW_CLUSTERS:
+        remedy = " `variance='jackknife'` errs less." * (settings.variance != "jackknife")
+        warn(
+            f"There are only {clusters} clusters of {settings.cluster!r}, so the intervals may be much "
+            f"too narrow and the p-values too small.{remedy}"
         )
     return fitted if exact is None else fitted.checked_against(exact.value)
 

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxsurv.analysis.summary import IDENTITY, LOG, Rows, Scale
 from jaxsurv.data.columns import Levels, joint_levels, levels, refuse, require_column
 from jaxsurv.data.events import as_list
+from jaxsurv.data.sample import FEW_CLUSTERS
 from jaxsurv.errors import InputError, counted, listing, warn
 
 MAX_GROUPS = 50
@@ -190,3 +191,15 @@ def check_entries(
                     f"{resumes:g}), so its curve would {effect}. Start the analysis later, or end "
                     "it before that time."
                 )
+
+
+def check_clusters(groups: Groups, cluster: np.ndarray, name: Any) -> None:
+    """Refuse a group that lies in one cluster, and point out one that lies in a few of many."""
+    pairs = pd.unique(cluster.astype("int64") * len(groups) + groups.codes)
+    sizes = np.bincount(pairs % len(groups))
+    code, fewest = int(np.argmin(sizes)), int(sizes.min())
+    found = f"All of {groups.name(code)} is in {counted(fewest, 'cluster')} of {name!r}"
+    if fewest == 1:
+        raise InputError(f"{found}, so its variance cannot be estimated.")
+    if 3 * fewest < FEW_CLUSTERS <= cluster.max() + 1:
+        warn(f"{found}, so its intervals may be much too narrow. Try `variance='jackknife'`.")

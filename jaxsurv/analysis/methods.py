@@ -153,6 +153,12 @@ def prepare(
             arguments[key] = whole_number(key, given[key], least, most)
     estimator = method.estimator(**arguments)
 
+    unweighted = study.confounders is None and study.propensity is None
+    if unweighted and method.takes("propensity") and "outcome_covariates" in study.designs:
+        raise InputError(
+            f"`method={name!r}` needs `confounders` or `propensity` for its weights; "
+            "`outcome_covariates` does not give it any."
+        )
     more: dict[str, Any] = {}
     explain = study.explanations
     if method.takes("outcome_covariates"):

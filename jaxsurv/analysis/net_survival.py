@@ -281,7 +281,7 @@ def _age_classes(study: Registry, groups: Groups, standardise: Any) -> tuple[Gro
         else _ICSS[choice("standardise", standardise, _ICSS)]
     )
     try:
-        first, shares = np.array(sorted(given.items()), float).T
+        first, shares = np.array(sorted((float(age), x) for age, x in given.items()), float).T
     except (TypeError, ValueError):
         first = shares = np.zeros(1)
     if not (shares > 0).all() or not np.isfinite(shares + first).all():

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypedDict, TypeVar, get_args
 
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from jaxsurv.analysis.precision import available_precision, working_precision
 from jaxsurv.data.arguments import respelt, since_origin
@@ -24,6 +25,8 @@ Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 
 MAX_REPLICATES = 1_000_000
+# `infer` takes these as arrays. Elsewhere `select` refuses them.
+_MAY_BE_ARRAYS = ("weights", "cluster")
 
 
 class RowOptions(TypedDict, total=False):
@@ -211,6 +214,38 @@ def _prepared(args: Any, kwargs: Any) -> tuple[Any, Any]:
     return (frame, *args[1:]), given
 
 
+def _checked(kwargs: Mapping[str, Any], kinds: Mapping[str, Any], required: set[str]) -> Any:
+    """The arguments without those that None leaves at their defaults; a wrong kind is refused."""
+    for name, value in kwargs.items():
+        if (
+            value is not None
+            and kinds[name] in (bool, bool | None)
+            and not (isinstance(value, Hashable) and value in (0, 1))
+        ):
+            raise InputError(f"`{name}` must be True or False, not {value!r}.")
+        if kinds[name] in (str, str | None) and is_list_like(value) and name not in _MAY_BE_ARRAYS:
+            raise InputError(f"`{name}` must be one name, not a {type(value).__name__}.")
+    return {name: x for name, x in kwargs.items() if x is not None or name in required}
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A `model`'s predictions, for a table read as the analysis with those `arguments` read its own."""
+
+    model: Callable[..., Any]
+    arguments: Mapping[str, Any]
+
+    def __call__(self, data: Any, **options: Any) -> Any:
+        known = list(inspect.signature(self.model).parameters)[1:]
+        for name in options.keys() - set(known):
+            raise InputError(
+                f"This model's predict has no argument `{name}`. {suggestion(name, known)}"
+            )
+        return self.model(
+            None if data is None else respelt(as_frame(data), self.arguments), **options
+        )
+
+
 def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
     """Run a public function in its precision, and record its call and warnings in its Result.
 
@@ -219,7 +254,8 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
     """
     *own, rest = inspect.signature(function).parameters.values()
     (keywords,) = get_args(rest.annotation)
-    known = [*(parameter.name for parameter in own), *keywords.__annotations__]
+    known = {each.name: each.annotation for each in own} | keywords.__annotations__
+    required = {each.name for each in own if each.default is each.empty}
 
     @functools.wraps(function)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
@@ -228,7 +264,7 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
                 f"{function.__name__} has no argument `{name}`. {suggestion(name, known)}"
             )
         with collecting_warnings() as notes:
-            inputs, keywords = _prepared(args, kwargs)
+            inputs, keywords = _prepared(args, _checked(kwargs, known, required))
             precision = available_precision(kwargs.get("precision"))
             with working_precision(precision):
                 result = function(*inputs, **{**keywords, "precision": precision})
@@ -236,7 +272,8 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
             return result
         arguments = {name: x for name, x in kwargs.items() if name not in ("data", "scheduler")}
         call = {"function": function.__name__, "arguments": arguments}
-        return dataclasses.replace(result, warnings=tuple(notes), call=call)
+        predictor = result._predictor and Predictor(result._predictor, arguments)
+        return dataclasses.replace(result, warnings=tuple(notes), call=call, _predictor=predictor)
 
     described = [function] + [
         each

@@ -268,7 +268,7 @@ class HazardModel:
 
 def hazard_model(result: Any) -> HazardModel:
     """The model inside a result of `relative_hazard`."""
-    model = getattr(result, "_predictor", None)
+    model = getattr(getattr(result, "_predictor", None), "model", None)
     if not isinstance(model, HazardModel):
         raise InputError("This takes the result of jaxsurv.relative_hazard.")
     return model

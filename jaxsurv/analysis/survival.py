@@ -201,7 +201,9 @@ def _curve_plot(
     keep = np.diff(details["time"], prepend=-1) > 0
     time = np.append(0, details["time"][keep])
     values = np.vstack([np.ones(len(study.groups)), details["survival"][keep]])
-    adjusted = study.confounders or study.designs or study.propensity is not None
+    adjusted = (
+        study.confounders or "outcome_covariates" in study.designs or study.propensity is not None
+    )
     title = "Adjusted survival" if adjusted else "Survival"
     intervals = None
     if target == "survival":

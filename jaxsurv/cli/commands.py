@@ -18,6 +18,7 @@ from jaxsurv.cli.flags import (
     SHARED,
     WEIGHTING,
     WRITING,
+    Values,
     flag,
 )
 from jaxsurv.cli.g_formula import g_formula
@@ -70,8 +71,11 @@ def add_analysis(
     params: list[click.Parameter] = [click.Argument(["file"], type=FILE)]
     params += [flag(each, required=True) for each in required.split()]
     if methods:
-        kind = click.Choice(methods.split())
-        params.append(click.Option(["--method"], type=kind, help="By default the first."))
+        kind: Any = click.Choice(methods.split())
+        about = "By default the first."
+        if "all" in methods.split():
+            kind, about = Values(kind, methods.replace(" ", "|")), f"{about} Several are compared."
+        params.append(click.Option(["--method"], type=kind, help=about))
     params += [flag(each) for each in f"{optional} {READING} {WRITING}".split()]
     text = f"{summary}\n\n\b\nExample:\n  jaxsurv {name} {example}"
     main.add_command(click.Command(name, callback=run, params=params, help=text))
@@ -180,7 +184,7 @@ add_analysis(
     f"{_BY_AGE} --covariates 'male + mspike'",
     required="time event index_age tau covariates",
     optional=f"link time_varying knots ties {SHARED}",
-    methods="pseudo fine_gray flexible",
+    methods="weighted_pseudo pseudo fine_gray flexible",
 )
 
 _REGISTRY = (

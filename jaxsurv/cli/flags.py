@@ -66,6 +66,12 @@ def _matches(ctx: Any, param: Any, texts: tuple[str, ...]) -> dict[str, Any] | N
     return found or None
 
 
+def _standard(ctx: Any, param: Any, text: str | None) -> Any:
+    if text is None or "=" not in text:
+        return text
+    return dict(part.partition("=")[::2] for part in text.split(","))
+
+
 FLAGS: dict[str, dict[str, Any]] = {
     "time": _column("Follow-up time."),
     "event": _column("1 for an event, 0 for censoring; see --cause."),
@@ -111,7 +117,11 @@ FLAGS: dict[str, dict[str, Any]] = {
         "help": "The data's column for a stratum of the life table, as in sex=gender:1=male,2=female.",
     },
     "group": _column("Groups to analyse or compare."),
-    "standardise": _one_of("icss1 icss2 icss3", "Age-standardise with these weights."),
+    "standardise": {
+        "callback": _standard,
+        "metavar": "NAME|AGE=WEIGHT,...",
+        "help": "Age-standardise: icss1, icss2, icss3, or each class's first age and weight.",
+    },
     "standard_table": {"metavar": "FILE", "help": "A life table for Sasieni-Brentnall weights."},
     "width": _typed(float, "The width of the intervals in which times are grouped."),
     "approximate": _switch("Use Pavlič's approximate variance."),

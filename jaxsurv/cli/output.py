@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from jaxsurv.errors import InputError, JaxsurvError, JaxsurvWarning, choice
-from jaxsurv.writing import write_atomically
+from jaxsurv.writing import check_table_name, write_atomically
 
 
 def as_flags(message: str) -> str:
@@ -39,9 +39,10 @@ def messages() -> Iterator[None]:
             raise SystemExit(2 if isinstance(error, InputError) else 1) from None
 
 
-def check_destinations(sources: Iterable[Any], *destinations: Path | None) -> None:
+def check_destinations(sources: Iterable[Any], table: Path | None, *others: Path | None) -> None:
     """Refuse, before any work is done, to write where it would fail or destroy another file in use."""
-    paths = list(filter(None, destinations))
+    check_table_name(table or "")
+    paths = list(filter(None, (table, *others)))
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("Two outputs have the same name. Give each its own.")
     for path in paths:

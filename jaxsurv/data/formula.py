@@ -52,6 +52,19 @@ class Formula:
         wrapped = re.compile(rf"C\(`?{re.escape(name)}`?[,)]")
         return any(wrapped.match(factor.expr) for factor in self._factors("python"))
 
+    @property
+    def row_by_row(self) -> bool:
+        """Whether it uses only functions known to treat each row alone, or to keep what they learn."""
+        return not any(
+            isinstance(node, ast.Attribute | ast.Subscript)
+            or (
+                isinstance(node, ast.Call)
+                and getattr(node.func, "id", "") not in TRANSFORMS.keys() | FUNCTIONS.keys()
+            )
+            for factor in self._factors("python")
+            for node in _nodes(factor.expr, self.argument)
+        )
+
     def _factors(self, *methods: str) -> list[Any]:
         factors = [factor for term in self.parsed for factor in term.factors]
         return [factor for factor in factors if factor.eval_method.value in methods]
@@ -96,13 +109,34 @@ def _parse(text: str, argument: str) -> Any:
     return parsed
 
 
-def _names_in(expression: str, argument: str) -> list[str]:
-    """The variables in a Python expression. formulaic's own list misses some of them."""
-    quoted = re.findall(r"`([^`]*)`", expression)
+def _nodes(expression: str, argument: str) -> list[ast.AST]:
     try:
-        nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "(0)", expression), mode="eval")))
+        return list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "(0)", expression), mode="eval")))
     except SyntaxError:
         raise InputError(f"The term {expression!r} of `{argument}` cannot be read.") from None
+
+
+def _is_condition(node: ast.AST) -> bool:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
+        return _is_condition(node.left)
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
+        return _is_condition(node.operand)
+    method = getattr(getattr(node, "func", None), "attr", "")
+    return isinstance(node, ast.Compare) or method in ("isin", "between")
+
+
+def _names_in(expression: str, argument: str) -> list[str]:
+    """The variables in a Python expression. formulaic's own list misses some of them."""
+    quoted, nodes = re.findall(r"`([^`]*)`", expression), _nodes(expression, argument)
+    for node in nodes:
+        added = (
+            isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add) and (node.left, node.right)
+        )
+        if added and all(map(_is_condition, added)):
+            raise InputError(
+                f"The term {expression!r} of `{argument}` adds conditions, which Python takes as 'or'. "
+                "To count them, write 1*(a > 0) + 1*(b > 0); for 'or', write (a > 0) | (b > 0)."
+            )
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     called = {id(call.func) for call in calls}
     quoted += [
@@ -116,11 +150,16 @@ def _names_in(expression: str, argument: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Recipe:
-    """What makes the same columns from other rows: knots, centres and each variable's categories."""
+    """What makes the same columns from other rows: knots, centres and each variable's categories.
+
+    Attributes:
+        fitted: the variables and columns of the fit, if a term may depend on other rows than its own.
+    """
 
     model: Formula
     spec: Any
     categories: dict[str, list[Any] | None]
+    fitted: tuple[pd.DataFrame, np.ndarray] | None = None
 
     @property
     def names(self) -> list[str]:
@@ -163,8 +202,25 @@ class Recipe:
             numeric = self.model.declares_categorical(name) and not isinstance(known[0], str)
             coded = pd.Categorical.from_codes(codes, known)
             variables[name] = np.asarray(coded) if numeric else coded
-        matrix = evaluate(self.model, self.spec, pd.DataFrame(variables, index=frame.index))
-        return finite_columns(self.model, matrix, frame.index)
+        rows = pd.DataFrame(variables, index=frame.index)
+        found = finite_columns(self.model, evaluate(self.model, self.spec, rows), frame.index)
+        if self.fitted is not None:
+            self._refuse_summaries(
+                pd.concat([self.fitted[0], rows]), np.vstack([self.fitted[1], found])
+            )
+        return found
+
+    def _refuse_summaries(self, rows: pd.DataFrame, apart: np.ndarray) -> None:
+        """Old and new rows together must get the columns that each got `apart`."""
+        together = np.asarray(evaluate(self.model, self.spec, rows), float)[:, 1:]
+        for column in np.flatnonzero(
+            ~np.isclose(together, apart, 1e-9, 1e-12).all(axis=0)
+        ).tolist():
+            raise InputError(
+                f"The term {self.names[column]!r} of `{self.model.argument}` depends on the other rows, as "
+                "a mean does, so it would mean something else in new data. Refit with the number "
+                "written out, or with center() or scale()."
+            )
 
 
 def model_columns(model: Formula, frame: pd.DataFrame) -> tuple[np.ndarray, Recipe]:
@@ -172,7 +228,8 @@ def model_columns(model: Formula, frame: pd.DataFrame) -> tuple[np.ndarray, Reci
     variables = {name: _variable(model, frame[name]) for name in model.variables(frame.columns)}
     if (plain := _plain_columns(model, variables)) is not None:
         return plain, Recipe(model, _plain_spec(model), dict.fromkeys(variables))
-    matrix = evaluate(model, model.parsed, pd.DataFrame(variables, index=frame.index, copy=False))
+    rows = pd.DataFrame(variables, index=frame.index, copy=False)
+    matrix = evaluate(model, model.parsed, rows)
     if matrix.shape[1] > MAX_COLUMNS + 1:
         raise InputError(
             f"`{model.argument}` makes {matrix.shape[1] - 1:,} columns; the limit is {MAX_COLUMNS}. "
@@ -184,7 +241,10 @@ def model_columns(model: Formula, frame: pd.DataFrame) -> tuple[np.ndarray, Reci
         else None
         for name, values in variables.items()
     }
-    return finite_columns(model, matrix, frame.index), Recipe(model, matrix.model_spec, categories)
+    raw = finite_columns(model, matrix, frame.index)
+    return raw, Recipe(
+        model, matrix.model_spec, categories, None if model.row_by_row else (rows, raw)
+    )
 
 
 def _plain_columns(model: Formula, variables: dict[str, Any]) -> np.ndarray | None:

@@ -132,6 +132,10 @@ def matching(source: Any, age: Any, date: Any, match: Any, time_unit: Any) -> Ma
         raise InputError(
             "The life table changes with the year, so it needs `date`: the date of entry."
         )
+    if not isinstance(match, Mapping | None):
+        raise InputError(
+            "`match` must map the life table's strata to columns, as in {'sex': 'gender'}."
+        )
     given = dict(match or {})
     for name in given:
         choice("match", name, table.columns)

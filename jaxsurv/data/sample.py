@@ -18,6 +18,8 @@ from jaxsurv.data.times import merge_near_ties
 from jaxsurv.errors import InputError, counted, warn
 
 MAX_ROWS = 50_000_000
+# With fewer, a variance by cluster is noticeably too small.
+FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
@@ -149,7 +151,8 @@ def select(
         missing: "drop" or "raise".
     """
     frame = as_frame(data)
-    named = {**columns, "weights": weights, "cluster": cluster}
+    single = {"weights": weights, "cluster": cluster}
+    named = {**columns, **{name: [x] for name, x in single.items() if x is not None}}
     named |= {model.argument: model.variables(frame.columns) for model in formulas if model}
     needed = []
     for argument, names in named.items():

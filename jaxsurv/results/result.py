@@ -12,7 +12,7 @@ import pandas as pd
 from jaxsurv.errors import InputError, choice
 from jaxsurv.results.export import as_csv, as_json
 from jaxsurv.results.tables import formatted
-from jaxsurv.writing import write_atomically
+from jaxsurv.writing import check_table_name, write_atomically
 
 _PRINTED_ROWS = 60
 
@@ -114,6 +114,7 @@ class Result:
 
     def save(self, path: str | Path) -> None:
         """Write the summary as CSV, or, to a .json path, in the form that `load_result` opens."""
+        check_table_name(path)
         text = as_json(self) if Path(path).suffix.lower() == ".json" else as_csv(self._table)
         write_atomically(path, text.encode())
 

@@ -18,17 +18,20 @@ def errors(name: str, rows: int) -> list[float]:
     warnings.simplefilter("ignore")
     single, double = (ANALYSES[name](rows, precision=x) for x in ("float32", "float64"))
     ours, exact = single.summary(), double.summary()
-    unit = exact["std_error"].where(exact["std_error"] > 0)
-    moves = [100 * np.nanmax((ours[x] - exact[x]).abs() / unit) for x in ("estimate", "std_error")]
+    # A test statistic has no standard error, and is its own scale.
+    unit = exact["std_error"].fillna(1).replace(0, np.nan)
+    moves = [100 * ((ours[x] - exact[x]).abs() / unit).max() for x in ("estimate", "std_error")]
     return [*moves, any("float32" in x for x in single.warnings)]
 
 
-def main() -> None:
-    for name in ANALYSES:
+def main(names=ANALYSES) -> None:
+    for name in names:
         rows = LARGE // 10 if name in AT_A_TENTH else LARGE
         small, large = json.loads(run(sys.executable, __file__, name, rows))
         cells = [f"{x[0]:.2f}{' (warned)' * x[2]}" for x in (small, large)]
-        row("precision", name, cells[0], f"{rows:,}", cells[1], f"{large[1]:.2f}")
+        row(
+            "precision", name, cells[0], f"{rows:,}", cells[1], f"{large[1]:.2f}".replace("nan", "")
+        )
 
 
 if __name__ == "__main__":

@@ -43,6 +43,25 @@ BAD_DATA = [
     (DATA.assign(start=DATA["time"]), {"entry": "start"}, "'start' is not before 'time'"),
     (DATA.assign(p=DATA["arm"]), {"propensity": "p"}, "'p' is at or beyond 0 or 1"),
     (DATA.assign(c=1), {"cluster": "c"}, "one cluster"),
+    (DATA, {"cluster": "arm"}, "is in 1 cluster of 'arm'"),
+    (DATA, {"cluster": ["arm", "z"]}, "`cluster` must be the name of a column"),
+    (DATA, {"stabilise": "no"}, "True or False"),
+    (DATA, {"confounders": "I((x > 0) + (z > 0))"}, "adds conditions"),
+    (
+        DATA,
+        {"confounders": None, "outcome_covariates": "x", "method": "all"},
+        "'ipw_km'` needs `confounders`",
+    ),
+    (
+        DATA,
+        {"confounders": None, "outcome_covariates": "x", "method": "pseudo", "estimand": "overlap"},
+        "`estimand` shapes",
+    ),
+    (
+        DATA,
+        {"confounders": None, "censoring_covariates": "x", "method": "ipcw", "estimand": "att"},
+        "`estimand` shapes",
+    ),
     (pd.concat([DATA, DATA["x"]], axis=1), {}, "More than one column is called 'x'"),
 ]
 BAD_ARGUMENTS = [
@@ -134,3 +153,26 @@ def test_a_risk_set_that_empties_is_refused():
 def test_a_curve_that_has_reached_zero_is_known_while_another_is_followed():
     data = pd.DataFrame({"time": [1, 3, 2, 9], "event": [1, 1, 1, 0], "arm": [0, 0, 1, 1]})
     assert jaxsurv.rmst(data, **COLUMNS, tau=8).summary()["estimate"][:2].tolist() == [2, 5]
+
+
+def test_none_leaves_an_argument_at_its_default():
+    given = {**MAIN, "truncate": 0.1}
+    found = jaxsurv.rmst(DATA, **given, stabilise=None, method=None)
+    assert_frame_equal(found.summary(), jaxsurv.rmst(DATA, **given).summary())
+
+
+def test_few_clusters_get_a_warning():
+    rows = np.arange(len(DATA))
+    for cluster, message in (
+        (rows % 6, "only 6 clusters"),
+        (np.where(DATA["arm"], rows % 3, rows), "in 3 clusters"),
+    ):
+        with pytest.warns(JaxsurvWarning, match=message):
+            jaxsurv.rmst(DATA.assign(c=cluster), **MAIN, cluster="c")
+
+
+def test_the_correction_is_applied_without_weights_if_asked_for():
+    plain, wider = (
+        jaxsurv.rmst(DATA, **COLUMNS, tau=8, small_sample=x).summary() for x in (None, True)
+    )
+    assert (wider["conf_low"] < plain["conf_low"]).all()

@@ -152,3 +152,25 @@ def test_a_stratum_without_events_is_named():
 def test_predictions_that_cannot_be_made(new, at, message):
     with pytest.raises(InputError, match=message):
         jaxsurv.cox(DATA, **MODEL, variance="classic").predict(new, at=at)
+
+
+def test_a_prediction_never_depends_on_the_other_rows(gbsg):
+    def predict(term):
+        fit = jaxsurv.cox(gbsg, time="rfstime", event="status", covariates=term)
+        return fit.predict(pd.DataFrame({"nodes": [20, 30]}), at=1826)["estimate"]
+
+    for term in ("I(nodes - nodes.mean())", "I(nodes > np.median(nodes))", "I(nodes / max(nodes))"):
+        with pytest.raises(InputError, match="depends on the other rows"):
+            predict(term)
+    for term in ("center(nodes)", "np.maximum(nodes, 0)"):
+        assert_allclose(predict(term), predict("nodes"))
+
+
+def test_predict_reads_a_file_as_the_fit_did(gbsg, tmp_path):
+    gbsg.rename(columns=str.upper).to_csv(path := tmp_path / "rows.csv", index=False)
+    model = {"time": "rfstime", "event": "status", "covariates": "nodes", "strata": "meno"}
+    fit = jaxsurv.cox(path, **model)
+    expected = jaxsurv.cox(gbsg, **model).predict(gbsg, at=365)["estimate"]
+    assert_allclose(fit.predict(path, at=365)["estimate"], expected)
+    with pytest.raises(InputError, match="no argument `times`"):
+        fit.predict(path, times=365)

@@ -105,7 +105,7 @@ def test_a_discrete_design_equals_the_exact_sum(discrete, competing):
 
 
 def test_feedback_is_recovered_where_cox_finds_nothing(rows):
-    result = jaxsurv.g_formula(rows, **FEEDBACK, replicates=200)
+    result = jaxsurv.g_formula(rows, **FEEDBACK, replicates=200, simulated=1)
     analytic = jaxsurv.g_formula(rows, **FEEDBACK, variance="influence")
     for term, truth in feedback.truth().items():
         error = pick(result, term, "always", "std_error")

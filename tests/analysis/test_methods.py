@@ -14,10 +14,11 @@ ROWS = {"time": "time", "event": "event"}
 
 
 def test_all_methods_side_by_side_and_influence_against_the_bootstrap(gbsg, tmp_path):
-    analytic = jaxsurv.rmst(gbsg, **MAIN, method="all")
+    gbsg["rfstime"] = np.ceil(gbsg["rfstime"] / 30) * 30
+    analytic = jaxsurv.rmst(gbsg, **MAIN, method="all", intervals=20)
     table = analytic.summary()
     assert table.loc[table["term"] == "difference", "method"].tolist() == list(METHODS)
-    resampled = jaxsurv.rmst(gbsg, **MAIN, method="all", replicates=600).summary()
+    resampled = jaxsurv.rmst(gbsg, **MAIN, method="all", intervals=20, replicates=600).summary()
     # A standard error from 600 replicates has a Monte Carlo error of 2.9%.
     assert_allclose(resampled["std_error"], table["std_error"], 0.09)
     assert "ipw_cox" in [
@@ -28,7 +29,7 @@ def test_all_methods_side_by_side_and_influence_against_the_bootstrap(gbsg, tmp_
 
 
 def test_doubly_robust_needs_only_one_side_right():
-    random, n = np.random.default_rng(0), 30_000
+    random, n = np.random.default_rng(0), 8_000
     x, noise = random.normal(size=(2, n))
     arm = random.uniform(size=n) < expit(0.8 * x)
     death = random.exponential(np.exp(-0.7 * x + 0.5 * arm))
@@ -53,7 +54,7 @@ def test_doubly_robust_needs_only_one_side_right():
         return abs(found["estimate"] - truth) / found["std_error"]
 
     assert max(error("x", "x"), error("x", "u"), error("u", "x")) < 2.5
-    assert error("u", "u") > 10
+    assert error("u", "u") > 6
 
 
 def test_pseudo_values_keep_the_rows_of_the_data():

@@ -103,7 +103,8 @@ def test_influence_equals_finite_differences_and_the_bootstrap(rows):
         / 2e-5
         for k in range(3)
     ]
-    assert_allclose(run(cluster="third")["std_error"], np.linalg.norm(slopes), rtol=1e-4)
+    with pytest.warns(jaxsurv.JaxsurvWarning, match="only 3 clusters"):
+        assert_allclose(run(cluster="third")["std_error"], np.linalg.norm(slopes), rtol=1e-4)
     assert_allclose(run()["std_error"], run(replicates=150)["std_error"], rtol=0.2)
     assert 0 < abs(run(variance="classic")["std_error"] / run()["std_error"] - 1) < 0.3
 

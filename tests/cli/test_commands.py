@@ -1,3 +1,4 @@
+import io
 import subprocess
 import sys
 
@@ -42,6 +43,7 @@ def test_errors_name_flags_and_lines(tmp_path, gbsg):
         (gbsg.assign(rfstime=gbsg["rfstime"].mask(gbsg.index == 3, -5)), [], "line 5: -5"),
         (gbsg, ["--output", path], "is the input file"),
         (gbsg.iloc[:0], [], "no rows"),
+        (gbsg, ["--output", tmp_path / "table.xlsx"], "saved as .csv"),
     ]
     for data, more, message in cases:
         data.to_csv(path, index=False)
@@ -113,3 +115,15 @@ def test_g_formula_reads_its_specification(tmp_path):
     ]:
         specification.write_text(text.replace(old, new))
         assert message in run(*words).stderr
+
+
+def test_lists_of_methods_and_own_age_standards():
+    done = run("rmst", FILE, *FLAGS, "--tau", 365, "--method", "ipw_km,pseudo")
+    assert "by 2 methods" in done.stdout
+    path = REFERENCE / "data" / "infarction.csv"
+    given = {"time": "time", "event": "dead", "time_unit": "days", "age": "age", "date": "date"}
+    given |= {"life_table": "slovenia", "at": 365}
+    flags = [x for name, value in given.items() for x in ("--" + name.replace("_", "-"), value)]
+    done = run("net-survival", path, *flags, "--standardise", "9=1,65=3", "--format", "csv")
+    expected = jaxsurv.net_survival(path, **given, standardise={9: 1, 65: 3}).summary()
+    assert_frame_equal(pd.read_csv(io.StringIO(done.stdout)), expected)
