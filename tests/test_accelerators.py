@@ -59,7 +59,7 @@ def check_lowering(function, *arguments):
     text = exported.mlir_module()
     # Host callbacks and library kernels are both custom calls.
     assert "custom_call" not in text
-    assert "_sequential" not in text
+    assert "sequential_scan" not in text
     assert "xf64>" not in text
     for product in re.findall(r"stablehlo\.dot_general.*f32>", text):
         assert "HIGHEST" in product
@@ -87,7 +87,7 @@ def test_a_study_and_custom_models_lower_too():
 
 def test_the_check_would_notice_a_sequential_scan():
     exported = jax.export.export(jax.jit(running_sum), platforms=["cpu"])(np.ones(9))
-    assert "_sequential" in exported.mlir_module()
+    assert "sequential_scan" in exported.mlir_module()
 
 
 def test_no_public_estimator_is_left_out(monkeypatch):

@@ -52,6 +52,7 @@ def shift(values: Array, fill: Any, *, reverse: bool = False) -> Array:
     return jnp.concatenate([values[1:], edge] if reverse else [edge, values[:-1]])
 
 
+@jax.named_scope("sequential_scan")
 def _sequential(*operands: Array, reverse: bool) -> Array:
     def step(previous: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         current = row[0] + (row[1] * previous if len(row) == 2 else previous)
