@@ -10,7 +10,6 @@ from scipy import special
 from jaxsurv.analysis.fitting import Fitted
 from jaxsurv.analysis.summary import Rows, replicate_table, summarise
 from jaxsurv.data.design import Design
-from jaxsurv.data.sample import as_frame
 from jaxsurv.data.times import requested_times
 from jaxsurv.errors import InputError, choice
 from jaxsurv.results.plots.forest import ForestPlot
@@ -52,8 +51,7 @@ def new_rows(design: Design, data: Any, fitted_index: pd.Index) -> tuple[np.ndar
     """The whitened columns and the index of `data`, or of the fitted rows if it is None."""
     if data is None:
         return design.whiten(), fitted_index
-    frame = as_frame(data)
-    return design.whiten(design.recipe.columns(frame)), frame.index
+    return design.whiten(design.recipe.columns(data)), data.index
 
 
 def quadratic(rows: np.ndarray, covariance: np.ndarray) -> np.ndarray:

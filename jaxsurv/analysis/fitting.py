@@ -137,14 +137,19 @@ def fit(
         fitted = _with_variance(
             estimator, data, sample, settings, strata, output, values, covariance
         )
-    clusters = 0 if sample.cluster is None else int(sample.cluster.max()) + 1
-    if settings.cluster is not None and settings.replicates and clusters < FEW_CLUSTERS:
-        remedy = " `variance='jackknife'` errs less." * (settings.variance != "jackknife")
-        warn(
-            f"There are only {clusters} clusters of {settings.cluster!r}, so the intervals may be much "
-            f"too narrow and the p-values too small.{remedy}"
-        )
+    if sample.cluster is not None and settings.replicates and sample.units < FEW_CLUSTERS:
+        _warn_of_few_clusters(sample.units, settings)
     return fitted if exact is None else fitted.checked_against(exact.value)
+
+
+def _warn_of_few_clusters(count: int, settings: Settings) -> None:
+    # `infer` may have been given the clusters as an array, which has no name.
+    named = f" of {settings.cluster!r}" if isinstance(settings.cluster, str | int) else ""
+    remedy = " `variance='jackknife'` errs less." * (settings.variance != "jackknife")
+    warn(
+        f"There are only {count} clusters{named}, so the intervals may be much too narrow and the "
+        f"p-values too small.{remedy}"
+    )
 
 
 def _full_sample(
@@ -179,7 +184,7 @@ def _with_variance(
     kind, cluster = settings.variance, sample.pad(sample.cluster)
     value = np.ravel(output.value).astype(float)
     level = f"{100 * settings.level:g}%"
-    units = "" if cluster is None else f", by {counted(int(cluster.max()) + 1, 'cluster')}"
+    units = "" if cluster is None else f", by {counted(sample.units, 'cluster')}"
     made = partial(Fitted, output, value, settings=settings, influence=values)
     if kind == "influence" and settings.small_sample and output.details.get("leverage") is not None:
         leverage = sample.by_unit(output.details["leverage"][None])[0]
@@ -236,7 +241,7 @@ def refuse_failure(output: Estimate, explain: Mapping[str, Explanation]) -> None
 def _jackknife(
     estimator: Any, data: Any, weight: np.ndarray, sample: Sample, running: dict[str, Any]
 ) -> np.ndarray:
-    units = len(sample) if sample.cluster is None else int(sample.cluster.max()) + 1
+    units = sample.units
     if units * len(sample) > MAX_JACKKNIFE_WORK:
         raise InputError(
             f"The jackknife would refit {len(sample):,} rows {units:,} times. At this size "
@@ -257,7 +262,7 @@ def _resampling_strata(strata: np.ndarray | None, sample: Sample, settings: Sett
     if strata is None:
         raise InputError("`resampling='stratified'` needs groups or strata, and there are none.")
     if sample.cluster is not None:
-        of_cluster = np.zeros(sample.cluster.max() + 1, strata.dtype)
+        of_cluster = np.zeros(sample.units, strata.dtype)
         of_cluster[sample.cluster] = strata
         if (of_cluster[sample.cluster] != strata).any():
             raise InputError(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -214,6 +214,12 @@ def _prepared(args: Any, kwargs: Any) -> tuple[Any, Any]:
     return (frame, *args[1:]), given
 
 
+def _refuse_unknown(owner: str, given: Iterable[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise InputError(f"{owner} has no argument `{name}`. {suggestion(name, known)}")
+
+
 def _checked(kwargs: Mapping[str, Any], kinds: Mapping[str, Any], required: set[str]) -> Any:
     """The arguments without those that None leaves at their defaults; a wrong kind is refused."""
     for name, value in kwargs.items():
@@ -237,10 +243,7 @@ class Predictor:
 
     def __call__(self, data: Any, **options: Any) -> Any:
         known = list(inspect.signature(self.model).parameters)[1:]
-        for name in options.keys() - set(known):
-            raise InputError(
-                f"This model's predict has no argument `{name}`. {suggestion(name, known)}"
-            )
+        _refuse_unknown("This model's predict", options, known)
         return self.model(
             None if data is None else respelt(as_frame(data), self.arguments), **options
         )
@@ -259,10 +262,7 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
 
     @functools.wraps(function)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
-        for name in kwargs.keys() - set(known):
-            raise InputError(
-                f"{function.__name__} has no argument `{name}`. {suggestion(name, known)}"
-            )
+        _refuse_unknown(function.__name__, kwargs, known)
         with collecting_warnings() as notes:
             inputs, keywords = _prepared(args, _checked(kwargs, known, required))
             precision = available_precision(kwargs.get("precision"))

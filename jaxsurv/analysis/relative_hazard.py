@@ -238,7 +238,7 @@ class HazardModel:
     def __call__(self, data: Any, at: Any = None) -> pd.DataFrame:
         years, frame = (
             self.whole_years(at),
-            self.study.sample.frame if data is None else as_frame(data),
+            self.study.sample.frame if data is None else data,
         )
         for argument, names in self.study.matching.columns.items():
             for name in as_list(names):

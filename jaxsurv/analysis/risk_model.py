@@ -15,7 +15,7 @@ from jaxsurv.analysis.fitting import Fitted
 from jaxsurv.analysis.precision import working_precision
 from jaxsurv.analysis.summary import IDENTITY, RISK, Scale, wald_limits
 from jaxsurv.data.design import Design
-from jaxsurv.data.sample import Sample, as_frame
+from jaxsurv.data.sample import Sample
 from jaxsurv.errors import InputError, choice, listing
 from jaxsurv.estimators import AalenJohansen, cohort
 from jaxsurv.inference.compiling import compiled
@@ -80,7 +80,7 @@ class RiskModel:
     def __call__(
         self, data: Any, others: str | None = None, difference: bool = False
     ) -> pd.DataFrame:
-        frame = self.sample.frame if data is None else as_frame(data)
+        frame = self.sample.frame if data is None else data
         if others is None:
             risk, slope = self._risks(self.design.recipe.columns(frame))
         else:

@@ -125,18 +125,20 @@ def _is_condition(node: ast.AST) -> bool:
     return isinstance(node, ast.Compare) or method in ("isin", "between")
 
 
+def _adds_conditions(node: ast.AST) -> bool:
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)):
+        return False
+    return _is_condition(node.left) and _is_condition(node.right)
+
+
 def _names_in(expression: str, argument: str) -> list[str]:
     """The variables in a Python expression. formulaic's own list misses some of them."""
     quoted, nodes = re.findall(r"`([^`]*)`", expression), _nodes(expression, argument)
-    for node in nodes:
-        added = (
-            isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add) and (node.left, node.right)
+    if any(map(_adds_conditions, nodes)):
+        raise InputError(
+            f"The term {expression!r} of `{argument}` adds conditions, which Python takes as 'or'. "
+            "To count them, write 1*(a > 0) + 1*(b > 0); for 'or', write (a > 0) | (b > 0)."
         )
-        if added and all(map(_is_condition, added)):
-            raise InputError(
-                f"The term {expression!r} of `{argument}` adds conditions, which Python takes as 'or'. "
-                "To count them, write 1*(a > 0) + 1*(b > 0); for 'or', write (a > 0) | (b > 0)."
-            )
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     called = {id(call.func) for call in calls}
     quoted += [
@@ -248,16 +250,14 @@ def model_columns(model: Formula, frame: pd.DataFrame) -> tuple[np.ndarray, Reci
 
 
 def _plain_columns(model: Formula, variables: dict[str, Any]) -> np.ndarray | None:
-    """The columns of a formula that only adds up finite numeric variables; otherwise None."""
+    """The columns of a formula that only adds up numeric variables; otherwise None."""
     terms = [term.factors for term in model.parsed][1:]
     if not 0 < len(terms) <= MAX_COLUMNS or any(
         len(factors) > 1 or factors[0].eval_method.value != "lookup" for factors in terms
     ):
         return None
     columns = [variables[factors[0].expr] for factors in terms]
-    if not all(
-        isinstance(x, np.ndarray) and x.dtype == float and np.isfinite(x).all() for x in columns
-    ):
+    if not all(isinstance(x, np.ndarray) and x.dtype == float for x in columns):
         return None
     return np.array(columns).T
 

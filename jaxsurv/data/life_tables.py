@@ -56,8 +56,8 @@ def life_table(source: Any, *, value: str | None = None, kind: str | None = None
         return source
     if isinstance(source, str) and source in BUNDLED and value is None and kind is None:
         return _bundled(source)
-    frame = _frame(source).rename(columns=_standard_name)
-    require_column(as_frame(frame, "life_table"), "age", "life_table")
+    frame = as_frame(_frame(source), "life_table").rename(columns=_standard_name)
+    require_column(frame, "age", "life_table")
     value, kind = _value_column(frame, value, kind)
     columns = [
         name

@@ -47,6 +47,11 @@ class Sample:
     def __len__(self) -> int:
         return len(self.frame)
 
+    @property
+    def units(self) -> int:
+        """How many independent units there are: clusters, or else rows."""
+        return len(self) if self.cluster is None else int(self.cluster.max()) + 1
+
     def sorted_by(self, time: np.ndarray, strata: np.ndarray | None = None) -> "Sample":
         """Have `pad` put rows in order of time, which makes sums over large risk sets quicker."""
         return replace(self, order=sort_order(time, strata))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ class Courses:
         """[subjects] the time on the list."""
         return self.exits[self.waiting]
 
-    @property
+    @cached_property
     def at_treatment(self) -> pd.DataFrame:
         """The first treated row of each treated subject, with the column `waited`."""
         rows = self.frame.iloc[self.waiting[self.treated] + 1]

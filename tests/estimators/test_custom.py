@@ -65,3 +65,9 @@ def test_array_and_dataframe_routes_draw_the_same_replicates():
     ).summary()
     expected = jaxsurv.rmst(DATA, **COLUMNS, tau=8, weights="w", replicates=50).summary()
     assert_allclose(found["conf_low"], expected["conf_low"][:2])
+
+
+def test_few_clusters_given_as_an_array_get_a_short_warning():
+    arrays = cohort(DATA["time"], DATA["event"], DATA["arm"], at=8)
+    with pytest.warns(jaxsurv.JaxsurvWarning, match="only 6 clusters, so"):
+        jaxsurv.infer(arrays, IpwKaplanMeier(), cluster=np.arange(len(DATA)) % 6)
