@@ -5,6 +5,7 @@ weight 0, provided those rows hold finite numbers.
 """
 
 from jaxsurv.core.arrays import with_intercept
+from jaxsurv.core.compiler_faults import warn_of_faults as _warn_of_faults
 from jaxsurv.core.cox import baseline_hazard, fit_cox, partial_log_likelihood
 from jaxsurv.core.curves import Horizons, area_under, horizons, value_at
 from jaxsurv.core.descent import descend
@@ -58,3 +59,5 @@ __all__ = [
     "value_at",
     "with_intercept",
 ]
+
+_warn_of_faults()

@@ -103,7 +103,11 @@ def _transpose(cotangent: Any, _increment: Any, *carry: Array, reverse: bool) ->
     return [back] + [None] * len(carry)
 
 
-def _batch(operands: tuple[Array, ...], axes: tuple[int | None, ...], *, reverse: bool) -> Any:
+def _batch(
+    _axis: object, operands: tuple[Array, ...], axes: tuple[int | None, ...], *, reverse: bool
+) -> tuple[Array, int | None]:
+    if all(axis is None for axis in axes):
+        return _recurrence.bind(*operands, reverse=reverse), None
     # Replicates go last, so that each step of the loop reads them from contiguous memory.
     moved = [
         operand[..., None] if axis is None else jnp.moveaxis(operand, axis, -1)
@@ -118,7 +122,7 @@ _recurrence.def_abstract_eval(lambda increment, *_, reverse: increment)
 _recurrence.def_impl(_eager)
 ad.primitive_jvps[_recurrence] = _jvp
 ad.primitive_transposes[_recurrence] = _transpose
-batching.primitive_batchers[_recurrence] = _batch
+batching.fancy_primitive_batchers[_recurrence] = _batch
 mlir.register_lowering(_recurrence, mlir.lower_fun(_parallel, multiple_results=False))
 mlir.register_lowering(
     _recurrence, mlir.lower_fun(_sequential, multiple_results=False), platform="cpu"

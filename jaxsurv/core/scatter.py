@@ -33,7 +33,11 @@ def _transpose(cotangent: Any, _values: Any, index: Array, *, size: int) -> list
     return [jnp.take(ad.instantiate_zeros(cotangent), index, 0, mode="fill", fill_value=0), None]
 
 
-def _batch(operands: tuple[Array, Array], axes: tuple[Any, Any], *, size: int) -> Any:
+def _batch(
+    _axis: object, operands: tuple[Array, Array], axes: tuple[int | None, ...], *, size: int
+) -> tuple[Array, int | None]:
+    if all(axis is None for axis in axes):
+        return _scatter.bind(*operands, size=size), None
     if axes[1] is not None:
         return jax.vmap(partial(_plain, size=size), axes)(*operands), 0
     values = jnp.moveaxis(operands[0], axes[0], -1)
@@ -45,5 +49,5 @@ _scatter.def_abstract_eval(_shape)
 _scatter.def_impl(_plain)
 ad.defjvp(_scatter, lambda change, _, index, size: _scatter.bind(change, index, size=size), None)
 ad.primitive_transposes[_scatter] = _transpose
-batching.primitive_batchers[_scatter] = _batch
+batching.fancy_primitive_batchers[_scatter] = _batch
 mlir.register_lowering(_scatter, mlir.lower_fun(_plain, multiple_results=False))

@@ -1,6 +1,6 @@
 """Compile whole programs once, with the compiler settings that suit them.
 
-None of the settings changes what is computed, and all are for CPUs.
+All of the settings are for CPUs, and none changes what a correct compiler computes.
 """
 
 from collections.abc import Callable
@@ -8,6 +8,8 @@ from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
+
+from jaxsurv.core import compiler_faults
 
 # Reusing buffers keeps a batch in cache, and lowers the peak on large data.
 _ALWAYS = (("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),)
@@ -46,4 +48,7 @@ def compiled(
     """
     wanted = _ALWAYS + (() if long_run else _QUICKLY) + (_ON_ONE_CORE if one_core else ())
     options = _known(wanted) if jax.default_backend() == "cpu" else ()
+    if compiler_faults.sums_wrongly():
+        # On an accelerator too, since the check of float32 may run on the host.
+        options += ((compiler_faults.FUSIONS, ""),)
     return jax.jit(partial(function, *static), compiler_options=dict(options) or None)

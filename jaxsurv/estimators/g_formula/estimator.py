@@ -139,9 +139,11 @@ class GFormula:
             model.name: model.fit(data.rows[model.name], weight, data.start.get(model.name))
             for model in self.models
         }
-        mass = jnp.tile(weight[:, None] * data.member, (self.copies, 1))
-        size = mass.sum(axis=0)
-        runs = [self._simulate(rules, fits, data, divide(mass, size)) for rules in self.strategies]
+        # Summed before it is tiled: some compilers sum a tiled array wrongly.
+        size = matmul(weight, data.member.astype(weight.dtype))
+        share = divide(weight[:, None] * data.member, self.copies * size)
+        mass = jnp.tile(share, (self.copies, 1))
+        runs = [self._simulate(rules, fits, data, mass) for rules in self.strategies]
         flows = jax.tree.map(lambda *parts: jnp.moveaxis(jnp.stack(parts), 1, -1), *runs)
         risk = jnp.cumsum(flows["events"], axis=-1)
         survival = 1 - risk - jnp.cumsum(flows["others"], axis=-1)
