@@ -14,10 +14,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.cox import cox
-from jaxsurv.analysis.survival import rmst
+from jaxsurv.analysis.contrasts.survival import rmst
+from jaxsurv.analysis.regression.cox import cox
 from jaxsurv.data.datasets import load_dataset
-from jaxsurv.inference import devices
+from jaxsurv.execution import devices
 from jaxsurv.simulation import ready_study, run_study
 from jaxsurv.version import __version__
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 
-from jaxsurv.analysis.fitting import evaluate
+from jaxsurv.analysis.pipeline.fitting import evaluate
+from jaxsurv.execution.compiling import compiled
 from jaxsurv.inference import influence
-from jaxsurv.inference.compiling import compiled
 
 REFERENCE = Path(__file__).parent / "reference"
 GBSG = {"time": "rfstime", "event": "status", "exposure": "hormon"}

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from jaxsurv import estimators, simulation
-from jaxsurv.analysis import fitting
+from jaxsurv.analysis.pipeline import fitting
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.inference import resample
-from jaxsurv.inference.protocol import flat_value
+from jaxsurv.inference.outputs import flat_value
 from jaxsurv.simulation.program import scenario_groups
 from scripts.benchmarks.analyses import ANALYSES
 

@@ -28,7 +28,7 @@ def bench(precision: str | None, rows: int, replicates: int) -> None:
     """
     import jax
 
-    from jaxsurv.analysis.precision import available_precision
+    from jaxsurv.analysis.pipeline.precision import available_precision
     from jaxsurv.bench import hardware, timings
 
     # A first call should include compiling, whatever has been run before.

@@ -52,7 +52,7 @@ def add_analysis(
     name = function.replace("_", "-")
 
     def run(file: Path, **flags: Any) -> None:
-        from jaxsurv.data.files import read_table
+        from jaxsurv.data.reading.files import read_table
 
         with messages():
             tables = flags.get("life_table"), flags.get("standard_table")

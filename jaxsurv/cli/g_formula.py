@@ -51,7 +51,7 @@ def g_formula(file: Path, specification: Path, **flags: Any) -> None:
       covariates.bmi = {kind = "normal", model = "lag(bmi) + age"}
       strategies.lean.bmi = {max = 29.9}
     """
-    from jaxsurv.data.files import read_table
+    from jaxsurv.data.reading.files import read_table
 
     with messages():
         deliver = Delivery(**take(flags, WRITING)).checked(file, specification)

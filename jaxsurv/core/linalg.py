@@ -1,4 +1,4 @@
-"""The two matrix operations that every fit repeats."""
+"""The matrix operations that fits and variances repeat."""
 
 from typing import Any
 
@@ -82,3 +82,10 @@ def invert_symmetric(matrix: Array, floor: Array | float = 0) -> tuple[Array, Ar
         return matrix, floors
     swept, pivots = lax.scan(sweep, matrix, index)
     return -swept, pivots
+
+
+def independent_groups(blocks: Array) -> Array:
+    """The covariance of a flattened [T, G] array whose groups have covariances [G, T, T]."""
+    groups, times, _ = blocks.shape
+    full = blocks.transpose(1, 0, 2)[..., None] * jnp.eye(groups, dtype=blocks.dtype)[:, None, :]
+    return full.reshape(times * groups, times * groups)

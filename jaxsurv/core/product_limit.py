@@ -1,9 +1,12 @@
 """Kaplan-Meier, Nelson-Aalen and Aalen-Johansen estimates on the slots of a `RiskSets`."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.arrays import divide, down_rows
+from jaxsurv.core.arrays import divide, down_rows, matmul
 from jaxsurv.core.recurrence import running_product, running_sum, shift
 from jaxsurv.core.risk_sets import Lingering, RiskSets, at_slot, counts, event_sums, risk_sums
 
@@ -65,6 +68,20 @@ def aalen_johansen(sets: RiskSets, weight: Array, causes: Array) -> Array:
     `sets` holds the events of all causes, and `causes` [n, K] marks which one each is.
     """
     return incidence_from_hazards(cause_hazards(sets, weight, causes), sets.starts)
+
+
+def incidence_covariance(
+    read: Callable[[Array], Array], hazards: Array, inverse_size: Array
+) -> Array:
+    """The covariance of the flattened `read(incidences)` of one group, with its weights fixed.
+
+    A slot's `hazards` [m, K] are multinomial proportions among 1 / `inverse_size` [m] subjects, and
+    slots are uncorrelated. One backward pass carries that to Conner's (2021, 4.3) double sums.
+    """
+    slope = jax.jacrev(lambda changed: read(incidence_from_hazards(changed)).ravel())(hazards)
+    own = (slope * (hazards * inverse_size[:, None])).reshape(len(slope), -1)
+    mean = jnp.sum(slope * hazards, axis=-1)
+    return matmul(own, slope.reshape(len(slope), -1).T) - matmul(mean * inverse_size, mean.T)
 
 
 def subdistribution_sets(sets: RiskSets, weight: Array, of_interest: Array) -> RiskSets:

@@ -36,10 +36,10 @@ def _transpose(cotangent: Any, _values: Any, index: Array, *, size: int) -> list
 def _batch(
     _axis: object, operands: tuple[Array, Array], axes: tuple[int | None, ...], *, size: int
 ) -> tuple[Array, int | None]:
-    if all(axis is None for axis in axes):
-        return _scatter.bind(*operands, size=size), None
     if axes[1] is not None:
         return jax.vmap(partial(_plain, size=size), axes)(*operands), 0
+    if axes[0] is None:
+        return _scatter.bind(*operands, size=size), None
     values = jnp.moveaxis(operands[0], axes[0], -1)
     return _scatter.bind(values, operands[1], size=size), values.ndim - 1
 

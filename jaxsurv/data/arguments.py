@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from jaxsurv.data.columns import UNSETTLED, require_column
-from jaxsurv.data.population import YEARS_IN, as_dates
+from jaxsurv.data.life_tables.population import YEARS_IN, as_dates
 from jaxsurv.errors import InputError, choice
 
 

@@ -12,8 +12,8 @@ from jaxsurv.core.arrays import bucket
 from jaxsurv.core.risk_sets import sort_order
 from jaxsurv.data.columns import first_row, levels, non_negative, refuse, require_column
 from jaxsurv.data.events import as_list
-from jaxsurv.data.files import read_table
-from jaxsurv.data.formula import Formula
+from jaxsurv.data.formulas.formula import Formula
+from jaxsurv.data.reading.files import read_table
 from jaxsurv.data.times import merge_near_ties
 from jaxsurv.errors import InputError, counted, warn
 

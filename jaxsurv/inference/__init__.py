@@ -1,4 +1,4 @@
-"""Standard errors and intervals for any `estimator(data, weight)`; see `protocol`."""
+"""Standard errors and intervals for any `estimator(data, weight)`; see `core.protocols`."""
 
 from jaxsurv.inference.bootstrap import bootstrap
 from jaxsurv.inference.delta import delta_method

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsurv.inference.batching import map_indices
-from jaxsurv.inference.jobs import Job
-from jaxsurv.inference.protocol import Estimator, as_weight, checked
+from jaxsurv.core.protocols import Estimator, cost_of
+from jaxsurv.execution.batching import map_indices
+from jaxsurv.execution.jobs import Job
+from jaxsurv.inference.outputs import as_weight, checked
 from jaxsurv.inference.replicates import Replicates
 from jaxsurv.inference.resampling import Units, resample, sampling_units
 
@@ -51,7 +52,7 @@ def bootstrap(
     `vmap` over `resample` instead.
 
     Args:
-        estimator: see `jaxsurv.inference.protocol`.
+        estimator: see `jaxsurv.core.protocols`.
         data: its data, which is never copied or reordered.
         weight: [n] case weights. Rows of weight 0 are not part of the sample.
         replicates: how many samples to draw.
@@ -66,7 +67,7 @@ def bootstrap(
     weight = as_weight(weight)
     shared = (data, weight, sampling_units(weight, cluster, strata), np.uint32(seed))
     values, status = map_indices(
-        Job(_batch, (estimator, bayesian), shared, len(weight) * getattr(estimator, "cost", 1)),
+        Job(_batch, (estimator, bayesian), shared, len(weight) * cost_of(estimator)),
         replicates,
         batch_size=batch_size,
         label="bootstrap",

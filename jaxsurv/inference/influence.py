@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.inference.protocol import Estimator, as_weight, flat_value
+from jaxsurv.core.protocols import Estimator
+from jaxsurv.inference.outputs import as_weight, flat_value
 
 # Estimates are differentiated in blocks of about this many influence values, to bound memory.
 _BLOCK_VALUES = 2**18
@@ -42,7 +43,7 @@ def influence(
     sampling weights: a row is one observation whatever its weight.
 
     Args:
-        estimator: see `jaxsurv.inference.protocol`.
+        estimator: see `jaxsurv.core.protocols`.
         data: its data.
         weight: [n] case weights.
         cluster: [n] integer codes below n; rows with the same code may be dependent.

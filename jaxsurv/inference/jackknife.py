@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.inference.batching import map_indices
-from jaxsurv.inference.jobs import Job
-from jaxsurv.inference.protocol import Estimator, as_weight, checked
+from jaxsurv.core.protocols import Estimator, cost_of
+from jaxsurv.execution.batching import map_indices
+from jaxsurv.execution.jobs import Job
+from jaxsurv.inference.outputs import as_weight, checked
 from jaxsurv.inference.replicates import Replicates
 from jaxsurv.inference.resampling import sampling_units
 
@@ -50,7 +51,7 @@ def jackknife(
     """
     weight = as_weight(weight)
     units = sampling_units(weight, cluster)
-    rows = len(weight) * getattr(estimator, "cost", 1)
+    rows = len(weight) * cost_of(estimator)
     values, status = map_indices(
         Job(_batch, (estimator,), (data, weight, units.of_row), rows),
         int(units.size[0]),

@@ -10,11 +10,11 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxsurv.core.arrays import matmul
+from jaxsurv.core.protocols import Estimator
 from jaxsurv.errors import choice
-from jaxsurv.inference.devices import default_batch_size
+from jaxsurv.execution.devices import default_batch_size
 from jaxsurv.inference.influence import influence
-from jaxsurv.inference.protocol import (
-    Estimator,
+from jaxsurv.inference.outputs import (
     checked,
     flat_value,
     term_names,
@@ -74,7 +74,7 @@ class Method:
     """An `estimator(data, weight)` with a kind of inference.
 
     Attributes:
-        estimator: see `jaxsurv.inference.protocol`.
+        estimator: see `jaxsurv.core.protocols`.
         prepare: `(data, scenario) -> the estimator's data`; it runs once for each data set.
         report: `value -> {term: scalar}`, a differentiable function of the estimates.
         variance: "influence", "classic", "bootstrap" (percentile) or "none". A data set on which

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.errors import InputError
-from jaxsurv.inference.jobs import Job
+from jaxsurv.execution.jobs import Job
 from jaxsurv.simulation.method import Inferred, row_count
 from jaxsurv.simulation.study import Scenario, Study
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.analysis.options import check_level, scheduler_errors, whole_number
-from jaxsurv.analysis.precision import available_precision, working_precision
+from jaxsurv.analysis.pipeline.options import check_level, scheduler_errors, whole_number
+from jaxsurv.analysis.pipeline.precision import available_precision, working_precision
 from jaxsurv.errors import InputError
-from jaxsurv.inference.batching import progress_bar, run_batches
-from jaxsurv.inference.jobs import Job
+from jaxsurv.execution.batching import progress_bar, run_batches
+from jaxsurv.execution.jobs import Job
 from jaxsurv.simulation.checkpoint import Checkpoint, Plan
 from jaxsurv.simulation.outcome import StudyResult
 from jaxsurv.simulation.performance import completed

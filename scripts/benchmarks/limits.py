@@ -13,9 +13,9 @@ from harness import row, short
 import jaxsurv
 from jaxsurv import core, estimators, inference
 from jaxsurv.bench import CONFOUNDERS, COVARIATES, seconds, synthetic
-from jaxsurv.inference.compiling import compiled
-from jaxsurv.inference.devices import core_count
-from jaxsurv.inference.protocol import warm_started
+from jaxsurv.execution.compiling import compiled
+from jaxsurv.execution.devices import core_count
+from jaxsurv.inference.outputs import warm_started
 
 
 def best(work) -> float:

@@ -9,7 +9,7 @@ import pytest
 from packaging.requirements import Requirement
 
 from jaxsurv.core import compiler_faults
-from jaxsurv.inference.compiling import compiled
+from jaxsurv.execution.compiling import compiled
 
 RELEASES = {
     **dict.fromkeys(["0.10.2", "0.11.0", "0.11.1", "0.11.2"], True),

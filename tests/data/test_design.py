@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 
-from jaxsurv.data.design import design
-from jaxsurv.data.formula import formula
+from jaxsurv.data.formulas.design import design
+from jaxsurv.data.formulas.formula import formula
 
 
 def test_the_quick_paths_for_plain_and_long_designs_change_nothing():

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.estimators import SensitivityBounds, cohort, sensitivity_data
-from jaxsurv.inference.protocol import warm_started
+from jaxsurv.inference.outputs import warm_started
 from jaxsurv.simulation.designs.lee_rmst import INTERCEPTS, people
 from jaxsurv.simulation.method import Inferred, bootstrap_inside
 from jaxsurv.simulation.study import Scenario, Study, grid

@@ -15,9 +15,14 @@ from jax import Array
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.risk_sets import risk_sets
 from jaxsurv.core.splines import hinge
-from jaxsurv.data.life_tables import life_table
-from jaxsurv.estimators.dose_response import POWERS, DoseData, DoseResponse, polynomial_families
-from jaxsurv.estimators.relative_hazard import RelativeHazard, hazard_data
+from jaxsurv.data.life_tables.tables import life_table
+from jaxsurv.estimators.contrasts.dose_response import (
+    POWERS,
+    DoseData,
+    DoseResponse,
+    polynomial_families,
+)
+from jaxsurv.estimators.population.relative_hazard import RelativeHazard, hazard_data
 from jaxsurv.simulation.method import Inferred, Method
 from jaxsurv.simulation.study import Scenario, Study, grid
 from jaxsurv.simulation.times import censor, weibull_times

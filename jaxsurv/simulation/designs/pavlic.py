@@ -14,7 +14,7 @@ from jax.scipy.stats import chi2
 
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.linalg import invert_symmetric
-from jaxsurv.data.life_tables import life_table
+from jaxsurv.data.life_tables.tables import life_table
 from jaxsurv.estimators import (
     EmExcess,
     NetLogRank,

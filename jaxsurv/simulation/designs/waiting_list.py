@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.estimators.on_treated import (
+from jaxsurv.estimators.longitudinal.on_treated import (
     EffectOnTreated,
     Spells,
     Subjects,

@@ -1,0 +1,1 @@
+"""Comparisons between exposures: curves, RMST, time lost, sensitivity and dose-response."""

@@ -1,0 +1,221 @@
+"""Cumulative incidence, time lost and lifetime risk under competing risks."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.contrasts.comparison import (
+    Comparison,
+    WeightingOptions,
+    comparison,
+    sample_sentence,
+)
+from jaxsurv.analysis.contrasts.weighting import weight_diagnostics
+from jaxsurv.analysis.pipeline.fitting import fit
+from jaxsurv.analysis.pipeline.options import analysis
+from jaxsurv.analysis.pipeline.summary import IDENTITY, RISK, replicate_table, summarise
+from jaxsurv.data.times import one_time, requested_times
+from jaxsurv.errors import plain
+from jaxsurv.estimators.contrasts.aalen_johansen import AalenJohansen
+from jaxsurv.results.plots.competing import StackedPlot
+from jaxsurv.results.plots.curves import AtRisk, CurvePlot
+from jaxsurv.results.result import Result
+
+_SUBJECTS = {
+    "incidence": "Cumulative incidence of {cause}",
+    "rmtl": "Restricted mean time lost to {cause} up to {horizon}",
+    "lifetime_risk": "Risk of {cause} from age {origin:g} to {ages}",
+}
+
+
+@analysis
+def cumulative_incidence(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    exposure: str | None = None,
+    confounders: str | Sequence[str] | None = None,
+    at: float | Sequence[float] | None = None,
+    band: bool = False,
+    **options: Unpack[WeightingOptions],
+) -> Result:
+    """The Aalen-Johansen cumulative incidence of each cause, by group, weighted for confounders.
+
+    The column `event` holds the causes, as numbers or labels; 0, or `censored`, is censoring. The
+    other arguments are those of `survival_curves`.
+
+    Returns:
+        The terms `incidence`, `difference` and `ratio`, by `group`, `cause` and `time`. If `cause`
+        is given the summary has that one alone, and the diagnostic "causes" has them all.
+    """
+    times = None if at is None else requested_times(at, "at", zero=True)
+    columns: dict[str, Any] = {
+        "time": time,
+        "event": event,
+        "exposure": exposure,
+        "confounders": confounders,
+    }
+    study = comparison(data, **columns, at=times, at_argument="at", options=options, competing=True)
+    return _result(study, "incidence", 0, band)
+
+
+@analysis
+def rmtl(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    tau: float | Sequence[float],
+    exposure: str | None = None,
+    confounders: str | Sequence[str] | None = None,
+    **options: Unpack[WeightingOptions],
+) -> Result:
+    """Restricted mean time lost to each cause: the area under its cumulative incidence up to `tau`.
+
+    The arguments and the result are as in `cumulative_incidence`, with the term `rmtl`.
+    """
+    times = requested_times(tau, "tau")
+    columns: dict[str, Any] = {
+        "time": time,
+        "event": event,
+        "exposure": exposure,
+        "confounders": confounders,
+    }
+    study = comparison(
+        data, **columns, at=times, at_argument="tau", options=options, competing=True
+    )
+    return _result(study, "rmtl", 0, False)
+
+
+@analysis
+def lifetime_risk(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    index_age: float,
+    tau: float | Sequence[float],
+    exposure: str | None = None,
+    confounders: str | Sequence[str] | None = None,
+    **options: Unpack[WeightingOptions],
+) -> Result:
+    """The risk of each cause by age `tau`, for someone free of all of them at `index_age`.
+
+    `time` is the age at exit and `entry` the age at entry; without `entry`, everyone is followed
+    from `index_age`. Rows that end by then, or begin at `tau` or later, are counted and left out.
+    Otherwise this is `cumulative_incidence`, with the term `lifetime_risk`.
+    """
+    origin, times = one_time(index_age, "index_age", zero=True), requested_times(tau, "tau")
+    columns: dict[str, Any] = {
+        "time": time,
+        "event": event,
+        "exposure": exposure,
+        "confounders": confounders,
+    }
+    study = comparison(
+        data,
+        **columns,
+        at=times,
+        at_argument="tau",
+        options=options,
+        competing=True,
+        index_age=origin,
+    )
+    return _result(study, "lifetime_risk", origin, False)
+
+
+def _result(study: Comparison, term: str, origin: float, band: bool) -> Result:
+    groups, sample, causes = study.groups, study.sample, study.causes or []
+    estimator = AalenJohansen("rmtl" if term == "rmtl" else "incidence", study.weighting)
+    fitted = fit(
+        estimator,
+        study.cohort(),
+        sample,
+        study.settings,
+        explain=study.explanations,
+        strata=groups.codes,
+    )
+    scale = IDENTITY if term == "rmtl" else RISK
+    by_cause = [
+        groups.rows(
+            term, study.positions * len(causes) + code, scale=scale, cause=name, time=study.at
+        )
+        for code, name in enumerate(causes)
+    ]
+    every = [rows for alike in zip(*by_cause, strict=True) for rows in alike]
+    chosen = every if study.settings.cause is None else by_cause[0]
+    table = summarise(fitted, every, band=band)
+    shown = table if chosen is every else table[table["cause"] == causes[0]].reset_index(drop=True)
+
+    tables, plots = weight_diagnostics(sample, groups, study.confounders, fitted.output.details)
+    ages = ", ".join(f"{t:g}" for t in study.at)
+    subject = _SUBJECTS[term].format(
+        cause="each cause" if chosen is every else f"cause {plain(causes[0])}",
+        horizon=study.settings.duration(ages, study.time_name),
+        origin=origin,
+        ages=ages,
+    )
+    curves, drawn = _curves(study, fitted.output.details, term, origin)
+    return Result(
+        shown,
+        f"{subject}{study.by}, by the Aalen-Johansen estimator, {study.adjustment()}.",
+        f"{sample_sentence(sample, study.event)} {fitted.note}",
+        "Aalen and Johansen (1978); Conner (2021), "
+        + ("section 5.2" if term == "lifetime_risk" else "chapter 4"),
+        {
+            **study.diagnostics(),
+            "causes": table,
+            "curves": curves,
+            **tables,
+            **fitted.diagnostics,
+            **replicate_table(fitted, chosen),
+        },
+        {**drawn, **plots},
+    )
+
+
+def _curves(
+    study: Comparison, details: Mapping[str, Any], term: str, origin: float
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    groups, causes = study.groups, study.causes or []
+    keep = np.diff(details["time"], prepend=-1) > 0
+    time = np.append(origin, details["time"][keep])
+    incidence = np.concatenate(
+        [np.zeros((1, len(groups), len(causes))), details["incidence"][keep]]
+    )
+    columns = pd.MultiIndex.from_product([groups.levels.values, causes], names=["group", "cause"])
+    table = pd.DataFrame(incidence.reshape(len(time), -1), pd.Index(time, name="time"), columns)
+
+    by_age = term == "lifetime_risk"
+    x_label = "Age" if by_age else study.settings.time_label(study.time_name)
+    ends = np.minimum(study.ends, study.at[-1]) if by_age else study.ends
+    names = [f"Cause {plain(name)}" for name in causes]
+    title = (
+        "Adjusted cumulative incidence"
+        if details["propensity"] is not None
+        else "Cumulative incidence"
+    )
+    at_risk, tau = (
+        AtRisk(study.time, study.entry, groups.codes),
+        study.at[-1] if term == "rmtl" else None,
+    )
+    single = CurvePlot(
+        time,
+        incidence[..., 0],
+        groups.labels,
+        ends,
+        f"{title}: {names[0].lower()}",
+        x_label,
+        "Cumulative incidence",
+        at_risk,
+        tau,
+    )
+    return table, {
+        "stacked": StackedPlot(
+            time, incidence, groups.labels, names, ends, f"{title}, stacked", x_label
+        ),
+        "curves": single,
+    }

@@ -1,0 +1,342 @@
+"""The hazard as a function of a continuous exposure, and the exposure at which it is least."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import jaxsurv.estimators.contrasts.dose_response as model
+from jaxsurv.analysis.contrasts.comparison import refuse_reuse, sample_counts, sample_sentence
+from jaxsurv.analysis.contrasts.weighting import truncation
+from jaxsurv.analysis.pipeline.coefficients import coefficient_table
+from jaxsurv.analysis.pipeline.fitting import Fitted, fit
+from jaxsurv.analysis.pipeline.options import Shared, analysis, check_level, settings, whole_number
+from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
+from jaxsurv.core.cox import TIES
+from jaxsurv.core.risk_sets import risk_sets
+from jaxsurv.core.splines import knot_quantiles, restricted_cubic
+from jaxsurv.data.columns import numbers
+from jaxsurv.data.events import event_indicator
+from jaxsurv.data.formulas.design import Design, design
+from jaxsurv.data.formulas.formula import formula
+from jaxsurv.data.sample import Sample, follow_up
+from jaxsurv.errors import InputError, choice, warn
+from jaxsurv.results.plots.lines import LinesPlot
+from jaxsurv.results.plots.weights import BalancePlot, HistogramPlot
+from jaxsurv.results.result import Result
+
+_GRID = 201
+
+
+@analysis
+def dose_response(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    exposure: str,
+    confounders: str | Sequence[str] | None = None,
+    basis: str = "fractional_polynomial",
+    powers: Sequence[float] | None = None,
+    knots: int | Sequence[float] | None = None,
+    truncate: float | tuple[float, float] | None = None,
+    within: tuple[float, float] | None = None,
+    alpha: float = 0.05,
+    ties: str = "efron",
+    **options: Unpack[Shared],
+) -> Result:
+    """The marginal structural Cox model of a continuous exposure (Nguyen 2023, chapter 3).
+
+    Rows are weighted by a ratio of normal densities of the exposure. The default variance is the
+    bootstrap, which refits the weights and repeats the choice of model in every replicate.
+
+    Args:
+        data, time, event, confounders: as in `rmst`.
+        exposure: a numeric column.
+        basis: "fractional_polynomial", chosen among all 44 by the closed test; or "spline", a
+            restricted cubic one with 3, 4 or 5 knots by AIC.
+        powers: one or two powers, to fix the polynomial.
+        knots: a number of knots or their places, to fix the spline.
+        truncate: cap the weights at quantiles, as in `rmst`.
+        within: the range in which to seek the optimum; by default that of the data.
+        alpha: the level of the closed test.
+        ties: "efron" or "breslow".
+
+    Returns:
+        The term `optimum`, then the chosen model's coefficients, whose errors take it as given. The
+        diagnostic "curve" has the log hazard ratio to the median exposure, with its limits.
+    """
+    chosen, adjusted = settings(options, variance="bootstrap"), formula("confounders", confounders)
+    spline = choice("basis", basis, ("fractional_polynomial", "spline")) == "spline"
+    if (powers if spline else knots) is not None:
+        raise InputError(
+            "`powers` go with a fractional polynomial, and `knots` with `basis='spline'`."
+        )
+    sample = chosen.select(data, {"time": time, "event": event, "exposure": exposure}, [adjusted])
+    frame = sample.frame
+    if adjusted:
+        refuse_reuse(adjusted, frame, {"exposure": exposure, "time": time, "event": event})
+    exits, entries, _ = follow_up(frame, time, chosen.entry)
+    events, dose = (
+        event_indicator(frame[event], chosen.cause, chosen.censored),
+        numbers(frame[exposure]),
+    )
+    if len(np.unique(dose)) < 6:
+        raise InputError(
+            f"Column {exposure!r} has fewer than six values. Compare them as groups with rmst or cox."
+        )
+    grid = np.linspace(*_range(dose, within), _GRID)
+    columns = None if adjusted is None else design(adjusted, frame)
+    sample = sample.sorted_by(exits)
+    pad = sample.pad
+    families, names = (
+        _splines(pad(dose), grid, dose, knots, exposure)
+        if spline
+        else _polynomials(pad(dose), grid, powers, exposure)
+    )
+
+    sets = risk_sets(pad(exits), pad(events, 0), entry=pad(entries))
+    standardised = (dose - dose.mean()) / dose.std()
+    arrays = model.DoseData(
+        sets,
+        pad(standardised),
+        None if columns is None else pad(columns.whiten()),
+        families,
+        grid,
+        {},
+    )
+    # Deviances count rows, so case weights are scaled to average 1.
+    sample = replace(sample, weight=sample.weight / sample.weight.mean())
+    rule = "aic" if spline or powers is not None else "closed"
+    estimator = model.DoseResponse(
+        rule, choice("ties", ties, TIES), truncation(truncate), check_level(alpha, "alpha")
+    )
+    fitted = fit(estimator, arrays, sample, chosen)
+    details, index = fitted.output.details, int(fitted.output.details["chosen"])
+    optimum = [Rows({"term": "optimum"}, np.array([0]))]
+    table = summarise(fitted, optimum)
+    edge = np.isin(fitted.value[0], grid[[0, -1]].astype(details["weight"].dtype))
+    if edge:
+        warn(
+            f"The hazard is least at the edge of the range, {exposure} = {fitted.value[0]:g}, so "
+            "the data show no optimum inside it."
+        )
+    slope = np.diff(fitted.value[1:])
+    dips = grid[1:-1][(slope[:-1] < 0) & (slope[1:] >= 0)]
+    if len(dips) > 1:
+        warn(
+            f"The curve dips at {exposure} = {' and '.join(f'{x:.3g}' for x in dips)}, and the optimum "
+            "is only the deepest of these. A spline can turn one broad valley into two; compare "
+            "`knots=3` or `basis='fractional_polynomial'`."
+        )
+
+    candidates = [
+        model.Family(*(part[None] for part in each))
+        for group in families
+        for each in zip(*group, strict=True)
+    ]
+    given = (
+        chosen
+        if chosen.variance == "bootstrap" and not chosen.replicates
+        else replace(chosen, variance="influence")
+    )
+    fixed = fit(
+        replace(estimator, rule="aic", coefficients=True),
+        arrays._replace(families=(candidates[index],)),
+        sample,
+        given,
+    )
+    coefficients = coefficient_table(
+        fixed, names[index], np.asarray(candidates[index].rotation[0])
+    )[0]
+    curve = _curve(fitted, grid, float(np.median(dose)))
+    balancing = sample.unpad(details["weight"])
+    tables, plots = _weights(sample, dose, balancing, columns)
+    mark: Any = (
+        f"Least hazard at {fitted.value[0]:.4g}",
+        *table.iloc[0][["estimate", "conf_low", "conf_high"]],
+    )
+    return Result(
+        pd.concat([table, coefficients], ignore_index=True),
+        f"The {exposure} of least hazard, from a Cox model of {' and '.join(names[index])}, "
+        + (f"weighted for {adjusted.text}." if adjusted else "not adjusted for confounders."),
+        f"{sample_sentence(sample, events)} {fitted.note}",
+        "Nguyen (2023), chapter 3; Royston and Altman (1994)",
+        {
+            "sample": sample_counts(sample, events),
+            "curve": curve,
+            **_selection(details, names),
+            **tables,
+            **fitted.diagnostics,
+            **replicate_table(fitted, optimum),
+        },
+        {
+            "curve": LinesPlot(
+                curve,
+                "exposure",
+                [],
+                "Dose-response curve",
+                str(exposure),
+                "Log hazard ratio to the median",
+                0,
+                mark,
+            ),
+            **plots,
+        },
+    )
+
+
+def _range(dose: np.ndarray, within: Any) -> tuple[float, float]:
+    limits = (
+        np.array([dose.min(), dose.max()])
+        if within is None
+        else pd.to_numeric(np.ravel(within), errors="coerce")
+    )
+    if len(limits) != 2 or not dose.min() <= limits[0] < limits[1] <= dose.max():
+        raise InputError(
+            f"`within` must be two increasing values from {dose.min():g} to {dose.max():g}."
+        )
+    return limits[0], limits[1]
+
+
+def _polynomials(
+    dose: np.ndarray, grid: np.ndarray, powers: Any, name: Any
+) -> tuple[Any, list[list[str]]]:
+    shift = 0.0
+    if dose.min() <= 0:
+        shift = max(np.diff(np.unique(dose)).min(), 0.02 * np.ptp(dose)) - dose.min()
+        warn(
+            f"Powers need a positive exposure, so {shift:.6g} is added to {name!r} in the model. "
+            "Results are on its own scale."
+        )
+    x = f"({name} + {shift:.6g})" if shift else name
+
+    def named(each: tuple[float, ...]) -> list[str]:
+        terms = [
+            f"log({x})".replace("((", "(").replace("))", ")")
+            if p == 0
+            else x
+            if p == 1
+            else f"{x}^{p:g}"
+            for p in each
+        ]
+        return (
+            [terms[0], f"{terms[0]}*log({x})"] if len(each) == 2 and each[0] == each[1] else terms
+        )
+
+    if powers is None:
+        return model.polynomial_families(dose + shift, grid + shift), [
+            named(each) for each in model.FIRST_DEGREE + model.SECOND_DEGREE
+        ]
+    fixed = tuple(np.sort(pd.to_numeric(np.ravel(powers), errors="coerce").astype(float)))
+    if not 1 <= len(fixed) <= 2 or not np.isfinite(fixed).all():
+        raise InputError(f"`powers` must be one or two numbers, not {powers!r}.")
+    return (
+        model.family(
+            *(model.fractional_polynomial(values + shift, fixed)[None] for values in (dose, grid))
+        ),
+    ), [named(fixed)]
+
+
+def _splines(
+    padded: np.ndarray, grid: np.ndarray, dose: np.ndarray, knots: Any, name: Any
+) -> tuple[Any, list[list[str]]]:
+    counts = (
+        (3, 4, 5)
+        if knots is None
+        else [whole_number("knots", knots, 3, 10)]
+        if np.ndim(knots) == 0
+        else []
+    )
+    places = [np.quantile(dose, knot_quantiles(count)) for count in counts] or [
+        np.sort(np.asarray(knots, float))
+    ]
+    places = [
+        each
+        for each in places
+        if len(each) >= 3
+        and (np.diff(each) > 0).all()
+        and dose.min() <= each[0]
+        and each[-1] <= dose.max()
+    ]
+    if not places:
+        raise InputError(
+            f"The spline needs three or more distinct knots within the range of {name!r}. List "
+            "them in `knots`."
+        )
+    families = tuple(
+        model.family(*(restricted_cubic(values, each)[None] for values in (padded, grid)))
+        for each in places
+    )
+    return families, [
+        [f"rcs({name}, {len(each)})[{i}]" for i in range(1, len(each))] for each in places
+    ]
+
+
+def _curve(fitted: Fitted, grid: np.ndarray, median: float) -> pd.DataFrame:
+    against = np.full(len(grid), 1 + np.abs(grid - median).argmin())
+    return summarise(
+        fitted,
+        [Rows({"exposure": grid}, 1 + np.arange(len(grid)), "difference", against)],
+        band=True,
+    ).drop(columns="p_value")
+
+
+def _selection(details: dict[str, Any], names: list[list[str]]) -> dict[str, pd.DataFrame]:
+    models = pd.DataFrame(
+        {
+            "terms": [" + ".join(each) for each in names],
+            "deviance": np.concatenate(details["deviances"]),
+        }
+    )
+    if "aic" in details:
+        return {"models": models.assign(aic=details["aic"])}
+    tests = pd.DataFrame(
+        {
+            "second_degree_against": ["no effect", "a line", "first degree"],
+            "chi_square": details["statistics"],
+            "df": [4, 3, 2],
+        }
+    )
+    tests = tests.assign(
+        p_value=special.chdtrc(tests["df"], np.maximum(tests["chi_square"], 0)),
+        design_effect=details["design_effect"],
+    )
+    return {"models": models, "closed_test": tests}
+
+
+def _weights(
+    sample: Sample, dose: np.ndarray, balancing: np.ndarray, columns: Design | None
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    if columns is None:
+        return {}, {}
+    final, both = sample.weight * balancing, np.column_stack([dose, columns.raw])
+    effective = final.sum() ** 2 / (final @ final)
+    if effective < 0.1 * len(final):
+        warn(
+            f"A few rows dominate: the {len(final):,} rows weigh like {effective:.1f}. Consider "
+            "`truncate=0.01`."
+        )
+    balance = pd.DataFrame({"term": columns.names})
+    for name, weight in (("before", sample.weight), ("after", final)):
+        covariance = np.cov(both, rowvar=False, aweights=weight)
+        balance[name] = covariance[0, 1:] / np.sqrt(covariance[0, 0] * np.diag(covariance)[1:])
+    spread = pd.DataFrame(
+        [
+            {
+                "rows": len(final),
+                "effective_size": effective,
+                "min": final.min(),
+                "mean": final.mean(),
+                "max": final.max(),
+            }
+        ]
+    )
+    plots = {
+        "balance": BalancePlot(balance.copy, "Absolute correlation with the exposure"),
+        "weights": HistogramPlot(final, np.zeros(len(final)), ["All"], "Weights", "Weight"),
+    }
+    return {"weights": spread, "balance": balance}, plots

@@ -1,0 +1,300 @@
+"""Sensitivity of a weighted difference to unmeasured confounding."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.contrasts.comparison import Comparison, comparison, sample_sentence
+from jaxsurv.analysis.contrasts.weighting import weight_diagnostics
+from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate, fit
+from jaxsurv.analysis.pipeline.options import Shared, analysis, keyword_set
+from jaxsurv.analysis.pipeline.precision import working_precision
+from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
+from jaxsurv.core.cox import TIES
+from jaxsurv.core.glm import fit_logistic
+from jaxsurv.data.events import one_cause
+from jaxsurv.data.formulas.design import whitening
+from jaxsurv.data.times import one_time
+from jaxsurv.errors import InputError, choice, listing, plain, warn
+from jaxsurv.estimators.contrasts.aalen_johansen import AalenJohansen
+from jaxsurv.estimators.contrasts.ipw_cox import IpwCox
+from jaxsurv.estimators.contrasts.ipw_km import IpwKaplanMeier
+from jaxsurv.estimators.contrasts.sensitivity import (
+    LARGEST_TIPPING_POINT,
+    SOLVERS,
+    SensitivityBounds,
+    sensitivity_data,
+)
+from jaxsurv.results.plots.sensitivity import SensitivityPlot
+from jaxsurv.results.result import Result
+
+LAMBDAS = (1, 1.1, 1.2, 1.3, 1.5, 1.7, 2)
+MAX_LAMBDAS = 200
+_MEASURES = {"rmst": "restricted mean survival time up to", "survival": "survival at"}
+
+
+@keyword_set
+class SensitivityOptions(Shared, total=False):
+    """Arguments for the bounds:
+
+    solver: "auto" (default); or one of Lee's: "linear_fractional", exact if no one is censored
+        before `tau`; "change_point"; or "direct", by optax.
+    reference: the exposure level that is subtracted; by default the first.
+    estimand: "ate" (default) or "att".
+    treated: the level that "att" targets; by default the one that is not the reference.
+    propensity: a column of known probabilities of the last exposure level, in place of a model.
+    """
+
+    solver: str
+    reference: Any
+    estimand: str
+    treated: Any
+    propensity: str | Mapping[Any, str] | None
+
+
+@analysis
+def rmst_sensitivity(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    exposure: str,
+    tau: float,
+    confounders: str | Sequence[str] | None = None,
+    lambdas: float | Sequence[float] = LAMBDAS,
+    method: str = "ipw_km",
+    measure: str = "rmst",
+    ties: str = "efron",
+    **options: Unpack[SensitivityOptions],
+) -> Result:
+    """Bounds on a weighted RMST difference if unmeasured confounding is at most Λ.
+
+    Λ is the most by which an unmeasured variable may multiply or divide anyone's odds of exposure.
+    The default variance is the bootstrap, with the propensity model refitted in each replicate.
+
+    Args:
+        data, time, event, tau, confounders: as in `rmst`.
+        exposure: a column with two levels.
+        lambdas: the values of Λ, each 1 or more.
+        method: "ipw_km" or "ipw_cox".
+        measure: "rmst", or "survival" for the difference in survival at `tau`.
+        ties: for "ipw_cox".
+
+    Returns:
+        The terms `lower` and `upper` by `lambda`. The interval of the whole range runs from the
+        `conf_low` of `lower` to the `conf_high` of `upper`; the diagnostic "ranges" lays that out.
+        "tipping_points" gives the least Λ at which the range and the interval hold 0, and
+        "benchmarks" the Λ that leaving out each measured confounder would need.
+    """
+    choice("measure", measure, _MEASURES)
+    columns = {"time": time, "event": event, "exposure": exposure, "confounders": confounders}
+    study = sensitivity_comparison(data, columns, tau, options)
+    estimator: Any = IpwKaplanMeier(measure, study.weighting)  # type: ignore[arg-type]
+    if choice("method", method, ("ipw_km", "ipw_cox")) == "ipw_cox":
+        estimator = IpwCox(estimator.target, study.weighting, choice("ties", ties, TIES))
+    return bounds_result(study, estimator, study.cohort(), lambdas, _MEASURES[measure], options)
+
+
+@analysis
+def rmtl_sensitivity(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    exposure: str,
+    tau: float,
+    confounders: str | Sequence[str] | None = None,
+    lambdas: float | Sequence[float] = LAMBDAS,
+    measure: str = "rmtl",
+    **options: Unpack[SensitivityOptions],
+) -> Result:
+    """Bounds on the weighted difference in time lost to one `cause`, as `rmst_sensitivity` gives.
+
+    With `measure="incidence"` they are for the difference in its cumulative incidence at `tau`.
+    """
+    columns = {"time": time, "event": event, "exposure": exposure, "confounders": confounders}
+    study = sensitivity_comparison(data, columns, tau, options, competing=True)
+    cause = plain(
+        one_cause(study.sample.frame[event], study.settings.cause, study.settings.censored)[1]
+    )
+    what = {
+        "rmtl": f"time lost to cause {cause} up to",
+        "incidence": f"incidence of cause {cause} at",
+    }
+    estimator = AalenJohansen(choice("measure", measure, what), study.weighting)
+    return bounds_result(study, estimator, study.cohort(), lambdas, what[measure], options)
+
+
+def sensitivity_comparison(
+    data: Any, columns: Mapping[str, Any], tau: Any, options: Mapping[str, Any], **more: Any
+) -> Comparison:
+    """The checked data of a sensitivity analysis."""
+    choice("estimand", options.get("estimand") or "ate", ("ate", "att"))
+    at = np.array([one_time(tau, "tau")])
+    study = comparison(
+        data, **columns, at=at, at_argument="tau", options=options, variance="bootstrap", **more
+    )
+    if len(study.groups) != 2:
+        raise InputError(
+            f"The sensitivity model needs an `exposure` with two levels, and {columns['exposure']!r} has "
+            f"{listing(study.groups.levels.values)}. Keep the rows of two of them."
+        )
+    return study
+
+
+def bounds_result(
+    study: Comparison,
+    estimator: Any,
+    cohort: Any,
+    lambdas: Any,
+    what: str,
+    options: Mapping[str, Any],
+) -> Result:
+    """Bound the difference that a weighting `estimator` makes."""
+    grid, groups, sample = _lambdas(lambdas), study.groups, study.sample
+    solver = _solver(options.get("solver") or "auto", study, estimator)
+    bounds = SensitivityBounds(estimator, solver, groups.compared[0], tipping=True)
+    arrays = sensitivity_data(cohort, grid)
+    fitted = fit(
+        bounds, arrays, sample, study.settings, explain=study.explanations, strata=groups.codes
+    )
+    details = fitted.output.details
+    if details["propensity"].min() < 1e-12:
+        raise InputError(
+            "Some fitted propensities are 0 or 1 to twelve places, so their odds have no bound. "
+            "Restrict the data to where the groups overlap, or simplify `confounders`."
+        )
+
+    blocks = [
+        Rows({"term": term, "lambda": grid}, 2 * np.arange(len(grid)) + side)
+        for side, term in enumerate(("lower", "upper"))
+    ]
+    table = summarise(fitted, blocks)
+    lower, upper = table[: len(grid)].reset_index(), table[len(grid) :].reset_index()
+    ranges = pd.DataFrame({"lambda": grid, "lower": lower["estimate"], "upper": upper["estimate"]})
+    ranges = ranges.assign(conf_low=lower["conf_low"], conf_high=upper["conf_high"])
+    ranges[["lower_gap", "upper_gap"]] = details["gap"]
+    if (
+        solver == "auto"
+        and (
+            1e-3 * np.ptp(ranges[["lower", "upper"]], axis=1).to_numpy() + 1e-9 < details["gap"].T
+        ).any()
+    ):
+        warn(
+            "The search for a bound stopped early, so it may be too narrow by about its gap in 'ranges'."
+        )
+
+    tipping = _tipping_points(fitted)
+    benchmarks = (
+        _Benchmarks(study) if study.confounders is not None and study.propensity is None else None
+    )
+    tables, plots = weight_diagnostics(sample, groups, study.confounders, details)
+    tables |= {"benchmarks": benchmarks} if benchmarks else {}
+    against = f"{groups.labels[groups.compared[0]]} less {groups.labels[groups.reference]}"
+    horizon = study.settings.duration(f"{study.at[0]:g}", study.time_name)
+    unit = "" if what.endswith(" at") else f" ({study.settings.time_unit or study.time_name})"
+    y_label = f"Difference in {what.removesuffix(' up to').removesuffix(' at')}{unit},\n{against}"
+    reached = " and ".join(
+        f"the {name} {f'reaches 0 at Λ = {value:.3f}' if np.isfinite(value) else 'never reaches 0'}"
+        for name, value in tipping.items()
+        if not np.isnan(value)
+    )
+    return Result(
+        table,
+        f"Bounds on the difference in {what} {horizon}, {against}, {study.adjustment()}, if unmeasured "
+        f"confounding changes the odds of exposure at most Λ-fold: {reached}.",
+        f"{sample_sentence(sample, study.event)} {fitted.note}",
+        "Lee (2023), chapter 4; Zhao, Small and Bhattacharya (2019)",
+        {
+            **study.diagnostics(),
+            "ranges": ranges,
+            "tipping_points": tipping,
+            **tables,
+            **fitted.diagnostics,
+            **replicate_table(fitted, blocks),
+        },
+        {
+            "bounds": SensitivityPlot(table, study.settings.level, y_label, tipping, benchmarks),
+            **plots,
+        },
+    )
+
+
+def _lambdas(lambdas: Any) -> np.ndarray:
+    try:
+        grid = np.unique(np.asarray(lambdas, float))
+    except (TypeError, ValueError):
+        grid = np.array([np.nan])
+    if not 0 < len(grid) <= MAX_LAMBDAS or not ((grid >= 1) & (grid <= 1e6)).all():
+        raise InputError(
+            f"`lambdas` must be 1 to {MAX_LAMBDAS} numbers from 1 (no unmeasured confounding) to a "
+            f"million, not {lambdas!r}. Each already allows odds ratios down to its reciprocal."
+        )
+    return grid
+
+
+def _solver(solver: str, study: Comparison, estimator: Any) -> str:
+    if choice("solver", solver, SOLVERS) in ("auto", "direct"):
+        return solver
+    if type(estimator) is not IpwKaplanMeier or study.entry is not None:
+        raise InputError(
+            f"`solver={solver!r}` is for Kaplan-Meier curves without `entry`. Use 'auto'."
+        )
+    early = int(np.sum((study.event == 0) & (study.time < study.merged_at[0])))
+    if solver == "linear_fractional" and early:
+        raise InputError(
+            f"`solver='linear_fractional'` needs no censoring before `tau`, and {early:,} rows are "
+            "censored earlier. Use `solver='auto'`."
+        )
+    return solver
+
+
+def _tipping_points(fitted: Fitted) -> dict[str, float]:
+    """A bound is monotone in Λ, so the interval tips at the limit of the replicates' tipping points."""
+    last = np.array([len(fitted.value) - 1])
+    row = summarise(replace(fitted, leverage=None), [Rows({}, last)]).iloc[0]
+    nearer = row["conf_low"] if row["estimate"] >= 0 else -row["conf_high"]
+    logs = np.array([abs(row["estimate"]), np.maximum(nearer, 0)])
+    values = np.where(logs > 0.99 * np.log(LARGEST_TIPPING_POINT), np.inf, np.exp(logs))
+    return dict(zip(("range", "interval"), values.tolist(), strict=True))
+
+
+@dataclass(frozen=True)
+class _Benchmarks:
+    """By how much each measured confounder changes the rows' odds of exposure (Lee 2023, 4.9.2)."""
+
+    study: Comparison
+
+    def _log_odds(self, keep: list[int]) -> np.ndarray:
+        study, sample = self.study, self.study.sample
+        assert study.confounders is not None
+        raw = study.confounders.raw[:, keep]
+        centre, _, rotation = whitening(
+            raw, [study.confounders.names[i] for i in keep], "confounders"
+        )
+        design = np.column_stack([np.ones(len(raw)), (raw - centre) @ rotation])
+        arrays = (sample.pad(design), sample.pad(study.groups.codes), sample.pad(sample.weight, 0))
+        with working_precision(study.settings.precision):
+            solution = evaluate(fit_logistic, *arrays)
+        return design @ solution.params * (1 if solution.converged else np.nan)
+
+    def __call__(self) -> pd.DataFrame:
+        confounders = self.study.confounders
+        assert confounders is not None
+        columns = list(range(len(confounders.names)))
+        full, rows = self._log_odds(columns), []
+        for name, own in confounders.recipe.variable_columns.items():
+            change = full - self._log_odds([i for i in columns if i not in own])
+            logs = [
+                change.min(),
+                change.max(),
+                np.abs(change).max(),
+                np.quantile(np.abs(change), 0.95),
+            ]
+            rows.append((name, *np.exp(logs)))
+        return pd.DataFrame(
+            rows, columns=["confounder", "min_odds_ratio", "max_odds_ratio", "lambda", "lambda_95"]
+        )

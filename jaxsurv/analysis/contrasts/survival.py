@@ -1,0 +1,233 @@
+"""Adjusted survival curves and restricted mean survival times."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.contrasts.comparison import Comparison, comparison, sample_sentence
+from jaxsurv.analysis.contrasts.methods import METHODS, MethodOptions, chosen_methods, prepare
+from jaxsurv.analysis.contrasts.weighting import weight_diagnostics
+from jaxsurv.analysis.pipeline.fitting import fit
+from jaxsurv.analysis.pipeline.options import analysis
+from jaxsurv.analysis.pipeline.summary import IDENTITY, SURVIVAL, replicate_table, summarise
+from jaxsurv.data.events import as_list
+from jaxsurv.data.formulas.formula import formula
+from jaxsurv.data.times import requested_times
+from jaxsurv.estimators.nuisance.cohort import Target
+from jaxsurv.results.plots.curves import AtRisk, CurvePlot
+from jaxsurv.results.plots.forest import ForestPlot
+from jaxsurv.results.result import Result
+
+
+@analysis
+def rmst(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    tau: float | Sequence[float],
+    exposure: str | None = None,
+    confounders: str | Sequence[str] | None = None,
+    method: str | Sequence[str] = "ipw_km",
+    **options: Unpack[MethodOptions],
+) -> Result:
+    """Restricted mean survival time in each exposure group, with differences and ratios.
+
+    The RMST is the area under the survival curve up to `tau`: the mean time free of the event.
+
+    Args:
+        data: one row for each subject.
+        time: the column of follow-up times.
+        event: the column that is 1 for an event and 0 for censoring; see `cause` for other codings.
+        tau: the horizon, or several, in the unit of `time` and within every group's follow-up.
+        exposure: the column of groups; without it, one estimate for everyone.
+        confounders: a formula such as "age + log(size) + C(grade)", or a list of columns.
+        method: how to adjust. By weighting: "ipw_km", "ipw_cox" or "pooled_logistic". By a model of
+            the outcome: "g_computation", "pseudo" or "ipcw". By both: "doubly_robust". A list, or
+            "all", compares them in a table with a `method` column and in a forest plot.
+
+    Returns:
+        The terms `rmst`, `difference` and `ratio`, by `group` and by `time` (tau).
+    """
+    columns = {"time": time, "event": event, "exposure": exposure, "confounders": confounders}
+    return _analyse(data, columns, "rmst", requested_times(tau, "tau"), method, False, options)
+
+
+@analysis
+def survival_curves(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    exposure: str | None = None,
+    confounders: str | Sequence[str] | None = None,
+    at: float | Sequence[float] | None = None,
+    method: str | Sequence[str] = "ipw_km",
+    band: bool = False,
+    **options: Unpack[MethodOptions],
+) -> Result:
+    """Survival curves in each exposure group, with their differences.
+
+    Args:
+        data, time, event, exposure, confounders, method: as in `rmst`.
+        at: the times to report. By default the event times within every group's follow-up, thinned
+            evenly to 100; `diagnostics["curves"]` and the plot have every step.
+        band: add `band_low` and `band_high`, limits that hold at all those times of a curve at once.
+
+    Returns:
+        The terms `survival` and `difference`, by `group` and `time`.
+    """
+    columns = {"time": time, "event": event, "exposure": exposure, "confounders": confounders}
+    times = None if at is None else requested_times(at, "at", zero=True)
+    return _analyse(data, columns, "survival", times, method, band, options)
+
+
+def _analyse(
+    data: Any,
+    columns: Mapping[str, Any],
+    target: Target,
+    at: np.ndarray | None,
+    method: Any,
+    band: bool,
+    options: Mapping[str, Any],
+) -> Result:
+    names = chosen_methods(method, options)
+    study = comparison(
+        data,
+        **columns,
+        at=at,
+        at_argument="tau" if target == "rmst" else "at",
+        options=options,
+        columns={"censoring_strata": as_list(options.get("censoring_strata"))},
+        formulas=[
+            formula(name, options.get(name))
+            for name in ("outcome_covariates", "censoring_covariates")
+        ],
+    )
+    results = {name: _one_method(study, name, target, band, options) for name in names}
+    return results[names[0]] if len(names) == 1 else _side_by_side(study, results, target)
+
+
+def _subject(study: Comparison, target: Target) -> str:
+    if target == "survival":
+        return f"Survival{study.by}"
+    horizons = study.settings.duration(", ".join(f"{t:g}" for t in study.at), study.time_name)
+    return f"Restricted mean survival time up to {horizons}{study.by}"
+
+
+def _one_method(
+    study: Comparison, name: str, target: Target, band: bool, options: Mapping[str, Any]
+) -> Result:
+    groups, sample, method = study.groups, study.sample, METHODS[name]
+    estimator, data, explain = prepare(name, target, study, options)
+    fitted = fit(estimator, data, sample, study.settings, explain=explain, strata=groups.codes)
+    scale = IDENTITY if target == "rmst" else SURVIVAL
+    blocks = groups.rows(
+        target, study.positions, scale=scale, ratio=target == "rmst", time=study.at
+    )
+    table = summarise(fitted, blocks, band=band)
+
+    details = fitted.output.details
+    tables, plots = weight_diagnostics(sample, groups, study.confounders, details)
+    if target == "survival" and "survival" not in details:
+        details = {"time": study.at, "survival": fitted.output.value}
+    if "survival" in details:
+        curves = _curve_plot(
+            study, details, table, target, name not in ("pooled_logistic", "pseudo", "ipcw")
+        )
+        index = pd.Index(curves.time, name="time")
+        tables["curves"] = pd.DataFrame(curves.values, index, groups.levels.values)
+        plots = {"curves": curves, **plots}
+    if target == "rmst":
+        plots["forest"] = _forest_plot(study, table, target)
+    adjustment = study.adjustment(method.takes("propensity"), method.takes("outcome_covariates"))
+    return Result(
+        table,
+        f"{_subject(study, target)}, from {method.phrase}, {adjustment}.",
+        f"{sample_sentence(sample, study.event)} {fitted.note}",
+        method.source,
+        {**study.diagnostics(), **tables, **fitted.diagnostics, **replicate_table(fitted, blocks)},
+        plots,
+    )
+
+
+def _side_by_side(study: Comparison, results: Mapping[str, Result], target: Target) -> Result:
+    tables = [result.summary() for result in results.values()]
+    for name, table in zip(results, tables, strict=True):
+        table.insert(1, "method", name)
+    terms = list(tables[0]["term"].unique())
+    table = pd.concat(tables).sort_values(
+        "term", key=lambda term: term.map(terms.index), kind="stable"
+    )
+    table = table.reset_index(drop=True)
+    notes = dict.fromkeys(result.inference for result in results.values())
+    return Result(
+        table,
+        f"{_subject(study, target)}, by {len(results)} methods, {study.adjustment(True, True)}.",
+        next(iter(notes))
+        if len(notes) == 1
+        else " ".join(f"{name}: {result.inference}" for name, result in results.items()),
+        "; ".join(result.source for result in results.values()),
+        {**study.diagnostics(), "methods": dict(results)},
+        {"forest": _forest_plot(study, table, target)},
+    )
+
+
+def _forest_plot(study: Comparison, table: pd.DataFrame, target: Target) -> ForestPlot:
+    """The differences at the last horizon, or the estimates themselves if there is one group."""
+    groups, compared = study.groups, len(study.groups) > 1
+    rows = table[
+        (table["term"] == ("difference" if compared else target)) & (table["time"] == study.at[-1])
+    ]
+    parts = [rows["method"]] if "method" in rows else []
+    if compared and (len(groups) > 2 or not parts):
+        parts.append(rows["group"].map(dict(zip(groups.levels.values, groups.labels, strict=True))))
+    labels = [", ".join(words) for words in zip(*parts, strict=True)] or ["All"]
+    unit = study.settings.time_unit or study.time_name
+    what = f"RMST ({unit})" if target == "rmst" else "survival"
+    when = study.settings.duration(f"{study.at[-1]:g}", study.time_name)
+    against = f"Difference from {groups.labels[groups.reference]} in {what}"
+    until = "Up to" if target == "rmst" else "At"
+    title = f"{until} {when}, with {100 * study.settings.level:g}% intervals"
+    return ForestPlot(rows, labels, title, against if compared else what)
+
+
+def _curve_plot(
+    study: Comparison, details: Mapping[str, Any], table: pd.DataFrame, target: Target, steps: bool
+) -> CurvePlot:
+    # Spare slots repeat the last time.
+    keep = np.diff(details["time"], prepend=-1) > 0
+    time = np.append(0, details["time"][keep])
+    values = np.vstack([np.ones(len(study.groups)), details["survival"][keep]])
+    adjusted = (
+        study.confounders or "outcome_covariates" in study.designs or study.propensity is not None
+    )
+    title = "Adjusted survival" if adjusted else "Survival"
+    intervals = None
+    if target == "survival":
+        prefix, kind = ("band", "simultaneous") if "band_low" in table else ("conf", "pointwise")
+        own = table[table["term"] == "survival"]
+        low, high = (
+            own[f"{prefix}_{side}"].to_numpy().reshape(-1, len(study.at)).T
+            for side in ("low", "high")
+        )
+        if np.isfinite(low).any():
+            intervals = (study.at, low, high)
+            title += f", with {100 * study.settings.level:g}% {kind} limits"
+    else:
+        title += ": the area up to τ is the restricted mean"
+    return CurvePlot(
+        time,
+        values,
+        study.groups.labels,
+        study.ends if steps else np.full(len(study.groups), time[-1]),
+        title,
+        study.settings.time_label(study.time_name),
+        "Probability of being event-free",
+        AtRisk(study.time, study.entry, study.groups.codes),
+        tau=study.at[-1] if target == "rmst" else None,
+        intervals=intervals,
+        steps=steps,
+    )

@@ -1,0 +1,197 @@
+"""The user's side of propensity weighting: its arguments, its failures and its diagnostics."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.pipeline.fitting import Explanation
+from jaxsurv.analysis.pipeline.groups import Groups
+from jaxsurv.core.solver import Solution
+from jaxsurv.data.columns import first_row, numbers, refuse
+from jaxsurv.data.formulas.design import Design
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import InputError, choice, listing, warn
+from jaxsurv.estimators.nuisance.weighting import Weighting
+from jaxsurv.results.plots.weights import BalancePlot, HistogramPlot
+
+# Warn when weighting leaves a group less than this share of its rows' information.
+_LOW_EFFECTIVE_SHARE = 0.1
+
+
+def weighting(
+    groups: Groups, estimand: str, treated: Any, stabilise: bool, truncate: Any
+) -> Weighting:
+    """Check the arguments that shape the weights."""
+    choice("estimand", estimand, ("ate", "att", "overlap"))
+    if estimand != "att" and treated is not None:
+        raise InputError("`treated` names the target group of `estimand='att'`; give both.")
+    if estimand == "att" and treated is None and len(groups) != 2:
+        raise InputError("With more than two groups, `estimand='att'` needs `treated`: its target.")
+    target = 1
+    if estimand == "att":
+        target = groups.compared[0] if treated is None else groups.levels.find(treated, "treated")
+    return Weighting(estimand, target, bool(stabilise), truncation(truncate))  # type: ignore[arg-type]
+
+
+def truncation(truncate: Any) -> tuple[float, float] | None:
+    """The quantiles at which to cap weights, from one share for each tail or from both."""
+    if truncate is None:
+        return None
+    try:
+        shares = np.asarray(truncate, float).ravel().tolist()
+        low, high = shares if len(shares) != 1 else (shares[0], 1 - shares[0])
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not 0 <= low < 0.5 < high <= 1:
+        raise InputError(
+            "`truncate` must be the share to cap in each tail, such as 0.01, or a lower and an "
+            f"upper quantile, such as 0 and 0.99; not {truncate!r}."
+        )
+    return low, high
+
+
+def population(groups: Groups, chosen: Weighting) -> str:
+    """The target population, for a sentence."""
+    if chosen.estimand == "att":
+        return f"those with {groups.levels.label(chosen.treated)}"
+    return "the overlap population" if chosen.estimand == "overlap" else "the whole sample"
+
+
+def propensity_columns(propensity: Any) -> Any:
+    """The column or columns that the `propensity` argument names."""
+    return list(propensity.values()) if isinstance(propensity, Mapping) else propensity
+
+
+def known_propensity(frame: pd.DataFrame, groups: Groups, propensity: Any) -> np.ndarray | None:
+    """[n, G] the user's own propensity scores, or None."""
+    if propensity is None:
+        return None
+
+    def read(name: Any) -> np.ndarray:
+        scores = numbers(frame[name])
+        remedy = "A propensity must lie strictly between them; remove those rows or refit it."
+        refuse(frame[name], (scores <= 0) | (scores >= 1), "is at or beyond 0 or 1", remedy)
+        return scores
+
+    if not isinstance(propensity, Mapping):
+        propensity = {groups.levels.values[-1]: propensity}
+    columns = {groups.levels.find(level, "propensity"): name for level, name in propensity.items()}
+    if len(groups) > 2 and len(columns) != len(groups):
+        raise InputError(
+            f"With {len(groups)} groups, `propensity` must map each of "
+            f"{listing(groups.levels.values)} to the column that holds its probability."
+        )
+    given = {code: read(name) for code, name in columns.items()}
+    scores = np.column_stack(
+        [given[code] if code in given else 1 - given[1 - code] for code in range(len(groups))]
+    )
+    off = np.abs(scores.sum(axis=1) - 1) > 0.02
+    if off.any():
+        raise InputError(
+            f"The columns {listing(columns.values())} of `propensity` do not add up to 1 "
+            f"(first at {first_row(frame.index, off)}). Check that each is its group's probability."
+        )
+    for code, name in columns.items():
+        inside = groups.codes == code
+        if scores[inside, code].mean() < scores[~inside, code].mean() - 1e-9:
+            warn(
+                f"Column {name!r} is taken as the probability of {groups.levels.label(code)}, but "
+                "is lower in that group than outside it. If it is another group's, map that level "
+                "to it in `propensity`."
+            )
+    return scores
+
+
+def separation(groups: Groups, confounders: Design) -> Explanation:
+    """What to say when the propensity model does not converge."""
+
+    def explain(solution: Solution) -> str:
+        direction = np.reshape(solution.direction, (len(groups) - 1, -1))[:, 1:]
+        return (
+            f"There is separation: {listing(confounders.blame(direction))} can predict "
+            f"{groups.levels.name!r} perfectly for some rows, which then have no counterpart in "
+            "the other group. Merge rare categories, leave the term out, or restrict the data to "
+            "where the groups overlap."
+        )
+
+    return explain
+
+
+def weight_diagnostics(
+    sample: Sample, groups: Groups, confounders: Design | None, details: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The tables "weights", "overlap", "balance" and "rows", and their plots."""
+    if details.get("propensity") is None:
+        return {}, {}
+    rows, names = len(sample), groups.levels.values
+    final = sample.weight * details["weight"][:rows]
+    propensity = details["propensity"][:rows]
+    members = [groups.codes == code for code in range(len(groups))]
+
+    spread = []
+    for code, inside in enumerate(members):
+        own = final[inside]
+        effective = own.sum() ** 2 / (own @ own)
+        spread.append((names[code], len(own), effective, own.min(), own.mean(), own.max()))
+        if effective < _LOW_EFFECTIVE_SHARE * len(own):
+            warn(
+                f"A few rows dominate {groups.name(code)}: its {len(own):,} rows weigh like "
+                f"{effective:.1f}. Look at the overlap, and consider `truncate=0.01` or "
+                "`estimand='overlap'`."
+            )
+    own_score = propensity[np.arange(rows), 1 if len(groups) == 2 else groups.codes]
+    tables: dict[str, Any] = {
+        "weights": pd.DataFrame(
+            spread, columns=["group", "rows", "effective_size", "min", "mean", "max"]
+        ),
+        "overlap": partial(_overlap, names, members, propensity),
+        "rows": partial(
+            pd.DataFrame, {"weight": final, "propensity": own_score}, sample.frame.index
+        ),
+    }
+    of_what = groups.labels[1] if len(groups) == 2 else "the group that the row is in"
+    by_group = (groups.codes, groups.labels)
+    plots: dict[str, Any] = {
+        "overlap": HistogramPlot(own_score, *by_group, "Overlap", f"Probability of {of_what}"),
+        "weights": HistogramPlot(final, *by_group, "Weights", "Weight"),
+    }
+    if confounders is not None:
+        tables["balance"] = partial(_balance, groups, confounders, sample.weight, final)
+        plots["balance"] = BalancePlot(tables["balance"])
+    return tables, plots
+
+
+def _overlap(names: list[Any], members: list[np.ndarray], propensity: np.ndarray) -> pd.DataFrame:
+    rows = [
+        (names[of], names[code], *np.quantile(propensity[inside, of], [0, 0.05, 0.5, 0.95, 1]))
+        for of in ([1] if len(names) == 2 else range(len(names)))
+        for code, inside in enumerate(members)
+    ]
+    return pd.DataFrame(
+        rows, columns=["propensity_of", "group", "min", "p05", "median", "p95", "max"]
+    )
+
+
+def _balance(
+    groups: Groups, confounders: Design, before: np.ndarray, after: np.ndarray
+) -> pd.DataFrame:
+    """Mean differences from the reference, both in units of the pooled SD before weighting."""
+    centred = confounders.raw - confounders.centre
+    member = groups.codes == np.arange(len(groups))[:, None]
+
+    def means(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return (member * weight) @ values / (member @ weight)[:, None]
+
+    raw_means = means(centred, before)
+    pooled = np.sqrt(np.maximum(means(centred**2, before) - raw_means**2, 0).mean(axis=0))
+    pooled = np.where(pooled > 0, pooled, confounders.spread)
+    gaps = {
+        name: ((mean[groups.compared] - mean[groups.reference]) / pooled).ravel()
+        for name, mean in (("before", raw_means), ("after", means(centred, after)))
+    }
+    terms = confounders.names
+    compared = [groups.levels.values[code] for code in groups.compared for _ in terms]
+    return pd.DataFrame({"term": terms * len(groups.compared), "group": compared, **gaps})

@@ -1,0 +1,1 @@
+"""Treatments that change with time: the g-formula and waiting lists."""

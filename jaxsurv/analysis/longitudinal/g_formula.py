@@ -1,0 +1,266 @@
+"""The parametric g-formula on a person-period table."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.longitudinal import g_results
+from jaxsurv.analysis.longitudinal.g_specification import NATURAL, Specification, subject_levels
+from jaxsurv.analysis.pipeline.fitting import Fitted, fit
+from jaxsurv.analysis.pipeline.options import Settings, Shared, analysis, settings, whole_number
+from jaxsurv.analysis.pipeline.pooling import pooled_table
+from jaxsurv.data.columns import refuse, require_column
+from jaxsurv.data.events import as_list, one_cause
+from jaxsurv.data.sample import as_frame
+from jaxsurv.data.subjects.panel import Periods, subject_sample
+from jaxsurv.errors import InputError, choice, counted, warn
+from jaxsurv.estimators.longitudinal.g_formula import GData, GFormula, Panel
+from jaxsurv.results.result import Result
+
+MAX_SIMULATED = 5_000_000
+# Shares of person-periods past which a strategy counts as far from the data.
+_OUTSIDE, _FOLLOWED = 0.05, 0.01
+
+
+@analysis
+def g_formula(
+    data: pd.DataFrame | Sequence[pd.DataFrame],
+    *,
+    subject: str,
+    period: str,
+    event: str,
+    covariates: Mapping[str, Any],
+    outcome: str,
+    strategies: Mapping[str, Mapping[str, Any]] | None = None,
+    tau: Any = None,
+    competing: str | None = None,
+    outcome_kind: str = "logistic",
+    reference: str = NATURAL,
+    group: str | None = None,
+    simulated: int = 10_000,
+    start: int = 0,
+    before_start: str | None = None,
+    imputation: str | None = None,
+    **options: Unpack[Shared],
+) -> Result:
+    """Survival, risk and RMST under sustained strategies, with time-varying confounding.
+
+    Formulas may use the period, columns that never change, `lag(x, k)`, `cummean(x)`,
+    `cummean(x, lag=1)`, `rcs`, `hinge`, `C` and arithmetic. The default variance is the bootstrap
+    of whole subjects, with 500 replicates.
+
+    Args:
+        data: a row for each subject and period at risk; or a list of imputed tables, to be pooled.
+        subject: the column that identifies subjects.
+        period: the column of whole periods.
+        event: the column that marks an event during the period; see `cause` if there are several.
+        covariates: in causal order, each time-varying column with `(kind, formula)` or with a
+            mapping of "kind", "model", "min" and "max". The kinds are "normal", "bounded",
+            "truncated", "binary", "absorbing", "categorical" and "zero_inflated".
+        outcome: the formula of the event's hazard.
+        strategies: by name, a mapping from covariates to rules. A rule is a value, a JAX function
+            of a `History`, or a mapping of "value" or "formula", "factor", "min", "max" and "when".
+            The natural course is always there, as "natural".
+        tau: the horizon in periods, or several; by default the longest follow-up.
+        competing: the formula of the hazard of the other causes. Without it, they censor.
+        outcome_kind: "logistic", or "count" for a log-linear hazard.
+        reference: the strategy that the others are compared with.
+        group: a column whose values at the start form subgroups.
+        simulated: the least number of people to simulate, the same number from each subject.
+        start: the first period of follow-up. Earlier rows serve only as history.
+        before_start: what lags find where there are no earlier rows: the "first" value, or "zero".
+        imputation: a column that numbers imputed tables stacked in `data`.
+
+    Returns:
+        By `strategy` and `time`: `survival`, `risk` and `rmst` (with `competing`, `rmtl` too);
+        the differences and ratios of the last two or three; `hazard_ratio`; and `intervened`, the
+        share ever changed. The diagnostics are "curves", "natural_course" and "coefficients".
+    """
+    bootstrap = (options.get("variance") or "bootstrap") == "bootstrap"
+    chosen = settings(options, variance="bootstrap")
+    if bootstrap and options.get("replicates") is None:
+        chosen = replace(chosen, replicates=500)
+    if chosen.entry is not None:
+        raise InputError("`entry` does not apply: the g-formula follows everyone from `start`.")
+    whole_number("simulated", simulated, 1, MAX_SIMULATED)
+    whole_number("start", start, -(10**6), 10**6)
+    before_start = before_start and choice("before_start", before_start, ("first", "zero"))
+    count = choice("outcome_kind", outcome_kind, ("logistic", "count")) == "count"
+    frames = _data_sets(data, imputation)
+    for argument, name in {"subject": subject, "period": period, "event": event}.items():
+        for frame in frames:
+            require_column(frame, name, argument)
+    events = {"outcome": outcome} | ({} if competing is None else {"competing": competing})
+    spec = Specification.read(
+        frames[0], period, start, before_start, covariates, events, strategies
+    )
+    names = list(spec.strategies)
+    base = names.index(choice("reference", reference, names))
+
+    runs = []
+    for number, frame in enumerate(frames):
+        periods = Periods.read(frame, subject, period, start)
+        panel = spec.panel(frame, periods, _events(frame[event], periods, chosen, competing))
+        if not number:
+            spec.build(panel, {"outcome": "count" if count else "binary", "competing": "binary"})
+            taus = _horizons(tau, panel)
+        sample = subject_sample(frame, periods.subjects, chosen.weights, chosen.cluster)
+        estimator = GFormula(
+            tuple(spec.models[name] for name in spec.kinds),
+            spec.models["outcome"],
+            tuple(spec.strategies.values()),
+            taus,
+            spec.models.get("competing"),
+            -(-simulated // len(sample)),
+            base,
+        )
+        groups = None if group is None else subject_levels(frame, periods, group, "group")
+        codes = np.zeros(len(sample), int) if groups is None else groups.codes
+        own = replace(chosen, seed=(chosen.seed + number) % 2**32)
+        with np.errstate(all="ignore"):
+            member = sample.pad(codes[:, None] == np.arange(codes.max() + 1))
+            arrays = estimator.prepare(panel, member=member, seed=own.seed)
+        spec.check_designs(arrays)
+        explain = {name: _explanation(terms) for name, terms in spec.terms.items()}
+        fitted = fit(
+            _Flat(estimator),
+            arrays,
+            sample,
+            own,
+            explain=explain,
+            strata=None if groups is None else codes,
+        )
+        _check_support(spec, panel, fitted)
+        index = [{}] if groups is None else [{"group": value} for value in groups.values]
+        summary, curves = g_results.tables(fitted, estimator, names, index)
+        check = g_results.natural_course(
+            fitted, estimator, panel, sample.pad(sample.weight, 0), arrays, spec
+        )
+        runs.append((summary, curves, check, g_results.coefficient_table(fitted, arrays, spec)))
+
+    summary, curves, check, coefficients = runs[0]
+    note = f"{counted(len(sample), 'subject')}, {estimator.copies * len(sample):,} simulated. {fitted.note}"
+    diagnostics = dict(fitted.diagnostics)
+    if len(runs) > 1:
+        summaries, all_curves, checks, fits = (list(each) for each in zip(*runs, strict=True))
+        summary, diagnostics["imputation"] = pooled_table(summaries, chosen.level)
+        curves = pooled_table(all_curves, chosen.level)[0]
+        check, coefficients = (
+            each[0].assign(estimate=np.mean([x["estimate"] for x in each], axis=0))
+            for each in (checks, fits)
+        )
+        note = (
+            f"{counted(len(sample), 'subject')}. {100 * chosen.level:g}% intervals by Rubin's rules "
+            f"over {len(runs)} imputed data sets, each with the {chosen.variance} variance."
+        )
+    diagnostics |= {"curves": curves, "natural_course": check, "coefficients": coefficients}
+    others = "" if competing is None else ", with competing events modelled"
+    return Result(
+        summary,
+        f"Survival, risk and restricted mean survival time in periods, had everyone followed each "
+        f"strategy, by the parametric g-formula{others}; contrasts are with {reference!r}.",
+        note,
+        "Robins (1986); Conner (2021), chapter 3",
+        diagnostics,
+        g_results.plots(curves, check, f"Follow-up ({chosen.time_unit or 'periods'})"),
+    )
+
+
+@dataclass(frozen=True)
+class _Flat:
+    """The estimator with its values side by side, [S, G, k], in the order of their names."""
+
+    estimator: GFormula
+
+    @property
+    def cost(self) -> int:
+        return self.estimator.cost
+
+    def __call__(self, data: GData, weight: Any) -> Any:
+        output = self.estimator(data, weight)
+        flat = jax.numpy.concatenate(jax.tree.leaves(output.value), axis=-1)
+        return output._replace(value=flat, details={**output.details, "named": output.value})
+
+
+def _data_sets(data: Any, imputation: str | None) -> list[pd.DataFrame]:
+    frames = [
+        as_frame(each) for each in (data if isinstance(data, list | tuple) and data else [data])
+    ]
+    if imputation is None:
+        return frames
+    if len(frames) > 1:
+        raise InputError("Give a list of tables or `imputation`, not both.")
+    require_column(frames[0], imputation, "imputation")
+    refuse(frames[0][imputation], frames[0][imputation].isna(), "is missing", "Number every row.")
+    return [each for _, each in frames[0].groupby(imputation, observed=True)]
+
+
+def _events(column: pd.Series, periods: Periods, chosen: Settings, competing: Any) -> np.ndarray:
+    known = column.notna().to_numpy()
+    refuse(
+        column,
+        ~known & (periods.period >= 0),
+        "is missing",
+        "End a subject's rows where it is last known.",
+    )
+    codes = np.zeros(len(column), "int32")
+    codes[known] = one_cause(column[known], chosen.cause, chosen.censored)[0]
+    periods.check_events(codes)
+    # Of several censoring codes, those seen only in last rows end follow-up during the period.
+    going_on = (
+        pd.Series(periods.period).groupby(periods.subjects.codes).transform("max") > periods.period
+    )
+    quiet = column[known & going_on.to_numpy()].unique()
+    codes[known & (codes == 0) & ~column.isin(quiet).to_numpy() & bool(len(quiet))] = 3
+    if competing is not None and not (codes == 2).any():
+        raise InputError(f"`competing` was given, but column {column.name!r} holds one cause only.")
+    if competing is None and (codes == 2).any():
+        warn(
+            f"The other causes in {column.name!r} count as censoring, so the result describes a world "
+            "without them. Model them with `competing`, or list them in `censored` to confirm this."
+        )
+    return codes
+
+
+def _horizons(tau: Any, panel: Panel) -> tuple[int, ...]:
+    longest = panel.followed.shape[1]
+    given = [int(x) if isinstance(x, float) and x.is_integer() else x for x in as_list(tau)]
+    return tuple(sorted({whole_number("tau", x, 1, longest) for x in given or [longest]}))
+
+
+def _explanation(terms: list[str]) -> Any:
+    def explain(solution: Any) -> str:
+        size = np.abs(solution.direction)
+        if len(size) % (len(terms) + 1) == 0 and terms:
+            worst = terms[int(size.reshape(-1, len(terms) + 1)[:, 1:].max(axis=0).argmax())]
+            return (
+                f"The term {worst!r} may predict it perfectly. Leave that out, or merge categories."
+            )
+        return "Try a simpler formula or another kind."
+
+    return explain
+
+
+def _check_support(spec: Specification, panel: Panel, fitted: Fitted) -> None:
+    history = panel.history(*np.nonzero(panel.followed))
+    for place, (label, rules) in enumerate(spec.strategies.items()):
+        for rule in rules:
+            outside = fitted.output.details["outside"][rule.name][place].max()
+            if outside > _OUTSIDE:
+                warn(
+                    f"Under the strategy {label!r}, {rule.name!r} lies outside its observed range in "
+                    f"{outside:.0%} of person-periods. The result rests on extrapolation."
+                )
+            elif spec.models[rule.name].kind in ("binary", "absorbing", "categorical") or (
+                rule.value is None and rule.factor == 1
+            ):
+                followed = np.mean(np.asarray(rule(history)) == history[rule.name])
+                if followed < _FOLLOWED:
+                    warn(
+                        f"Only {followed:.1%} of the observed person-periods have {rule.name!r} as the "
+                        f"strategy {label!r} would. The result rests on extrapolation."
+                    )

@@ -1,0 +1,154 @@
+"""The tables and plots of a fitted g-formula."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.longitudinal.g_specification import Specification
+from jaxsurv.analysis.pipeline.fitting import Fitted
+from jaxsurv.analysis.pipeline.summary import LOG, RISK, SURVIVAL, Rows, summarise
+from jaxsurv.estimators.longitudinal.g_formula import GData, GFormula, Panel
+from jaxsurv.results.plots.lines import LinesPlot
+
+
+def tables(
+    fitted: Fitted, estimator: GFormula, names: list[str], groups: list[dict[str, Any]]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The summary at the horizons, and the curves at every period."""
+    named = dict(sorted(fitted.output.details["named"].items()))
+    cuts = np.cumsum([x.shape[-1] for x in named.values()])[:-1]
+    flat = np.arange(len(fitted.value)).reshape(fitted.output.value.shape)
+    whole = dict(zip(named, np.split(flat, cuts, axis=-1), strict=True))
+    taus, base = np.array(estimator.taus), estimator.reference
+    place = whole | {name: whole[name][..., taus - 1] for name in ("survival", "risk")}
+    compared = ["risk", "rmst", *(["rmtl"] if estimator.competing else [])]
+    scales = {"survival": SURVIVAL, "risk": RISK}
+    cells = [
+        (s, g, {"strategy": name, **group})
+        for s, name in enumerate(names)
+        for g, group in enumerate(groups)
+    ]
+
+    def values(
+        term: str, picks: np.ndarray, times: np.ndarray, skip: int = -1, **more: Any
+    ) -> list[Rows]:
+        more |= {"scale": scales[term]} if term in scales else {}
+        return [
+            Rows({"term": term, **index, "time": times}, picks[s, g], **more)
+            for s, g, index in cells
+            if s != skip
+        ]
+
+    blocks = [rows for term in ["survival", *compared] for rows in values(term, place[term], taus)]
+    for term in compared:
+        for kind in ("difference", "ratio"):
+            more: dict[str, Any] = {"kind": kind, "tested": True} | (
+                {"scale": LOG} if kind == "ratio" else {}
+            )
+            blocks += [
+                Rows(
+                    {"term": f"{term}_{kind}", **index, "time": taus},
+                    place[term][s, g],
+                    against=place[term][base, g],
+                    **more,
+                )
+                for s, g, index in cells
+                if s != base
+            ]
+    blocks += values("hazard_ratio", place["hazard_ratio"], taus, base, scale=LOG, tested=True)
+    blocks += values("intervened", place["intervened"], taus, 0)
+    every = np.arange(1, taus[-1] + 1)
+    return summarise(fitted, blocks), summarise(
+        fitted, [x for term in scales for x in values(term, whole[term], every)]
+    )
+
+
+def natural_course(
+    fitted: Fitted,
+    estimator: GFormula,
+    panel: Panel,
+    weight: np.ndarray,
+    arrays: GData,
+    spec: Specification,
+) -> pd.DataFrame:
+    """Observed and simulated risks at the ends of the periods, and means at their starts."""
+    horizon, details = max(estimator.taus), fitted.output.details
+    followed, event = panel.followed[:, :horizon] * weight[:, None], panel.event[:, :horizon]
+    share = weight @ arrays.member / weight.sum()
+    survival, risk = (details["named"][name][0] for name in ("survival", "risk"))
+    alive = share[:, None] * np.pad(survival[:, :-1], ((0, 0), (1, 0)), constant_values=1)
+    with np.errstate(all="ignore"):
+        other = (
+            (followed * (event == 2)).sum(axis=0)
+            / (followed * (event < 3)).sum(axis=0)
+            * bool(estimator.competing)
+        )
+        hazard = (followed * (event == 1)).sum(axis=0) / (followed * (event < 2)).sum(axis=0)
+        free = np.cumprod(np.r_[1, (1 - other) * (1 - hazard)])[:-1]
+        pairs = {"risk": (np.cumsum(free * (1 - other) * hazard), share @ risk)}
+        for name in spec.kinds:
+            observed = panel.varying[name][:, -panel.followed.shape[1] :][:, :horizon]
+            pairs[f"mean of {name}"] = (
+                (followed * observed).sum(axis=0) / followed.sum(axis=0),
+                (alive * details["means"][name][0]).sum(axis=0) / alive.sum(axis=0),
+            )
+    parts = [
+        pd.DataFrame(
+            {
+                "term": term,
+                "course": course,
+                "time": np.arange(horizon) + (term == "risk"),
+                "estimate": x,
+            }
+        )
+        for term, pair in pairs.items()
+        for course, x in zip(("observed", "simulated"), pair, strict=True)
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def coefficient_table(fitted: Fitted, arrays: GData, spec: Specification) -> pd.DataFrame:
+    """Every model's coefficients, on the scale of the data."""
+    rows = []
+    for name, terms in spec.terms.items():
+        found, design = fitted.output.details["models"][name], arrays.rows[name]
+        for part in ("discrete", "normal"):
+            if getattr(found, part) is None:
+                continue
+            for level, own in enumerate(np.atleast_2d(getattr(found, part)), start=1):
+                slopes = own[1:] * design.scale
+                label = f"level {level}" if spec.models[name].levels else part
+                values = [own[0] - slopes @ design.centre, *slopes]
+                rows += [
+                    (name, label, term, x)
+                    for term, x in zip(["Intercept", *terms], values, strict=True)
+                ]
+        if found.spread is not None:
+            rows.append((name, "normal", "Residual SD", float(found.spread)))
+    return pd.DataFrame(rows, columns=["model", "part", "term", "estimate"])
+
+
+def plots(curves: pd.DataFrame, check: pd.DataFrame, x_label: str) -> dict[str, Any]:
+    """The curves under each strategy, and each check of the natural course."""
+    series = [name for name in ("strategy", "group") if name in curves]
+    plots = {
+        term: LinesPlot(
+            curves[curves["term"] == term],
+            "time",
+            series,
+            f"{label} under each strategy",
+            x_label,
+            label,
+        )
+        for term, label in (("survival", "Survival"), ("risk", "Risk"))
+    }
+    for term, rows in check.groupby("term", sort=False):
+        kind = (
+            "natural_course" if term == "risk" else term.replace("mean of ", "natural_course_", 1)
+        )
+        title = "The observed and the simulated natural course"
+        plots[kind] = LinesPlot(
+            rows, "time", ["course"], title, x_label, term[0].upper() + term[1:]
+        )
+    return plots

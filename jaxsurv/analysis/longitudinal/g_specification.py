@@ -1,0 +1,333 @@
+"""From a user's models and strategies to the g-formula's estimator and its data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.columns import Levels, levels, refuse, require_column
+from jaxsurv.data.formulas.design import whitening
+from jaxsurv.data.formulas.expressions import Reader
+from jaxsurv.data.formulas.formula import Formula, formula, refuse_stray_words
+from jaxsurv.data.subjects.panel import Periods, coded, fixed_values, refuse_subjects, text_labels
+from jaxsurv.errors import InputError, choice, listing, suggestion
+from jaxsurv.estimators.longitudinal.g_formula import KINDS, GData, History, Model, Panel, Rule
+
+NATURAL = "natural"
+_RULE_KEYS = ("value", "formula", "factor", "min", "max", "when")
+
+
+def _entries(given: Any, argument: str, known: tuple[str, ...] | None = None) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"`{argument}` must be a mapping (a table, in TOML), not {given!r}.")
+    for key in given.keys() - set(known or given):
+        raise InputError(f"`{argument}` has no setting {key!r}. {suggestion(key, known or ())}")
+    return dict(given)
+
+
+def _number(given: Mapping[str, Any], key: str, default: float, argument: str) -> float:
+    value = given.get(key, default)
+    if not isinstance(value, Real) or value != value:
+        raise InputError(f"{key!r} in `{argument}` must be a number, not {value!r}.")
+    return float(value)
+
+
+class _Watched(History):
+    """A history that notes the lags that a user's function asks for."""
+
+    def __getitem__(self, name: str) -> Any:
+        return self.lag(name, 0)
+
+    def lag(self, name: str, periods: int = 1) -> Any:
+        self.now[name, periods] = "function"  # type: ignore[index]
+        return np.ones(2)
+
+    def mean(self, name: str, lag: int = 0) -> Any:
+        return self.lag(name, -1) * self.lag(name, lag)
+
+
+@dataclass
+class Specification:
+    """The models and strategies, read against one data set.
+
+    Attributes:
+        models: by name, the covariates' in causal order and then the events'.
+        terms: the names of each model's columns.
+        labels: the labels of the columns that hold text.
+    """
+
+    period: str
+    start: int
+    before_start: str | None
+    labels: dict[str, list[Any]]
+    kinds: dict[str, dict[str, Any]]
+    formulas: dict[str, Formula]
+    readers: list[tuple[str, Reader]]
+    strategies: dict[str, tuple[Rule, ...]]
+    models: dict[str, Model]
+    terms: dict[str, list[str]]
+    categories: set[str] = field(default_factory=set)
+
+    @classmethod
+    def read(
+        cls,
+        frame: pd.DataFrame,
+        period: str,
+        start: int,
+        before_start: str | None,
+        covariates: Any,
+        events: Mapping[str, Any],
+        strategies: Any,
+    ) -> "Specification":
+        """Parse everything, and check that nothing is used before it is generated."""
+        self = cls(
+            period, start, before_start, text_labels(frame), {}, {}, [], {NATURAL: ()}, {}, {}
+        )
+        self.categories = {
+            name for name, x in frame.dtypes.items() if isinstance(x, pd.CategoricalDtype)
+        }
+        for name, given in _entries(covariates, "covariates").items():
+            require_column(frame, name, "covariates")
+            if name in self.labels and before_start == "zero":
+                raise InputError(
+                    f"Column {name!r} holds labels, so `before_start='zero'` has no meaning."
+                )
+            if isinstance(given, tuple | list) and len(given) == 2:
+                given = {"kind": given[0], "model": given[1]}
+            self.kinds[name] = _entries(
+                given, f"covariates.{name}", ("kind", "model", "min", "max")
+            )
+            choice(f"covariates.{name}.kind", self.kinds[name].get("kind"), KINDS)
+        for name in self.kinds.keys() & events.keys():
+            raise InputError(f"A covariate may not be called {name!r}. Rename that column.")
+        texts = {
+            name: (f"covariates.{name}", given.get("model")) for name, given in self.kinds.items()
+        }
+        for name, (argument, text) in (
+            texts | {key: (key, text) for key, text in events.items()}
+        ).items():
+            model = formula(argument, text)
+            if model is None:
+                raise InputError(
+                    f"`{argument}` has no model. Give a formula, or '1' for an intercept alone."
+                )
+            self.formulas[name] = model
+            self._reader(name, argument).scan(model)
+        for label, rules in _entries(strategies or {}, "strategies").items():
+            rules = _entries(rules, f"strategies.{label}")
+            if label == NATURAL and rules:
+                raise InputError(
+                    f"The strategy {NATURAL!r} is the one that changes nothing. Rename yours."
+                )
+            self.strategies[label] = tuple(
+                self._rule(label, name, rule) for name, rule in rules.items()
+            )
+        self._check_order(frame)
+        return self
+
+    def _reader(self, name: str, argument: str) -> Reader:
+        self.readers.append((name, Reader(argument, self.period, self.start, self.labels)))
+        return self.readers[-1][1]
+
+    def _rule(self, label: str, name: str, given: Any) -> Rule:
+        argument = f"strategies.{label}.{name}"
+        if name not in self.kinds:
+            raise InputError(
+                f"`{argument}` sets what is not in `covariates`. {suggestion(name, self.kinds)}"
+            )
+        given = _entries(
+            given if isinstance(given, Mapping) else {"value": given}, argument, _RULE_KEYS
+        )
+        reader = self._reader(name, argument)
+
+        def function(each: Any) -> Any:
+            if not callable(each):
+                return None if each is None else reader.expression(str(each))
+            each(_Watched(np.ones(2), reader.uses, {}, {}))  # type: ignore[arg-type]
+            return each
+
+        value = given.get("value")
+        if name in self.labels and (callable(value) or given.keys() - {"value", "when"}):
+            raise InputError(
+                f"Column {name!r} holds labels, so `{argument}` takes only a label, and 'when'."
+            )
+        if "formula" in given or callable(value):
+            value = function(given.get("formula", value))
+        elif value is not None and name in self.labels:
+            value = float(Levels(name, np.zeros(0), self.labels[name]).find(value, argument))
+        elif value is not None:
+            value = _number(given, "value", 0, argument)
+        factor, low, high = (
+            _number(given, key, default, argument)
+            for key, default in (("factor", 1), ("min", -np.inf), ("max", np.inf))
+        )
+        if low > high or {"value", "formula"} <= given.keys():
+            raise InputError(f"`{argument}` contradicts itself: {given}.")
+        return Rule(name, value, factor, low, high, function(given.get("when")))
+
+    def _check_order(self, frame: pd.DataFrame) -> None:
+        order = list(self.kinds)
+        for owner, reader in self.readers:
+            own = reader.argument.startswith("strategies")
+            ready = order[: order.index(owner) + own] if owner in order else order
+            for (name, lag), term in reader.uses.items():
+                require_column(frame, name, reader.argument)
+                where = f"The term {term!r} of `{reader.argument}`"
+                if lag and name not in order:
+                    raise InputError(
+                        f"{where} looks back at {name!r}, which is not in `covariates`. Give it a model."
+                    )
+                if not lag and name in order and name not in ready:
+                    raise InputError(
+                        f"{where} uses {name!r} before it is generated. Use lag({name}), or put it "
+                        "earlier in `covariates`."
+                    )
+
+    def panel(self, frame: pd.DataFrame, periods: Periods, event: np.ndarray) -> Panel:
+        """The arrays of one data set, with enough history for every lag."""
+        uses = [(reader, *key) for _, reader in self.readers for key in reader.uses]
+        values = {}
+        for name in dict.fromkeys([*self.kinds, *(name for *_, name, _ in uses)]):
+            column = frame[name]
+            if name in self.labels and self.kinds.get(name, {}).get("kind") != "categorical":
+                refuse_stray_words(column.dropna().astype(str).astype("category"))
+            remedy = "Fill it in, as `jaxsurv.person_periods` does."
+            refuse(column, column.isna() & (periods.period >= 0), "is missing", remedy)
+            values[name] = coded(column, self.labels)
+        begun = periods.period >= 0
+        subjects = periods.subjects._replace(codes=periods.subjects.codes[begun])
+        fixed = {
+            name: fixed_values(
+                subjects,
+                x[begun],
+                name,
+                "If it changes over time, give it a model in `covariates`.",
+            )
+            for name, x in values.items()
+            if name not in self.kinds
+        }
+        depth = max([1, *(lag for *_, lag in uses)])
+        varying = {name: values[name] for name in self.kinds}
+        panel = periods.panel(varying, fixed, event, depth, self.before_start)
+        everyone = periods.subjects._replace(codes=np.arange(len(periods.subjects.values)))
+        for reader, name, lag in uses:
+            # Covariates are as observed in the first period, so their models begin a period later.
+            needed = lag - reader.argument.startswith("covariates")
+            if needed > 0:
+                unknown = np.isnan(
+                    panel.varying[name][: len(everyone.codes), depth - needed : depth]
+                )
+                refuse_subjects(
+                    everyone,
+                    unknown.any(axis=1),
+                    f"has too little history for the term {reader.uses[name, lag]!r} of "
+                    f"`{reader.argument}`",
+                    f"Add rows from {self.period} = {self.start - needed} on, or say what came before with "
+                    "`before_start='first'` or `before_start='zero'`.",
+                )
+        for name, given in self.kinds.items():
+            self._check_values(frame[name], varying[name], given, periods)
+            if given["kind"] == "absorbing":
+                path = panel.varying[name][: len(everyone.codes), depth:]
+                falls = (np.diff(path) < 0) & panel.followed[: len(path), 1:]
+                refuse_subjects(
+                    everyone,
+                    falls.any(axis=1),
+                    f"has {name!r} return to 0",
+                    "Model it as 'binary'.",
+                )
+        # What is still unknown is never used, but must be a value that every term can take.
+        return panel._replace(
+            varying={
+                name: np.where(np.isnan(x), x[:, [depth]], x) for name, x in panel.varying.items()
+            }
+        )
+
+    def _check_values(
+        self, column: pd.Series, values: np.ndarray, given: Mapping[str, Any], periods: Periods
+    ) -> None:
+        kind, argument = given["kind"], f"covariates.{column.name}"
+        remedy = f"Correct it, or choose another kind than {kind!r}."
+        if column.name in self.labels and kind not in ("binary", "absorbing", "categorical"):
+            refuse(column, column.notna(), "is not a number", remedy)
+        if kind in ("binary", "absorbing"):
+            refuse(column, ~np.isin(values, (0, 1)) & ~np.isnan(values), "is not 0 or 1", remedy)
+        if kind == "zero_inflated":
+            refuse(column, values < 0, "is negative", remedy)
+        limited = given.keys() & {"min", "max"}
+        if (kind == "truncated" and not limited) or (
+            limited and kind not in ("bounded", "truncated")
+        ):
+            raise InputError(
+                f"In `{argument}`, 'min' and 'max' are needed for 'truncated' and allowed for 'bounded'."
+            )
+        outside = (values < _number(given, "min", -np.inf, argument)) | (
+            values > _number(given, "max", np.inf, argument)
+        )
+        refuse(column, outside & (periods.period > 0), "lies outside its limits", remedy)
+
+    def build(self, panel: Panel, event_kinds: Mapping[str, str]) -> None:
+        """Fix the models' columns, with the levels, knots and ranges of this data set."""
+        history = panel.history(*np.nonzero(panel.followed))
+        categorical = {name for name, given in self.kinds.items() if given["kind"] == "categorical"}
+        for name, reader in self.readers[: len(self.formulas)]:
+            given = self.kinds.get(name) or {"kind": event_kinds[name]}
+            fitted = history.period >= (name in self.kinds)
+            if given["kind"] == "absorbing":
+                fitted &= history.lag(name) == 0
+            if not fitted.any():
+                raise InputError(f"`{reader.argument}` has no rows to be fitted to.")
+            seen = panel.history(*(x[fitted] for x in np.nonzero(panel.followed)))
+            columns = reader.columns(
+                self.formulas[name], seen, categorical | self.labels.keys() | self.categories
+            )
+            model = Model(name, given["kind"], tuple(columns.values()))
+            if model.kind == "categorical":
+                model = replace(model, levels=tuple(np.unique(history[name]).tolist()))
+            if model.kind in ("bounded", "truncated"):
+                span = (history[name].min(), history[name].max())
+                low, high = span if model.kind == "bounded" else (-np.inf, np.inf)
+                model = replace(
+                    model, low=float(given.get("min", low)), high=float(given.get("max", high))
+                )
+            self.models[name], self.terms[name] = model, list(columns)
+        for label, rules in self.strategies.items():
+            for rule in rules:
+                model = self.models[rule.name]
+                allowed = model.levels or (
+                    (0, 1) if model.kind in ("binary", "absorbing") else None
+                )
+                with np.errstate(all="ignore"):
+                    assigned = np.asarray(rule(history))
+                if not (np.isin(assigned, allowed) if allowed else np.isfinite(assigned)).all():
+                    known = f"; it takes {listing(allowed)}" if allowed else ""
+                    raise InputError(
+                        f"The strategy {label!r} gives {rule.name!r} a value that it cannot have{known}."
+                    )
+
+    def check_designs(self, data: GData) -> None:
+        """Refuse a model without rows, or with a term that is not finite, constant or collinear."""
+        for name, rows in data.rows.items():
+            argument, design = self.formulas[name].argument, rows.design[rows.live > 0, 1:]
+            if len(design) <= design.shape[1] + 1:
+                raise InputError(
+                    f"`{argument}` has {len(design)} rows to be fitted to, too few for its terms."
+                )
+            for column in np.flatnonzero(~np.isfinite(design).all(axis=0)):
+                raise InputError(
+                    f"The term {self.terms[name][column]!r} of `{argument}` is not finite in some rows. "
+                    "Change it, as from log(x) to log(x + 1)."
+                )
+            whitening(np.asarray(design / rows.scale + rows.centre), self.terms[name], argument)
+
+
+def subject_levels(frame: pd.DataFrame, periods: Periods, name: str, argument: str) -> Levels:
+    """A column's level for each subject, as it is at the start."""
+    require_column(frame, name, argument)
+    first = periods.period == 0
+    column = frame[name][first].iloc[np.argsort(periods.subjects.codes[first])]
+    refuse(column, column.isna(), "is missing", "Fill it in.")
+    return levels(column)

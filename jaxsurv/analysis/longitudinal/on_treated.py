@@ -1,0 +1,327 @@
+"""The effect of a time-dependent treatment on those who got it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.longitudinal import on_treated_results as results
+from jaxsurv.analysis.pipeline.fitting import fit
+from jaxsurv.analysis.pipeline.options import Shared, analysis, settings
+from jaxsurv.core.arrays import bucket
+from jaxsurv.data.columns import Levels, joint_levels, levels, refuse, require_column
+from jaxsurv.data.events import as_list
+from jaxsurv.data.formulas.design import Design, design
+from jaxsurv.data.formulas.formula import Formula, formula, required_formula
+from jaxsurv.data.sample import as_frame
+from jaxsurv.data.subjects.panel import subject_sample
+from jaxsurv.data.subjects.waiting import Courses, calendar, read_courses, require_complete
+from jaxsurv.data.times import one_time, requested_times
+from jaxsurv.errors import InputError, choice, counted, listing, plain, warn
+from jaxsurv.estimators.longitudinal.on_treated import (
+    EffectOnTreated,
+    Spells,
+    Subjects,
+    cross_sections,
+    waiting_list,
+)
+from jaxsurv.estimators.longitudinal.on_treated.layout import TooLargeError
+from jaxsurv.results.plots.lines import LinesPlot
+from jaxsurv.results.result import Result
+
+
+@analysis
+def effect_on_treated(
+    data: pd.DataFrame,
+    *,
+    subject: str,
+    time: str,
+    event: str,
+    treatment: str,
+    date: str,
+    covariates: Any,
+    tau: Any,
+    sections: Any = None,
+    spacing: float | None = None,
+    eligible: str | None = None,
+    treatment_covariates: Any = None,
+    post_covariates: Any = None,
+    censoring_covariates: Any = None,
+    strata: Any = None,
+    weighting: str = "stabilised",
+    cap: float | None = None,
+    stop: float | None = None,
+    group: str | None = None,
+    **options: Unpack[Shared],
+) -> Result:
+    """Survival after treatment against survival without it, for those treated from a waiting list.
+
+    `entry` is needed: it and `time` are each row's start and stop, counted from the subject's entry
+    to the list. In `covariates` and `post_covariates`, `waited` is the time spent on the list.
+
+    Args:
+        data: start-stop rows without gaps; `histories` builds them.
+        subject: the column that identifies subjects.
+        time, event: the end of each row, and whether it is a death.
+        treatment: the column that is 1 in the rows after treatment began.
+        date: the calendar date of entry: dates, or numbers in the unit of `time`.
+        covariates: the formula of treatment-free survival, frozen at each cross-section.
+        tau: the horizon after treatment, or several.
+        sections: the calendar dates of the cross-sections.
+        spacing: or the time between them, from the first entry to the last.
+        eligible: the column that is 1 while a subject can be treated; by default always.
+        treatment_covariates: the formula of the hazard of treatment, with current values.
+        post_covariates: that of survival after treatment. Both default to `covariates`. Values
+            at treatment, for both curves and for `group`, are those of the first treated row.
+        censoring_covariates: that of censoring, with the values at entry; by default none.
+        strata: columns, such as region, with their own baselines before treatment.
+        weighting: "stabilised" (the paper's weight B), "unstabilised" (A) or "none".
+        cap: the greatest weight.
+        stop: end follow-up this long after each cross-section, which tames the weights.
+        group: a column whose values at treatment form subgroups.
+
+    Returns:
+        By `time`: `survival_untreated`, `survival_treated`, `survival_difference`,
+        `rmst_untreated`, `rmst_treated`, `difference`, and `total_gain`, which is that times the
+        number treated. The diagnostics are "coefficients", "curves", "individual_effects",
+        "sections" and "weights".
+    """
+    chosen, frame, at = settings(options), as_frame(data), requested_times(tau, "tau")
+    if chosen.entry is None:
+        raise InputError("`entry` is needed: the column in which each row starts.")
+    choice("weighting", weighting, ("stabilised", "unstabilised", "none"))
+    if stop is not None and one_time(stop, "stop") < at[-1]:
+        raise InputError(f"`stop={stop:g}` comes before `tau={at[-1]:g}`. Raise it.")
+    models = _models(frame, covariates, treatment_covariates, post_covariates, censoring_covariates)
+    named = {"subject": subject, "entry": chosen.entry, "time": time, "event": event}
+    named |= {"treatment": treatment, "date": date}
+    courses, at = read_courses(
+        frame, {**named, "eligible": eligible, "strata": strata}, chosen.cause, chosen.censored, at
+    )
+    frame, people, got = courses.frame, courses.people, courses.treated
+    entry_dates, dates, show = calendar(frame[date], sections, spacing, chosen.time_unit)
+    entered = courses.fixed(entry_dates, date)
+    layers = (
+        joint_levels(frame, as_list(strata)) if strata else Levels(None, 0 * people.codes, [None])
+    )
+    stratum = courses.fixed(layers.codes, layers.name)
+
+    rows = (people.codes, courses.entries, courses.exits, courses.able)
+    spells = Spells._make([*(x[~courses.after] for x in rows), None])
+    records = cross_sections(spells, entered, courses.waited, dates)
+    sizes = _section_sizes(records, dates, show, chosen_by_user=sections is not None)
+    dies = _check_follow_up(courses, records, layers, stratum, at[-1], stop or np.inf)
+    designs, groups = _designs(models, courses, records), _groups(courses, group)
+    sample = subject_sample(frame, people, chosen.weights, chosen.cluster)
+    subjects = _subjects(courses, entered, stratum, designs, groups)
+    spells = spells._replace(design=_spread(designs["treatment"].whiten(), spells.eligible))
+    try:
+        arrays = waiting_list(
+            _padded(spells),
+            Subjects(*map(sample.pad, subjects)),
+            dates,
+            records,
+            designs["treatment-free"].whiten(),
+            at=at,
+            strata=len(layers.values),
+            stop=stop or np.inf,
+        )
+    except TooLargeError:
+        raise InputError(
+            "There are too many distinct times for this many subjects. Round times and dates to whole "
+            "days or weeks, use fewer cross-sections, or give `stop`."
+        ) from None
+    classic = chosen.variance == "classic"
+    estimator = EffectOnTreated(
+        weighting, np.inf if cap is None else one_time(cap, "cap"), classic, len(layers.values)
+    )
+    fitted = fit(
+        estimator,
+        arrays,
+        sample,
+        replace(chosen, variance="influence") if classic else chosen,
+        explain={name: partial(_blame, each) for name, each in designs.items()},
+        strata=stratum if strata else None,
+    )
+
+    index = [{} if group is None else {"group": value} for value in groups.values]
+    counts, details = np.bincount(groups.codes, sample.weight[got]), fitted.output.details
+    table, diagnostics = results.summary(fitted, index, at, counts)
+    curves, who = results.curves(details, index, at[-1]), courses.at_treatment[[subject, "waited"]]
+    deaths = np.bincount(records.section, dies, len(dates)).astype(int)
+    diagnostics |= {
+        "coefficients": results.coefficients(fitted, designs),
+        "curves": curves,
+        "individual_effects": partial(
+            results.individual_effects, details["arms"], np.flatnonzero(got), who, at
+        ),
+        "sections": pd.DataFrame(
+            {"date": list(map(show, dates)), "subjects": sizes, "deaths": deaths}
+        ),
+        "weights": results.weights(
+            details["weights"][arrays.blocks.steps > 0],
+            sample.unpad(details["censoring_weights"])[got],
+        ),
+    }
+    labels = (
+        "Survival of the treated",
+        f"Time since treatment ({chosen.time_unit or time})",
+        "Survival",
+    )
+    return Result(
+        table,
+        f"Survival and restricted mean survival time after treatment ({treatment}), and as they "
+        "would have been without it, among the treated.",
+        f"{counted(len(sample), 'subject')}, {got.sum():,} treated, "
+        f"{counted(len(dates), 'cross-section')}. {fitted.note}{' Weights are taken as fixed.' * classic}",
+        "Gong and Schaubel (2017)",
+        diagnostics,
+        {"curves": LinesPlot(curves, "time", ["course", *index[0]], *labels, steps=True)},
+    )
+
+
+def _models(
+    frame: pd.DataFrame, covariates: Any, treatment: Any, post: Any, censoring: Any
+) -> dict[str, Formula]:
+    free = required_formula("covariates", covariates)
+    models = {
+        "treatment-free": free,
+        "treatment": formula("treatment_covariates", treatment) or free,
+        "post-treatment": formula("post_covariates", post) or free,
+        "censoring": formula("censoring_covariates", censoring)
+        or Formula("censoring_covariates", "1"),
+    }
+    timed = [name for name, each in models.items() if "waited" in each.variables(frame.columns)]
+    if timed and "waited" in frame:
+        raise InputError(
+            "In formulas `waited` is the time on the list. Rename your column 'waited'."
+        )
+    if "treatment" in timed:
+        models["treatment"] = _without_waited(models["treatment"])
+    return models
+
+
+def _section_sizes(
+    records: Any, dates: np.ndarray, show: Callable[[float], Any], chosen_by_user: bool
+) -> np.ndarray:
+    sizes = np.bincount(records.section, minlength=len(dates))
+    if not sizes.all():
+        empty = listing(map(show, dates[sizes == 0]))
+        message = f"No one is on the list and eligible at the cross-section {empty}."
+        if chosen_by_user or not sizes.any():
+            raise InputError(f"{message} Choose other dates.")
+        warn(f"{message} It adds nothing.")
+    return sizes
+
+
+def _check_follow_up(
+    courses: Courses, records: Any, layers: Levels, stratum: np.ndarray, tau: float, stop: float
+) -> np.ndarray:
+    """Refuse a `tau` that the data do not reach. Returns which records end in an untreated death."""
+    got, died = courses.treated, courses.died[courses.last]
+    left = courses.waited[records.subject] - records.waited
+    for longest, what in (
+        (np.max(courses.exits[courses.last] - courses.waited), "after treatment"),
+        (left.max(), "after a cross-section"),
+    ):
+        if tau > longest * (1 + 1e-9):
+            raise InputError(
+                f"`tau={tau:g}` is beyond the longest follow-up {what}, {longest:g}. Lower it."
+            )
+    dies = (died & ~got)[records.subject] & (left <= stop)
+    for deaths, what in (
+        (dies, "in a cross-section without treatment"),
+        (died[got], "after treatment"),
+    ):
+        if not deaths.any():
+            raise InputError(f"No one dies {what}, so that survival cannot be modelled.")
+    for code in set(stratum[got]) - set(stratum[records.subject[left * (1 + 1e-9) >= tau]]):
+        raise InputError(
+            f"In the stratum {plain(layers.values[code])!r} no one is followed untreated for "
+            f"`tau={tau:g}`. Merge it with another."
+        )
+    return dies
+
+
+def _designs(models: dict[str, Formula], courses: Courses, records: Any) -> dict[str, Design]:
+    """Each model's columns, from the rows that it is fitted to and their time on the list."""
+    listed, got = np.flatnonzero(~courses.after), courses.treated
+    fitted_to = {
+        "treatment-free": (listed[records.spell], records.waited),
+        "treatment": (listed[courses.able[listed]], 0),
+        "post-treatment": (courses.waiting[got] + 1, courses.waited[got]),
+        "censoring": (courses.first, 0),
+    }
+    designs = {name: _design(models[name], courses.frame, *x) for name, x in fitted_to.items()}
+    return designs | {"stabiliser": designs["treatment-free"]}
+
+
+def _groups(courses: Courses, group: Any) -> Levels:
+    if group is None:
+        return Levels(None, np.zeros(courses.treated.sum(), int), [None])
+    require_column(courses.frame, group, "group")
+    column = courses.at_treatment[group]
+    refuse(column, column.isna(), "is missing at treatment", "Fill it in.")
+    return levels(column)
+
+
+def _subjects(
+    courses: Courses,
+    entered: np.ndarray,
+    stratum: np.ndarray,
+    designs: dict[str, Design],
+    groups: Levels,
+) -> Subjects:
+    got, last, free = courses.treated, courses.last, designs["treatment-free"]
+    return Subjects(
+        *(entered, courses.waited, got, courses.exits[last], courses.died[last], stratum),
+        _spread(free.whiten(free.recipe.columns(courses.at_treatment)), got),
+        _spread(designs["post-treatment"].whiten(), got),
+        designs["censoring"].whiten(),
+        _spread(1.0 * np.equal.outer(groups.codes, np.arange(len(groups.values))), got),
+    )
+
+
+def _without_waited(model: Formula) -> Formula:
+    """The time on the list is the treatment model's own time scale, so its baseline covers it."""
+    written = [
+        ":".join(f"`{x.expr}`" if x.eval_method.value == "lookup" else x.expr for x in term.factors)
+        for term in model.parsed
+    ]
+    terms = [term for term in written if Formula("", term).variables(pd.Index([])) != ["waited"]]
+    kept = Formula(model.argument, " + ".join(terms))
+    if "waited" in kept.variables(pd.Index([])):
+        raise InputError(
+            "Give `treatment_covariates` without `waited`, which is that model's time scale."
+        )
+    return kept
+
+
+def _design(model: Formula, frame: pd.DataFrame, rows: np.ndarray, waited: Any) -> Design:
+    names = [name for name in model.variables(frame.columns) if name != "waited"]
+    for name in names:
+        require_column(frame, name, model.argument)
+    used = frame[names].iloc[rows]
+    require_complete(used, names, model.argument)
+    return design(model, used.assign(waited=waited))
+
+
+def _spread(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+    table = np.zeros((len(where), values.shape[1]))
+    table[where] = values
+    return table
+
+
+def _padded(spells: Spells) -> Spells:
+    rows = np.arange(bucket(len(spells.stop)))
+    copied = Spells(*(x[np.minimum(rows, len(x) - 1)] for x in spells))
+    return copied._replace(start=np.where(rows < len(spells.stop), copied.start, copied.stop))
+
+
+def _blame(model: Design, solution: Any) -> str:
+    return f"Look at {listing(model.blame(solution.direction))} in `{model.formula.argument}`: " + (
+        "it may predict the event perfectly, or not vary within strata."
+    )

@@ -1,0 +1,287 @@
+"""From irregular examinations to a person-period table."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.pipeline.fitting import evaluate
+from jaxsurv.analysis.pipeline.options import whole_number
+from jaxsurv.analysis.pipeline.precision import working_precision
+from jaxsurv.data.columns import Levels, levels, non_negative, numbers, refuse, require_column
+from jaxsurv.data.events import as_list, cause_codes, censoring_codes
+from jaxsurv.data.formulas.formula import formula, model_columns
+from jaxsurv.data.sample import as_frame
+from jaxsurv.data.subjects.panel import MAX_CELLS, first_rows, fixed_values, refuse_subjects
+from jaxsurv.errors import FitError, InputError, choice, counted, warn
+from jaxsurv.estimators.longitudinal.imputation import Examinations, Imputation
+
+_KINDS = ("continuous", "discrete", "absorbing")
+_ROUNDING = 1e-9
+
+
+def person_periods(
+    data: pd.DataFrame,
+    *,
+    subject: str,
+    visit: str,
+    time: str,
+    event: str,
+    covariates: Mapping[str, str],
+    baseline: Sequence[str] = (),
+    width: float = 1,
+    fill: str | Mapping[str, str] | None = None,
+    imputations: int = 0,
+    schedule: Sequence[float] | None = None,
+    sweeps: int = 10,
+    censored: Any = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """The table that `g_formula` takes, from a row for each examination (Conner 2021, 3.4.5).
+
+    A period's covariates are their values at its start. The period in which a subject is censored
+    counts as survived if at least half of it was seen, as in a life table.
+    Nothing is filled in past the end of follow-up.
+
+    Args:
+        data: the examinations, the first of them at or before time 0.
+        subject: the column that identifies subjects.
+        visit: the column of examination times.
+        time, event: the columns of each subject's end of follow-up and its cause.
+        covariates: each examined column with its kind: "continuous", "discrete" or "absorbing".
+        baseline: columns that never change, to keep and to impute from.
+        width: the length of a period, in the unit of `time`.
+        fill: between examinations, for all columns or by column: "linear", "midpoint" (the nearer
+            examination) or "carry" (the last). By default continuous columns are linear and the
+            others change at the midpoint. After the last examination, values are carried forward.
+        imputations: how many completed tables to stack. With 0, missing values are passed over.
+        schedule: the planned times of examination. Each row counts for the nearest, and the ones
+            that a subject missed while followed are imputed whole.
+        sweeps: passes of the chained equations.
+        censored: the value of `event` that means censoring; 0 by default.
+        seed: the seed of the imputations.
+
+    Returns:
+        The columns `subject`, "period", `event`, `baseline` and `covariates`, and with
+        `imputations` also "imputation".
+    """
+    frame, fixed = as_frame(data), as_list(baseline)
+    if not isinstance(covariates, Mapping) or not covariates:
+        raise InputError("`covariates` must map columns to kinds, as in {'bmi': 'continuous'}.")
+    named = {
+        "subject": [subject],
+        "visit": [visit],
+        "time": [time],
+        "event": [event],
+        "baseline": fixed,
+    }
+    for argument, names in (named | {"covariates": list(covariates)}).items():
+        for name in names:
+            require_column(frame, name, argument)
+            if argument != "covariates":
+                refuse(frame[name], frame[name].isna(), "is missing", "Fill it in.")
+    for name in {"period", "imputation"} & {subject, event, *fixed, *covariates}:
+        raise InputError(f"The new table has its own column {name!r}. Rename yours.")
+    if not isinstance(width, Real) or not 0 < float(width) < np.inf:
+        raise InputError(f"`width` must be a positive number, not {width!r}.")
+    whole_number("imputations", imputations, 0, 1000)
+    rules = _fill_rules(covariates, fill)
+
+    frame = frame.iloc[np.lexsort((numbers(frame[visit]), levels(frame[subject]).codes))]
+    subjects, when = levels(frame[subject]), numbers(frame[visit])
+    same = "It must be the same in all of a subject's rows."
+    end = fixed_values(subjects, non_negative(frame[time], "Correct those rows."), time, same)
+    cause = fixed_values(subjects, cause_codes(frame[event], None, censored)[0], event, same)
+    for name in fixed:
+        fixed_values(subjects, levels(frame[name]).codes, name, "List it in `covariates`.")
+    repeated = np.r_[False, (np.diff(subjects.codes) == 0) & (np.diff(when) == 0)]
+    refuse_subjects(subjects, repeated, "has two examinations at one time", "Merge them.")
+    refuse_subjects(
+        subjects, when > end[subjects.codes], f"is examined after {time!r}", "Remove those rows."
+    )
+    people = frame.iloc[first_rows(subjects)]
+
+    labels = {
+        name: levels(frame[name].dropna()).values
+        for name, kind in covariates.items()
+        if kind != "continuous"
+    }
+    values = np.full((len(frame), len(covariates)), np.nan)
+    for index, (name, kind) in enumerate(covariates.items()):
+        present = frame[name].notna().to_numpy()
+        column = frame[name][present]
+        values[present, index] = numbers(column) if kind == "continuous" else levels(column).codes
+        if not present.any() or len(labels.get(name, ())) > (2 if kind == "absorbing" else 50):
+            raise InputError(
+                f"Column {name!r} has {column.nunique()} values, so it cannot be {kind!r}."
+            )
+    times, due, values = _by_examination(
+        subjects, when, values, end, schedule if imputations else None
+    )
+    if schedule is not None and not imputations:
+        raise InputError("`schedule` adds examinations to impute, so it needs `imputations`.")
+    everyone = subjects._replace(codes=np.arange(len(end)))
+    for index, name in enumerate(covariates):
+        if covariates[name] == "absorbing":
+            falls = values[..., index] < np.fmax.accumulate(values[..., index], axis=0)
+            refuse_subjects(
+                everyone, falls.any(axis=0), f"has {name!r} fall back", "Call it 'discrete'."
+            )
+    copies = [values]
+    if imputations:
+        imputer = Imputation(
+            tuple(max(len(labels[name]), 2) if name in labels else 0 for name in covariates),
+            tuple(index for index, kind in enumerate(covariates.values()) if kind == "absorbing"),
+            whole_number("sweeps", sweeps, 1, 1000),
+        )
+        arrays = Examinations(values, due, _context(people, fixed, times, due, end, cause))
+        copies = _imputed(imputer, arrays, imputations, whole_number("seed", seed, 0, 2**32 - 1))
+
+    counts = np.where(
+        cause > 0, np.maximum(np.ceil(end / width - _ROUNDING), 1), np.floor(end / width + 0.5)
+    )
+    # A last period that no one completes would hold too many events, or too few.
+    whole = np.floor(end.max() / width + 0.01)
+    if late := int(np.sum((counts > whole) & (cause > 0))):
+        warn(
+            f"No one completes period {whole:g}, so it is left out, with {counted(late, 'event')}."
+        )
+    last, counts = counts - 1, np.minimum(counts, whole)
+    if counts.sum() * len(copies) * (len(covariates) + len(fixed) + 3) > MAX_CELLS:
+        raise InputError(
+            f"The table would have {counts.sum() * len(copies):,.0f} rows. Use a greater `width`."
+        )
+    if not counts.all():
+        warn(
+            f"Left out {counted(int(np.sum(counts == 0)), 'subject')} followed for under half a period."
+        )
+    owner = np.repeat(np.arange(len(end)), counts.astype(int))
+    period = np.arange(len(owner)) - (np.cumsum(counts) - counts).astype(int)[owner]
+    table = people[list(dict.fromkeys([subject, event, *fixed]))].iloc[owner].reset_index(drop=True)
+    table.insert(1, "period", period)
+    causes = levels(frame[event])
+    no_event = [causes.values[code] for code in censoring_codes(causes, censored)] or [0]
+    table[event] = (
+        table[event].astype(object).where(period == last[owner], no_event[0]).infer_objects()
+    )
+    tables = []
+    for number, copy in enumerate(copies, start=1):
+        columns: dict[str, Any] = {"imputation": number} if imputations else {}
+        for index, name in enumerate(covariates):
+            known = np.where(due, copy[..., index], np.nan)
+            filled = _between(times, known, owner, period * width, rules[name])
+            remedy = (
+                "Give an examination at time 0; if only the value is missing, use `imputations`."
+            )
+            refuse_subjects(
+                subjects._replace(codes=owner),
+                np.isnan(filled),
+                f"has no {name!r} by time 0",
+                remedy,
+            )
+            if name in labels:
+                filled = pd.Series(labels[name]).to_numpy()[
+                    np.minimum(filled.astype(int), len(labels[name]) - 1)
+                ]
+            columns[name] = filled
+        tables.append(table.assign(**columns))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _fill_rules(covariates: Mapping[str, str], fill: Any) -> dict[str, str]:
+    given = fill if isinstance(fill, Mapping) else dict.fromkeys(covariates if fill else (), fill)
+    for name in given:
+        choice("fill", name, covariates)
+    rules = {}
+    for name, kind in covariates.items():
+        continuous = choice(f"covariates.{name}", kind, _KINDS) == "continuous"
+        allowed = ("linear", "midpoint", "carry")[not continuous :]
+        rules[name] = choice(f"fill.{name}", given.get(name, allowed[0]), allowed)
+    return rules
+
+
+def _by_examination(
+    subjects: Levels, when: np.ndarray, values: np.ndarray, end: np.ndarray, schedule: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The times [W, n], whether each examination was due, and the values [W, n, V]."""
+    wave = np.arange(len(when)) - first_rows(subjects)[subjects.codes]
+    planned = np.full(wave.max() + 1, np.inf)
+    if schedule is not None:
+        planned = np.unique(numbers(pd.Series(as_list(schedule), name="schedule")))
+        wave = np.searchsorted((planned[1:] + planned[:-1]) / 2, when)
+        twice = np.r_[False, (np.diff(subjects.codes) == 0) & (np.diff(wave) == 0)]
+        refuse_subjects(
+            subjects, twice, "has two examinations nearest one planned time", "Keep one."
+        )
+    if len(planned) * len(end) * values.shape[1] > MAX_CELLS:
+        raise InputError(
+            f"{len(planned):,} examinations of {len(end):,} subjects are too many to lay out."
+        )
+    times = np.repeat(planned[:, None], len(end), axis=1)
+    due, table = times < end, np.full((*times.shape, values.shape[1]), np.nan)
+    times[wave, subjects.codes], due[wave, subjects.codes], table[wave, subjects.codes] = (
+        when,
+        True,
+        values,
+    )
+    return times, due, table
+
+
+def _context(
+    people: pd.DataFrame,
+    fixed: list[str],
+    times: np.ndarray,
+    due: np.ndarray,
+    end: np.ndarray,
+    cause: np.ndarray,
+) -> np.ndarray:
+    """The baseline, the time, the wait until the next examination or the end, and how it ends."""
+    model = formula("baseline", fixed)
+    baseline = np.zeros((len(end), 0)) if model is None else model_columns(model, people)[0]
+    now, goes_on = np.where(due, times, 0), np.r_[due[1:], np.zeros_like(due[:1])]
+    wait = np.where(goes_on, np.roll(now, -1, axis=0), end) - now
+    endings = [~goes_on & (cause == code) for code in range(1, cause.max() + 1)]
+    changing = np.stack([now, wait * goes_on, wait * ~goes_on, *endings], axis=-1)
+    return np.concatenate(
+        [np.broadcast_to(baseline, (len(due), *baseline.shape)), changing], axis=-1
+    )
+
+
+def _imputed(imputer: Imputation, arrays: Examinations, count: int, seed: int) -> list[np.ndarray]:
+    seen = ~np.isnan(arrays.values)
+    if not seen[0].any(axis=0).all() or (len(seen) > 1 and not seen[1:].any(axis=(0, 1)).all()):
+        raise InputError(
+            "Every covariate must be observed at some first and at some later examination."
+        )
+    with working_precision("float64"):
+        key = jax.random.key(seed, impl="threefry2x32")
+        copies = [
+            evaluate(imputer, jax.random.fold_in(key, index), arrays) for index in range(count)
+        ]
+    if not all(converged for _, converged in copies):
+        raise FitError(
+            "An imputation model did not converge. Use fewer covariates, or merge rare levels."
+        )
+    return [values for values, _ in copies]
+
+
+def _between(
+    times: np.ndarray, known: np.ndarray, owner: np.ndarray, at: np.ndarray, rule: str
+) -> np.ndarray:
+    """The values at times `at` of the subjects `owner`; NaN before a subject's first."""
+    wave, who = np.nonzero(~np.isnan(known))
+    seen = pd.DataFrame({"who": who, "time": times[wave, who], "value": known[wave, who]})
+    seen = seen.assign(at=seen["time"]).sort_values("at")
+    wanted = pd.DataFrame({"who": owner, "at": at * (1 + _ROUNDING)}).sort_values("at")
+    before, after = (
+        pd.merge_asof(wanted, seen, on="at", by="who", direction=way)
+        .set_index(wanted.index)
+        .sort_index()
+        for way in ("backward", "forward")
+    )
+    share = ((at - before["time"]) / (after["time"] - before["time"])).fillna(0).clip(0, 1)
+    share = {"linear": share, "midpoint": share >= 0.5, "carry": 0}[rule]
+    return (before["value"] + share * (after["value"] - before["value"]).fillna(0)).to_numpy()

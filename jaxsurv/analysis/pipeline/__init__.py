@@ -1,0 +1,1 @@
+"""All that the families share: options, checked rows, fitting, summaries and pooling."""

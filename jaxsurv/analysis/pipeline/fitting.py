@@ -1,0 +1,286 @@
+"""Run an estimator on a sample, with whichever kind of variance the user chose."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurv.analysis.pipeline.options import Settings, scheduler_errors
+from jaxsurv.analysis.pipeline.precision import check_rounding, in_float64
+from jaxsurv.core.estimate import Estimate, Status
+from jaxsurv.core.solver import Solution
+from jaxsurv.data.sample import FEW_CLUSTERS, Sample
+from jaxsurv.errors import FitError, InputError, counted, warn
+from jaxsurv.execution.compiling import compiled
+from jaxsurv.inference import Replicates, bootstrap, influence, jackknife
+from jaxsurv.inference.outputs import NOT_FINITE, warm_started
+
+MAX_JACKKNIFE_WORK = 10**10
+
+Explanation = Callable[[Solution], str]
+
+_FAILURES = {
+    Status.EMPTY_GROUP: "lost a whole group",
+    Status.NOT_CONVERGED: "did not converge",
+    Status.INACCURATE: "had risks too far apart to average accurately",
+    NOT_FINITE: "gave no finite estimate",
+}
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """k estimates and their uncertainty, as NumPy arrays.
+
+    Attributes:
+        output: the estimator's whole output on the full sample.
+        value: [k] the estimates, flattened.
+        covariance: [k, k]; NaN when no variance was asked for.
+        influence: [k, units] influence values by row or cluster, where they were computed.
+        leverage: [units] where intervals get the small-sample correction.
+        draws: [B, k] the bootstrap replicates that succeeded, where there was a bootstrap.
+        note: where the intervals come from, as a sentence.
+        diagnostics: counts of failed replicates, where there was a bootstrap; in float32, the
+            rounding error.
+    """
+
+    output: Estimate
+    value: np.ndarray
+    covariance: np.ndarray
+    settings: Settings
+    note: str
+    influence: np.ndarray | None = None
+    leverage: np.ndarray | None = None
+    draws: np.ndarray | None = None
+    diagnostics: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def checked_against(self, exact: np.ndarray | None) -> "Fitted":
+        """The same, with a diagnostic of how far the estimates are from those `exact` to float64."""
+        rounding = check_rounding(self.value, exact, np.sqrt(np.abs(np.diag(self.covariance))))
+        return dataclasses.replace(self, diagnostics={**self.diagnostics, **rounding})
+
+    def transformed(self, matrix: np.ndarray) -> "Fitted":
+        """The same for the linear functions `matrix @ value`; influence values only for BCa."""
+        return dataclasses.replace(
+            self,
+            value=matrix @ self.value,
+            covariance=matrix @ self.covariance @ matrix.T,
+            influence=None
+            if self.influence is None or self.draws is None
+            else matrix @ self.influence,
+            leverage=None,
+            draws=None if self.draws is None else self.draws @ matrix.T,
+        )
+
+
+def evaluate(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a hashable array function, compiled once for each shape, and return NumPy arrays."""
+    return jax.device_get(compiled(function)(*arguments))
+
+
+def _plain(estimator: Any, data: Any, weight: Any) -> Estimate:
+    output = estimator(data, weight)
+    # Only influence intervals use the leverages, so they are not compiled.
+    return output._replace(details={**output.details, "leverage": None})
+
+
+def _influence(estimator: Any, data: Any, weight: Any) -> tuple[Estimate, Any]:
+    quick = hasattr(estimator, "quick_influence") and estimator.quick_influence(data, weight)
+    return quick or influence(estimator, data, weight)[:2]
+
+
+def _classic(estimator: Any, data: Any, weight: Any) -> tuple[Estimate, Any]:
+    output = estimator(data, weight)
+    return output, estimator.classic_covariance(data, weight, output)
+
+
+def fit(
+    estimator: Any,
+    data: Any,
+    sample: Sample,
+    settings: Settings,
+    *,
+    explain: Mapping[str, Explanation] | None = None,
+    strata: np.ndarray | None = None,
+) -> Fitted:
+    """Estimate, refuse a failed fit, and find the covariance.
+
+    Args:
+        estimator: returns an `Estimate`; has `classic_covariance` if the method has such a formula,
+            `quick_influence` if its influence values have a closed form,
+            `for_replicates` if the bootstrap may use a quicker form of it,
+            and `refined` if its output can show that it needs a finer approximation.
+        data: its data, padded as `sample.pad` does, with a field `start` if it fits models.
+        sample: the rows behind the data.
+        settings: the user's choices.
+        explain: for each model by name, what to tell the user if it does not converge.
+        strata: [n] what a stratified bootstrap holds fixed.
+    """
+    weight = sample.pad(sample.weight, 0)
+    output, values, covariance = _full_sample(estimator, data, weight, sample, settings)
+    if hasattr(estimator, "refined") and (finer := estimator.refined(output)) != estimator:
+        return fit(finer, data, sample, settings, explain=explain, strata=strata)
+    exact = in_float64(settings.precision, compiled(_plain, estimator), data, weight)
+    if exact is not None:
+        refuse_failure(exact, explain or {})
+        if output.status != Status.OK or not np.isfinite(output.value).all():
+            raise FitError(
+                "The analysis fails in float32 on these data. Use `precision='float64'`."
+            )
+    refuse_failure(output, explain or {})
+    if covariance is not None and not np.isfinite(covariance).all():
+        raise FitError("The variance is not finite on these data. Try `variance='bootstrap'`.")
+    with scheduler_errors():
+        fitted = _with_variance(
+            estimator, data, sample, settings, strata, output, values, covariance
+        )
+    if sample.cluster is not None and settings.replicates and sample.units < FEW_CLUSTERS:
+        _warn_of_few_clusters(sample.units, settings)
+    return fitted if exact is None else fitted.checked_against(exact.value)
+
+
+def _warn_of_few_clusters(count: int, settings: Settings) -> None:
+    # `infer` may have been given the clusters as an array, which has no name.
+    named = f" of {settings.cluster!r}" if isinstance(settings.cluster, str | int) else ""
+    remedy = " `variance='jackknife'` errs less." * (settings.variance != "jackknife")
+    warn(
+        f"There are only {count} clusters{named}, so the intervals may be much too narrow and the "
+        f"p-values too small.{remedy}"
+    )
+
+
+def _full_sample(
+    estimator: Any, data: Any, weight: np.ndarray, sample: Sample, settings: Settings
+) -> tuple[Estimate, np.ndarray | None, np.ndarray | None]:
+    """The output, with the influence values and the covariance if the same pass gives them."""
+    kind = settings.variance
+    if kind == "classic":
+        if not hasattr(estimator, "classic_covariance"):
+            raise InputError(
+                "This method has no classic variance formula. Use `variance='influence'`."
+            )
+        output, covariance = jax.device_get(compiled(_classic, estimator)(data, weight))
+        return output, None, covariance
+    if kind == "influence" or (kind == "bootstrap" and settings.interval == "bca"):
+        output, values = jax.device_get(compiled(_influence, estimator)(data, weight))
+        values = sample.by_unit(values)
+        return output, values, values @ values.T
+    return jax.device_get(compiled(_plain, estimator)(data, weight)), None, None
+
+
+def _with_variance(
+    estimator: Any,
+    data: Any,
+    sample: Sample,
+    settings: Settings,
+    strata: np.ndarray | None,
+    output: Estimate,
+    values: np.ndarray | None,
+    covariance: np.ndarray | None,
+) -> Fitted:
+    kind, cluster = settings.variance, sample.pad(sample.cluster)
+    value = np.ravel(output.value).astype(float)
+    level = f"{100 * settings.level:g}%"
+    units = "" if cluster is None else f", by {counted(sample.units, 'cluster')}"
+    made = partial(Fitted, output, value, settings=settings, influence=values)
+    if kind == "influence" and settings.small_sample and output.details.get("leverage") is not None:
+        leverage = sample.by_unit(output.details["leverage"][None])[0]
+        note = (
+            f"{level} intervals from the influence function{units}, with a small-sample correction."
+        )
+        return made(np.asarray(covariance, float), note=note, leverage=leverage)
+    if kind in ("influence", "classic"):
+        origin = "the influence function" if kind == "influence" else "the classic formula"
+        return made(np.asarray(covariance, float), note=f"{level} intervals from {origin}{units}.")
+    if kind == "bootstrap" and settings.replicates == 0:
+        return made(np.full((len(value),) * 2, np.nan), note="No intervals were asked for.")
+
+    data, weight = warm_started(data, output), sample.pad(sample.weight, 0)
+    # Rows are drawn by their place in the user's data, whatever order the estimator has them in.
+    unit = sample.pad(np.arange(len(sample))) if cluster is None else cluster
+    running = {name: getattr(settings, name) for name in ("batch_size", "progress", "scheduler")}
+    running["cluster"] = unit
+    if kind == "jackknife":
+        covariance = _jackknife(estimator, data, weight, sample, running)
+        return made(covariance, note=f"{level} intervals from the jackknife{units}.")
+    replicates = bootstrap(
+        getattr(estimator, "for_replicates", estimator),
+        data,
+        weight,
+        replicates=settings.replicates,
+        seed=settings.seed,
+        strata=sample.pad(_resampling_strata(strata, sample, settings)),
+        bayesian=settings.resampling == "bayesian",
+        **running,
+    )
+    counts = _count_failures(replicates)
+    lost = f", of which {replicates.failed:,} failed" if replicates.failed else ""
+    interval = "BCa" if settings.interval == "bca" else settings.interval
+    note = (
+        f"{level} {interval} intervals from {settings.replicates:,} {settings.resampling} "
+        f"bootstrap replicates{units} (seed {settings.seed}){lost}."
+    )
+    return made(
+        replicates.covariance, note=note, draws=replicates.usable, diagnostics={"bootstrap": counts}
+    )
+
+
+def refuse_failure(output: Estimate, explain: Mapping[str, Explanation]) -> None:
+    """Turn the status of a full-sample estimate into an error."""
+    for name, solution in output.fits.items():
+        if not np.all(solution.converged):
+            reason = explain[name](solution) if name in explain else "Try a simpler model."
+            raise FitError(f"The {name} model did not converge. {reason}")
+    if output.status != Status.OK or not np.isfinite(output.value).all():
+        raise FitError(f"The analysis {_FAILURES[int(output.status) or NOT_FINITE]} on these data.")
+
+
+def _jackknife(
+    estimator: Any, data: Any, weight: np.ndarray, sample: Sample, running: dict[str, Any]
+) -> np.ndarray:
+    units = sample.units
+    if units * len(sample) > MAX_JACKKNIFE_WORK:
+        raise InputError(
+            f"The jackknife would refit {len(sample):,} rows {units:,} times. At this size "
+            "`variance='influence'` gives practically the same answer."
+        )
+    left_out = jackknife(estimator, data, weight, **running)
+    if left_out.failed:
+        raise FitError(
+            f"{left_out.failed:,} of {units:,} jackknife fits failed, so there is no jackknife "
+            "variance. Simplify the model, or use `variance='influence'`."
+        )
+    return left_out.covariance
+
+
+def _resampling_strata(strata: np.ndarray | None, sample: Sample, settings: Settings) -> Any:
+    if settings.resampling != "stratified":
+        return None
+    if strata is None:
+        raise InputError("`resampling='stratified'` needs groups or strata, and there are none.")
+    if sample.cluster is not None:
+        of_cluster = np.zeros(sample.units, strata.dtype)
+        of_cluster[sample.cluster] = strata
+        if (of_cluster[sample.cluster] != strata).any():
+            raise InputError(
+                f"Some clusters of {settings.cluster!r} span more than one group, so they cannot be "
+                "resampled within groups. Use `resampling='ordinary'`."
+            )
+    return strata
+
+
+def _count_failures(replicates: Replicates) -> dict[str, int]:
+    total = len(replicates.status)
+    reasons = {text: int(np.sum(replicates.status == code)) for code, text in _FAILURES.items()}
+    reasons = {text: count for text, count in reasons.items() if count}
+    if reasons:
+        listed = "; ".join(f"{count:,} {text}" for text, count in reasons.items())
+        message = f"{replicates.failed:,} of {total:,} bootstrap replicates failed ({listed})"
+        remedy = "`resampling='bayesian'` keeps every row in every replicate."
+        if total - replicates.failed < max(2, total / 2):
+            raise FitError(f"{message}, too many for an interval. {remedy}")
+        warn(f"{message}. The intervals use the others and may be too narrow. {remedy}")
+    return {"replicates": total, "failed": replicates.failed, **reasons}

@@ -1,0 +1,163 @@
+"""From fitted estimates to the rows of a summary: contrasts, intervals and tests."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxsurv.analysis.pipeline.fitting import Fitted
+from jaxsurv.inference.intervals import (
+    bca_interval,
+    percentile_interval,
+    simultaneous_quantile,
+    t_quantile,
+    two_sided_p,
+)
+from jaxsurv.inference.small_sample import small_sample_correction
+
+Transform = Callable[[np.ndarray], np.ndarray]
+
+
+class Scale(NamedTuple):
+    """An increasing transformation on which an estimate is closer to normal, with its slope."""
+
+    forward: Transform
+    slope: Transform
+    inverse: Transform
+
+
+IDENTITY = Scale(lambda x: x, np.ones_like, lambda x: x)
+LOG = Scale(np.log, np.reciprocal, np.exp)
+# The complementary log-log of the risk, which keeps the limits of a probability inside (0, 1).
+SURVIVAL = Scale(
+    lambda s: -np.log(-np.log(s)), lambda s: -1 / (s * np.log(s)), lambda x: np.exp(-np.exp(-x))
+)
+RISK = Scale(
+    lambda p: -SURVIVAL.forward(1 - p),
+    lambda p: SURVIVAL.slope(1 - p),
+    lambda x: 1 - SURVIVAL.inverse(-x),
+)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """r rows of a summary.
+
+    Attributes:
+        index: the columns that name the rows, each one value or r of them.
+        picks: [r] positions among the fitted estimates.
+        against: [r] the positions that they are compared with, for a difference or a ratio.
+        scale: where normal intervals and tests are formed.
+        tested: whether to test for 0 on that scale.
+    """
+
+    index: Mapping[str, Any]
+    picks: np.ndarray
+    kind: Literal["value", "difference", "ratio"] = "value"
+    against: np.ndarray | None = None
+    scale: Scale = IDENTITY
+    tested: bool = False
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """The rows' values [..., r] from estimates [..., k]."""
+        own = values[..., self.picks]
+        if self.kind == "value":
+            return own
+        other = values[..., self.against]
+        return own - other if self.kind == "difference" else own / other
+
+    def differential(self, value: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """How the rows [r, ...] move with a small `change` [k, ...] in the estimates."""
+        if self.kind != "ratio":
+            return self.of(change.T).T
+        ratio = self.of(value)[:, None]
+        return (change[self.picks] - ratio * change[self.against]) / value[self.against][:, None]
+
+
+def summarise(fitted: Fitted, blocks: Sequence[Rows], *, band: bool = False) -> pd.DataFrame:
+    """The tidy table. With `band`, each block also gets limits that hold for all its rows."""
+    columns: dict[str, list[Any]] = {}
+    for rows in blocks:
+        # A probability of 0 or 1, or a ratio to 0, has no image on its scale; see `wald_limits`.
+        with np.errstate(all="ignore"):
+            numbers = _numbers(fitted, rows, band)
+        for name, values in {**rows.index, **numbers}.items():
+            many = isinstance(values, list | np.ndarray)
+            columns.setdefault(name, []).extend(values if many else [values] * len(rows.picks))
+    return pd.DataFrame(columns)
+
+
+def replicate_table(fitted: Fitted, blocks: Sequence[Rows]) -> dict[str, pd.DataFrame]:
+    """The diagnostic "replicates": a column of bootstrap values for each row of the summary."""
+    if fitted.draws is None:
+        return {}
+    with np.errstate(all="ignore"):
+        return {"replicates": pd.DataFrame(np.hstack([rows.of(fitted.draws) for rows in blocks]))}
+
+
+def _numbers(fitted: Fitted, rows: Rows, band: bool) -> dict[str, np.ndarray]:
+    settings, value = fitted.settings, fitted.value
+    estimate = rows.of(value)
+    draws = None if fitted.draws is None else rows.of(fitted.draws)
+    if draws is None:
+        covariance = rows.differential(value, rows.differential(value, fitted.covariance).T)
+    else:
+        covariance = np.atleast_2d(np.cov(draws, rowvar=False))
+    std_error = np.sqrt(np.maximum(np.diag(covariance), 0))
+
+    spread, df = std_error, np.full(len(estimate), np.inf)
+    if fitted.leverage is not None and fitted.influence is not None:
+        spread, df = small_sample_correction(
+            rows.differential(value, fitted.influence), fitted.leverage
+        )
+    if draws is None or settings.interval == "normal":
+        low, high = _t_limits(rows, estimate, spread, df, (1 + settings.level) / 2)
+    elif settings.interval == "percentile":
+        low, high = percentile_interval(draws, settings.level)
+    else:
+        assert fitted.influence is not None
+        influence = rows.differential(value, fitted.influence)
+        low, high = bca_interval(estimate, draws, influence, settings.level)
+
+    statistic = rows.scale.forward(estimate) / (spread * rows.scale.slope(estimate))
+    p_value = np.where(rows.tested & (spread > 0), two_sided_p(df, statistic), np.nan)
+    numbers = {
+        "estimate": estimate,
+        "std_error": std_error,
+        "conf_low": low,
+        "conf_high": high,
+        "p_value": p_value,
+    }
+    if band:
+        normal = simultaneous_quantile(covariance, settings.level, settings.seed)
+        limits = _t_limits(rows, estimate, spread, df, special.ndtr(normal))
+        numbers["band_low"], numbers["band_high"] = limits
+    return numbers
+
+
+def _t_limits(
+    rows: Rows, estimate: np.ndarray, spread: np.ndarray, df: np.ndarray, probability: float
+) -> tuple[np.ndarray, np.ndarray]:
+    quantile, normal = t_quantile(df, probability), special.ndtri(probability)
+    low, high = wald_limits(estimate, spread, quantile, rows.scale)
+    if rows.tested:  # the limits must agree with the p-value
+        return low, high
+    # After one or two events, t's tails on a log scale would take a limit nearly to 0 or 1. So t
+    # widens the normal limits by no more than it would on the estimate's own scale.
+    inner, extra = wald_limits(estimate, spread, normal, rows.scale), (quantile - normal) * spread
+    return np.maximum(low, inner[0] - extra), np.minimum(high, inner[1] + extra)
+
+
+def wald_limits(
+    estimate: np.ndarray, std_error: np.ndarray, quantile: Any, scale: Scale
+) -> tuple[np.ndarray, np.ndarray]:
+    """Symmetric limits on `scale`, or on the estimate's own where it lies outside that scale."""
+    centre, margin = scale.forward(estimate), quantile * std_error * scale.slope(estimate)
+    inside = np.isfinite(centre) & np.isfinite(margin)
+    return (
+        np.where(inside, scale.inverse(centre - margin), estimate - quantile * std_error),
+        np.where(inside, scale.inverse(centre + margin), estimate + quantile * std_error),
+    )

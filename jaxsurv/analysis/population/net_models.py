@@ -1,0 +1,295 @@
+"""Tests and regression models against a life table."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxsurv.analysis.contrasts.comparison import sample_sentence
+from jaxsurv.analysis.pipeline.coefficients import (
+    ExcessPredictor,
+    LinkPredictor,
+    coefficient_plot,
+    coefficient_table,
+)
+from jaxsurv.analysis.pipeline.fitting import fit
+from jaxsurv.analysis.pipeline.groups import (
+    check_horizon,
+    exposure_groups,
+    follow_up_ends,
+    strata_groups,
+)
+from jaxsurv.analysis.pipeline.options import analysis
+from jaxsurv.analysis.population.net_survival import grid_nodes
+from jaxsurv.analysis.population.registry import LifeTableOptions, registry
+from jaxsurv.analysis.regression.cox_checks import chi_square
+from jaxsurv.data.events import as_list
+from jaxsurv.data.formulas.design import design
+from jaxsurv.data.formulas.formula import required_formula
+from jaxsurv.data.times import one_time, requested_times
+from jaxsurv.errors import FitError, InputError, choice, listing
+from jaxsurv.estimators.population.excess_hazard import EmExcess, PiecewiseExcess, excess_data
+from jaxsurv.estimators.population.net_pseudo import NetRegression, pseudo_data
+from jaxsurv.estimators.population.net_survival import NetLogRank, net_data
+from jaxsurv.results.result import Result
+
+MAX_CELLS = 200
+_EM_INTERVALS = 20
+_EFFECTS = {
+    "cloglog": "log ratios of the cumulative excess hazard",
+    "log": "log ratios of net survival",
+    "identity": "differences in net survival",
+}
+
+
+@analysis
+def net_logrank(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    life_table: Any,
+    age: str,
+    group: str,
+    strata: str | Sequence[str] | None = None,
+    tau: float | None = None,
+    **options: Unpack[LifeTableOptions],
+) -> Result:
+    """Test whether net survival is the same in two or more groups (Grafféo et al. 2016).
+
+    Args:
+        data, time, event, life_table, age: as in `net_survival`.
+        group: the column of groups.
+        strata: columns within which groups are compared.
+        tau: where follow-up ends for the test; by default all of it is used.
+
+    Returns:
+        The term `chi_square`, with its p-value. The default variance is the test's own, "classic",
+        or with `cluster`, "influence". The diagnostic "groups" has each one's surplus of deaths.
+    """
+    columns = {"time": time, "event": event, "group": group, "strata": as_list(strata)}
+    variance = "classic" if options.get("cluster") is None else "influence"
+    study = registry(
+        data,
+        columns,
+        life_table,
+        age,
+        options,
+        at=() if tau is None else one_time(tau, "tau"),
+        variance=variance,
+    )
+    if group is None:
+        raise InputError("The test needs `group`: the column of the groups to compare.")
+    groups, layers = (
+        exposure_groups(study.sample.frame, group, None, "group"),
+        strata_groups(study.sample.frame, strata),
+    )
+    if len(groups) * len(layers) > MAX_CELLS:
+        raise InputError(
+            f"`group` and `strata` form {len(groups) * len(layers):,} cells; the limit is {MAX_CELLS}."
+        )
+    end = np.array([min([study.time.max(), *study.at])])
+    cells = {
+        "group": study.sample.pad(layers.codes * len(groups) + groups.codes),
+        "groups": len(groups) * len(layers),
+    }
+    arrays = net_data(*study.padded(), at=end, nodes=grid_nodes(end), **cells)
+    fitted = fit(NetLogRank(len(groups)), arrays, study.sample, study.settings, strata=groups.codes)
+    statistic, df = chi_square(fitted.value[1:], fitted.covariance[1:, 1:]), len(groups) - 1
+    if np.isnan(statistic):
+        raise FitError(
+            f"The groups of {group!r} cannot be compared: some never share a stratum and a risk set."
+        )
+    missing = dict.fromkeys(("std_error", "conf_low", "conf_high"), np.nan)
+    table = pd.DataFrame(
+        [
+            {
+                "term": "chi_square",
+                "estimate": statistic,
+                **missing,
+                "p_value": special.chdtrc(df, statistic),
+            }
+        ]
+    )
+    within = f", within strata of {', '.join(as_list(strata))}" if strata else ""
+    surplus = {
+        "group": groups.levels.values,
+        "surplus_deaths": fitted.value,
+        "std_error": np.sqrt(np.diag(fitted.covariance)),
+    }
+    return Result(
+        table,
+        f"Log-rank type test of equal net survival by {group}{within}, on {df} "
+        f"degree{'s' * (df > 1)} of freedom.",
+        f"{sample_sentence(study.sample, study.event)} Variance: {study.settings.variance}.",
+        "Grafféo et al. (2016); Pavlič (2018), section 4.1",
+        {**study.diagnostics(), "groups": pd.DataFrame(surplus), **fitted.diagnostics},
+    )
+
+
+@analysis
+def excess_hazard(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    life_table: Any,
+    age: str,
+    covariates: str | Sequence[str],
+    breaks: Sequence[float] | None = None,
+    method: str = "piecewise",
+    bandwidth: float = 0.15,
+    **options: Unpack[LifeTableOptions],
+) -> Result:
+    """Regress the hazard in excess of the life table's on covariates.
+
+    Args:
+        data, time, event, life_table, age: as in `net_survival`.
+        covariates: a formula, or a list of columns.
+        breaks: the limits of the intervals of constant baseline; follow-up ends at the last. By
+            default, four intervals with equal numbers of deaths. "em" uses only the last.
+        method: "piecewise" (Estève), or "em", whose baseline is left free and smoothed.
+        bandwidth: for "em", the half-width of the smoothing window, as a share of the deaths.
+
+    Returns:
+        A log excess hazard ratio for each term. The diagnostic "baseline" has the excess hazard
+        per year at the covariates' means. `predict(data, at=...)` gives net survival.
+    """
+    smooth = choice("method", method, ("piecewise", "em")) == "em"
+    if not 0.05 <= one_time(bandwidth, "bandwidth") <= 1:
+        raise InputError(f"`bandwidth` is a share of the deaths from 0.05 to 1, not {bandwidth!r}.")
+    model = required_formula("covariates", covariates)
+    given = np.setdiff1d([] if breaks is None else requested_times(breaks, "breaks", zero=True), 0)
+    study = registry(
+        data, {"time": time, "event": event}, life_table, age, options, at=given, formulas=[model]
+    )
+    end = study.at[-1] if len(given) else study.time.max()
+    deaths = study.time[(study.event == 1) & (study.time <= end)]
+    edges = np.append(0, study.at)
+    if len(deaths) and (smooth or not len(given)):
+        inner = np.quantile(deaths, np.linspace(0, 1, (_EM_INTERVALS if smooth else 4) + 1)[1:-1])
+        edges = np.unique([0, *inner, end])
+    for empty in np.flatnonzero(
+        np.bincount(np.maximum(np.searchsorted(edges, deaths), 1), minlength=len(edges))[1:] == 0
+    ):
+        if not smooth or not len(deaths):
+            raise InputError(
+                f"No one dies between times {edges[empty]:g} and {edges[empty + 1]:g}. Remove one "
+                "of the `breaks`."
+            )
+    columns = design(model, study.sample.frame)
+    size = len(columns.names)
+
+    def explain(solution: Any) -> str:
+        worst = int(np.argmax(np.abs(solution.direction)))
+        if worst >= size:
+            return (
+                f"There are no more deaths between times {edges[worst - size]:g} and "
+                f"{edges[worst - size + 1]:g} than the life table expects. Merge intervals or end "
+                "earlier with `breaks`."
+            )
+        terms = listing(columns.blame(solution.direction[:size]))
+        return f"At some values of {terms} there is no excess mortality to model."
+
+    arrays = excess_data(*study.padded(), study.sample.pad(columns.whiten()), edges)
+    estimator = EmExcess(bandwidth) if smooth else PiecewiseExcess()
+    fitted = fit(
+        estimator, arrays, study.sample, study.settings, explain={"excess hazard": explain}
+    )
+    table, diagnostics = coefficient_table(
+        fitted, columns.names, columns.rotation @ np.eye(size, len(fitted.value))
+    )
+    baseline = pd.DataFrame(pairwise(edges), columns=["from", "to"])
+    baseline["excess_hazard"] = study.year * np.exp(fitted.value[size:])
+    baseline["std_error"] = baseline["excess_hazard"] * np.sqrt(np.diag(fitted.covariance)[size:])
+    return Result(
+        table,
+        f"Log excess hazard ratios for {model.text}, with a "
+        f"{'smoothed' if smooth else 'piecewise constant'} baseline up to "
+        f"{study.settings.duration(f'{end:g}', time)}, against a life table of "
+        f"{study.matching.table.reading}.",
+        f"{sample_sentence(study.sample, study.event * (study.time <= end))} {fitted.note}",
+        "Pohar Perme, Henderson and Stare (2009)" if smooth else "Estève et al. (1990)",
+        {**study.diagnostics(), "baseline": baseline, **diagnostics},
+        coefficient_plot(table, study.settings.level, "Excess hazard ratio", ratios=True),
+        ExcessPredictor(
+            columns,
+            study.sample.frame.index,
+            edges,
+            fitted.value,
+            fitted.covariance,
+            study.settings.level,
+        ),
+    )
+
+
+@analysis
+def net_survival_regression(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    life_table: Any,
+    age: str,
+    covariates: str | Sequence[str],
+    at: float,
+    link: str = "cloglog",
+    censoring_strata: str | Sequence[str] | None = None,
+    **options: Unpack[LifeTableOptions],
+) -> Result:
+    """Regress net survival at one time on covariates, through pseudo-values over population survival.
+
+    Args:
+        data, time, event, life_table, age: as in `net_survival`.
+        covariates: a formula, or a list of columns.
+        at: the time.
+        link: "cloglog" for log ratios of the cumulative excess hazard, "log" or "identity".
+        censoring_strata: columns within which censoring is independent of everything else.
+
+    Returns:
+        The coefficients. `predict(data)` gives net survival, or with "cloglog", 1 less that.
+    """
+    model, horizon = required_formula("covariates", covariates), one_time(at, "at")
+    named = {"time": time, "event": event, "censoring_strata": as_list(censoring_strata)}
+    study = registry(data, named, life_table, age, options, at=horizon, formulas=[model])
+    sample, layers = study.sample, strata_groups(study.sample.frame, censoring_strata)
+    check_horizon(layers, follow_up_ends(layers, study.time, study.event), study.at[0], "at", time)
+    columns = design(model, sample.frame)
+    given = {
+        "group": sample.pad(layers.codes),
+        "groups": len(layers),
+        "unit": min(1.0, sample.weight.min()),
+    }
+    arrays = pseudo_data(
+        *study.padded(), at=study.at, covariates=sample.pad(columns.whiten()), **given
+    )
+    explain = {
+        "regression": lambda solution: (
+            f"At some values of {listing(columns.blame(solution.direction[1:]))}, net survival is "
+            "estimated outside what the link allows. Use `link='identity'`."
+        )
+    }
+    fitted = fit(
+        NetRegression(choice("link", link, _EFFECTS)),
+        arrays,
+        sample,
+        study.settings,
+        explain=explain,
+    )
+    table, diagnostics = coefficient_table(fitted, ["Intercept", *columns.names], columns.unwhiten)
+    level = study.settings.level
+    return Result(
+        table,
+        f"Regression on {model.text} by pseudo-values: the coefficients are {_EFFECTS[link]} at "
+        f"{study.settings.duration(f'{horizon:g}', time)}.",
+        f"{sample_sentence(sample, study.event)} {fitted.note}",
+        "after Pavlič (2018), chapter 3",
+        {**study.diagnostics(), **diagnostics},
+        coefficient_plot(
+            table, level, _EFFECTS[link].removeprefix("log ").capitalize(), link != "identity"
+        ),
+        LinkPredictor(columns, sample.frame.index, fitted.value, fitted.covariance, level, link, 1),
+    )

@@ -1,0 +1,316 @@
+"""The discrete relative-hazard model of a registry of treated patients."""
+
+import itertools
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxsurv.analysis.contrasts.comparison import sample_sentence
+from jaxsurv.analysis.pipeline.coefficients import coefficient_plot, coefficient_table
+from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate, fit
+from jaxsurv.analysis.pipeline.options import analysis
+from jaxsurv.analysis.pipeline.precision import working_precision
+from jaxsurv.analysis.pipeline.summary import LOG, wald_limits
+from jaxsurv.analysis.population.registry import LifeTableOptions, Registry, registry
+from jaxsurv.core.life_table import Population
+from jaxsurv.data.columns import require_column
+from jaxsurv.data.events import as_list
+from jaxsurv.data.formulas.design import Design, design
+from jaxsurv.data.formulas.formula import Formula, required_formula
+from jaxsurv.data.sample import as_frame
+from jaxsurv.data.times import requested_times
+from jaxsurv.errors import FitError, InputError, choice, counted, listing, warn
+from jaxsurv.estimators.population.relative_hazard import (
+    RelativeHazard,
+    Years,
+    hazard_data,
+    survival_by_year,
+)
+from jaxsurv.execution.compiling import compiled
+from jaxsurv.results.result import Result
+
+MAX_CELLS = 10**8
+_LEAST_HAZARD = 1e-6
+
+
+@analysis
+def relative_hazard(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    life_table: Any,
+    age: str,
+    covariates: str | Sequence[str] = "1",
+    partial_year: str = "weighted",
+    knots: Mapping[str, Sequence[float]] | None = None,
+    **options: Unpack[LifeTableOptions],
+) -> Result:
+    """A logistic model of the yearly hazard, with the life table's logit as offset (Nguyen 2023).
+
+    Patients may do better than the population as well as worse.
+
+    Args:
+        data, time, event, life_table, age: as in `net_survival`.
+        covariates: a formula. It may use `elapsed`, the whole years since entry, and `hinge(x, knot)`.
+        partial_year: "weighted" leaves out the year in which a patient is censored and reweights
+            the rest. "survived", the published rule, counts it in full and so understates the hazard.
+        knots: candidates for names in the formula, as {"k": [60, 65, 70]} for "hinge(age, k)". Every
+            combination is fitted and the likeliest kept; standard errors take it as given.
+
+    Returns:
+        Log odds ratios to the population's hazard. `predict(data, at=years)` gives each row's
+        relative survival. See also `relative_survival`, `selection_sensitivity` and `compare_models`.
+    """
+    estimator = RelativeHazard(choice("partial_year", partial_year, ("weighted", "survived")))
+    models = _candidates(required_formula("covariates", covariates), knots or {})
+    frame = as_frame(data)
+    if "elapsed" in frame:
+        warn(
+            "In `covariates`, elapsed means the whole years since entry; your column of that name "
+            "is not used."
+        )
+    study = registry(
+        frame.assign(elapsed=0.0),
+        {"time": time, "event": event},
+        life_table,
+        age,
+        options,
+        formulas=models[:1],
+    )
+    sample, years = study.sample, study.time / study.year
+    # Days rarely add up to a whole year exactly, so an exit within a day of one is taken to be on it.
+    years = np.where(
+        (np.abs(years - np.round(years)) < 1 / 365) & (years > 0.5), np.round(years), years
+    )
+    span = max(int(np.ceil(years.max())), 1)
+    hazards, table = (
+        population_hazards(study.population, study.year, span),
+        _person_years(sample.frame, span),
+    )
+    if len(models) * len(table) * len(models[0].parsed) > MAX_CELLS:
+        raise InputError(
+            f"{counted(len(models), 'model')} of {len(table):,} patient-years are too many. Use "
+            "fewer `knots` or rows."
+        )
+
+    def arrays_for(columns: Design) -> Any:
+        covariates = columns.whiten().reshape(len(sample), span, len(columns.names))
+        return hazard_data(
+            sample.pad(years), sample.pad(study.event), sample.pad(covariates), sample.pad(hazards)
+        )
+
+    search = {}
+    if knots:
+        search["knots"], best = _search(
+            estimator, models, table, arrays_for, sample.pad(sample.weight, 0)
+        )
+        models = [best]
+    columns = design(models[0], table)
+    arrays = arrays_for(columns)
+    explain = {
+        "relative hazard": lambda solution: (
+            f"The effect of {listing(columns.blame(solution.direction[1:]))} cannot be "
+            "estimated: there are no deaths, or no survivors, at some of its values. Move the "
+            "knot or merge categories."
+        )
+    }
+    fitted = fit(estimator, arrays, sample, study.settings, explain=explain)
+    summary, diagnostics = coefficient_table(
+        fitted, ["Intercept", *columns.names], columns.unwhiten
+    )
+    likelihood, size = (
+        float(fitted.output.details["log_likelihood"]),
+        len(fitted.value) + len(knots or {}),
+    )
+    quality = {"log_likelihood": likelihood, "parameters": size, "aic": 2 * (size - likelihood)}
+    return Result(
+        summary,
+        f"Log odds ratios of dying in a year, against a life table of {study.matching.table.reading}, "
+        f"from a logistic model of {models[0].text}.",
+        f"{sample_sentence(sample, study.event)} {fitted.note}",
+        "Nguyen (2023), chapter 1",
+        {**study.diagnostics(), "fit": quality, **search, **diagnostics},
+        coefficient_plot(summary, study.settings.level, "Odds ratio", ratios=True),
+        HazardModel(estimator, arrays, study, years, columns, fitted),
+    )
+
+
+def population_hazards(population: Population, year: float, span: int) -> np.ndarray:
+    """[n, span] the table's probability of dying in each year since entry, kept off 0 and 1."""
+    cumulative = evaluate(
+        Population.cumulative_hazard, population, year * np.arange(span + 1.0)[:, None]
+    )
+    hazards = -np.expm1(-np.diff(cumulative.astype(float), axis=0)).T
+    if (none := int(np.sum(hazards < _LEAST_HAZARD))) > 0:
+        warn(
+            f"The life table's hazard is about 0 in {counted(none, 'patient-year')}; "
+            f"{_LEAST_HAZARD:g} is used there."
+        )
+    return np.clip(hazards, _LEAST_HAZARD, 1 - _LEAST_HAZARD)
+
+
+def _person_years(frame: pd.DataFrame, span: int) -> pd.DataFrame:
+    return frame.iloc[np.repeat(np.arange(len(frame)), span)].assign(
+        elapsed=np.tile(np.arange(span, dtype=float), len(frame))
+    )
+
+
+def _candidates(model: Formula, knots: Mapping[str, Sequence[float]]) -> list[Formula]:
+    for name in knots:
+        if not re.search(rf"\b{re.escape(name)}\b", model.text):
+            raise InputError(f"`knots` names {name!r}, which is not in `covariates`.")
+    models = []
+    for values in itertools.product(
+        *(requested_times(as_list(each), "knots", zero=True) for each in knots.values())
+    ):
+        text = model.text
+        for name, value in zip(knots, values, strict=True):
+            text = re.sub(rf"\b{re.escape(name)}\b", f"{value:.10g}", text)
+        models.append(replace(model, text=text))
+    return models
+
+
+def _likelihoods(estimator: Any, data: Any, weight: Any, covariates: Any) -> Any:
+    def one(own: Any) -> Any:
+        output = estimator(data._replace(years=data.years._replace(covariates=own)), weight)
+        return output.details["log_likelihood"], output.converged
+
+    return jax.lax.map(one, covariates, batch_size=min(len(covariates), 8))
+
+
+def _search(
+    estimator: Any, models: list[Formula], table: pd.DataFrame, arrays_for: Any, weight: Any
+) -> tuple[pd.DataFrame, Formula]:
+    designs = {}
+    for model in models:
+        try:
+            designs[model] = design(model, table)
+        except InputError:  # a knot outside the data
+            continue
+    # Two equal knots make one term, and so a smaller model than was asked for.
+    width = max((len(each.names) for each in designs.values()), default=0)
+    arrays = {
+        model: arrays_for(each) for model, each in designs.items() if len(each.names) == width
+    }
+    if not arrays:
+        raise FitError(
+            "No combination of `knots` gives a model that can be fitted. Choose values inside the data."
+        )
+    stacked = np.stack([each.years.covariates for each in arrays.values()])
+    values, converged = jax.device_get(
+        compiled(_likelihoods, estimator)(next(iter(arrays.values())), weight, stacked)
+    )
+    values = np.where(converged, values, -np.inf)
+    found = pd.DataFrame({"covariates": [model.text for model in arrays], "log_likelihood": values})
+    return found.sort_values("log_likelihood", ascending=False, ignore_index=True), list(arrays)[
+        int(np.argmax(values))
+    ]
+
+
+def _ratios(years: Years, coefficients: Any) -> Any:
+    def ratio(values: Any) -> Any:
+        return survival_by_year(years.predictor(values)) / survival_by_year(years.offset)
+
+    return ratio(coefficients), jax.jacfwd(ratio)(coefficients)
+
+
+@dataclass(frozen=True)
+class HazardModel:
+    """A fitted model, with the times [n] in `years`. Calling it predicts (equation 1.11)."""
+
+    estimator: RelativeHazard
+    data: Any
+    study: Registry
+    years: np.ndarray
+    design: Design
+    fitted: Fitted
+
+    def whole_years(self, at: Any) -> np.ndarray:
+        """Checked years since entry; by default all that the data reach."""
+        span = self.data.years.offset.shape[1]
+        years = np.arange(1.0, span + 1) if at is None else requested_times(at, "at")
+        if (years % 1).any() or years[-1] > span:
+            raise InputError(f"`at` must be whole years since entry, from 1 to {span}.")
+        return years.astype(int)
+
+    def __call__(self, data: Any, at: Any = None) -> pd.DataFrame:
+        years, frame = (
+            self.whole_years(at),
+            self.study.sample.frame if data is None else data,
+        )
+        for argument, names in self.study.matching.columns.items():
+            for name in as_list(names):
+                require_column(frame, name, argument)
+        span, settings = int(years[-1]), self.study.settings
+        lines = self.study.matching.population(frame, np.full(len(frame), span * self.study.year))
+        columns = self.design.whiten(self.design.recipe.columns(_person_years(frame, span)))
+        with working_precision(settings.precision):
+            offset = special.logit(population_hazards(lines, self.study.year, span))
+            ratio, slope = evaluate(
+                _ratios,
+                Years(columns.reshape(len(frame), span, columns.shape[1]), offset),
+                self.fitted.value,
+            )
+        estimate, slope = ratio[:, years].ravel(), slope[:, years].reshape(-1, slope.shape[-1])
+        error = np.sqrt(np.sum(slope @ self.fitted.covariance * slope, axis=1))
+        low, high = wald_limits(estimate, error, special.ndtri((1 + settings.level) / 2), LOG)
+        table = {
+            "time": np.tile(years, len(frame)),
+            "estimate": estimate,
+            "std_error": error,
+            "conf_low": low,
+            "conf_high": high,
+        }
+        return pd.DataFrame(table, frame.index.repeat(len(years)))
+
+
+def hazard_model(result: Any) -> HazardModel:
+    """The model inside a result of `relative_hazard`."""
+    model = getattr(getattr(result, "_predictor", None), "model", None)
+    if not isinstance(model, HazardModel):
+        raise InputError("This takes the result of jaxsurv.relative_hazard.")
+    return model
+
+
+def compare_models(*results: Result) -> pd.DataFrame:
+    """The AIC of several `relative_hazard` fits to the same rows, from the smallest model up.
+
+    Each is tested by likelihood ratio against the one before, where that is nested in it.
+    """
+    pairs = sorted(
+        ((hazard_model(each), each.diagnostics["fit"]) for each in results),
+        key=lambda x: x[1]["parameters"],
+    )
+    rows: list[dict[str, Any]] = []
+    for (before, smaller), (model, quality) in zip([pairs[0], *pairs], pairs, strict=False):
+        same = np.array_equal(model.years, before.years) and np.array_equal(
+            model.study.sample.weight, before.study.sample.weight
+        )
+        if not same or model.estimator != before.estimator:
+            raise InputError(
+                "The models must be fitted to the same rows, with the same weights and `partial_year`."
+            )
+        wide, narrow, df = (
+            model.design.whiten(),
+            before.design.whiten(),
+            quality["parameters"] - smaller["parameters"],
+        )
+        nested = df > 0 and np.allclose(wide @ (wide.T @ narrow) / len(wide), narrow, atol=1e-6)
+        nested &= np.array_equal(model.data.years.offset, before.data.years.offset)
+        statistic = (
+            2 * (quality["log_likelihood"] - smaller["log_likelihood"]) if nested else np.nan
+        )
+        test = {
+            "chi_square": statistic,
+            "df": df if nested else np.nan,
+            "p_value": special.chdtrc(df, statistic),
+        }
+        rows.append({"covariates": model.design.formula.text, **quality, **test})
+    return pd.DataFrame(rows)

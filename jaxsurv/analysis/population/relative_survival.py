@@ -1,0 +1,236 @@
+"""A registry's relative survival, from its fitted hazard or from Kaplan-Meier curves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate, fit
+from jaxsurv.analysis.pipeline.groups import Groups, exposure_groups
+from jaxsurv.analysis.pipeline.options import MAX_REPLICATES, whole_number
+from jaxsurv.analysis.pipeline.precision import in_float64, working_precision
+from jaxsurv.analysis.pipeline.summary import LOG, Rows, summarise
+from jaxsurv.analysis.population.relative_hazard import HazardModel, hazard_model
+from jaxsurv.core.risk_sets import risk_sets
+from jaxsurv.data.columns import require_column
+from jaxsurv.data.times import requested_times
+from jaxsurv.errors import InputError, choice, collecting_warnings
+from jaxsurv.estimators.population.relative_hazard import (
+    Comparisons,
+    RelativeData,
+    RelativeSurvival,
+    survival_by_year,
+)
+from jaxsurv.execution.compiling import compiled
+from jaxsurv.results.plots.lines import LinesPlot
+from jaxsurv.results.result import Result
+
+AXES = {"years": "Years since entry", "age": "Attained age"}
+_FEWEST_AT_AN_AGE = 10
+
+
+@dataclass(frozen=True)
+class Ratios:
+    """The ratios [G, T] to estimate, flattened, and the arrays that define them."""
+
+    groups: Groups
+    at: np.ndarray
+    comparisons: Comparisons
+
+    @property
+    def index(self) -> dict[str, Any]:
+        """The columns that name them."""
+        group = [value for value in self.groups.levels.values for _ in self.at]
+        return {
+            **({"group": group} if len(self.groups) > 1 else {}),
+            "time": np.tile(self.at, len(self.groups)),
+        }
+
+
+def wanted_ratios(model: HazardModel, by: str, at: Any, group: Any) -> Ratios:
+    """The ratios that the arguments of `relative_survival` ask for."""
+    sample, span = model.study.sample, model.data.years.offset.shape[1]
+    if group is not None:
+        require_column(sample.frame, group, "group")
+    groups, elapsed = exposure_groups(sample.frame, group, None, "group"), np.arange(span + 1)
+    if choice("by", by, AXES) == "years":
+        wanted, clock = model.whole_years(at), np.tile(elapsed, (len(sample), 1))
+    else:
+        entry = np.floor(model.study.population.age).astype(int)
+        clock = np.where(elapsed <= model.years[:, None], entry[:, None] + elapsed, -1)
+        seen = np.array(
+            [
+                np.bincount(own[own >= 0], minlength=200)
+                for own in (clock[groups.codes == g] for g in range(len(groups)))
+            ]
+        ).min(axis=0)
+        wanted = (
+            np.flatnonzero(seen >= _FEWEST_AT_AN_AGE) if at is None else requested_times(at, "at")
+        )
+        if not len(wanted) or not np.isin(wanted, np.flatnonzero(seen)).all():
+            raise InputError(
+                "`at` must be whole ages at which every group has patients in follow-up."
+            )
+    count = len(groups) * len(wanted)
+    ratio = np.where(
+        np.isin(clock, wanted),
+        groups.codes[:, None] * len(wanted) + np.searchsorted(wanted, clock),
+        count,
+    )
+    return Ratios(groups, wanted, Comparisons(model.data.years, sample.pad(ratio), np.zeros(count)))
+
+
+def _from_coefficients(comparisons: Comparisons, weight: Any, coefficients: Any) -> Any:
+    return comparisons.relative(survival_by_year(comparisons.years.predictor(coefficients)), weight)
+
+
+def _with_slopes(function: Callable[..., Any], *arguments: Any) -> Any:
+    *fixed, coefficients = arguments
+    return function(*fixed, coefficients), jax.jacfwd(partial(function, *fixed))(coefficients)
+
+
+def _over_draws(comparisons: Comparisons, weight: Any, draws: Any) -> Any:
+    return jax.lax.map(partial(_from_coefficients, comparisons, weight), draws)
+
+
+def by_delta_method(model: HazardModel, function: Callable[..., Any], *arguments: Any) -> Fitted:
+    """`function(*arguments, coefficients)` at the fitted model, with its delta-method covariance."""
+    settings, arguments = model.study.settings, (*arguments, model.fitted.value)
+    value, slope = jax.device_get(compiled(_with_slopes, function)(*arguments))
+    slope = slope.reshape(value.size, -1)
+    covariance = slope @ model.fitted.covariance @ slope.T
+    note = f"{100 * settings.level:g}% intervals by the delta method."
+    fitted = Fitted(model.fitted.output, value.ravel().astype(float), covariance, settings, note)
+    return fitted.checked_against(in_float64(settings.precision, compiled(function), *arguments))
+
+
+def relative_survival(
+    result: Result,
+    *,
+    by: str = "years",
+    at: Any = None,
+    group: str | None = None,
+    method: str = "model",
+    variance: str = "delta",
+    replicates: int = 1000,
+    seed: int = 0,
+) -> Result:
+    """The patients' survival over their population's (Nguyen 2023, equations 1.10 to 1.13).
+
+    Args:
+        result: from `relative_hazard`.
+        by: "years" since entry, over all patients; or attained "age", over those in follow-up then.
+        at: whole years or ages; by default all years, or the ages with ten patients or more.
+        group: a column that the fit used, whose levels are reported apart.
+        method: "model", or "nonparametric" for Kaplan-Meier curves in each group, which by age are
+            also separate for each whole age at entry.
+        variance: "delta"; "parametric", which draws the coefficients from their normal
+            distribution; or "bootstrap", which resamples patients and refits.
+        replicates, seed: for the last two.
+    """
+    model = hazard_model(result)
+    ratios, sample, settings = (
+        wanted_ratios(model, by, at, group),
+        model.study.sample,
+        model.study.settings,
+    )
+    plain = choice("method", method, ("model", "nonparametric")) == "nonparametric"
+    choice(
+        "variance",
+        variance,
+        ("delta", "bootstrap") if plain else ("delta", "parametric", "bootstrap"),
+    )
+    draws: dict[str, Any] = {
+        "replicates": whole_number("replicates", replicates, 2, MAX_REPLICATES),
+        "seed": whole_number("seed", seed, 0, 2**32 - 1),
+    }
+    weight = sample.pad(sample.weight, 0)
+    with working_precision(settings.precision), collecting_warnings() as notes:
+        if plain or variance == "bootstrap":
+            sets, slot = _kaplan_meier(model, ratios, by) if plain else (None, None)
+            settings = replace(
+                settings, variance="influence" if variance == "delta" else variance, **draws
+            )
+            data = RelativeData(model.data, ratios.comparisons, sets, slot, {})
+            fitted = fit(
+                RelativeSurvival(None if plain else model.estimator), data, sample, settings
+            )
+        else:
+            fitted = by_delta_method(model, _from_coefficients, ratios.comparisons, weight)
+        if variance == "parametric":
+            coefficients = np.random.default_rng(seed).multivariate_normal(
+                model.fitted.value, model.fitted.covariance, replicates, method="cholesky"
+            )
+            level = f"{100 * settings.level:g}%"
+            note = f"{level} intervals from {replicates:,} draws of the coefficients (seed {seed})."
+            fitted = replace(
+                fitted,
+                draws=evaluate(_over_draws, ratios.comparisons, weight, coefficients),
+                note=note,
+            )
+    table = summarise(
+        fitted,
+        [
+            Rows(
+                {"term": "relative_survival", **ratios.index},
+                np.arange(len(fitted.value)),
+                scale=LOG,
+                tested=True,
+            )
+        ],
+    )
+    basis = "Kaplan-Meier curves" if plain else f"the model of {model.design.formula.text}"
+    plot = LinesPlot(
+        table,
+        "time",
+        ["group"] * (group is not None),
+        "Relative survival",
+        AXES[by],
+        "Survival over the population's",
+        1,
+    )
+    return Result(
+        table,
+        f"Relative survival by {AXES[by].lower()}, from {basis}.",
+        fitted.note,
+        "Nguyen (2023), section 1.3.5",
+        fitted.diagnostics,
+        {"curves": plot},
+        warnings=(*result.warnings, *notes),
+    )
+
+
+def _kaplan_meier(model: HazardModel, ratios: Ratios, by: str) -> tuple[Any, np.ndarray]:
+    pad, strata, span = (
+        model.study.sample.pad,
+        ratios.groups.codes,
+        model.data.years.offset.shape[1],
+    )
+    if by == "age":
+        strata = np.unique(
+            strata * 200 + np.floor(model.study.population.age), return_inverse=True
+        )[1]
+    elif ratios.at[-1] > pd.Series(model.years).groupby(strata).max().min():
+        raise InputError(
+            "A Kaplan-Meier curve ends with its group's follow-up. Give earlier years in `at`."
+        )
+    sets = risk_sets(pad(model.years), pad(model.study.event, 0), strata=pad(strata))
+    stratum = np.asarray(sets.stratum)
+    # Strata are laid end to end on one axis, so that one search finds every slot.
+    slot = (
+        np.searchsorted(
+            stratum * (span + 1.0) + sets.time,
+            pad(strata)[:, None] * (span + 1.0) + np.arange(span + 1),
+            "right",
+        )
+        - 1
+    )
+    return sets, np.where(
+        (slot >= 0) & (stratum[slot] == pad(strata)[:, None]) & (np.arange(span + 1) > 0),
+        slot,
+        len(stratum),
+    )

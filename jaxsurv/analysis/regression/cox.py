@@ -1,0 +1,188 @@
+"""Cox and Fine-Gray regression."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.contrasts.comparison import refuse_reuse, sample_counts, sample_sentence
+from jaxsurv.analysis.pipeline.coefficients import coefficient_plot, coefficient_table
+from jaxsurv.analysis.pipeline.fitting import Explanation, fit
+from jaxsurv.analysis.pipeline.groups import Groups, check_entries, strata_groups
+from jaxsurv.analysis.pipeline.options import Shared, analysis, settings
+from jaxsurv.analysis.regression.cox_checks import TIME_TRANSFORMS, CoxChecks
+from jaxsurv.analysis.regression.cox_model import CoxModel
+from jaxsurv.core.cox import TIES
+from jaxsurv.core.risk_sets import risk_sets
+from jaxsurv.data.columns import numbers
+from jaxsurv.data.events import as_list, event_indicator, one_cause
+from jaxsurv.data.formulas.design import Design, design
+from jaxsurv.data.formulas.formula import required_formula
+from jaxsurv.data.sample import follow_up
+from jaxsurv.errors import InputError, choice, counted, listing, plain, warn
+from jaxsurv.estimators.regression.cox import CoxRegression, FineGray, cox_data
+from jaxsurv.results.result import Result
+
+
+@analysis
+def cox(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    covariates: str | Sequence[str],
+    strata: str | Sequence[str] | None = None,
+    offset: str | None = None,
+    ties: str = "efron",
+    time_transform: str = "km",
+    **options: Unpack[Shared],
+) -> Result:
+    """Cox's proportional hazards regression.
+
+    Args:
+        data: one row for each subject, or start-stop rows with `entry` and `cluster`.
+        time: the column of exit times.
+        event: the column that is 1 for an event and 0 for censoring.
+        covariates: a formula, or a list of columns.
+        strata: columns whose combinations each have their own baseline hazard.
+        offset: a column added to the log hazard with a coefficient of 1.
+        ties: "efron" or "breslow".
+        time_transform: the function of time in the proportional-hazards test: "km", "rank",
+            "identity" or "log".
+
+    Returns:
+        A log hazard ratio for each term. `predict(data, at=..., kind="survival")` gives curves with
+        intervals; `kind` may also be "cumulative_hazard" or "linear_predictor". The diagnostics,
+        computed when first read, are "tests", "proportional_hazards", "baseline_hazard",
+        "residuals", "score_residuals", "dfbeta" and "schoenfeld_residuals".
+    """
+    choice("time_transform", time_transform, TIME_TRANSFORMS)
+    return _hazard_regression(
+        data, time, event, covariates, strata, offset, ties, time_transform, options
+    )
+
+
+@analysis
+def fine_gray(
+    data: pd.DataFrame,
+    *,
+    time: str,
+    event: str,
+    covariates: str | Sequence[str],
+    strata: str | Sequence[str] | None = None,
+    ties: str = "efron",
+    **options: Unpack[Shared],
+) -> Result:
+    """Fine and Gray's regression of the subdistribution hazard of one `cause`.
+
+    The column `event` holds the causes, and 0 for censoring. Each subject has one row, with `entry`
+    for delayed entry. The other arguments are those of `cox`; weights are estimated within strata.
+
+    Returns:
+        A log subdistribution hazard ratio for each term. `predict(data, at=..., kind="incidence")`
+        gives cumulative incidences with intervals.
+    """
+    return _hazard_regression(data, time, event, covariates, strata, None, ties, None, options)
+
+
+def _hazard_regression(
+    data: Any,
+    time: Any,
+    event: Any,
+    covariates: Any,
+    strata: Any,
+    offset: Any,
+    ties: str,
+    time_transform: str | None,
+    options: Mapping[str, Any],
+) -> Result:
+    """A Cox model, or without a `time_transform` for its checks, a Fine-Gray model."""
+    chosen, competing = settings(options), time_transform is None
+    choice("ties", ties, TIES)
+    model, strata_names = required_formula("covariates", covariates), as_list(strata)
+    named = {"time": time, "event": event, "strata": strata_names, "offset": offset}
+    sample = chosen.select(data, named, [model])
+    frame = sample.frame
+    refuse_reuse(model, frame, {"time": time, "event": event})
+    exits, entries, _ = follow_up(frame, time, chosen.entry)
+    coding = (frame[event], chosen.cause, chosen.censored)
+    events, cause = one_cause(*coding) if competing else (event_indicator(*coding), None)
+    columns, groups = design(model, frame), strata_groups(frame, strata_names)
+    if not columns.names:
+        raise InputError("`covariates` has no term. For a curve without any, use survival_curves.")
+    check_strata(groups, columns, events)
+    if competing and entries is not None:
+        check_entries(groups, exits, entries, events, (np.inf, exits[events == 1].max()))
+
+    codes = groups.codes if strata_names else None
+    sample = sample.sorted_by(exits, codes)
+    pad = sample.pad
+    sets = risk_sets(pad(exits), pad(events, 0), entry=pad(entries), strata=pad(codes))
+    offsets = None if offset is None else numbers(frame[offset])
+    mean_offset = 0.0 if offsets is None else offsets.mean()
+    arrays = cox_data(
+        sets,
+        pad(columns.whiten()),
+        0.0 if offsets is None else pad(offsets - mean_offset),
+        pad(events == 1) if competing else None,
+    )
+    estimator = (FineGray if competing else CoxRegression)(ties)
+    fitted = fit(
+        estimator, arrays, sample, chosen, explain={"Cox": monotone(columns)}, strata=codes
+    )
+
+    table, diagnostics = coefficient_table(fitted, columns.names, columns.rotation)
+    arrays = arrays._replace(start={"Cox": fitted.value})
+    found = CoxModel(estimator, arrays, sample, chosen, columns, groups, exits, offset, mean_offset)
+    checks = (
+        CoxChecks(found, fitted.covariance, entries, time_transform).diagnostics()
+        if time_transform
+        else {}
+    )
+    ratio = "subdistribution hazard ratio" if competing else "hazard ratio"
+    kind = f"for cause {plain(cause)} from a Fine-Gray" if competing else "from a Cox"
+    within = f", within strata of {', '.join(map(str, strata_names))}" if strata_names else ""
+    return Result(
+        table,
+        f"Log {ratio}s {kind} model of {model.text}{within}, with {ties.title()}'s rule for ties.",
+        f"{sample_sentence(sample, events == 1)} {fitted.note}",
+        "Fine and Gray (1999); Geskus (2011)" if competing else "Cox (1972)",
+        {
+            "sample": sample_counts(sample, events == 1),
+            **diagnostics,
+            "baseline_hazard": found.baseline_hazard,
+            **checks,
+        },
+        coefficient_plot(table, chosen.level, ratio.capitalize(), ratios=True),
+        found.predict,
+    )
+
+
+def monotone(columns: Design) -> Explanation:
+    """What to say when a partial likelihood has no maximum."""
+    return lambda solution: (
+        f"The likelihood is monotone or flat in {listing(columns.blame(solution.direction))}, so its "
+        "hazard ratio is 0, infinite or undefined: a level has no events, or the term orders the "
+        "events perfectly, or it does not vary within risk sets. Merge rare categories or leave it out."
+    )
+
+
+def check_strata(groups: Groups, columns: Design, events: np.ndarray) -> None:
+    """Point out strata that add nothing, and refuse a term that the strata absorb."""
+    if len(groups) == 1:
+        return
+    empty = np.flatnonzero(np.bincount(groups.codes, events == 1) == 0)
+    if len(empty):
+        first = f" (first {groups.levels.label(int(empty[0]))})"
+        warn(
+            f"There is no event in {counted(len(empty), 'group')} of `strata`{first}; they add nothing."
+        )
+    member = np.zeros(len(groups), int)
+    member[groups.codes] = np.arange(len(groups.codes))
+    for name, column in zip(columns.names, columns.raw.T, strict=True):
+        if np.array_equal(column, column[member][groups.codes]):
+            raise InputError(
+                f"The term {name!r} of `covariates` is constant within each stratum of "
+                f"{groups.levels.name!r}, so it has no hazard ratio. Leave it out."
+            )

@@ -1,0 +1,133 @@
+"""A fitted Cox model's baseline hazard and predictions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.contrasts.comparison import MAX_INFLUENCE_VALUES, default_times
+from jaxsurv.analysis.pipeline.coefficients import as_survival, new_rows, quadratic, through_link
+from jaxsurv.analysis.pipeline.fitting import fit
+from jaxsurv.analysis.pipeline.groups import Groups, check_horizon, stratum_of
+from jaxsurv.analysis.pipeline.options import Settings
+from jaxsurv.analysis.pipeline.precision import working_precision
+from jaxsurv.data.columns import numbers, require_column
+from jaxsurv.data.formulas.design import Design
+from jaxsurv.data.sample import Sample
+from jaxsurv.data.times import requested_times
+from jaxsurv.errors import InputError, choice
+from jaxsurv.execution.compiling import compiled
+
+# Baseline hazards estimated together, whose covariance is held in full.
+_MOST_HAZARDS = 5000
+
+
+def _cumulative_hazard(estimator: Any, data: Any, weight: Any) -> Any:
+    slots = len(data.sets.time)
+    return estimator(data._replace(report=jnp.arange(slots)), weight).value[-slots:]
+
+
+@dataclass(frozen=True)
+class CoxModel:
+    """A model with its data, started at its solution.
+
+    Its baseline belongs to whitened covariates of 0 and the mean offset.
+    """
+
+    estimator: Any
+    data: Any
+    sample: Sample
+    settings: Settings
+    design: Design
+    strata: Groups
+    time: np.ndarray
+    offset: Any
+    mean_offset: float
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """[p] for the whitened columns."""
+        return self.data.start["Cox"]
+
+    @property
+    def slots(self) -> tuple[np.ndarray, np.ndarray]:
+        """The stratum and the time of each slot that holds an event."""
+        sets = self.data.sets
+        count = sets.exit[sets.event].max() + 1
+        return (np.zeros(count, int) if sets.stratum is None else sets.stratum[:count]), sets.time[
+            :count
+        ]
+
+    def baseline_hazard(self) -> pd.DataFrame:
+        """The cumulative hazard at each event time, for the mean of every column and the offset."""
+        with working_precision(self.settings.precision):
+            weight = self.sample.pad(self.sample.weight, 0)
+            cumulative = np.asarray(compiled(_cumulative_hazard, self.estimator)(self.data, weight))
+        stratum, time = self.slots
+        table = pd.DataFrame({"time": time, "cumulative_hazard": cumulative[: len(time)]})
+        if self.strata.levels.name is not None:
+            table.insert(0, "stratum", [self.strata.levels.values[code] for code in stratum])
+        return table
+
+    def predict(self, data: Any, at: Any = None, kind: str | None = None) -> pd.DataFrame:
+        """A row for each row of `data` and, for curves, each time `at`."""
+        curve = "survival" if self.data.of_interest is None else "incidence"
+        kind = choice("kind", kind or curve, (curve, "cumulative_hazard", "linear_predictor"))
+        frame = self.sample.frame if data is None else data
+        columns, index = new_rows(self.design, data, self.sample.frame.index)
+        predictor = columns @ self.coefficients
+        if self.offset is not None:
+            require_column(frame, self.offset, "offset")
+            predictor += numbers(frame[self.offset]) - self.mean_offset
+        level, size = self.settings.level, len(self.coefficients)
+        if kind == "linear_predictor":
+            variance = quadratic(columns, self._refit(None)[1])
+            return pd.DataFrame(through_link(predictor, variance, level, "identity"), index)
+
+        wanted, stratum = np.unique(stratum_of(self.strata, frame), return_inverse=True)
+        times, report = self._locate(wanted, at)
+        value, covariance = self._refit(report.ravel())
+        # For each row and time, the position of its baseline hazard among the estimates.
+        place = size + stratum[:, None] * len(times) + np.arange(len(times))
+        baseline = value[place]
+        inverse = np.divide(1, baseline, out=np.zeros_like(baseline), where=baseline > 0)
+        cross = np.einsum("rp,rtp->rt", columns, covariance[:, :size][place])
+        variance = np.diag(covariance)[place] * inverse**2 + 2 * cross * inverse
+        variance += quadratic(columns, covariance[:size, :size])[:, None]
+        with np.errstate(divide="ignore"):
+            log_hazard = (np.log(baseline) + predictor[:, None]).ravel()
+        link = "log" if kind == "cumulative_hazard" else "cloglog"
+        found = through_link(log_hazard, np.maximum(variance, 0).ravel(), level, link)
+        if kind == "survival":
+            found = as_survival(found)
+        return pd.DataFrame({"time": np.tile(times, len(index)), **found}, index.repeat(len(times)))
+
+    def _locate(self, wanted: np.ndarray, at: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The times [T], and the last slot [strata, T] at or before each in the `wanted` strata."""
+        stratum, time = self.slots
+        ends = np.full(len(self.strata), np.inf)
+        ends[wanted] = pd.Series(self.time).groupby(self.strata.codes).max().to_numpy()[wanted]
+        times = (
+            default_times(time, ends.min()) if at is None else requested_times(at, "at", zero=True)
+        )
+        check_horizon(self.strata, ends, times[-1] * (1 - 1e-12), "at", "the time")
+        if len(wanted) * len(times) > min(_MOST_HAZARDS, MAX_INFLUENCE_VALUES // len(self.sample)):
+            raise InputError(
+                f"{len(times):,} values of `at` in {len(wanted):,} strata are too many to estimate "
+                "at once. Give fewer times, or predict for fewer strata in each call."
+            )
+        report = []
+        for code in wanted:
+            first, last = np.searchsorted(stratum, [code, code + 1])
+            passed = np.searchsorted(time[first:last], times * (1 + 1e-12), side="right")
+            report.append(np.where(passed > 0, first + passed - 1, len(self.data.sets.time)))
+        return times, np.array(report, "int32")
+
+    def _refit(self, report: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients and baseline hazards together, with the model's own kind of variance."""
+        with working_precision(self.settings.precision):
+            data = self.data._replace(report=report)
+            fitted = fit(self.estimator, data, self.sample, self.settings, strata=self.strata.codes)
+        return fitted.value, fitted.covariance

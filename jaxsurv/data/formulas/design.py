@@ -1,0 +1,103 @@
+"""Design matrices on a scale that is safe to fit, and the way back to the user's."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.formulas.formula import Formula, Recipe, model_columns
+from jaxsurv.errors import InputError, listing
+
+# A column is redundant when the earlier ones leave less than this share of its variance.
+_COLLINEAR = 1e-12
+# Long designs are whitened in blocks of this size, which stay in cache.
+_BLOCK_ELEMENTS = 2**15
+
+
+@dataclass(frozen=True)
+class Design:
+    """A formula's columns, without the intercept.
+
+    Models are fitted to `(raw - centre) @ rotation`, whose columns are uncorrelated with variance
+    1. That keeps dates, values near 1e9 and polynomial terms well conditioned, in either precision.
+    """
+
+    formula: Formula
+    names: list[str]
+    recipe: Recipe
+    raw: np.ndarray
+    centre: np.ndarray
+    spread: np.ndarray
+    rotation: np.ndarray
+
+    def whiten(self, raw: np.ndarray | None = None) -> np.ndarray:
+        """The columns to fit, of the data or of other `raw` rows."""
+        raw = self.raw if raw is None else raw
+        if np.size(raw) <= _BLOCK_ELEMENTS:
+            return (raw - self.centre) @ self.rotation
+        whitened, size = np.empty(raw.shape), max(_BLOCK_ELEMENTS // raw[0].size, 1)
+        for rows in (slice(first, first + size) for first in range(0, len(raw), size)):
+            np.matmul(raw[rows] - self.centre, self.rotation, out=whitened[rows])
+        return whitened
+
+    def standardise(self, raw: np.ndarray | None = None) -> np.ndarray:
+        """The columns centred and scaled, but not mixed."""
+        return ((self.raw if raw is None else raw) - self.centre) / self.spread
+
+    @property
+    def unwhiten(self) -> np.ndarray:
+        """[1 + p, 1 + p] from a fitted intercept and coefficients to those of the raw columns."""
+        matrix = np.eye(1 + len(self.names))
+        matrix[0, 1:], matrix[1:, 1:] = -self.centre @ self.rotation, self.rotation
+        return matrix
+
+    def blame(self, direction: Any) -> list[str]:
+        """The terms that carry a `direction` [..., p] of the whitened coefficients."""
+        if not self.names:
+            return ["Intercept"]
+        size = (
+            np.abs(direction @ self.rotation.T * self.spread)
+            .reshape(-1, len(self.names))
+            .max(axis=0)
+        )
+        if not np.isfinite(size).all() or not size.any():
+            return self.names
+        return [name for name, s in zip(self.names, size, strict=True) if s > 0.1 * size.max()]
+
+
+def design(model: Formula, frame: pd.DataFrame) -> Design:
+    """Evaluate a formula on rows without missing values; refuse constant or collinear columns."""
+    raw, recipe = model_columns(model, frame)
+    return Design(model, recipe.names, recipe, raw, *whitening(raw, recipe.names, model.argument))
+
+
+def whitening(
+    raw: np.ndarray, names: list[str], argument: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The centre [p], spread [p] and rotation [p, p] of the columns `raw`."""
+    centre = np.ones(len(raw)) @ raw / len(raw)
+    centred = raw - centre
+    covariance = centred.T @ centred / len(raw)
+    spread = np.sqrt(np.diag(covariance))
+    for column in np.flatnonzero(spread <= 1e-9 * np.abs(centre)).tolist():
+        if np.ptp(raw[:, column]) <= 1e-14 * abs(centre[column]):
+            raise InputError(
+                f"The term {names[column]!r} of `{argument}` is constant: it is "
+                f"{raw[0, column]:g} in every row. Leave it out."
+            )
+    correlation = covariance / np.outer(spread, spread)
+    # Gram-Schmidt, a column at a time, so that the first redundant one can be named.
+    basis = np.eye(len(names))
+    for column, name in enumerate(names):
+        earlier = basis[:, :column]
+        basis[:, column] -= earlier @ (earlier.T @ correlation[:, column])
+        left = basis[:, column] @ correlation @ basis[:, column]
+        if left < _COLLINEAR:
+            sources = [names[i] for i in np.flatnonzero(np.abs(basis[:column, column]) > 1e-4)]
+            raise InputError(
+                f"The term {name!r} of `{argument}` is collinear with {listing(sources)}: it adds "
+                "nothing to them. Leave one of them out."
+            )
+        basis[:, column] /= np.sqrt(left)
+    return centre, spread, basis / spread[:, None]

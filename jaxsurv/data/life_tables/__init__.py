@@ -1,0 +1,1 @@
+"""Life tables: reading them, and placing patients in them."""

@@ -1,0 +1,67 @@
+"""Cumulative incidence and time lost under competing risks, by weighting (Conner 2021, 4.2-4.3)."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsurv.core.curves import area_under, value_at
+from jaxsurv.core.estimate import Estimate, conclude
+from jaxsurv.core.product_limit import (
+    cause_hazards,
+    incidence_covariance,
+    incidence_from_hazards,
+    inverse_effective_size,
+)
+from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures
+from jaxsurv.estimators.nuisance.weighting import Weighting, balance
+
+
+@dataclass(frozen=True)
+class AalenJohansen:
+    """`estimator(cohort, weight)`: the "rmtl" or "incidence" [T, G, K] of each group and cause."""
+
+    target: str = "rmtl"
+    weighting: Weighting = Weighting()
+
+    def _hazards(self, data: Cohort, weight: Array) -> Array:
+        if data.causes is None or self.target not in ("rmtl", "incidence"):
+            raise ValueError("need cohort(..., causes=K), and the target 'rmtl' or 'incidence'")
+        return cause_hazards(data.sets, data.member * weight[:, None], data.causes)
+
+    def _read(self, data: Cohort, incidence: Array) -> Array:
+        if self.target == "incidence":
+            return value_at(incidence, data.at, 0)
+        return area_under(data.sets.time, incidence, data.at, 0)
+
+    def from_weights(self, data: Cohort, weight: Array) -> Array:
+        """The target under weights [n] that already balance the groups."""
+        return self._read(data, incidence_from_hazards(self._hazards(data, weight)))
+
+    def __call__(self, data: Cohort, weight: Array) -> Estimate:
+        balancing = balance(data, weight, self.weighting)
+        incidence = incidence_from_hazards(self._hazards(data, weight * balancing.weight))
+        details = {
+            "time": data.sets.time,
+            "incidence": incidence,
+            **balancing.details(data, weight),
+        }
+        return conclude(
+            self._read(data, incidence), balancing.fits, details, group_failures(data, weight)
+        )
+
+    def classic_covariance(self, data: Cohort, weight: Array, estimate: Estimate) -> Array:
+        """Conner's covariance (4.3), which takes the weights as fixed."""
+        final = weight * estimate.details["weight"]
+        inverse_size = inverse_effective_size(data.sets, data.member * final[:, None])
+
+        one_group = partial(incidence_covariance, partial(self._read, data))
+        times, groups, causes = estimate.value.shape
+        blocks = jax.vmap(one_group, 1)(self._hazards(data, final), inverse_size)
+        blocks = blocks.reshape(groups, times, causes, times, causes)
+        full = jnp.einsum(
+            "gtksl,gh->tgkshl", blocks, jnp.eye(groups, dtype=blocks.dtype), precision="highest"
+        )
+        return full.reshape(estimate.value.size, -1)

@@ -1,0 +1,246 @@
+"""A marginal structural Cox model for a continuous exposure (Nguyen 2023, chapter 3)."""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from scipy import special
+
+from jaxsurv.core import cox
+from jaxsurv.core.arrays import (
+    divide,
+    linear_predictor,
+    matmul,
+    namespace,
+    weighted_mean,
+    weighted_quantile,
+    with_intercept,
+)
+from jaxsurv.core.estimate import Estimate, Status, conclude
+from jaxsurv.core.glm import fit_linear
+from jaxsurv.core.linalg import invert_symmetric, weighted_gram
+from jaxsurv.core.risk_sets import RiskSets
+from jaxsurv.core.solver import Solution
+
+POWERS = (-2, -1, -0.5, 0, 0.5, 1, 2, 3)
+FIRST_DEGREE = [(power,) for power in POWERS]
+SECOND_DEGREE = list(combinations_with_replacement(POWERS, 2))
+
+
+def fractional_polynomial(x: Any, powers: tuple[float, ...]) -> Any:
+    """The columns [n, degree]: power 0 is the logarithm, and a repeated power gains a factor of it."""
+    xp = namespace(x)
+    columns: list[Any] = []
+    for i, power in enumerate(powers):
+        repeated = i and power == powers[i - 1]
+        columns.append(columns[-1] * xp.log(x) if repeated else x**power if power else xp.log(x))
+    return xp.stack(columns, axis=-1)
+
+
+class Family(NamedTuple):
+    """C candidate bases of one width p: at the rows [C, n, p] and on the grid [C, G, p].
+
+    Attributes:
+        rotation: [C, p, p] from fitted coefficients to those of the raw columns.
+    """
+
+    rows: Array
+    grid: Array
+    rotation: Array
+
+
+def family(rows: Any, grid: Any) -> Family:
+    """Centre and orthogonalise raw bases, whose columns are often nearly collinear."""
+    xp = namespace(rows, grid)
+    centre = rows.mean(axis=1, keepdims=True)
+    # Gram-Schmidt by hand: batched LAPACK calls can deadlock XLA's threads on a CPU.
+    columns: list[Any] = []
+    for axis in xp.eye(rows.shape[2], dtype=rows.dtype):
+        column = xp.broadcast_to(axis[:, None], (len(rows), len(axis), 1))
+        for earlier in columns:
+            overlap = ((rows - centre) @ column) * ((rows - centre) @ earlier)
+            column = column - earlier * overlap.mean(axis=1, keepdims=True)
+        columns.append(column / ((rows - centre) @ column).std(axis=1, keepdims=True))
+    rotation = xp.concatenate(columns, axis=2)
+    return Family((rows - centre) @ rotation, (grid - centre) @ rotation, rotation)
+
+
+def polynomial_families(x: Any, grid: Any) -> tuple[Family, ...]:
+    """The 8 fractional polynomials of the first degree and the 36 of the second."""
+    xp = namespace(x, grid)
+    return tuple(
+        family(
+            *(
+                xp.stack([fractional_polynomial(values, each) for each in powers])
+                for values in (x, grid)
+            )
+        )
+        for powers in (FIRST_DEGREE, SECOND_DEGREE)
+    )
+
+
+class DoseData(NamedTuple):
+    """n rows with an exposure [n], confounders [n, q] or None, and an evenly spaced `grid` [G]."""
+
+    sets: RiskSets
+    exposure: Array
+    confounders: Array | None
+    families: tuple[Family, ...]
+    grid: Any
+    start: dict[str, Any]
+
+
+def density_weights(
+    data: DoseData, weight: Array, truncate: tuple[float, float] | None
+) -> tuple[Array, dict[str, Solution]]:
+    """Stabilised weights [n]: the exposure's normal density over its density given the confounders."""
+    if data.confounders is None:
+        return jnp.ones_like(weight), {}
+    design = with_intercept(data.confounders)
+    fit = fit_linear(design, data.exposure, weight)
+
+    def log_density(residual: Array) -> Array:
+        variance = weighted_mean(residual**2, weight)
+        return -(jnp.log(variance) + residual**2 / variance) / 2
+
+    marginal = log_density(data.exposure - weighted_mean(data.exposure, weight))
+    ratio = jnp.exp(
+        jnp.minimum(
+            marginal - log_density(data.exposure - linear_predictor(design, fit.params)), 80
+        )
+    )
+    if truncate is not None:
+        ratio = jnp.clip(
+            ratio, *weighted_quantile(ratio, weight, jnp.asarray(truncate, weight.dtype))
+        )
+    return ratio, {"exposure": fit}
+
+
+@dataclass(frozen=True)
+class DoseResponse:
+    """`estimator(dose_data, weight)`: the exposure of least hazard, then the log hazard on the grid.
+
+    Every candidate is fitted, and the choice among them is part of the estimator.
+
+    Attributes:
+        rule: "closed" for the closed test on `polynomial_families`; "aic" for the least AIC among
+            families of one candidate each.
+        alpha: the level of the closed test.
+        corrected: divide deviances by the design effect of the weights.
+        coefficients: return the coefficients of the first family's first candidate instead.
+    """
+
+    rule: str = "closed"
+    ties: str = "efron"
+    truncate: tuple[float, float] | None = None
+    alpha: float = 0.05
+    corrected: bool = True
+    coefficients: bool = False
+
+    cost = 40
+
+    def _fit_all(
+        self, data: DoseData, weight: Array, rows: Array, start: Array | None
+    ) -> tuple[Solution, Array]:
+        def one(design: Array, start: Array | None) -> tuple[Solution, Array]:
+            fit = cox.fit_cox(design, data.sets, weight, ties=self.ties, start=start)
+            value = cox.partial_log_likelihood(
+                linear_predictor(design, fit.params), data.sets, weight, ties=self.ties
+            )
+            return fit, jnp.where(fit.converged, -2 * value, jnp.inf)
+
+        return jax.vmap(one)(rows, start)
+
+    def _design_effects(
+        self, data: DoseData, weight: Array, balancing: Array, design: Array, params: Array
+    ) -> Array:
+        """[p, p] the robust covariance over the model-based one; case weights count as rows."""
+        sets, final = data.sets, weight * balancing
+        terms = cox.factors(sets, final, self.ties)
+        state = cox.moments(design, linear_predictor(design, params), sets, final, terms)
+        information = cox.information(design, sets, final, terms, state, terms.mass)[0]
+        ones = jnp.ones(len(sets.time), weight.dtype)
+        scores = cox.score_residuals(design, sets, final, terms, state, ones)[1]
+        return matmul(invert_symmetric(information)[0], weighted_gram(scores, final * balancing))
+
+    def __call__(self, data: DoseData, weight: Array) -> Estimate:
+        balancing, fits = density_weights(data, weight, self.truncate)
+        final, starts = (
+            weight * balancing,
+            data.start.get("candidates", [None] * len(data.families)),
+        )
+        solutions, deviances = zip(
+            *(
+                self._fit_all(data, final, each.rows, start)
+                for each, start in zip(data.families, starts, strict=True)
+            ),
+            strict=True,
+        )
+        best = [jnp.argmin(each) for each in deviances]
+        least = jnp.stack([jnp.min(each) for each in deviances])
+        null = -2 * cox.partial_log_likelihood(
+            jnp.zeros_like(final), data.sets, final, ties=self.ties
+        )
+
+        def effects(i: int) -> Array:
+            if not self.corrected or data.confounders is None:
+                return jnp.eye(data.families[i].rows.shape[2], dtype=weight.dtype)
+            return self._design_effects(
+                data,
+                weight,
+                balancing,
+                data.families[i].rows[best[i]],
+                solutions[i].params[best[i]],
+            )
+
+        details: dict[str, Any] = {"weight": balancing, "deviances": deviances}
+        if self.rule == "closed":
+            ratio, line = effects(1), POWERS.index(1)
+            # The larger eigenvalue: weights are heaviest in the tails, where curvature is decided.
+            half, gap = (
+                jnp.trace(ratio) / 2,
+                ((ratio[0, 0] - ratio[1, 1]) / 2) ** 2 + ratio[0, 1] * ratio[1, 0],
+            )
+            effect = jax.lax.stop_gradient(half + jnp.sqrt(jnp.maximum(gap, 0)))
+            statistics = (jnp.stack([null, deviances[0][line], least[0]]) - least[1]) / effect
+            _, curved, second = statistics > special.chdtri([4, 3, 2], self.alpha)
+            chosen = jnp.where(curved, jnp.where(second, len(POWERS) + best[1], best[0]), line)
+            details |= {"statistics": statistics, "design_effect": effect}
+        else:
+            details["aic"] = least + 2 * jnp.stack(
+                [jnp.trace(effects(i)) for i in range(len(best))]
+            )
+            chosen = jnp.argmin(jnp.where(jnp.isfinite(details["aic"]), details["aic"], jnp.inf))
+
+        curves = jnp.concatenate(
+            [
+                jnp.einsum("cgp,cp->cg", each.grid, fit.params, precision="highest")
+                for each, fit in zip(data.families, solutions, strict=True)
+            ]
+        )
+        value = (
+            solutions[0].params[0]
+            if self.coefficients
+            else jnp.append(_least(data.grid, curves[chosen]), curves[chosen])
+        )
+        # A candidate that fails is passed over, so the fit as a whole fails only with the chosen one.
+        usable = jnp.isfinite(jnp.concatenate(deviances)[chosen])
+        guesses = [jnp.where(fit.converged[:, None], fit.params, 0) for fit in solutions]
+        fits["candidates"] = Solution(
+            guesses, usable, solutions[0].steps[0], solutions[0].direction[0]
+        )
+        return conclude(value, fits, {**details, "chosen": chosen}, {Status.NOT_CONVERGED: ~usable})
+
+
+def _least(grid: Array, curve: Array) -> Array:
+    """Where the curve is least: the vertex of the parabola through the three lowest points."""
+    lowest = jnp.argmin(curve)
+    middle = jnp.clip(lowest, 1, len(grid) - 2)
+    before, here, after = curve[middle - 1], curve[middle], curve[middle + 1]
+    vertex = grid[middle] + (grid[1] - grid[0]) * divide(
+        before - after, 2 * (before - 2 * here + after)
+    )
+    return jnp.where(lowest == middle, vertex, grid[lowest])

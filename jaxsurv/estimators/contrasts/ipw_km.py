@@ -1,0 +1,66 @@
+"""The inverse-probability-weighted Kaplan-Meier estimator (Xie and Liu 2005; Conner 2021, ch. 2)."""
+
+from dataclasses import dataclass
+
+import jax
+from jax import Array
+
+from jaxsurv.core.arrays import matmul
+from jaxsurv.core.estimate import Estimate
+from jaxsurv.core.linalg import independent_groups
+from jaxsurv.core.product_limit import hazard, inverse_effective_size, kaplan_meier
+from jaxsurv.core.recurrence import running_product
+from jaxsurv.estimators.nuisance.cohort import Cohort, Target, from_curves, read_curves
+from jaxsurv.estimators.nuisance.weighting import Weighting, balance
+
+
+@dataclass(frozen=True)
+class WeightedCurves:
+    """An estimator that balances the groups by weighting, and reads each one's survival curve."""
+
+    target: Target = "rmst"
+    weighting: Weighting = Weighting()
+
+    def curves(self, data: Cohort, weight: Array) -> Array:
+        """Survival [m, G] under weights [n] that already balance the groups."""
+        raise NotImplementedError
+
+    def from_weights(self, data: Cohort, weight: Array) -> Array:
+        """The target [T, G] under those weights."""
+        return read_curves(data, self.curves(data, weight), self.target)
+
+    def __call__(self, data: Cohort, weight: Array) -> Estimate:
+        balancing = balance(data, weight, self.weighting)
+        survival = self.curves(data, weight * balancing.weight)
+        return from_curves(
+            data, weight, survival, self.target, balancing.fits, balancing.details(data, weight)
+        )
+
+
+@dataclass(frozen=True)
+class IpwKaplanMeier(WeightedCurves):
+    """`estimator(cohort, weight)`: RMST or survival [T, G] from each group's weighted curve.
+
+    Without confounders or propensities it is the plain Kaplan-Meier estimator.
+    """
+
+    def curves(self, data: Cohort, weight: Array) -> Array:
+        return kaplan_meier(data.sets, data.member * weight[:, None])
+
+    def classic_covariance(self, data: Cohort, weight: Array, estimate: Estimate) -> Array:
+        """The covariance [T G, T G] that takes the weights as fixed (Conner 2021, equation 2.2).
+
+        Hazards are uncorrelated, each with variance h (1 - h) / M, and the delta method carries
+        that to the target. With equal weights it is Greenwood's formula.
+        """
+        by_group = data.member * (weight * estimate.details["weight"])[:, None]
+        hazards = hazard(data.sets, by_group)
+        variance = hazards * (1 - hazards) * inverse_effective_size(data.sets, by_group)
+
+        def one_group(hazards: Array, variance: Array) -> Array:
+            slope = jax.jacrev(lambda h: read_curves(data, running_product(1 - h), self.target))(
+                hazards
+            )
+            return matmul(slope * variance, slope.T)
+
+        return independent_groups(jax.vmap(one_group, 1)(hazards, variance))

@@ -1,0 +1,248 @@
+"""How far unmeasured confounding could move a weighted difference (Lee 2023, chapter 4)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsurv.core import box
+from jaxsurv.core.arrays import divide, matmul, namespace
+from jaxsurv.core.estimate import Estimate, conclude
+from jaxsurv.estimators.contrasts.ipw_km import IpwKaplanMeier
+from jaxsurv.estimators.contrasts.sensitivity_problems import (
+    AnyEstimator,
+    KaplanMeierDifference,
+    Part,
+)
+from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures, of_own_group
+from jaxsurv.estimators.nuisance.weighting import propensity_scores
+
+SOLVERS = ("auto", "linear_fractional", "change_point", "direct")
+LARGEST_TIPPING_POINT = 1000.0
+
+# Problems up to these sizes get every change point, and random starts, when the search is thorough.
+_ALL_CHANGE_POINTS = 1024
+_RANDOM_STARTS_UP_TO = 128
+_RANDOM_STARTS = 64
+
+
+class SensitivityData(NamedTuple):
+    """A two-group cohort with one horizon, and increasing values [L] of Λ."""
+
+    cohort: Cohort
+    lambdas: Array
+    start: dict[str, Any]
+
+
+def sensitivity_data(cohort: Cohort, lambdas: Any) -> SensitivityData:
+    """Prepare a `SensitivityData`."""
+    if cohort.member.shape[1] != 2 or len(cohort.at.time) != 1:
+        raise ValueError("sensitivity bounds need two groups and one horizon")
+    return SensitivityData(cohort, namespace(lambdas).asarray(lambdas, float), {})
+
+
+def _search(problem: Any, solver: str, thorough: bool, part: Part) -> Array:
+    """The minimising point of one part."""
+    objective, width = partial(problem.objective, part=part), jnp.abs(part.second - part.first)
+    middle, size = jnp.full_like(width, 0.5), len(width)
+    if solver == "linear_fractional":
+        return problem.linear_fractional(part)
+    if solver == "direct":
+        return box.adam_in_box(objective, middle)
+    if solver == "change_point":
+        return box.best_change_point(objective, width, problem.last, exhaustive=True)
+
+    starts = [middle[None]] if thorough or not problem.ordered else []
+    if problem.ordered:
+        every = thorough and size <= _ALL_CHANGE_POINTS
+        starts.append(box.best_change_point(objective, width, problem.last, exhaustive=every)[None])
+    if thorough and size <= _RANDOM_STARTS_UP_TO:
+        # Local minima matter when single rows carry much of the weight.
+        draws = np.random.default_rng(0).uniform(size=(_RANDOM_STARTS, size + 1))
+        starts.append(jnp.asarray(draws[:, 1:] < draws[:, :1], width.dtype))
+    points, values = jax.vmap(partial(_polish, objective, width, thorough))(jnp.concatenate(starts))
+    return points[jnp.argmin(values)]
+
+
+def _polish(
+    objective: box.Objective, width: Array, thorough: bool, start: Array
+) -> tuple[Array, Array]:
+    least = 100 * float(jnp.finfo(width.dtype).eps)
+    tolerance, steps = (max(1e-8, least), 200) if thorough else (max(1e-5, least), 25)
+    return box.descend_in_box(objective, start, width, tolerance=tolerance, max_steps=steps)
+
+
+def _bound(
+    problem: Any, find: Callable[[Part], Array], log_lambda: Array, side: Array
+) -> tuple[Array, Array]:
+    """A bound and its stationarity gap.
+
+    The minimiser is held fixed under differentiation, which by Danskin's theorem gives the
+    derivative of the minimum.
+    """
+    parts = problem.parts(log_lambda, side)
+    frozen = lax.stop_gradient(parts)
+    points = jax.vmap(find)(frozen)
+    gaps = jax.vmap(box.stationarity_gap)(
+        points, jax.vmap(jax.grad(problem.objective))(points, frozen)
+    )
+    return side * jnp.sum(jax.vmap(problem.objective)(points, parts)), jnp.sum(gaps)
+
+
+def _bounds(problem: Any, find: Callable[[Part], Array], lambdas: Array) -> tuple[Array, Array]:
+    sides = jnp.array([1, -1], lambdas.dtype)
+    both = jax.vmap(partial(_bound, problem, find), (None, 0))
+    values, gaps = jax.vmap(both, (0, None))(jnp.log(lambdas), sides)
+    # Whatever a smaller Λ allows, a larger one allows too.
+    allowed = (lambdas[:, None] >= lambdas)[..., None]
+    best = jnp.argmin(jnp.where(allowed, sides * values, jnp.inf), axis=1)
+    return jnp.take_along_axis(values, best, axis=0), gaps
+
+
+def weight_bounds(
+    function: Callable[[Array], Array], fixed: Array, free: Array, lambdas: Any
+) -> tuple[Array, Array]:
+    """The range of any differentiable scalar `function(weight)` under unmeasured confounding.
+
+    Each row's weight is `fixed + z * free`, with its own z from 1 / Λ to Λ. For inverse-probability
+    weights, `fixed` is 1 and `free` is the odds against the row's own group.
+
+    Returns:
+        The lower and upper bounds [L, 2] for the `lambdas` [L], and how far each is from stationary.
+    """
+    problem = AnyEstimator(function, fixed, free)
+    return _bounds(
+        problem, partial(_search, problem, "auto", True), jnp.asarray(lambdas, fixed.dtype)
+    )
+
+
+def _tipping_point(problem: Any, thorough: bool, like: Array) -> Array:
+    """The log of the least Λ whose range holds 0, with the sign of the estimate.
+
+    Newton's method in log Λ, in which a bound is nearly straight, keeping a bracket.
+    """
+    zero, most = jnp.zeros((), like.dtype), np.log(LARGEST_TIPPING_POINT)
+
+    def excess(log_lambda: Array, side: Array, points: Array) -> Array:
+        return jnp.sum(jax.vmap(problem.objective)(points, problem.parts(log_lambda, side)))
+
+    def frozen_excess(log_lambda: Array, side: Array, points: Array) -> tuple[Array, Array]:
+        def parts_at(value: Array) -> Part:
+            return problem.parts(value, side)
+
+        parts, change = lax.stop_gradient(jax.jvp(parts_at, (log_lambda,), (jnp.ones_like(zero),)))
+        total = partial(jax.vmap(problem.objective), points)
+        return jax.tree.map(jnp.sum, jax.jvp(total, (parts,), (change,)))
+
+    middle = jnp.full_like(problem.parts(zero, zero + 1).first, 0.5)
+    side = jnp.where(frozen_excess(zero, zero + 1, middle)[0] < 0, -1, 1).astype(like.dtype)
+
+    def polish(point: Array, part: Part) -> Array:
+        objective = partial(problem.objective, part=part)
+        return _polish(objective, jnp.abs(part.second - part.first), thorough, point)[0]
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        guess, low, high, points, _, count = state
+        points = jax.vmap(polish)(points, lax.stop_gradient(problem.parts(guess, side)))
+        value, slope = frozen_excess(guess, side, points)
+        low, high = jnp.where(value > 0, guess, low), jnp.where(value > 0, high, guess)
+        proposed = guess - divide(value, slope)
+        proposed = jnp.where(
+            (slope < 0) & (proposed >= low) & (proposed <= high), proposed, (low + high) / 2
+        )
+        return proposed, low, high, points, jnp.abs(proposed - guess), count + 1
+
+    start: tuple[Array, ...] = (
+        zero + 0.3,
+        zero,
+        zero + most,
+        middle,
+        zero + 1,
+        jnp.zeros((), "int32"),
+    )
+    tolerance = 1e-5 if thorough else 1e-2
+    found, _, _, points, _, _ = lax.while_loop(
+        lambda s: (s[4] > tolerance) & (s[5] < 30), step, start
+    )
+    # A step of length 0 that carries the implicit derivative.
+    value = excess(found, side, points)
+    return side * (
+        found - divide(value - lax.stop_gradient(value), frozen_excess(found, side, points)[1])
+    )
+
+
+@dataclass(frozen=True)
+class SensitivityBounds:
+    """`estimator(sensitivity_data, weight)`: the lower and upper bound for each Λ, flattened.
+
+    With `tipping`, one more number follows: the log of the least Λ whose range holds 0, signed as
+    the difference is, and at most log 1000 in size.
+
+    Attributes:
+        estimator: a weighting estimator with `from_weights`, such as `IpwKaplanMeier`, `IpwCox` or
+            `AalenJohansen` (whose first cause is bounded).
+            Its estimand may be "ate" or "att".
+        solver: one of `SOLVERS`. The second and third need `IpwKaplanMeier` without delayed entry,
+            and the second that no one is censored before the horizon.
+        compared: the group from which the other is subtracted.
+        thorough: try more starts and iterate further, as a single sample can afford.
+    """
+
+    estimator: Any = IpwKaplanMeier()  # noqa: RUF009
+    solver: str = "auto"
+    compared: int = 1
+    tipping: bool = False
+    thorough: bool = True
+
+    cost = 12
+    """About how many times the work of one weighted estimate this is, for choosing batch sizes."""
+
+    @property
+    def for_replicates(self) -> "SensitivityBounds":
+        """The quicker search that the bootstrap uses."""
+        return replace(self, thorough=False)
+
+    def __call__(self, data: SensitivityData, weight: Array) -> Estimate:
+        cohort, weighting = data.cohort._replace(start=data.start), self.estimator.weighting
+        if self.solver not in SOLVERS or weighting.truncate or weighting.estimand == "overlap":
+            raise ValueError(
+                f"need a solver from {SOLVERS}, and untruncated 'ate' or 'att' weights"
+            )
+        propensity, fits = propensity_scores(cohort, weight)
+        if propensity is None:
+            share = divide(matmul(weight, cohort.member), jnp.sum(weight))
+            propensity = jnp.broadcast_to(share, cohort.member.shape)
+        odds = divide(of_own_group(cohort, propensity[:, ::-1]), of_own_group(cohort, propensity))
+        fixed, free = weight, weight * odds
+        if weighting.estimand == "att":
+            treated = cohort.member[:, weighting.treated]
+            fixed, free = fixed * treated, free * (1 - treated)
+
+        contrast = jnp.array([-1, 1] if self.compared else [1, -1], weight.dtype)
+        problem: Any
+        if type(self.estimator) is IpwKaplanMeier and cohort.sets.entry is None:
+            problem = KaplanMeierDifference(cohort, self.estimator.target, contrast, fixed, free)
+        elif self.solver in ("auto", "direct"):
+            problem = AnyEstimator(
+                lambda w: matmul(
+                    self.estimator.from_weights(cohort, w)[0].reshape(2, -1)[:, 0], contrast
+                ),
+                fixed,
+                free,
+            )
+        else:
+            raise ValueError(
+                f"the solver {self.solver!r} needs Kaplan-Meier curves without delayed entry"
+            )
+        find = partial(_search, problem, self.solver, self.thorough)
+        bounds, gaps = _bounds(problem, find, data.lambdas.astype(weight.dtype))
+        value = bounds.ravel()
+        if self.tipping:
+            value = jnp.append(value, _tipping_point(problem, self.thorough, weight))
+        details = {"gap": gaps, "propensity": propensity, "weight": divide(fixed + free, weight)}
+        return conclude(value, fits, details, group_failures(cohort, weight))

@@ -1,0 +1,103 @@
+"""Bounds under the marginal sensitivity model, posed as minimisations over the unit box.
+
+A row's weight is `fixed + z * free` for an unknown z between 1 / Λ and Λ (Lee 2023, 4.4). A problem
+has independent *parts*, whose minima add up to `side` times the bound: side 1 is the lower bound
+and -1 the upper. Along each coordinate, a weight runs from `first` to `second`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsurv.core.arrays import divide
+from jaxsurv.core.recurrence import running_product, running_sum
+from jaxsurv.core.risk_sets import event_sums, slot_sums
+from jaxsurv.estimators.nuisance.cohort import Cohort, Target, read_curves
+
+
+class Part(NamedTuple):
+    """The two ends [size] of each coordinate, the part's sign, and weights [size] that stay put."""
+
+    first: Array
+    second: Array
+    sign: Array
+    others: Array
+
+    def weight(self, point: Array) -> Array:
+        """The weights at a point of the box."""
+        return self.first + point * (self.second - self.first)
+
+
+class AnyEstimator:
+    """The bounds of any differentiable scalar `function` of the rows' weights."""
+
+    ordered = False
+
+    def __init__(self, function: Callable[[Array], Array], fixed: Array, free: Array) -> None:
+        self._function, self._fixed, self._free = function, fixed, free
+
+    def parts(self, log_lambda: Array, side: Array) -> Part:
+        """One part, with a coordinate for each row."""
+        first, second = (self._fixed + jnp.exp(s * log_lambda) * self._free for s in (-1, 1))
+        return Part(first[None], second[None], side[None], jnp.zeros(1))
+
+    def objective(self, point: Array, part: Part) -> Array:
+        """What to minimise."""
+        return part.sign * self._function(part.weight(point))
+
+
+class KaplanMeierDifference:
+    """The bounds of a difference between two Kaplan-Meier curves without delayed entry.
+
+    Each group is a part. More weight on a censored row can only raise its curve, so that weight is
+    known, and the events of a slot matter only through their sum: the coordinates are the slots.
+    A point of 1 is the end that helps if the event is early, so good corners have one change point.
+    """
+
+    ordered = True
+
+    def __init__(
+        self, data: Cohort, target: Target, contrast: Array, fixed: Array, free: Array
+    ) -> None:
+        sets = data.sets
+        rows = jnp.stack([fixed, free], axis=1)[:, :, None] * data.member[:, None, :]
+        self._events = event_sums(sets, rows).transpose(1, 2, 0)
+        censored = jnp.where(sets.event, len(sets.time), sets.exit)
+        self._censored = slot_sums(sets, censored, rows).transpose(1, 2, 0)
+        self._contrast, self.last = contrast, data.at.steps[0]
+        # The target is linear in the curve: a constant, plus each step's height times its width.
+        self._constant, self._widths = jax.value_and_grad(
+            lambda curve: read_curves(data, curve, target)[0]
+        )(jnp.zeros(len(sets.time), fixed.dtype))
+
+    def parts(self, log_lambda: Array, side: Array) -> Part:
+        """A part for each group."""
+        sign = side * self._contrast
+        late = jnp.exp(-sign * log_lambda)[:, None]
+        (fixed, free), (fixed_censored, free_censored) = self._events, self._censored
+        return Part(
+            fixed + late * free, fixed + free / late, sign, fixed_censored + late * free_censored
+        )
+
+    def objective(self, point: Array, part: Part) -> Array:
+        """What to minimise."""
+        events = part.weight(point)
+        hazard = divide(events, running_sum(events + part.others, reverse=True))
+        return part.sign * (self._constant + jnp.sum(self._widths * running_product(1 - hazard)))
+
+    def linear_fractional(self, part: Part) -> Array:
+        """The minimum if no one is censored before the horizon (Lee 2023, 4.5).
+
+        The target is then a weighted mean, so running sums give it at every change point at once.
+        """
+        loss = running_sum(self._widths, reverse=True)
+        sums = jnp.stack([loss, jnp.ones_like(loss)], axis=1)
+        moved = jnp.pad(running_sum(sums * (part.second - part.first)[:, None]), ((1, 0), (0, 0)))
+        lost = jnp.sum(loss * part.first) + moved[:, 0]
+        position = jnp.argmax(
+            part.sign * divide(lost, jnp.sum(part.first + part.others) + moved[:, 1])
+        )
+        return (jnp.arange(len(loss)) < position).astype(loss.dtype)

@@ -1,0 +1,123 @@
+"""The treatment-free Cox model (13), whose weights change with time, a tile at a time."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsurv.core.arrays import divide, matmul
+from jaxsurv.core.linalg import weighted_gram
+from jaxsurv.core.solver import Solution, minimise
+from jaxsurv.estimators.longitudinal.on_treated.layout import Blocks
+
+
+class Weights(NamedTuple):
+    """log W = `cells`[the subject's day] - `origin` - `risk` * `stabiliser`[group, time], up to `cap`.
+
+    `origin` and `risk` are [b, B], and `stabiliser` and `day` are [groups, runs, C].
+    """
+
+    cells: Array
+    origin: Array
+    risk: Array
+    stabiliser: Array
+    cap: Array
+    day: Array
+    tiles: Array
+
+    def _exp(self, cell: Array, origin: Array, stabiliser: Array, at_risk: Array) -> Array:
+        log = jnp.take(self.cells, cell, mode="clip") - origin - stabiliser
+        return jnp.exp(jnp.where(at_risk, jnp.minimum(log, self.cap), -jnp.inf))
+
+    def tile(self, blocks: Blocks, block: Array, run: Array) -> Array:
+        """W [B, C], which is 0 where a record is not at risk."""
+        width, group = self.day.shape[2], blocks.group[block]
+        steps = blocks.steps.at[block].get(mode="fill", fill_value=0)
+        return self._exp(
+            blocks.cell[block][:, None] + self.day[group, run],
+            _row(self.origin, block)[:, None],
+            _row(self.risk, block)[:, None] * self.stabiliser[group, run],
+            run * width + jnp.arange(width) < steps[:, None],
+        )
+
+    def at_exit(self, blocks: Blocks) -> Array:
+        """W [b, B] at each record's last time."""
+        place = (
+            blocks.group[:, None],
+            *jnp.divmod(jnp.maximum(blocks.steps - 1, 0), self.day.shape[2]),
+        )
+        stabiliser = self.risk * self.stabiliser[place]
+        return self._exp(blocks.cell + self.day[place], self.origin, stabiliser, blocks.steps > 0)
+
+
+def _row(values: Array, block: Array) -> Array:
+    # As a gather, its derivative is added in place; that of a slice copies the array for each tile.
+    return jnp.take(values, block[None], axis=0, mode="clip")[0]
+
+
+def risk_sums(weights: Weights, blocks: Blocks, values: Array) -> Array:
+    """[groups, runs, C, q] the sums of W times `values` [b, B, q] over those at risk."""
+
+    @jax.checkpoint
+    def part(block: Array, run: Array) -> Array:
+        return matmul(weights.tile(blocks, block, run).T, _row(values, block))
+
+    def add(total: Array, tile: Array) -> tuple[Array, None]:
+        return total.at[blocks.group[tile[0]], tile[1]].add(part(*tile), mode="clip"), None
+
+    return lax.scan(
+        add, jnp.zeros((*weights.day.shape, values.shape[2]), values.dtype), weights.tiles
+    )[0]
+
+
+def _exposure(weights: Weights, blocks: Blocks, hazard: Array) -> Array:
+    """[b, B] each record's sum of W times `hazard` [groups, runs, C]."""
+
+    def add(total: Array, tile: Array) -> tuple[Array, None]:
+        part = jnp.sum(weights.tile(blocks, *tile) * hazard[blocks.group[tile[0]], tile[1]], axis=1)
+        return total.at[tile[0]].add(part, mode="clip"), None
+
+    return lax.scan(add, jnp.zeros(blocks.steps.shape, hazard.dtype), weights.tiles)[0]
+
+
+def deaths(weights: Weights, blocks: Blocks, weight: Array) -> tuple[Array, Array]:
+    """The weights of the deaths by record [b, B], and their sums [groups, runs, C]."""
+    own, shape = weight * blocks.dies * weights.at_exit(blocks), weights.day.shape
+    total = jnp.zeros((shape[0], shape[1] * shape[2]), own.dtype)
+    return own, total.at[blocks.group[:, None], blocks.steps - 1].add(own).reshape(shape)
+
+
+def _score(params: Array, args: Any) -> tuple[Array, Any]:
+    """Minus the score (18), and the sums that it is made of."""
+    weights, blocks, weight = args
+    own, events = deaths(weights, blocks, weight)
+    risk = weight * jnp.exp(matmul(blocks.design, params))
+    columns = jnp.pad(blocks.design, ((0, 0), (0, 0), (1, 0)), constant_values=1)
+    sums = risk_sums(weights, blocks, risk[..., None] * columns)
+    mean = divide(sums[..., 1:], sums[..., :1])
+    observed = jnp.sum(own[..., None] * blocks.design, axis=(0, 1))
+    score = jnp.sum(events[..., None] * mean, axis=(0, 1, 2)) - observed
+    return score, (events, risk, sums[..., 0], mean, observed)
+
+
+def _derivatives(params: Array, args: Any) -> tuple[Array, Array, Array]:
+    weights, blocks, _ = args
+    score, (events, risk, total, mean, observed) = _score(params, args)
+    expected = risk * _exposure(weights, blocks, divide(events, total))
+    loss = jnp.sum(events * jnp.log(jnp.where(events > 0, total, 1))) - matmul(observed, params)
+    second = weighted_gram(blocks.design.reshape(-1, len(params)), expected.ravel())
+    return loss, score, second - weighted_gram(mean.reshape(-1, len(params)), events.ravel())
+
+
+def fit_free_survival(
+    weights: Weights, blocks: Blocks, weight: Array, start: Array | None
+) -> Solution:
+    """Solve (18), with Breslow's ties, for case weights [b, B]."""
+    return minimise(
+        lambda params, args: _derivatives(params, args)[0],
+        jnp.zeros(blocks.design.shape[2], weight.dtype) if start is None else start,
+        (weights, blocks, weight),
+        derivatives=_derivatives,
+        gradient=lambda params, args: _score(params, args)[0],
+    )

@@ -1,0 +1,1 @@
+"""The data and the models that several families share: propensity and censoring."""

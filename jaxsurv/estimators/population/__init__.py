@@ -1,0 +1,1 @@
+"""All that is judged against a life table."""

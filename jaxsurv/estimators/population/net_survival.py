@@ -1,0 +1,188 @@
+"""Survival and mortality against a life table, from sums over risk sets (Pavlič 2018).
+
+Sources: Pohar Perme, Stare and Estève (2012); Ederer et al. (1959, 1961); Sasieni and Brentnall
+(2017); Cronin and Feuer (2000); Grafféo et al. (2016).
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsurv.core.arrays import divide, matmul, namespace
+from jaxsurv.core.estimate import Estimate, Status, conclude
+from jaxsurv.core.life_table import Population
+from jaxsurv.core.linalg import independent_groups
+from jaxsurv.core.moving_sums import Timeline, moving_sums, timeline
+from jaxsurv.core.product_limit import survival_from_hazards
+from jaxsurv.core.recurrence import running_sum, shift
+from jaxsurv.core.risk_sets import event_sums, risk_sums
+
+
+class NetData(NamedTuple):
+    """n patients in G groups. Build it with `net_data`.
+
+    Attributes:
+        member: [n, G] group indicators.
+        standard: the same people in a standard population, for Sasieni-Brentnall weights; or None.
+    """
+
+    line: Timeline
+    population: Population
+    member: Array
+    standard: Population | None
+
+
+def net_data(
+    time: ArrayLike,
+    event: ArrayLike,
+    population: Population,
+    *,
+    at: ArrayLike,
+    group: ArrayLike | None = None,
+    groups: int = 1,
+    standard: Population | None = None,
+    nodes: Any = 48,
+) -> NetData:
+    """Prepare a `NetData`; `group` holds codes below `groups`, and `nodes` is as in `timeline`."""
+    xp, line = namespace(time, group), timeline(time, event, at, nodes)
+    codes = xp.zeros(len(line.sets.exit), int) if group is None else xp.asarray(group)
+    return NetData(line, population, codes[:, None] == xp.arange(groups), standard)
+
+
+class _Increments(NamedTuple):
+    """For each slot and group [m, G], under a method's weights.
+
+    Attributes:
+        at_risk: at the slot's time; `mean_at_risk` is the mean since the slot before.
+        deaths: their weights summed; `squares` has the squared weights.
+        expected: the population's cumulative hazard since the slot before.
+    """
+
+    at_risk: Array
+    mean_at_risk: Array
+    deaths: Array
+    squares: Array
+    expected: Array
+
+
+def _increments(data: NetData, weight: Array, inverse_weights: bool) -> _Increments:
+    line, by_group = data.line, data.member * weight[:, None]
+    cumulative = data.population.cumulative_hazard(line.nodes[:, None])
+    if not inverse_weights:
+        at_risk = mean = risk_sums(line.sets, by_group)
+        own, accrued = jnp.ones_like(weight), moving_sums(line, cumulative, by_group)
+        expected = divide(accrued.end - accrued.start, at_risk)
+    else:
+        standard = (
+            0 if data.standard is None else data.standard.cumulative_hazard(line.nodes[:, None])
+        )
+        factor = jnp.exp(cumulative - standard)
+        at_risk, start, own = moving_sums(line, factor, by_group)
+        mean = (at_risk + start) / 2
+        if data.standard is None:
+            # The weights grow at the population hazard, so its integral is their log ratio.
+            expected = jnp.log(jnp.where(at_risk > 0, divide(at_risk, start), 1))
+        else:
+            steps = jnp.diff(cumulative, axis=0) * (factor[1:] + factor[:-1]) / 2
+            accrued = moving_sums(line, jnp.pad(running_sum(steps), ((1, 0), (0, 0))), by_group)
+            expected = divide(accrued.end - accrued.start, jnp.where(at_risk > 0, mean, 0))
+    deaths = by_group * own[:, None]
+    return _Increments(
+        at_risk, mean, event_sums(line.sets, deaths), event_sums(line.sets, deaths**2), expected
+    )
+
+
+def _empty(data: NetData, weight: Array) -> dict[Status, Array]:
+    return {Status.EMPTY_GROUP: jnp.any(jnp.sum(data.member * weight[:, None], axis=0) <= 0)}
+
+
+def expected_survival(population: Population, member: Array, weight: Array, at: Array) -> Array:
+    """[T, G] the mean survival that the table gives each group, whatever their follow-up."""
+    by_group = member * weight[:, None]
+    return divide(
+        matmul(jnp.exp(-population.cumulative_hazard(at[:, None])), by_group), by_group.sum(axis=0)
+    )
+
+
+@dataclass(frozen=True)
+class NetSurvival:
+    """`estimator(net_data, weight)`: [T, G] by "pohar_perme", "ederer2" or "ederer1"."""
+
+    method: str = "pohar_perme"
+
+    def __call__(self, data: NetData, weight: Array) -> Estimate:
+        if self.method not in ("pohar_perme", "ederer1", "ederer2"):
+            raise ValueError(
+                f"method must be 'pohar_perme', 'ederer1' or 'ederer2', not {self.method!r}"
+            )
+        line, found = data.line, _increments(data, weight, self.method == "pohar_perme")
+        survival = survival_from_hazards(jnp.minimum(divide(found.deaths, found.at_risk), 1))
+        if self.method == "ederer1":
+            expected = expected_survival(data.population, data.member, weight, line.at)
+            value, curve = survival[line.at_slot] / expected, {}
+        else:
+            net = survival * jnp.exp(running_sum(found.expected))
+            value, curve = net[line.at_slot], {"time": line.sets.time, "net": net}
+        log_variance = running_sum(divide(found.squares, found.at_risk**2))
+        details = {**curve, "log_variance": log_variance}
+        return conclude(value, {}, details, _empty(data, weight))
+
+    def classic_covariance(self, data: NetData, weight: Array, estimate: Estimate) -> Array:
+        """From the optional variation of the cumulative excess hazard, sum of (w dN / Y)²."""
+        slot, value = data.line.at_slot, estimate.value
+        shared = estimate.details["log_variance"][jnp.minimum(slot, slot[:, None])]
+        return independent_groups((shared * value * value[:, None]).transpose(2, 0, 1))
+
+
+def crude_mortality(data: NetData, weight: Array) -> Estimate:
+    """[T, G, 2] the real-world probabilities of dying of the disease, and of other causes."""
+    found = _increments(data, weight, False)
+    survival = survival_from_hazards(divide(found.deaths, found.at_risk))
+    other = running_sum(shift(survival, 1) * found.expected)
+    curves = jnp.stack([1 - survival - other, other], axis=-1)
+    details = {"time": data.line.sets.time, "incidence": curves}
+    return conclude(curves[data.line.at_slot], {}, details, _empty(data, weight))
+
+
+@dataclass(frozen=True)
+class NetLogRank:
+    """`estimator(net_data, weight)`: observed less expected excess deaths in each of `groups`.
+
+    The data's groups are stratum by stratum, each with these `groups` in turn.
+    """
+
+    groups: int = 2
+
+    def __call__(self, data: NetData, weight: Array) -> Estimate:
+        found = _increments(data, weight, True)
+
+        def by_stratum(values: Array) -> Array:
+            return values.reshape(len(values), -1, self.groups)
+
+        def share(at_risk: Array) -> Array:
+            return divide(by_stratum(at_risk), by_stratum(at_risk).sum(axis=-1, keepdims=True))
+
+        def surplus(deaths: Array, at_risk: Array) -> Array:
+            total = by_stratum(deaths).sum(axis=-1, keepdims=True)
+            return jnp.sum(by_stratum(deaths) - share(at_risk) * total, axis=(0, 1))
+
+        mean = jnp.where(found.at_risk > 0, found.mean_at_risk, 0)
+        value = surplus(found.deaths, found.at_risk) - surplus(found.expected * mean, mean)
+        shares, squares = (
+            x.reshape(-1, self.groups) for x in (share(found.at_risk), found.squares)
+        )
+        cross = matmul(shares.T, squares)
+        spread = (
+            matmul(shares.T * squares.sum(axis=1), shares)
+            + jnp.diag(squares.sum(axis=0))
+            - cross
+            - cross.T
+        )
+        return conclude(value, {}, {"covariance": spread})
+
+    def classic_covariance(self, data: NetData, weight: Array, estimate: Estimate) -> Array:
+        """The covariance of Grafféo et al. (2016)."""
+        return estimate.details["covariance"]

@@ -1,0 +1,1 @@
+"""Regression: Cox, Fine-Gray, means and lifetime risk."""

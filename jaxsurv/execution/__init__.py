@@ -1,0 +1,1 @@
+"""Machinery only: compiling, batches, devices and clusters."""

@@ -1,0 +1,78 @@
+"""Run a job batch by batch, in bounded memory: on every core, every device, or a cluster."""
+
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurv.execution.jobs import Job, Runner
+from jaxsurv.execution.remote import run_remotely
+from jaxsurv.execution.streaming import chunks, in_order
+
+
+def progress_bar(total: int, label: str, progress: bool | None, done: int = 0) -> Any:
+    """A bar on standard error. With `progress=None` it shows on a terminal after two seconds."""
+    from tqdm import tqdm
+
+    return tqdm(
+        total=total,
+        initial=done,
+        desc=label,
+        unit="",
+        leave=False,
+        disable=None if progress is None else not progress,
+        delay=2 if progress is None else 0,
+    )
+
+
+def run_batches(
+    job: Job, batches: Iterable[Any], count: int, scheduler: Any = None
+) -> Iterator[Any]:
+    """The output of each of `count` batches of one shape, in order, as NumPy arrays."""
+    if not count:
+        return
+    if scheduler is not None:
+        yield from run_remotely(job, batches, scheduler, count)
+        return
+    stream = iter(batches)
+    first = next(stream)
+    runner = Runner(job, first)
+    pool = ThreadPoolExecutor(runner.threads)
+    try:
+        calls = chunks(chain([first], stream), runner.width)
+        for outputs in in_order(
+            lambda call: pool.submit(runner, call), calls, lambda: 4 * runner.threads
+        ):
+            yield from outputs
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def map_indices(
+    job: Job,
+    count: int,
+    *,
+    batch_size: int | None,
+    label: str,
+    progress: bool | None,
+    scheduler: Any,
+) -> Any:
+    """Stack the output of a job whose lanes are the indices 0 to `count` - 1."""
+    if count < 1 or (batch_size is not None and batch_size < 1):
+        raise ValueError(f"need a positive count and batch size, not {count} and {batch_size}")
+
+    def indices(size: int, first: int = 0) -> np.ndarray:
+        return np.minimum(np.arange(first, first + size, dtype="int32"), count - 1)
+
+    size = batch_size or job.batch_size(count, indices)
+    firsts = range(0, count, size)
+    outputs: list[Any] = []
+    with progress_bar(count, label, progress) as bar:
+        for output in run_batches(job, map(partial(indices, size), firsts), len(firsts), scheduler):
+            bar.update(min(size, count - size * len(outputs)))
+            outputs.append(output)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *outputs)

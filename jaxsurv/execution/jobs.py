@@ -1,0 +1,123 @@
+"""A function of many independent lanes, compiled for the devices of this machine."""
+
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxsurv.execution import devices
+from jaxsurv.execution.compiling import compiled
+
+_SHARED, _SPLIT = PartitionSpec(), PartitionSpec("lanes")
+
+# A batched LAPACK call waits for XLA's own threads, so two at once can wait for each other.
+_LAPACK_TURN = threading.Lock()
+_USES_LAPACK: "WeakKeyDictionary[Any, bool]" = WeakKeyDictionary()
+
+
+def _whole(function: Callable[..., Any], static: tuple[Any, ...], shared: Any, lanes: Any) -> Any:
+    return function(*static, *shared, lanes)
+
+
+def _sharded(
+    function: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh, shared: Any, lanes: Any
+) -> Any:
+    # Each device runs the program of a single device, so their number cannot change a result.
+    return jax.shard_map(
+        lambda shared, lanes: _whole(function, static, shared, lanes),
+        mesh=mesh,
+        in_specs=(_SHARED, _SPLIT),
+        out_specs=_SPLIT,
+        check_vma=False,
+    )(shared, lanes)
+
+
+@dataclass(frozen=True)
+class Job:
+    """The work `function(*static, *shared, lanes)`, for any number of batches of lanes.
+
+    A batch is a pytree of arrays with one entry for each lane: a replicate, or a data set. So is
+    the function's output. A job can be pickled, and carries its precision with it.
+
+    Attributes:
+        static: hashable arguments; compiled code is cached under them and the function.
+        shared: arrays that every lane reads.
+        rows: the size of one lane, which bounds the batches that run at once.
+        long_run: compile for speed, whatever time that takes.
+    """
+
+    function: Callable[..., Any]
+    static: tuple[Any, ...]
+    shared: tuple[Any, ...]
+    rows: int
+    long_run: bool = False
+    x64: bool = field(default_factory=lambda: jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+
+    @property
+    def jitted(self) -> Any:
+        """The function of `shared` and one batch, on one device."""
+        crowded = devices.thread_count(self.rows) == devices.core_count()
+        return compiled(
+            _whole, self.function, self.static, long_run=self.long_run, one_core=crowded
+        )
+
+    def batch_size(self, count: int, batch_of: Callable[[int], Any]) -> int:
+        """The default lanes in a batch; fewer if the compiler finds that a device cannot hold them."""
+        size = devices.default_batch_size(self.rows, count)
+        while size > 1 and devices.memory_limit():
+            usage = self.jitted.lower(self.shared, batch_of(size)).compile().memory_analysis()
+            needed = usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
+            if needed <= devices.memory_budget():
+                break
+            size = max(size * devices.memory_budget() // needed, 1)
+        return size
+
+
+class Runner:
+    """A job, compiled for batches shaped like `batch`. Any thread may call it.
+
+    Attributes:
+        width: the batches in one call, one for each device.
+        threads: how many calls are worth making at once.
+    """
+
+    def __init__(self, job: Job, batch: Any) -> None:
+        self._x64, self._lanes = job.x64, len(jax.tree.leaves(batch)[0])
+        with jax.enable_x64(job.x64):
+            jitted = job.jitted
+            lowered = jitted.lower(job.shared, batch)
+            if jitted not in _USES_LAPACK:
+                _USES_LAPACK[jitted] = "@lapack_" in lowered.as_text()
+            lapack = _USES_LAPACK[jitted]
+            self.width = 1 if lapack else jax.local_device_count()
+            placement = None
+            if self.width > 1:
+                mesh = Mesh(np.array(jax.local_devices()), ("lanes",))
+                placement = NamedSharding(mesh, _SHARED)
+            self._shared = jax.device_put(job.shared, placement)
+            if self.width > 1:
+                jitted = compiled(_sharded, job.function, job.static, mesh, long_run=job.long_run)
+                lowered = jitted.lower(self._shared, self._joined([batch]))
+            self._program = lowered.compile()
+        self._turn = _LAPACK_TURN if lapack else nullcontext()
+        alone = lapack or self.width > 1
+        self.threads = 1 if alone else devices.thread_count(job.rows * self._lanes)
+
+    def _joined(self, batches: Sequence[Any]) -> Any:
+        # Devices left over repeat the last batch, and their answers are dropped.
+        filled = [*batches, *[batches[-1]] * (self.width - len(batches))]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *filled)
+
+    def __call__(self, batches: Sequence[Any]) -> list[Any]:
+        """The output of each of up to `width` batches, as NumPy arrays."""
+        with jax.enable_x64(self._x64), self._turn:  # the setting is local to a thread
+            output = self._program(self._shared, self._joined(batches))
+            leaves, tree = jax.tree.flatten(output)
+            parts = [np.asarray(x).reshape(self.width, self._lanes, *x.shape[1:]) for x in leaves]
+        return [jax.tree.unflatten(tree, [part[i] for part in parts]) for i in range(len(batches))]

@@ -1,0 +1,105 @@
+"""Run the batches of a job on the workers of a Dask cluster."""
+
+import pickle
+import threading
+import time
+import uuid
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxsurv.execution.jobs import Job, Runner
+from jaxsurv.execution.streaming import chunks, in_order
+from jaxsurv.version import __version__
+
+# Batches in a task. A task costs the scheduler a few milliseconds, and a small batch takes about one.
+_TASK_BATCHES = 8
+_KEPT_RUNNERS = 2
+
+_runners: dict[str, Runner] = {}
+_compiling = threading.Lock()
+
+
+class SchedulerError(ConnectionError):
+    """The cluster cannot be used."""
+
+
+def _versions() -> str:
+    return f"jaxsurv {__version__} with JAX {jax.__version__}"
+
+
+def _work(name: str, versions: str, payload: bytes, batches: list[Any]) -> list[Any]:
+    """On a worker: compile the job if this is its first task here, and run the batches."""
+    if versions != _versions():
+        raise SchedulerError(f"A worker has {_versions()}, but this process has {versions}.")
+    with _compiling:
+        runner = _runners.pop(name, None) or Runner(pickle.loads(payload), batches[0])
+        _runners[name] = runner
+        for stale in list(_runners)[:-_KEPT_RUNNERS]:
+            del _runners[stale]
+    return [output for chunk in chunks(batches, runner.width) for output in runner(chunk)]
+
+
+@contextmanager
+def connected(scheduler: Any) -> Iterator[Any]:
+    """A client for `scheduler`: a Client, a cluster, an address, or the path of a scheduler file."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise SchedulerError("Dask is not installed. Install jaxsurv's extra 'dask'.") from None
+    if isinstance(scheduler, Client):
+        yield scheduler
+        return
+    where: dict[str, Any] = {"address": scheduler}
+    if isinstance(scheduler, str | Path) and "://" not in str(scheduler):
+        if not Path(scheduler).is_file():
+            raise SchedulerError(
+                f"There is no scheduler file {str(scheduler)!r}. An address begins with tcp:// or tls://."
+            )
+        where = {"scheduler_file": str(scheduler)}
+    elif not isinstance(scheduler, str) and not hasattr(scheduler, "scheduler_address"):
+        raise SchedulerError(f"{scheduler!r} is not a Dask client, cluster, address or file.")
+    try:
+        client = Client(**where, set_as_default=False)
+    except (OSError, ValueError, KeyError) as error:
+        raise SchedulerError(f"No Dask scheduler answers at {scheduler}: {error}") from None
+    with client:
+        yield client
+
+
+def run_remotely(job: Job, batches: Iterable[Any], scheduler: Any, count: int) -> Iterator[Any]:
+    """The outputs of about `count` `batches` in order. The work of a lost worker is done again."""
+    import cloudpickle
+
+    with connected(scheduler) as client:
+        name = f"jaxsurv-{uuid.uuid4().hex}"
+        with warnings.catch_warnings():
+            # Scattered data die with their worker. As a task, the scheduler can hand them out again.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            payload = client.submit(bytes, cloudpickle.dumps(job), key=name)
+        checked, threads = 0.0, 1
+
+        def capacity() -> int:
+            """The workers' threads, of which there may be more as a queue lets them start."""
+            nonlocal checked, threads
+            if not checked or time.monotonic() > checked + 2:
+                checked, threads = time.monotonic(), max(sum(client.nthreads().values()), 1)
+            return threads
+
+        def tasks() -> Iterator[list[Any]]:
+            stream = iter(batches)
+            while task := list(islice(stream, min(-(-count // capacity()), _TASK_BATCHES))):
+                yield task
+
+        yield from chain.from_iterable(
+            in_order(
+                lambda task: client.submit(_work, name, _versions(), payload, task, pure=False),
+                tasks(),
+                lambda: 4 * capacity(),
+            )
+        )

@@ -1,0 +1,98 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxsurv
+from jaxsurv.execution import devices
+from jaxsurv.execution.jobs import Job, Runner
+from jaxsurv.inference import bootstrap
+from jaxsurv.simulation import run_study
+from tests.simulation.toy import STUDY
+
+ROOT = Path(__file__).parents[2]
+
+
+def results():
+    """Counts that leave devices idle in the last round, and the last batch part full."""
+    model = {"time": "rfstime", "event": "status", "exposure": "hormon", "confounders": "age + er"}
+    fit = jaxsurv.rmst(
+        jaxsurv.load_dataset("gbsg"), **model, tau=1826, replicates=103, batch_size=10
+    )
+    study = run_study(STUDY, replicates=23, batch_size=7).estimates()
+    return {
+        "bootstrap": fit.diagnostics["replicates"].to_numpy(),
+        "study": study[["estimate", "std_error"]].to_numpy(),
+        "width": Runner(Job(jnp.negative, (), (), 1), np.ones(3)).width,
+    }
+
+
+def test_four_devices_give_the_results_of_one(tmp_path):
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
+    code = (
+        "import numpy, sys; from tests.inference.test_devices import results;"
+        "numpy.savez(sys.argv[1], **results())"
+    )
+    subprocess.run(
+        [sys.executable, "-c", code, tmp_path / "four.npz"],
+        env=os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"},
+        cwd=ROOT,
+        check=True,
+    )
+    four, one = np.load(tmp_path / "four.npz"), results()
+    assert (four["width"], one["bootstrap"].shape) == (4, (103, 4))
+    assert_allclose(four["bootstrap"], one["bootstrap"], rtol=1e-12)
+    assert_allclose(four["study"], one["study"], rtol=1e-12)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Make the CPU pass for a device with so many bytes."""
+
+    def having(size):
+        monkeypatch.setattr(devices, "on_cpu", lambda: False)
+        monkeypatch.setattr(devices, "memory_limit", lambda: size)
+
+    return having
+
+
+def test_batch_sizes_follow_the_memory_of_the_device(accelerator):
+    sizes = []
+    for gigabytes in (8, 80):
+        accelerator(gigabytes * 2**30)
+        sizes.append(devices.default_batch_size(2**20, 1000))
+    assert sizes == [8, 80]
+    assert devices.default_batch_size(686, 1000) == 1000
+    assert devices.default_batch_size(10**9, 1000) == 1
+
+
+def test_a_batch_shrinks_until_the_compiler_says_that_it_fits(accelerator):
+    def hungry(x, lanes):
+        return jnp.sort(jnp.sin(lanes[:, None, None] * x * x[:, None])).sum(axis=(1, 2))
+
+    accelerator(2**24)
+    job = Job(hungry, (), (np.arange(256.0),), 256)
+    assert devices.default_batch_size(256, 1000) == 64
+    # One lane sorts 256² doubles, so 16 of them would be all of the budget.
+    assert 4 <= job.batch_size(1000, np.ones) < 16
+
+
+def test_an_accelerator_batch_gives_the_same_replicates(accelerator):
+    def mean(y, weight):
+        return jnp.sum(y * weight) / jnp.sum(weight)
+
+    given = (mean, np.arange(50.0), np.ones(50))
+    expected = bootstrap(*given, replicates=300).values
+    accelerator(2**30)
+    assert_array_equal(bootstrap(*given, replicates=300).values, expected)
+
+
+def test_programs_that_call_lapack_run_one_at_a_time():
+    for function, expected in ((jnp.linalg.inv, 1), (jax.vmap(jnp.diag), devices.thread_count(1))):
+        assert Runner(Job(function, (), (), 1), np.ones((5, 2, 2))).threads == expected
