@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsurv.core.arrays import bucket
 from jaxsurv.core.risk_sets import sort_order
@@ -74,7 +75,13 @@ class Sample:
         """Have `pad` line values up with all the rows of the user's data, used or not."""
         return replace(self, places=np.flatnonzero(self.used))
 
-    def pad(self, values: Any, fill: Any = None) -> Any:
+    @overload
+    def pad(self, values: np.ndarray, fill: float | None = None) -> np.ndarray: ...
+
+    @overload
+    def pad(self, values: None, fill: float | None = None) -> None: ...
+
+    def pad(self, values: np.ndarray | None, fill: float | None = None) -> np.ndarray | None:
         """Lengthen `values` [n, ...] to a size that similar data share, so they share compiled code.
 
         The new rows hold `fill`, or copy the last row. They have weight 0. None stays None.
@@ -93,7 +100,7 @@ class Sample:
         padded[len(self) :] = padded[len(self) - 1] if fill is None else fill
         return padded
 
-    def unpad(self, values: Any) -> np.ndarray:
+    def unpad(self, values: np.ndarray | Array) -> np.ndarray:
         """Undo `pad`."""
         if self.order is None:
             return np.asarray(values)[: len(self)]
@@ -111,7 +118,7 @@ class Sample:
         return np.stack([np.bincount(cluster, row) for row in rows])
 
 
-def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+def as_frame(data: object, argument: str = "data") -> pd.DataFrame:
     """The user's table as a DataFrame with at least one row."""
     if isinstance(data, str | Path):
         data = read_table(data, strict=False)
@@ -137,12 +144,12 @@ def _from_arrow(table: Any) -> Any:
 
 
 def select(
-    data: Any,
-    columns: Mapping[str, Any],
+    data: object,
+    columns: Mapping[str, object],
     formulas: Sequence[Formula | None] = (),
     *,
-    weights: Any = None,
-    cluster: Any = None,
+    weights: str | None = None,
+    cluster: str | None = None,
     missing: str = "drop",
 ) -> Sample:
     """Keep the rows that are complete in the columns used, and have positive weight.
@@ -179,10 +186,16 @@ def select(
             left_out["zero weight"] = int(np.sum(weight == 0))
             used[used] = weight > 0
             frame, weight = frame[weight > 0], weight[weight > 0]
-    codes = None if cluster is None else levels(frame[cluster]).codes
-    if codes is not None and not codes.any():
-        raise InputError(f"Column {cluster!r} holds one cluster; a variance needs several.")
+    codes = None if cluster is None else cluster_codes(frame[cluster])
     return Sample(frame, used, weight, codes, left_out)
+
+
+def cluster_codes(column: pd.Series) -> np.ndarray:
+    """[n] each row's cluster."""
+    codes = levels(column).codes
+    if not codes.any():
+        raise InputError(f"Column {column.name!r} holds one cluster; a variance needs several.")
+    return codes
 
 
 def _complete_rows(frame: pd.DataFrame, missing: str) -> np.ndarray:
@@ -208,7 +221,7 @@ def _complete_rows(frame: pd.DataFrame, missing: str) -> np.ndarray:
 
 
 def follow_up(
-    frame: pd.DataFrame, time: Any, entry: Any, at: Any = ()
+    frame: pd.DataFrame, time: str, entry: str | None, at: Sequence[float] | np.ndarray = ()
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
     """Exit times, entry times and the horizons `at`, with near ties among all of them merged."""
     remedy = "Times count from the start of follow-up; correct or remove those rows."
@@ -228,7 +241,7 @@ def follow_up(
 
 
 def from_index_age(
-    sample: Sample, time: Any, entry: Any, index_age: float, at: np.ndarray
+    sample: Sample, time: str, entry: str | None, index_age: float, at: np.ndarray
 ) -> tuple[Sample, np.ndarray, np.ndarray, np.ndarray]:
     """The rows seen between `index_age` and the last of `at`, their exits and entries, and `at`."""
     if at[0] <= index_age:

@@ -1,7 +1,7 @@
 """Cumulative incidence, time lost and lifetime risk under competing risks."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from collections.abc import Mapping
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,18 +10,22 @@ from jaxsurv.analysis.contrasts.comparison import (
     Comparison,
     WeightingOptions,
     comparison,
-    sample_sentence,
+    curve_times,
 )
 from jaxsurv.analysis.contrasts.weighting import weight_diagnostics
+from jaxsurv.analysis.pipeline.calling import analysis
 from jaxsurv.analysis.pipeline.fitting import fit
-from jaxsurv.analysis.pipeline.options import analysis
+from jaxsurv.analysis.pipeline.rows import (
+    Horizon,
+)
 from jaxsurv.analysis.pipeline.summary import IDENTITY, RISK, replicate_table, summarise
+from jaxsurv.arguments import Column, Numbers, Terms
 from jaxsurv.data.times import one_time, requested_times
 from jaxsurv.errors import plain
 from jaxsurv.estimators.contrasts.aalen_johansen import AalenJohansen
 from jaxsurv.results.plots.competing import StackedPlot
 from jaxsurv.results.plots.curves import AtRisk, CurvePlot
-from jaxsurv.results.result import Result
+from jaxsurv.results.result import Plot, Result
 
 _SUBJECTS = {
     "incidence": "Cumulative incidence of {cause}",
@@ -34,11 +38,11 @@ _SUBJECTS = {
 def cumulative_incidence(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    exposure: str | None = None,
-    confounders: str | Sequence[str] | None = None,
-    at: float | Sequence[float] | None = None,
+    time: Column,
+    event: Column,
+    exposure: Column | None = None,
+    confounders: Terms | None = None,
+    at: Numbers | None = None,
     band: bool = False,
     **options: Unpack[WeightingOptions],
 ) -> Result:
@@ -51,14 +55,16 @@ def cumulative_incidence(
         The terms `incidence`, `difference` and `ratio`, by `group`, `cause` and `time`. If `cause`
         is given the summary has that one alone, and the diagnostic "causes" has them all.
     """
-    times = None if at is None else requested_times(at, "at", zero=True)
-    columns: dict[str, Any] = {
-        "time": time,
-        "event": event,
-        "exposure": exposure,
-        "confounders": confounders,
-    }
-    study = comparison(data, **columns, at=times, at_argument="at", options=options, competing=True)
+    study = comparison(
+        data,
+        options,
+        time=time,
+        event=event,
+        exposure=exposure,
+        confounders=confounders,
+        horizon=curve_times(at),
+        coding="each_cause",
+    )
     return _result(study, "incidence", 0, band)
 
 
@@ -66,11 +72,11 @@ def cumulative_incidence(
 def rmtl(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    tau: float | Sequence[float],
-    exposure: str | None = None,
-    confounders: str | Sequence[str] | None = None,
+    time: Column,
+    event: Column,
+    tau: Numbers,
+    exposure: Column | None = None,
+    confounders: Terms | None = None,
     **options: Unpack[WeightingOptions],
 ) -> Result:
     """Restricted mean time lost to each cause: the area under its cumulative incidence up to `tau`.
@@ -78,14 +84,15 @@ def rmtl(
     The arguments and the result are as in `cumulative_incidence`, with the term `rmtl`.
     """
     times = requested_times(tau, "tau")
-    columns: dict[str, Any] = {
-        "time": time,
-        "event": event,
-        "exposure": exposure,
-        "confounders": confounders,
-    }
     study = comparison(
-        data, **columns, at=times, at_argument="tau", options=options, competing=True
+        data,
+        options,
+        time=time,
+        event=event,
+        exposure=exposure,
+        confounders=confounders,
+        horizon=Horizon("tau", times),
+        coding="each_cause",
     )
     return _result(study, "rmtl", 0, False)
 
@@ -94,12 +101,12 @@ def rmtl(
 def lifetime_risk(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
+    time: Column,
+    event: Column,
     index_age: float,
-    tau: float | Sequence[float],
-    exposure: str | None = None,
-    confounders: str | Sequence[str] | None = None,
+    tau: Numbers,
+    exposure: Column | None = None,
+    confounders: Terms | None = None,
     **options: Unpack[WeightingOptions],
 ) -> Result:
     """The risk of each cause by age `tau`, for someone free of all of them at `index_age`.
@@ -107,28 +114,28 @@ def lifetime_risk(
     `time` is the age at exit and `entry` the age at entry; without `entry`, everyone is followed
     from `index_age`. Rows that end by then, or begin at `tau` or later, are counted and left out.
     Otherwise this is `cumulative_incidence`, with the term `lifetime_risk`.
+
+    Args:
+        index_age: the age from which the risk counts.
+        tau: the age up to which it counts, or several.
     """
     origin, times = one_time(index_age, "index_age", zero=True), requested_times(tau, "tau")
-    columns: dict[str, Any] = {
-        "time": time,
-        "event": event,
-        "exposure": exposure,
-        "confounders": confounders,
-    }
     study = comparison(
         data,
-        **columns,
-        at=times,
-        at_argument="tau",
-        options=options,
-        competing=True,
+        options,
+        time=time,
+        event=event,
+        exposure=exposure,
+        confounders=confounders,
+        horizon=Horizon("tau", times),
+        coding="each_cause",
         index_age=origin,
     )
     return _result(study, "lifetime_risk", origin, False)
 
 
 def _result(study: Comparison, term: str, origin: float, band: bool) -> Result:
-    groups, sample, causes = study.groups, study.sample, study.causes or []
+    groups, sample, causes = study.groups, study.sample, study.causes
     estimator = AalenJohansen("rmtl" if term == "rmtl" else "incidence", study.weighting)
     fitted = fit(
         estimator,
@@ -162,7 +169,7 @@ def _result(study: Comparison, term: str, origin: float, band: bool) -> Result:
     return Result(
         shown,
         f"{subject}{study.by}, by the Aalen-Johansen estimator, {study.adjustment()}.",
-        f"{sample_sentence(sample, study.event)} {fitted.note}",
+        f"{study.sentence()} {fitted.note}",
         "Aalen and Johansen (1978); Conner (2021), "
         + ("section 5.2" if term == "lifetime_risk" else "chapter 4"),
         {
@@ -178,9 +185,9 @@ def _result(study: Comparison, term: str, origin: float, band: bool) -> Result:
 
 
 def _curves(
-    study: Comparison, details: Mapping[str, Any], term: str, origin: float
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    groups, causes = study.groups, study.causes or []
+    study: Comparison, details: Mapping[str, np.ndarray], term: str, origin: float
+) -> tuple[pd.DataFrame, dict[str, Plot]]:
+    groups, causes = study.groups, study.causes
     keep = np.diff(details["time"], prepend=-1) > 0
     time = np.append(origin, details["time"][keep])
     incidence = np.concatenate(

@@ -1,32 +1,34 @@
 """The hazard as a function of a continuous exposure, and the exposure at which it is least."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Annotated, Literal, Unpack
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 import jaxsurv.estimators.contrasts.dose_response as model
-from jaxsurv.analysis.contrasts.comparison import refuse_reuse, sample_counts, sample_sentence
 from jaxsurv.analysis.contrasts.weighting import truncation
+from jaxsurv.analysis.pipeline.calling import analysis
 from jaxsurv.analysis.pipeline.coefficients import coefficient_table
 from jaxsurv.analysis.pipeline.fitting import Fitted, fit
-from jaxsurv.analysis.pipeline.options import Shared, analysis, check_level, settings, whole_number
+from jaxsurv.analysis.pipeline.options import Shared, check_level, settings, whole_number
+from jaxsurv.analysis.pipeline.rows import (
+    checked_rows,
+)
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
-from jaxsurv.core.cox import TIES
+from jaxsurv.arguments import Column, Form, Numbers, Terms, Ties
 from jaxsurv.core.risk_sets import risk_sets
 from jaxsurv.core.splines import knot_quantiles, restricted_cubic
 from jaxsurv.data.columns import numbers
-from jaxsurv.data.events import event_indicator
-from jaxsurv.data.formulas.design import Design, design
+from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.formulas.formula import formula
-from jaxsurv.data.sample import Sample, follow_up
-from jaxsurv.errors import InputError, choice, warn
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import InputError, warn
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.plots.weights import BalancePlot, HistogramPlot
-from jaxsurv.results.result import Result
+from jaxsurv.results.result import Plot, Result
 
 _GRID = 201
 
@@ -35,17 +37,17 @@ _GRID = 201
 def dose_response(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    exposure: str,
-    confounders: str | Sequence[str] | None = None,
-    basis: str = "fractional_polynomial",
-    powers: Sequence[float] | None = None,
-    knots: int | Sequence[float] | None = None,
-    truncate: float | tuple[float, float] | None = None,
-    within: tuple[float, float] | None = None,
+    time: Column,
+    event: Column,
+    exposure: Column,
+    confounders: Terms | None = None,
+    basis: Literal["fractional_polynomial", "spline"] = "fractional_polynomial",
+    powers: Numbers | None = None,
+    knots: Annotated[int | Sequence[float], Form.COUNT_OR_WORD] | None = None,
+    truncate: Numbers | None = None,
+    within: Numbers | None = None,
     alpha: float = 0.05,
-    ties: str = "efron",
+    ties: Ties = "efron",
     **options: Unpack[Shared],
 ) -> Result:
     """The marginal structural Cox model of a continuous exposure (Nguyen 2023, chapter 3).
@@ -70,27 +72,22 @@ def dose_response(
         diagnostic "curve" has the log hazard ratio to the median exposure, with its limits.
     """
     chosen, adjusted = settings(options, variance="bootstrap"), formula("confounders", confounders)
-    spline = choice("basis", basis, ("fractional_polynomial", "spline")) == "spline"
+    spline = basis == "spline"
     if (powers if spline else knots) is not None:
         raise InputError(
             "`powers` go with a fractional polynomial, and `knots` with `basis='spline'`."
         )
-    sample = chosen.select(data, {"time": time, "event": event, "exposure": exposure}, [adjusted])
-    frame = sample.frame
-    if adjusted:
-        refuse_reuse(adjusted, frame, {"exposure": exposure, "time": time, "event": event})
-    exits, entries, _ = follow_up(frame, time, chosen.entry)
-    events, dose = (
-        event_indicator(frame[event], chosen.cause, chosen.censored),
-        numbers(frame[exposure]),
+    rows = checked_rows(
+        data, chosen, time=time, event=event, columns={"exposure": exposure}, formulas=[adjusted]
     )
+    dose = numbers(rows.frame[exposure])
     if len(np.unique(dose)) < 6:
         raise InputError(
             f"Column {exposure!r} has fewer than six values. Compare them as groups with rmst or cox."
         )
     grid = np.linspace(*_range(dose, within), _GRID)
-    columns = None if adjusted is None else design(adjusted, frame)
-    sample = sample.sorted_by(exits)
+    columns = rows.design_if_given("confounders")
+    sample = rows.sample.sorted_by(rows.time)
     pad = sample.pad
     families, names = (
         _splines(pad(dose), grid, dose, knots, exposure)
@@ -98,7 +95,7 @@ def dose_response(
         else _polynomials(pad(dose), grid, powers, exposure)
     )
 
-    sets = risk_sets(pad(exits), pad(events, 0), entry=pad(entries))
+    sets = risk_sets(pad(rows.time), pad(rows.event, 0), entry=pad(rows.entry))
     standardised = (dose - dose.mean()) / dose.std()
     arrays = model.DoseData(
         sets,
@@ -111,9 +108,7 @@ def dose_response(
     # Deviances count rows, so case weights are scaled to average 1.
     sample = replace(sample, weight=sample.weight / sample.weight.mean())
     rule = "aic" if spline or powers is not None else "closed"
-    estimator = model.DoseResponse(
-        rule, choice("ties", ties, TIES), truncation(truncate), check_level(alpha, "alpha")
-    )
+    estimator = model.DoseResponse(rule, ties, truncation(truncate), check_level(alpha, "alpha"))
     fitted = fit(estimator, arrays, sample, chosen)
     details, index = fitted.output.details, int(fitted.output.details["chosen"])
     optimum = [Rows({"term": "optimum"}, np.array([0]))]
@@ -155,7 +150,7 @@ def dose_response(
     curve = _curve(fitted, grid, float(np.median(dose)))
     balancing = sample.unpad(details["weight"])
     tables, plots = _weights(sample, dose, balancing, columns)
-    mark: Any = (
+    mark = (
         f"Least hazard at {fitted.value[0]:.4g}",
         *table.iloc[0][["estimate", "conf_low", "conf_high"]],
     )
@@ -163,10 +158,10 @@ def dose_response(
         pd.concat([table, coefficients], ignore_index=True),
         f"The {exposure} of least hazard, from a Cox model of {' and '.join(names[index])}, "
         + (f"weighted for {adjusted.text}." if adjusted else "not adjusted for confounders."),
-        f"{sample_sentence(sample, events)} {fitted.note}",
+        f"{rows.sentence()} {fitted.note}",
         "Nguyen (2023), chapter 3; Royston and Altman (1994)",
         {
-            "sample": sample_counts(sample, events),
+            "sample": rows.counts(),
             "curve": curve,
             **_selection(details, names),
             **tables,
@@ -189,7 +184,7 @@ def dose_response(
     )
 
 
-def _range(dose: np.ndarray, within: Any) -> tuple[float, float]:
+def _range(dose: np.ndarray, within: Numbers | None) -> tuple[float, float]:
     limits = (
         np.array([dose.min(), dose.max()])
         if within is None
@@ -203,8 +198,8 @@ def _range(dose: np.ndarray, within: Any) -> tuple[float, float]:
 
 
 def _polynomials(
-    dose: np.ndarray, grid: np.ndarray, powers: Any, name: Any
-) -> tuple[Any, list[list[str]]]:
+    dose: np.ndarray, grid: np.ndarray, powers: Numbers | None, name: str
+) -> tuple[tuple[model.Family, ...], list[list[str]]]:
     shift = 0.0
     if dose.min() <= 0:
         shift = max(np.diff(np.unique(dose)).min(), 0.02 * np.ptp(dose)) - dose.min()
@@ -242,8 +237,12 @@ def _polynomials(
 
 
 def _splines(
-    padded: np.ndarray, grid: np.ndarray, dose: np.ndarray, knots: Any, name: Any
-) -> tuple[Any, list[list[str]]]:
+    padded: np.ndarray,
+    grid: np.ndarray,
+    dose: np.ndarray,
+    knots: int | Sequence[float] | None,
+    name: str,
+) -> tuple[tuple[model.Family, ...], list[list[str]]]:
     counts = (
         (3, 4, 5)
         if knots is None
@@ -285,7 +284,9 @@ def _curve(fitted: Fitted, grid: np.ndarray, median: float) -> pd.DataFrame:
     ).drop(columns="p_value")
 
 
-def _selection(details: dict[str, Any], names: list[list[str]]) -> dict[str, pd.DataFrame]:
+def _selection(
+    details: Mapping[str, np.ndarray], names: list[list[str]]
+) -> dict[str, pd.DataFrame]:
     models = pd.DataFrame(
         {
             "terms": [" + ".join(each) for each in names],
@@ -310,7 +311,7 @@ def _selection(details: dict[str, Any], names: list[list[str]]) -> dict[str, pd.
 
 def _weights(
     sample: Sample, dose: np.ndarray, balancing: np.ndarray, columns: Design | None
-) -> tuple[dict[str, Any], dict[str, Any]]:
+) -> tuple[dict[str, pd.DataFrame], dict[str, Plot]]:
     if columns is None:
         return {}, {}
     final, both = sample.weight * balancing, np.column_stack([dose, columns.raw])
@@ -335,7 +336,7 @@ def _weights(
             }
         ]
     )
-    plots = {
+    plots: dict[str, Plot] = {
         "balance": BalancePlot(balance.copy, "Absolute correlation with the exposure"),
         "weights": HistogramPlot(final, np.zeros(len(final)), ["All"], "Weights", "Weight"),
     }

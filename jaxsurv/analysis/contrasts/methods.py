@@ -1,19 +1,20 @@
 """The ways to adjust a survival curve: what each needs, and the estimator and data that it gets."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from jaxsurv.analysis.contrasts.comparison import Comparison, WeightingOptions
 from jaxsurv.analysis.pipeline.censoring import censoring_failure, prepare_follow_up
 from jaxsurv.analysis.pipeline.fitting import Explanation
+from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.options import keyword_set, whole_number
-from jaxsurv.core.cox import TIES
+from jaxsurv.arguments import Columns, Terms, Ties
+from jaxsurv.core.protocols import Estimator
 from jaxsurv.core.solver import Solution
-from jaxsurv.data.formulas.design import Design
-from jaxsurv.errors import InputError, choice, listing
+from jaxsurv.errors import InputError, listing
 from jaxsurv.estimators.contrasts.direct_regression import DirectRegression
 from jaxsurv.estimators.contrasts.doubly_robust import DoublyRobust
 from jaxsurv.estimators.contrasts.g_computation import GComputation
@@ -21,9 +22,6 @@ from jaxsurv.estimators.contrasts.ipw_cox import IpwCox
 from jaxsurv.estimators.contrasts.ipw_km import IpwKaplanMeier
 from jaxsurv.estimators.contrasts.pooled_logistic import PooledLogistic
 from jaxsurv.estimators.nuisance.cohort import Cohort, Target
-
-# The doubly robust correction visits every pair of row and event time.
-MAX_DOUBLY_ROBUST_PAIRS = 10**10
 
 
 @keyword_set
@@ -41,172 +39,181 @@ class MethodOptions(WeightingOptions, total=False):
     knots: how many knots its spline in time has, 4.
     """
 
-    outcome_covariates: str | Sequence[str] | None
-    outcome_model: str
-    censoring_strata: str | Sequence[str] | None
-    censoring_covariates: str | Sequence[str] | None
-    ties: str
+    outcome_covariates: Terms | None
+    outcome_model: OutcomeModel
+    censoring_strata: Columns | None
+    censoring_covariates: Terms | None
+    ties: Ties
     intervals: int
     knots: int
 
 
 @dataclass(frozen=True)
-class Method:
-    """A method's estimator, its name in a sentence, its source, and the arguments that it takes."""
+class Request:
+    """What a method is asked for: the checked options, with their defaults filled in.
 
-    estimator: Callable[..., Any]
-    phrase: str
-    source: str
-    arguments: str
+    `outcome_model` and `censoring_strata` are None where the default is each method's own.
+    """
 
-    def takes(self, argument: str) -> bool:
-        """Whether `argument` is one of the method's."""
-        return argument in self.arguments.split()
+    target: Target
+    weighting: Weighting
+    outcome_model: OutcomeModel | None
+    censoring_strata: list[str] | None
+    ties: Ties
+    intervals: int
+    knots: int
+
+    @classmethod
+    def of(cls, target: Target, study: Comparison, options: MethodOptions) -> "Request":
+        """Check the user's `options`."""
+        strata = options.get("censoring_strata")
+        return cls(
+            target,
+            study.weighting,
+            options.get("outcome_model"),
+            None if strata is None else as_list(strata),
+            options.get("ties", "efron"),
+            whole_number("intervals", options.get("intervals", 100), 10, 10_000),
+            whole_number("knots", options.get("knots", 4), 3, 10),
+        )
 
 
-_WEIGHTS = "propensity truncate stabilise"
-_OUTCOME = "outcome_covariates outcome_model"
+@dataclass(frozen=True, kw_only=True)
+class Adjustment(Method):
+    """A method, with its estimator and what that needs.
+
+    Attributes:
+        follow_up: whether it needs each row's own follow-up, and if so within which censoring
+            strata by default.
+        steps: whether its curves are step functions of the event times.
+        most_pairs: the most pairs of row and event time that it can visit.
+    """
+
+    estimator: Callable[[Request], Estimator]
+    follow_up: Literal["pooled", "by_group"] | None = None
+    steps: bool = True
+    most_pairs: float = np.inf
+
+
+_WEIGHTS = ("propensity", "truncate", "stabilise")
+_OUTCOME = ("outcome_covariates", "outcome_model")
 METHODS = {
-    "ipw_km": Method(
-        IpwKaplanMeier,
+    "ipw_km": Adjustment(
         "Kaplan-Meier curves",
         "Xie and Liu (2005); Conner (2021), chapter 2",
-        f"{_WEIGHTS} entry",
+        (*_WEIGHTS, "entry"),
+        estimator=lambda x: IpwKaplanMeier(x.target, x.weighting),
     ),
-    "ipw_cox": Method(
-        IpwCox,
+    "ipw_cox": Adjustment(
         "a Cox model stratified by group",
         "Cole and Hernán (2004); Lee (2023), section 3.2.2.1",
-        f"{_WEIGHTS} entry ties",
+        (*_WEIGHTS, "entry", "ties"),
+        estimator=lambda x: IpwCox(x.target, x.weighting, x.ties),
     ),
-    "pooled_logistic": Method(
-        PooledLogistic,
+    "pooled_logistic": Adjustment(
         "a pooled logistic model of the hazard",
         "Hernán (2010); Lee (2023), appendix A.4",
-        f"{_WEIGHTS} entry outcome_model intervals knots",
+        (*_WEIGHTS, "entry", "outcome_model", "intervals", "knots"),
+        estimator=lambda x: PooledLogistic(
+            x.target, x.weighting, x.outcome_model or "by_group", x.intervals, x.knots
+        ),
+        follow_up="pooled",
+        steps=False,
     ),
-    "g_computation": Method(
-        GComputation,
+    "g_computation": Adjustment(
         "G-computation with a Cox model",
         "Chatton et al. (2022); Lee (2023), section 3.2.3",
-        f"{_OUTCOME} entry ties",
+        (*_OUTCOME, "entry", "ties"),
+        estimator=lambda x: GComputation(
+            x.target, x.weighting, x.outcome_model or "pooled", x.ties
+        ),
     ),
-    "doubly_robust": Method(
-        DoublyRobust,
+    "doubly_robust": Adjustment(
         "doubly robust augmented weighting",
         "Robins and Rotnitzky (1992)",
-        f"{_WEIGHTS} {_OUTCOME} censoring_covariates ties",
+        (*_WEIGHTS, *_OUTCOME, "censoring_covariates", "ties"),
+        estimator=lambda x: DoublyRobust(
+            x.target, x.weighting, x.outcome_model or "pooled", x.ties
+        ),
+        follow_up="by_group",
+        most_pairs=10**10,
     ),
-    "pseudo": Method(
-        DirectRegression,
+    "pseudo": Adjustment(
         "a linear model of pseudo-values",
         "Andersen, Hansen and Klein (2004); Lee (2023), section 3.2.1.1",
-        f"{_OUTCOME} censoring_strata",
+        (*_OUTCOME, "censoring_strata"),
+        estimator=lambda x: DirectRegression(
+            x.target, "pseudo", x.weighting, x.outcome_model or "pooled"
+        ),
+        follow_up="pooled",
+        steps=False,
     ),
-    "ipcw": Method(
-        DirectRegression,
+    "ipcw": Adjustment(
         "a censoring-weighted linear model",
         "Tian, Zhao and Wei (2014); Lee (2023), section 3.2.1.2",
-        f"{_OUTCOME} censoring_strata censoring_covariates ties",
+        (*_OUTCOME, "censoring_strata", "censoring_covariates", "ties"),
+        estimator=lambda x: DirectRegression(
+            x.target, "ipcw", x.weighting, x.outcome_model or "pooled", x.ties
+        ),
+        follow_up="by_group",
+        steps=False,
     ),
 }
-_SPECIFIC = sorted({name for method in METHODS.values() for name in method.arguments.split()})
-
-
-def chosen_methods(method: Any, options: Mapping[str, Any]) -> list[str]:
-    """The methods to run. An argument that none of them would use is refused, not ignored."""
-    given = [name for name in _SPECIFIC if options.get(name) is not None]
-    wanted = [method] if isinstance(method, str) else list(method)
-    if wanted == ["all"]:
-        wanted = [name for name in METHODS if "entry" not in given or METHODS[name].takes("entry")]
-    names = [choice("method", name, METHODS) for name in dict.fromkeys(wanted or [""])]
-    for argument in given:
-        users = [name for name in METHODS if METHODS[name].takes(argument)]
-        refusing = [name for name in names if name not in users]
-        if refusing == names or (refusing and argument == "entry"):
-            raise InputError(
-                f"`method={refusing[0]!r}` does not use `{argument}`; the methods that do are "
-                f"{listing(users)}."
-            )
-    return names
+CAPABILITIES = Capabilities(METHODS, essential=["entry"])
 
 
 def prepare(
-    name: str, target: Target, study: Comparison, options: Mapping[str, Any]
-) -> tuple[Any, Cohort, dict[str, Explanation]]:
+    name: str, request: Request, study: Comparison
+) -> tuple[Estimator, Cohort, dict[str, Explanation]]:
     """A method's estimator, its data, and what to say if one of its models fails."""
-    method = METHODS[name]
-    given = {
-        key: value for key, value in options.items() if method.takes(key) and value is not None
-    }
-    arguments: dict[str, Any] = {"target": target, "weighting": study.weighting}
-    if name in ("pseudo", "ipcw"):
-        arguments["method"] = name
-    for key, allowed in (("ties", TIES), ("outcome_model", ("pooled", "by_group"))):
-        if key in given:
-            arguments[key] = choice(key, given[key], allowed)
-    for key, least, most in (("intervals", 10, 10_000), ("knots", 3, 10)):
-        if key in given:
-            arguments[key] = whole_number(key, given[key], least, most)
-    estimator = method.estimator(**arguments)
-
-    unweighted = study.confounders is None and study.propensity is None
-    if unweighted and method.takes("propensity") and "outcome_covariates" in study.designs:
+    method, explain = METHODS[name], study.explanations
+    weighs, models = "propensity" in method.takes, "outcome_covariates" in method.takes
+    own_covariates = study.design_if_given("outcome_covariates")
+    if weighs and own_covariates and study.confounders is None and study.propensity is None:
         raise InputError(
             f"`method={name!r}` needs `confounders` or `propensity` for its weights; "
             "`outcome_covariates` does not give it any."
         )
-    more: dict[str, Any] = {}
-    explain = study.explanations
-    if method.takes("outcome_covariates"):
-        covariates = study.designs.get("outcome_covariates", study.confounders)
-        if covariates is None and study.propensity is not None and not method.takes("propensity"):
+    if models:
+        if study.outcome_covariates is None and study.propensity is not None and not weighs:
             raise InputError(f"`method={name!r}` adjusts through `confounders`, which are missing.")
-        if "outcome_covariates" in study.designs:
-            more["outcome_covariates"] = study.sample.pad(
-                study.designs["outcome_covariates"].whiten()
-            )
-        explain["outcome"] = explain["regression"] = _outcome_failure(study, covariates, estimator)
-    if name in ("pooled_logistic", "doubly_robust", "pseudo", "ipcw"):
-        by_exposure = name in ("ipcw", "doubly_robust") and study.groups.levels.name is not None
-        strata = given.get("censoring_strata", [study.groups.levels.name] if by_exposure else [])
-        censoring = (
-            study.designs.get("censoring_covariates") if "censoring_covariates" in given else None
-        )
-        more["rows"] = prepare_follow_up(
-            study.sample,
-            (study.time, study.event, study.entry),
-            strata,
-            censoring,
-            (study.merged_at[-1], "tau" if target == "rmst" else "at", study.time_name),
-        )
+        explain["outcome"] = _outcome_failure(study, request, needs_events=True)
+        explain["regression"] = _outcome_failure(study, request, needs_events=False)
+
+    rows = None
+    if method.follow_up:
+        exposure = study.groups.levels.name
+        strata = as_list(exposure if method.follow_up == "by_group" else None)
+        if "censoring_strata" in method.takes and request.censoring_strata is not None:
+            strata = request.censoring_strata
+        censoring = None
+        if "censoring_covariates" in method.takes:
+            censoring = study.design_if_given("censoring_covariates")
+        rows = prepare_follow_up(study, strata, censoring)
         explain["censoring"] = censoring_failure(censoring)
         explain["hazard"] = lambda _: (
             "There are too few events, or distinct event times, for its spline. Use `knots=3` or "
             "`outcome_model='pooled'`."
         )
-    data = study.cohort(**more)
-    if (
-        name == "doubly_robust"
-        and len(data.sets.time) * len(study.sample) > MAX_DOUBLY_ROBUST_PAIRS
-    ):
+    data = study.cohort(rows, own_covariates if models else None)
+    if len(data.sets.time) * len(study.sample) > method.most_pairs:
         raise InputError(
-            f"`method='doubly_robust'` would visit {len(study.sample):,} rows at each of about "
+            f"`method={name!r}` would visit {len(study.sample):,} rows at each of about "
             f"{len(data.sets.time):,} event times. Round {study.time_name!r} to a coarser unit."
         )
-    return estimator, data, explain
+    return method.estimator(request), data, explain
 
 
-def _outcome_failure(study: Comparison, covariates: Design | None, estimator: Any) -> Explanation:
+def _outcome_failure(study: Comparison, request: Request, needs_events: bool) -> Explanation:
     def explain(solution: Solution) -> str:
         events = np.bincount(study.groups.codes, study.event, len(study.groups))
-        if isinstance(estimator, GComputation) and not events.all():
+        if needs_events and not events.all():
             return f"There is no event in {study.groups.name(int(np.argmin(events)))}."
         failed = solution.direction[~solution.converged]
-        terms = [study.groups.levels.name]
+        terms, covariates = [study.groups.levels.name], study.outcome_covariates
         if covariates is not None and covariates.names:
             terms = covariates.blame(failed[:, -len(covariates.names) :])
-        where = " within a group" if estimator.outcome_model == "by_group" else ""
+        where = " within a group" if request.outcome_model == "by_group" else ""
         return (
             f"The effect of {listing(terms)} cannot be estimated{where}: it is collinear with "
             f"{study.groups.levels.name!r}, or one of its levels has no events (a monotone "

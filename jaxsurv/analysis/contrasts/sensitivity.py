@@ -1,38 +1,45 @@
 """Sensitivity of a weighted difference to unmeasured confounding."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import Literal, Unpack, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.contrasts.comparison import Comparison, comparison, sample_sentence
+from jaxsurv.analysis.contrasts.comparison import Comparison, WeightingOptions, comparison
 from jaxsurv.analysis.contrasts.weighting import weight_diagnostics
+from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate, fit
-from jaxsurv.analysis.pipeline.options import Shared, analysis, keyword_set
+from jaxsurv.analysis.pipeline.methods import Capabilities, Method
+from jaxsurv.analysis.pipeline.options import Shared, keyword_set
 from jaxsurv.analysis.pipeline.precision import working_precision
+from jaxsurv.analysis.pipeline.rows import Coding, Horizon
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
-from jaxsurv.core.cox import TIES
+from jaxsurv.arguments import Column, Label, Numbers, Propensity, Terms, Ties
 from jaxsurv.core.glm import fit_logistic
 from jaxsurv.data.events import one_cause
 from jaxsurv.data.formulas.design import whitening
 from jaxsurv.data.times import one_time
-from jaxsurv.errors import InputError, choice, listing, plain, warn
+from jaxsurv.errors import InputError, listing, plain, warn
 from jaxsurv.estimators.contrasts.aalen_johansen import AalenJohansen
 from jaxsurv.estimators.contrasts.ipw_cox import IpwCox
-from jaxsurv.estimators.contrasts.ipw_km import IpwKaplanMeier
+from jaxsurv.estimators.contrasts.ipw_km import IpwKaplanMeier, WeightedCurves
 from jaxsurv.estimators.contrasts.sensitivity import (
     LARGEST_TIPPING_POINT,
-    SOLVERS,
     SensitivityBounds,
     sensitivity_data,
 )
+from jaxsurv.estimators.nuisance.cohort import Target
 from jaxsurv.results.plots.sensitivity import SensitivityPlot
 from jaxsurv.results.result import Result
 
 LAMBDAS = (1, 1.1, 1.2, 1.3, 1.5, 1.7, 2)
 MAX_LAMBDAS = 200
+_SOURCE = "Lee (2023), chapter 4; Zhao, Small and Bhattacharya (2019)"
+_METHODS = {
+    "ipw_km": Method("Kaplan-Meier curves", _SOURCE),
+    "ipw_cox": Method("a Cox model stratified by group", _SOURCE, ["ties"]),
+}
 _MEASURES = {"rmst": "restricted mean survival time up to", "survival": "survival at"}
 
 
@@ -48,26 +55,27 @@ class SensitivityOptions(Shared, total=False):
     propensity: a column of known probabilities of the last exposure level, in place of a model.
     """
 
-    solver: str
-    reference: Any
-    estimand: str
-    treated: Any
-    propensity: str | Mapping[Any, str] | None
+    solver: Literal["auto", "linear_fractional", "change_point", "direct"]
+    reference: Label
+    estimand: Literal["ate", "att"]
+    treated: Label
+    propensity: Propensity | None
 
 
 @analysis
+@capable_of(Capabilities(_METHODS, harmless=["ties"]))
 def rmst_sensitivity(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    exposure: str,
+    time: Column,
+    event: Column,
+    exposure: Column,
     tau: float,
-    confounders: str | Sequence[str] | None = None,
-    lambdas: float | Sequence[float] = LAMBDAS,
+    confounders: Terms | None = None,
+    lambdas: Numbers = LAMBDAS,
     method: str = "ipw_km",
-    measure: str = "rmst",
-    ties: str = "efron",
+    measure: Target = "rmst",
+    ties: Ties = "efron",
     **options: Unpack[SensitivityOptions],
 ) -> Result:
     """Bounds on a weighted RMST difference if unmeasured confounding is at most Λ.
@@ -89,34 +97,36 @@ def rmst_sensitivity(
         "tipping_points" gives the least Λ at which the range and the interval hold 0, and
         "benchmarks" the Λ that leaving out each measured confounder would need.
     """
-    choice("measure", measure, _MEASURES)
-    columns = {"time": time, "event": event, "exposure": exposure, "confounders": confounders}
-    study = sensitivity_comparison(data, columns, tau, options)
-    estimator: Any = IpwKaplanMeier(measure, study.weighting)  # type: ignore[arg-type]
-    if choice("method", method, ("ipw_km", "ipw_cox")) == "ipw_cox":
-        estimator = IpwCox(estimator.target, study.weighting, choice("ties", ties, TIES))
-    return bounds_result(study, estimator, study.cohort(), lambdas, _MEASURES[measure], options)
+    study = _comparison(data, options, time, event, exposure, confounders, tau, "event")
+    estimator = (
+        IpwCox(measure, study.weighting, ties)
+        if method == "ipw_cox"
+        else IpwKaplanMeier(measure, study.weighting)
+    )
+    return _bounds(study, estimator, lambdas, _MEASURES[measure], options)
 
 
 @analysis
 def rmtl_sensitivity(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    exposure: str,
+    time: Column,
+    event: Column,
+    exposure: Column,
     tau: float,
-    confounders: str | Sequence[str] | None = None,
-    lambdas: float | Sequence[float] = LAMBDAS,
-    measure: str = "rmtl",
+    confounders: Terms | None = None,
+    lambdas: Numbers = LAMBDAS,
+    measure: Literal["rmtl", "incidence"] = "rmtl",
     **options: Unpack[SensitivityOptions],
 ) -> Result:
     """Bounds on the weighted difference in time lost to one `cause`, as `rmst_sensitivity` gives.
 
     With `measure="incidence"` they are for the difference in its cumulative incidence at `tau`.
+
+    Args:
+        measure: "rmtl" or "incidence".
     """
-    columns = {"time": time, "event": event, "exposure": exposure, "confounders": confounders}
-    study = sensitivity_comparison(data, columns, tau, options, competing=True)
+    study = _comparison(data, options, time, event, exposure, confounders, tau, "each_cause")
     cause = plain(
         one_cause(study.sample.frame[event], study.settings.cause, study.settings.censored)[1]
     )
@@ -124,40 +134,52 @@ def rmtl_sensitivity(
         "rmtl": f"time lost to cause {cause} up to",
         "incidence": f"incidence of cause {cause} at",
     }
-    estimator = AalenJohansen(choice("measure", measure, what), study.weighting)
-    return bounds_result(study, estimator, study.cohort(), lambdas, what[measure], options)
+    estimator = AalenJohansen(measure, study.weighting)
+    return _bounds(study, estimator, lambdas, what[measure], options)
 
 
-def sensitivity_comparison(
-    data: Any, columns: Mapping[str, Any], tau: Any, options: Mapping[str, Any], **more: Any
+def _comparison(
+    data: pd.DataFrame,
+    options: SensitivityOptions,
+    time: str,
+    event: str,
+    exposure: str,
+    confounders: Terms | None,
+    tau: float,
+    coding: Coding,
 ) -> Comparison:
-    """The checked data of a sensitivity analysis."""
-    choice("estimand", options.get("estimand") or "ate", ("ate", "att"))
-    at = np.array([one_time(tau, "tau")])
+    horizon = Horizon("tau", np.array([one_time(tau, "tau")]))
     study = comparison(
-        data, **columns, at=at, at_argument="tau", options=options, variance="bootstrap", **more
+        data,
+        cast(WeightingOptions, options),
+        time=time,
+        event=event,
+        exposure=exposure,
+        confounders=confounders,
+        horizon=horizon,
+        variance="bootstrap",
+        coding=coding,
     )
     if len(study.groups) != 2:
         raise InputError(
-            f"The sensitivity model needs an `exposure` with two levels, and {columns['exposure']!r} has "
+            f"The sensitivity model needs an `exposure` with two levels, and {exposure!r} has "
             f"{listing(study.groups.levels.values)}. Keep the rows of two of them."
         )
     return study
 
 
-def bounds_result(
+def _bounds(
     study: Comparison,
-    estimator: Any,
-    cohort: Any,
-    lambdas: Any,
+    estimator: WeightedCurves | AalenJohansen,
+    lambdas: Numbers,
     what: str,
-    options: Mapping[str, Any],
+    options: SensitivityOptions,
 ) -> Result:
     """Bound the difference that a weighting `estimator` makes."""
     grid, groups, sample = _lambdas(lambdas), study.groups, study.sample
-    solver = _solver(options.get("solver") or "auto", study, estimator)
+    solver = _solver(options.get("solver", "auto"), study, estimator)
     bounds = SensitivityBounds(estimator, solver, groups.compared[0], tipping=True)
-    arrays = sensitivity_data(cohort, grid)
+    arrays = sensitivity_data(study.cohort(), grid)
     fitted = fit(
         bounds, arrays, sample, study.settings, explain=study.explanations, strata=groups.codes
     )
@@ -206,8 +228,8 @@ def bounds_result(
         table,
         f"Bounds on the difference in {what} {horizon}, {against}, {study.adjustment()}, if unmeasured "
         f"confounding changes the odds of exposure at most Λ-fold: {reached}.",
-        f"{sample_sentence(sample, study.event)} {fitted.note}",
-        "Lee (2023), chapter 4; Zhao, Small and Bhattacharya (2019)",
+        f"{study.sentence()} {fitted.note}",
+        _SOURCE,
         {
             **study.diagnostics(),
             "ranges": ranges,
@@ -223,7 +245,7 @@ def bounds_result(
     )
 
 
-def _lambdas(lambdas: Any) -> np.ndarray:
+def _lambdas(lambdas: Numbers) -> np.ndarray:
     try:
         grid = np.unique(np.asarray(lambdas, float))
     except (TypeError, ValueError):
@@ -236,8 +258,8 @@ def _lambdas(lambdas: Any) -> np.ndarray:
     return grid
 
 
-def _solver(solver: str, study: Comparison, estimator: Any) -> str:
-    if choice("solver", solver, SOLVERS) in ("auto", "direct"):
+def _solver(solver: str, study: Comparison, estimator: WeightedCurves | AalenJohansen) -> str:
+    if solver in ("auto", "direct"):
         return solver
     if type(estimator) is not IpwKaplanMeier or study.entry is not None:
         raise InputError(

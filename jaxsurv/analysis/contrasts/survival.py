@@ -1,17 +1,27 @@
 """Adjusted survival curves and restricted mean survival times."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.contrasts.comparison import Comparison, comparison, sample_sentence
-from jaxsurv.analysis.contrasts.methods import METHODS, MethodOptions, chosen_methods, prepare
+from jaxsurv.analysis.contrasts.comparison import Comparison, comparison, curve_times
+from jaxsurv.analysis.contrasts.methods import (
+    CAPABILITIES,
+    METHODS,
+    MethodOptions,
+    Request,
+    prepare,
+)
 from jaxsurv.analysis.contrasts.weighting import weight_diagnostics
+from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.fitting import fit
-from jaxsurv.analysis.pipeline.options import analysis
+from jaxsurv.analysis.pipeline.rows import (
+    Horizon,
+)
 from jaxsurv.analysis.pipeline.summary import IDENTITY, SURVIVAL, replicate_table, summarise
+from jaxsurv.arguments import Column, Numbers, Terms
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.formula import formula
 from jaxsurv.data.times import requested_times
@@ -22,14 +32,15 @@ from jaxsurv.results.result import Result
 
 
 @analysis
+@capable_of(CAPABILITIES)
 def rmst(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    tau: float | Sequence[float],
-    exposure: str | None = None,
-    confounders: str | Sequence[str] | None = None,
+    time: Column,
+    event: Column,
+    tau: Numbers,
+    exposure: Column | None = None,
+    confounders: Terms | None = None,
     method: str | Sequence[str] = "ipw_km",
     **options: Unpack[MethodOptions],
 ) -> Result:
@@ -51,19 +62,21 @@ def rmst(
     Returns:
         The terms `rmst`, `difference` and `ratio`, by `group` and by `time` (tau).
     """
-    columns = {"time": time, "event": event, "exposure": exposure, "confounders": confounders}
-    return _analyse(data, columns, "rmst", requested_times(tau, "tau"), method, False, options)
+    horizon = Horizon("tau", requested_times(tau, "tau"))
+    study = _comparison(data, options, time, event, exposure, confounders, horizon)
+    return _analyse(study, "rmst", method, False, options)
 
 
 @analysis
+@capable_of(CAPABILITIES)
 def survival_curves(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    exposure: str | None = None,
-    confounders: str | Sequence[str] | None = None,
-    at: float | Sequence[float] | None = None,
+    time: Column,
+    event: Column,
+    exposure: Column | None = None,
+    confounders: Terms | None = None,
+    at: Numbers | None = None,
     method: str | Sequence[str] = "ipw_km",
     band: bool = False,
     **options: Unpack[MethodOptions],
@@ -79,34 +92,44 @@ def survival_curves(
     Returns:
         The terms `survival` and `difference`, by `group` and `time`.
     """
-    columns = {"time": time, "event": event, "exposure": exposure, "confounders": confounders}
-    times = None if at is None else requested_times(at, "at", zero=True)
-    return _analyse(data, columns, "survival", times, method, band, options)
+    study = _comparison(data, options, time, event, exposure, confounders, curve_times(at))
+    return _analyse(study, "survival", method, band, options)
 
 
-def _analyse(
-    data: Any,
-    columns: Mapping[str, Any],
-    target: Target,
-    at: np.ndarray | None,
-    method: Any,
-    band: bool,
-    options: Mapping[str, Any],
-) -> Result:
-    names = chosen_methods(method, options)
-    study = comparison(
+def _comparison(
+    data: pd.DataFrame,
+    options: MethodOptions,
+    time: str,
+    event: str,
+    exposure: str | None,
+    confounders: Terms | None,
+    horizon: Horizon,
+) -> Comparison:
+    return comparison(
         data,
-        **columns,
-        at=at,
-        at_argument="tau" if target == "rmst" else "at",
-        options=options,
+        options,
+        time=time,
+        event=event,
+        exposure=exposure,
+        confounders=confounders,
+        horizon=horizon,
         columns={"censoring_strata": as_list(options.get("censoring_strata"))},
         formulas=[
             formula(name, options.get(name))
             for name in ("outcome_covariates", "censoring_covariates")
         ],
     )
-    results = {name: _one_method(study, name, target, band, options) for name in names}
+
+
+def _analyse(
+    study: Comparison,
+    target: Target,
+    method: str | Sequence[str],
+    band: bool,
+    options: MethodOptions,
+) -> Result:
+    names, request = CAPABILITIES.chosen(method, options), Request.of(target, study, options)
+    results = {name: _one_method(study, name, request, band) for name in names}
     return results[names[0]] if len(names) == 1 else _side_by_side(study, results, target)
 
 
@@ -117,11 +140,9 @@ def _subject(study: Comparison, target: Target) -> str:
     return f"Restricted mean survival time up to {horizons}{study.by}"
 
 
-def _one_method(
-    study: Comparison, name: str, target: Target, band: bool, options: Mapping[str, Any]
-) -> Result:
+def _one_method(study: Comparison, name: str, request: Request, band: bool) -> Result:
     groups, sample, method = study.groups, study.sample, METHODS[name]
-    estimator, data, explain = prepare(name, target, study, options)
+    (estimator, data, explain), target = prepare(name, request, study), request.target
     fitted = fit(estimator, data, sample, study.settings, explain=explain, strata=groups.codes)
     scale = IDENTITY if target == "rmst" else SURVIVAL
     blocks = groups.rows(
@@ -134,19 +155,19 @@ def _one_method(
     if target == "survival" and "survival" not in details:
         details = {"time": study.at, "survival": fitted.output.value}
     if "survival" in details:
-        curves = _curve_plot(
-            study, details, table, target, name not in ("pooled_logistic", "pseudo", "ipcw")
-        )
+        curves = _curve_plot(study, details, table, target, method.steps)
         index = pd.Index(curves.time, name="time")
         tables["curves"] = pd.DataFrame(curves.values, index, groups.levels.values)
         plots = {"curves": curves, **plots}
     if target == "rmst":
         plots["forest"] = _forest_plot(study, table, target)
-    adjustment = study.adjustment(method.takes("propensity"), method.takes("outcome_covariates"))
+    adjustment = study.adjustment(
+        "propensity" in method.takes, "outcome_covariates" in method.takes
+    )
     return Result(
         table,
         f"{_subject(study, target)}, from {method.phrase}, {adjustment}.",
-        f"{sample_sentence(sample, study.event)} {fitted.note}",
+        f"{study.sentence()} {fitted.note}",
         method.source,
         {**study.diagnostics(), **tables, **fitted.diagnostics, **replicate_table(fitted, blocks)},
         plots,
@@ -195,15 +216,17 @@ def _forest_plot(study: Comparison, table: pd.DataFrame, target: Target) -> Fore
 
 
 def _curve_plot(
-    study: Comparison, details: Mapping[str, Any], table: pd.DataFrame, target: Target, steps: bool
+    study: Comparison,
+    details: Mapping[str, np.ndarray],
+    table: pd.DataFrame,
+    target: Target,
+    steps: bool,
 ) -> CurvePlot:
     # Spare slots repeat the last time.
     keep = np.diff(details["time"], prepend=-1) > 0
     time = np.append(0, details["time"][keep])
     values = np.vstack([np.ones(len(study.groups)), details["survival"][keep]])
-    adjusted = (
-        study.confounders or "outcome_covariates" in study.designs or study.propensity is not None
-    )
+    adjusted = study.outcome_covariates or study.propensity is not None
     title = "Adjusted survival" if adjusted else "Survival"
     intervals = None
     if target == "survival":

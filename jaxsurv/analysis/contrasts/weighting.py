@@ -1,31 +1,33 @@
 """The user's side of propensity weighting: its arguments, its failures and its diagnostics."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import partial
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.pipeline.fitting import Explanation
 from jaxsurv.analysis.pipeline.groups import Groups
+from jaxsurv.arguments import Label, Numbers, Propensity
 from jaxsurv.core.solver import Solution
 from jaxsurv.data.columns import first_row, numbers, refuse
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import InputError, choice, listing, warn
+from jaxsurv.errors import InputError, listing, warn
 from jaxsurv.estimators.nuisance.weighting import Weighting
 from jaxsurv.results.plots.weights import BalancePlot, HistogramPlot
+from jaxsurv.results.result import Plot
 
+Estimand = Literal["ate", "att", "overlap"]
 # Warn when weighting leaves a group less than this share of its rows' information.
 _LOW_EFFECTIVE_SHARE = 0.1
 
 
 def weighting(
-    groups: Groups, estimand: str, treated: Any, stabilise: bool, truncate: Any
+    groups: Groups, estimand: Estimand, treated: Label, stabilise: bool, truncate: Numbers | None
 ) -> Weighting:
     """Check the arguments that shape the weights."""
-    choice("estimand", estimand, ("ate", "att", "overlap"))
     if estimand != "att" and treated is not None:
         raise InputError("`treated` names the target group of `estimand='att'`; give both.")
     if estimand == "att" and treated is None and len(groups) != 2:
@@ -33,10 +35,10 @@ def weighting(
     target = 1
     if estimand == "att":
         target = groups.compared[0] if treated is None else groups.levels.find(treated, "treated")
-    return Weighting(estimand, target, bool(stabilise), truncation(truncate))  # type: ignore[arg-type]
+    return Weighting(estimand, target, bool(stabilise), truncation(truncate))
 
 
-def truncation(truncate: Any) -> tuple[float, float] | None:
+def truncation(truncate: Numbers | None) -> tuple[float, float] | None:
     """The quantiles at which to cap weights, from one share for each tail or from both."""
     if truncate is None:
         return None
@@ -60,17 +62,19 @@ def population(groups: Groups, chosen: Weighting) -> str:
     return "the overlap population" if chosen.estimand == "overlap" else "the whole sample"
 
 
-def propensity_columns(propensity: Any) -> Any:
+def propensity_columns(propensity: Propensity | None) -> str | list[str] | None:
     """The column or columns that the `propensity` argument names."""
     return list(propensity.values()) if isinstance(propensity, Mapping) else propensity
 
 
-def known_propensity(frame: pd.DataFrame, groups: Groups, propensity: Any) -> np.ndarray | None:
+def known_propensity(
+    frame: pd.DataFrame, groups: Groups, propensity: Propensity | None
+) -> np.ndarray | None:
     """[n, G] the user's own propensity scores, or None."""
     if propensity is None:
         return None
 
-    def read(name: Any) -> np.ndarray:
+    def read(name: str) -> np.ndarray:
         scores = numbers(frame[name])
         remedy = "A propensity must lie strictly between them; remove those rows or refit it."
         refuse(frame[name], (scores <= 0) | (scores >= 1), "is at or beyond 0 or 1", remedy)
@@ -121,8 +125,8 @@ def separation(groups: Groups, confounders: Design) -> Explanation:
 
 
 def weight_diagnostics(
-    sample: Sample, groups: Groups, confounders: Design | None, details: Mapping[str, Any]
-) -> tuple[dict[str, Any], dict[str, Any]]:
+    sample: Sample, groups: Groups, confounders: Design | None, details: Mapping[str, np.ndarray]
+) -> tuple[dict[str, object], dict[str, Plot]]:
     """The tables "weights", "overlap", "balance" and "rows", and their plots."""
     if details.get("propensity") is None:
         return {}, {}
@@ -143,7 +147,7 @@ def weight_diagnostics(
                 "`estimand='overlap'`."
             )
     own_score = propensity[np.arange(rows), 1 if len(groups) == 2 else groups.codes]
-    tables: dict[str, Any] = {
+    tables: dict[str, object] = {
         "weights": pd.DataFrame(
             spread, columns=["group", "rows", "effective_size", "min", "mean", "max"]
         ),
@@ -154,17 +158,19 @@ def weight_diagnostics(
     }
     of_what = groups.labels[1] if len(groups) == 2 else "the group that the row is in"
     by_group = (groups.codes, groups.labels)
-    plots: dict[str, Any] = {
+    plots: dict[str, Plot] = {
         "overlap": HistogramPlot(own_score, *by_group, "Overlap", f"Probability of {of_what}"),
         "weights": HistogramPlot(final, *by_group, "Weights", "Weight"),
     }
     if confounders is not None:
-        tables["balance"] = partial(_balance, groups, confounders, sample.weight, final)
-        plots["balance"] = BalancePlot(tables["balance"])
+        tables["balance"] = balance = partial(_balance, groups, confounders, sample.weight, final)
+        plots["balance"] = BalancePlot(balance)
     return tables, plots
 
 
-def _overlap(names: list[Any], members: list[np.ndarray], propensity: np.ndarray) -> pd.DataFrame:
+def _overlap(
+    names: list[Hashable], members: list[np.ndarray], propensity: np.ndarray
+) -> pd.DataFrame:
     rows = [
         (names[of], names[code], *np.quantile(propensity[inside, of], [0, 0.05, 0.5, 0.95, 1]))
         for of in ([1] if len(names) == 2 else range(len(names)))

@@ -2,21 +2,30 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import Literal, Unpack
 
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsurv.analysis.longitudinal import g_results
 from jaxsurv.analysis.longitudinal.g_specification import NATURAL, Specification, subject_levels
-from jaxsurv.analysis.pipeline.fitting import Fitted, fit
-from jaxsurv.analysis.pipeline.options import Settings, Shared, analysis, settings, whole_number
+from jaxsurv.analysis.pipeline.calling import analysis, capable_of
+from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted, fit
+from jaxsurv.analysis.pipeline.methods import Capabilities
+from jaxsurv.analysis.pipeline.options import Settings, Shared, settings, whole_number
 from jaxsurv.analysis.pipeline.pooling import pooled_table
+from jaxsurv.analysis.pipeline.rows import (
+    checked_subjects,
+)
+from jaxsurv.arguments import Column, Numbers
+from jaxsurv.core.estimate import Estimate
+from jaxsurv.core.solver import Solution
 from jaxsurv.data.columns import refuse, require_column
 from jaxsurv.data.events import as_list, one_cause
 from jaxsurv.data.sample import as_frame
-from jaxsurv.data.subjects.panel import Periods, subject_sample
+from jaxsurv.data.subjects.panel import Periods
 from jaxsurv.errors import InputError, choice, counted, warn
 from jaxsurv.estimators.longitudinal.g_formula import GData, GFormula, Panel
 from jaxsurv.results.result import Result
@@ -27,24 +36,25 @@ _OUTSIDE, _FOLLOWED = 0.05, 0.01
 
 
 @analysis
+@capable_of(Capabilities(refused={"entry": "The g-formula follows everyone from `start`"}))
 def g_formula(
     data: pd.DataFrame | Sequence[pd.DataFrame],
     *,
-    subject: str,
-    period: str,
-    event: str,
-    covariates: Mapping[str, Any],
+    subject: Column,
+    period: Column,
+    event: Column,
+    covariates: Mapping[str, Sequence[str] | Mapping[str, object]],
     outcome: str,
-    strategies: Mapping[str, Mapping[str, Any]] | None = None,
-    tau: Any = None,
+    strategies: Mapping[str, Mapping[str, object]] | None = None,
+    tau: Numbers | None = None,
     competing: str | None = None,
-    outcome_kind: str = "logistic",
+    outcome_kind: Literal["logistic", "count"] = "logistic",
     reference: str = NATURAL,
-    group: str | None = None,
+    group: Column | None = None,
     simulated: int = 10_000,
     start: int = 0,
-    before_start: str | None = None,
-    imputation: str | None = None,
+    before_start: Literal["first", "zero"] | None = None,
+    imputation: Column | None = None,
     **options: Unpack[Shared],
 ) -> Result:
     """Survival, risk and RMST under sustained strategies, with time-varying confounding.
@@ -84,12 +94,9 @@ def g_formula(
     chosen = settings(options, variance="bootstrap")
     if bootstrap and options.get("replicates") is None:
         chosen = replace(chosen, replicates=500)
-    if chosen.entry is not None:
-        raise InputError("`entry` does not apply: the g-formula follows everyone from `start`.")
     whole_number("simulated", simulated, 1, MAX_SIMULATED)
     whole_number("start", start, -(10**6), 10**6)
-    before_start = before_start and choice("before_start", before_start, ("first", "zero"))
-    count = choice("outcome_kind", outcome_kind, ("logistic", "count")) == "count"
+    count = outcome_kind == "count"
     frames = _data_sets(data, imputation)
     for argument, name in {"subject": subject, "period": period, "event": event}.items():
         for frame in frames:
@@ -108,7 +115,7 @@ def g_formula(
         if not number:
             spec.build(panel, {"outcome": "count" if count else "binary", "competing": "binary"})
             taus = _horizons(tau, panel)
-        sample = subject_sample(frame, periods.subjects, chosen.weights, chosen.cluster)
+        sample = checked_subjects(frame, periods.subjects, chosen)
         estimator = GFormula(
             tuple(spec.models[name] for name in spec.kinds),
             spec.models["outcome"],
@@ -180,13 +187,13 @@ class _Flat:
     def cost(self) -> int:
         return self.estimator.cost
 
-    def __call__(self, data: GData, weight: Any) -> Any:
+    def __call__(self, data: GData, weight: Array) -> Estimate:
         output = self.estimator(data, weight)
         flat = jax.numpy.concatenate(jax.tree.leaves(output.value), axis=-1)
         return output._replace(value=flat, details={**output.details, "named": output.value})
 
 
-def _data_sets(data: Any, imputation: str | None) -> list[pd.DataFrame]:
+def _data_sets(data: object, imputation: str | None) -> list[pd.DataFrame]:
     frames = [
         as_frame(each) for each in (data if isinstance(data, list | tuple) and data else [data])
     ]
@@ -199,7 +206,9 @@ def _data_sets(data: Any, imputation: str | None) -> list[pd.DataFrame]:
     return [each for _, each in frames[0].groupby(imputation, observed=True)]
 
 
-def _events(column: pd.Series, periods: Periods, chosen: Settings, competing: Any) -> np.ndarray:
+def _events(
+    column: pd.Series, periods: Periods, chosen: Settings, competing: str | None
+) -> np.ndarray:
     known = column.notna().to_numpy()
     refuse(
         column,
@@ -226,14 +235,14 @@ def _events(column: pd.Series, periods: Periods, chosen: Settings, competing: An
     return codes
 
 
-def _horizons(tau: Any, panel: Panel) -> tuple[int, ...]:
+def _horizons(tau: Numbers | None, panel: Panel) -> tuple[int, ...]:
     longest = panel.followed.shape[1]
     given = [int(x) if isinstance(x, float) and x.is_integer() else x for x in as_list(tau)]
     return tuple(sorted({whole_number("tau", x, 1, longest) for x in given or [longest]}))
 
 
-def _explanation(terms: list[str]) -> Any:
-    def explain(solution: Any) -> str:
+def _explanation(terms: list[str]) -> Explanation:
+    def explain(solution: Solution) -> str:
         size = np.abs(solution.direction)
         if len(size) % (len(terms) + 1) == 0 and terms:
             worst = terms[int(size.reshape(-1, len(terms) + 1)[:, 1:].max(axis=0).argmax())]

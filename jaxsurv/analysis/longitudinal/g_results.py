@@ -1,19 +1,28 @@
 """The tables and plots of a fitted g-formula."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.longitudinal.g_specification import Specification
 from jaxsurv.analysis.pipeline.fitting import Fitted
-from jaxsurv.analysis.pipeline.summary import LOG, RISK, SURVIVAL, Rows, summarise
+from jaxsurv.analysis.pipeline.summary import (
+    CONTRASTS,
+    IDENTITY,
+    LOG,
+    RISK,
+    SURVIVAL,
+    Rows,
+    Scale,
+    summarise,
+)
 from jaxsurv.estimators.longitudinal.g_formula import GData, GFormula, Panel
 from jaxsurv.results.plots.lines import LinesPlot
 
 
 def tables(
-    fitted: Fitted, estimator: GFormula, names: list[str], groups: list[dict[str, Any]]
+    fitted: Fitted, estimator: GFormula, names: list[str], groups: list[dict[str, Hashable]]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The summary at the horizons, and the curves at every period."""
     named = dict(sorted(fitted.output.details["named"].items()))
@@ -31,27 +40,35 @@ def tables(
     ]
 
     def values(
-        term: str, picks: np.ndarray, times: np.ndarray, skip: int = -1, **more: Any
+        term: str,
+        picks: np.ndarray,
+        times: np.ndarray,
+        skip: int = -1,
+        scale: Scale = IDENTITY,
+        tested: bool = False,
     ) -> list[Rows]:
-        more |= {"scale": scales[term]} if term in scales else {}
         return [
-            Rows({"term": term, **index, "time": times}, picks[s, g], **more)
+            Rows(
+                {"term": term, **index, "time": times},
+                picks[s, g],
+                scale=scales.get(term, scale),
+                tested=tested,
+            )
             for s, g, index in cells
             if s != skip
         ]
 
     blocks = [rows for term in ["survival", *compared] for rows in values(term, place[term], taus)]
     for term in compared:
-        for kind in ("difference", "ratio"):
-            more: dict[str, Any] = {"kind": kind, "tested": True} | (
-                {"scale": LOG} if kind == "ratio" else {}
-            )
+        for kind, scale in CONTRASTS.items():
             blocks += [
                 Rows(
                     {"term": f"{term}_{kind}", **index, "time": taus},
                     place[term][s, g],
-                    against=place[term][base, g],
-                    **more,
+                    kind,
+                    place[term][base, g],
+                    scale,
+                    tested=True,
                 )
                 for s, g, index in cells
                 if s != base
@@ -129,7 +146,7 @@ def coefficient_table(fitted: Fitted, arrays: GData, spec: Specification) -> pd.
     return pd.DataFrame(rows, columns=["model", "part", "term", "estimate"])
 
 
-def plots(curves: pd.DataFrame, check: pd.DataFrame, x_label: str) -> dict[str, Any]:
+def plots(curves: pd.DataFrame, check: pd.DataFrame, x_label: str) -> dict[str, LinesPlot]:
     """The curves under each strategy, and each check of the natural course."""
     series = [name for name in ("strategy", "group") if name in curves]
     plots = {

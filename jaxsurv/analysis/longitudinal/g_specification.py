@@ -1,6 +1,6 @@
 """From a user's models and strategies to the g-formula's estimator and its data."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
@@ -15,12 +15,13 @@ from jaxsurv.data.formulas.formula import Formula, formula, refuse_stray_words
 from jaxsurv.data.subjects.panel import Periods, coded, fixed_values, refuse_subjects, text_labels
 from jaxsurv.errors import InputError, choice, listing, suggestion
 from jaxsurv.estimators.longitudinal.g_formula import KINDS, GData, History, Model, Panel, Rule
+from jaxsurv.estimators.longitudinal.g_formula.history import Function
 
 NATURAL = "natural"
 _RULE_KEYS = ("value", "formula", "factor", "min", "max", "when")
 
 
-def _entries(given: Any, argument: str, known: tuple[str, ...] | None = None) -> dict[str, Any]:
+def _entries(given: object, argument: str, known: tuple[str, ...] | None = None) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         raise InputError(f"`{argument}` must be a mapping (a table, in TOML), not {given!r}.")
     for key in given.keys() - set(known or given):
@@ -28,7 +29,7 @@ def _entries(given: Any, argument: str, known: tuple[str, ...] | None = None) ->
     return dict(given)
 
 
-def _number(given: Mapping[str, Any], key: str, default: float, argument: str) -> float:
+def _number(given: Mapping[str, object], key: str, default: float, argument: str) -> float:
     value = given.get(key, default)
     if not isinstance(value, Real) or value != value:
         raise InputError(f"{key!r} in `{argument}` must be a number, not {value!r}.")
@@ -38,14 +39,14 @@ def _number(given: Mapping[str, Any], key: str, default: float, argument: str) -
 class _Watched(History):
     """A history that notes the lags that a user's function asks for."""
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> np.ndarray:
         return self.lag(name, 0)
 
-    def lag(self, name: str, periods: int = 1) -> Any:
+    def lag(self, name: str, periods: int = 1) -> np.ndarray:
         self.now[name, periods] = "function"  # type: ignore[index]
         return np.ones(2)
 
-    def mean(self, name: str, lag: int = 0) -> Any:
+    def mean(self, name: str, lag: int = 0) -> np.ndarray:
         return self.lag(name, -1) * self.lag(name, lag)
 
 
@@ -62,7 +63,7 @@ class Specification:
     period: str
     start: int
     before_start: str | None
-    labels: dict[str, list[Any]]
+    labels: dict[str, list[Hashable]]
     kinds: dict[str, dict[str, Any]]
     formulas: dict[str, Formula]
     readers: list[tuple[str, Reader]]
@@ -78,9 +79,9 @@ class Specification:
         period: str,
         start: int,
         before_start: str | None,
-        covariates: Any,
-        events: Mapping[str, Any],
-        strategies: Any,
+        covariates: object,
+        events: Mapping[str, object],
+        strategies: object,
     ) -> "Specification":
         """Parse everything, and check that nothing is used before it is generated."""
         self = cls(
@@ -132,7 +133,7 @@ class Specification:
         self.readers.append((name, Reader(argument, self.period, self.start, self.labels)))
         return self.readers[-1][1]
 
-    def _rule(self, label: str, name: str, given: Any) -> Rule:
+    def _rule(self, label: str, name: str, given: object) -> Rule:
         argument = f"strategies.{label}.{name}"
         if name not in self.kinds:
             raise InputError(
@@ -143,7 +144,7 @@ class Specification:
         )
         reader = self._reader(name, argument)
 
-        def function(each: Any) -> Any:
+        def function(each: object) -> Function | None:
             if not callable(each):
                 return None if each is None else reader.expression(str(each))
             each(_Watched(np.ones(2), reader.uses, {}, {}))  # type: ignore[arg-type]
@@ -247,7 +248,7 @@ class Specification:
         )
 
     def _check_values(
-        self, column: pd.Series, values: np.ndarray, given: Mapping[str, Any], periods: Periods
+        self, column: pd.Series, values: np.ndarray, given: Mapping[str, object], periods: Periods
     ) -> None:
         kind, argument = given["kind"], f"covariates.{column.name}"
         remedy = f"Correct it, or choose another kind than {kind!r}."

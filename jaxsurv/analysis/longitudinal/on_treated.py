@@ -3,24 +3,29 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Literal, Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.longitudinal import on_treated_results as results
+from jaxsurv.analysis.pipeline.calling import analysis
 from jaxsurv.analysis.pipeline.fitting import fit
-from jaxsurv.analysis.pipeline.options import Shared, analysis, settings
+from jaxsurv.analysis.pipeline.options import Shared, settings
+from jaxsurv.analysis.pipeline.rows import (
+    checked_subjects,
+)
+from jaxsurv.arguments import Column, Columns, Labels, Numbers, Terms
 from jaxsurv.core.arrays import bucket
+from jaxsurv.core.solver import Solution
 from jaxsurv.data.columns import Levels, joint_levels, levels, refuse, require_column
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.design import Design, design
 from jaxsurv.data.formulas.formula import Formula, formula, required_formula
 from jaxsurv.data.sample import as_frame
-from jaxsurv.data.subjects.panel import subject_sample
 from jaxsurv.data.subjects.waiting import Courses, calendar, read_courses, require_complete
 from jaxsurv.data.times import one_time, requested_times
-from jaxsurv.errors import InputError, choice, counted, listing, plain, warn
+from jaxsurv.errors import InputError, counted, listing, plain, warn
 from jaxsurv.estimators.longitudinal.on_treated import (
     EffectOnTreated,
     Spells,
@@ -28,7 +33,7 @@ from jaxsurv.estimators.longitudinal.on_treated import (
     cross_sections,
     waiting_list,
 )
-from jaxsurv.estimators.longitudinal.on_treated.layout import TooLargeError
+from jaxsurv.estimators.longitudinal.on_treated.layout import Records, TooLargeError
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.result import Result
 
@@ -37,24 +42,24 @@ from jaxsurv.results.result import Result
 def effect_on_treated(
     data: pd.DataFrame,
     *,
-    subject: str,
-    time: str,
-    event: str,
-    treatment: str,
-    date: str,
-    covariates: Any,
-    tau: Any,
-    sections: Any = None,
+    subject: Column,
+    time: Column,
+    event: Column,
+    treatment: Column,
+    date: Column,
+    covariates: Terms,
+    tau: Numbers,
+    sections: Labels = None,
     spacing: float | None = None,
-    eligible: str | None = None,
-    treatment_covariates: Any = None,
-    post_covariates: Any = None,
-    censoring_covariates: Any = None,
-    strata: Any = None,
-    weighting: str = "stabilised",
+    eligible: Column | None = None,
+    treatment_covariates: Terms | None = None,
+    post_covariates: Terms | None = None,
+    censoring_covariates: Terms | None = None,
+    strata: Columns | None = None,
+    weighting: Literal["stabilised", "unstabilised", "none"] = "stabilised",
     cap: float | None = None,
     stop: float | None = None,
-    group: str | None = None,
+    group: Column | None = None,
     **options: Unpack[Shared],
 ) -> Result:
     """Survival after treatment against survival without it, for those treated from a waiting list.
@@ -65,7 +70,8 @@ def effect_on_treated(
     Args:
         data: start-stop rows without gaps; `histories` builds them.
         subject: the column that identifies subjects.
-        time, event: the end of each row, and whether it is a death.
+        time: the column in which each row ends.
+        event: the column that is 1 if it ends in a death.
         treatment: the column that is 1 in the rows after treatment began.
         date: the calendar date of entry: dates, or numbers in the unit of `time`.
         covariates: the formula of treatment-free survival, frozen at each cross-section.
@@ -92,7 +98,6 @@ def effect_on_treated(
     chosen, frame, at = settings(options), as_frame(data), requested_times(tau, "tau")
     if chosen.entry is None:
         raise InputError("`entry` is needed: the column in which each row starts.")
-    choice("weighting", weighting, ("stabilised", "unstabilised", "none"))
     if stop is not None and one_time(stop, "stop") < at[-1]:
         raise InputError(f"`stop={stop:g}` comes before `tau={at[-1]:g}`. Raise it.")
     models = _models(frame, covariates, treatment_covariates, post_covariates, censoring_covariates)
@@ -115,7 +120,7 @@ def effect_on_treated(
     sizes = _section_sizes(records, dates, show, chosen_by_user=sections is not None)
     dies = _check_follow_up(courses, records, layers, stratum, at[-1], stop or np.inf)
     designs, groups = _designs(models, courses, records), _groups(courses, group)
-    sample = subject_sample(frame, people, chosen.weights, chosen.cluster)
+    sample = checked_subjects(frame, people, chosen)
     subjects = _subjects(courses, entered, stratum, designs, groups)
     spells = spells._replace(design=_spread(designs["treatment"].whiten(), spells.eligible))
     try:
@@ -184,7 +189,11 @@ def effect_on_treated(
 
 
 def _models(
-    frame: pd.DataFrame, covariates: Any, treatment: Any, post: Any, censoring: Any
+    frame: pd.DataFrame,
+    covariates: Terms,
+    treatment: Terms | None,
+    post: Terms | None,
+    censoring: Terms | None,
 ) -> dict[str, Formula]:
     free = required_formula("covariates", covariates)
     models = {
@@ -205,7 +214,7 @@ def _models(
 
 
 def _section_sizes(
-    records: Any, dates: np.ndarray, show: Callable[[float], Any], chosen_by_user: bool
+    records: Records, dates: np.ndarray, show: Callable[[float], object], chosen_by_user: bool
 ) -> np.ndarray:
     sizes = np.bincount(records.section, minlength=len(dates))
     if not sizes.all():
@@ -218,7 +227,7 @@ def _section_sizes(
 
 
 def _check_follow_up(
-    courses: Courses, records: Any, layers: Levels, stratum: np.ndarray, tau: float, stop: float
+    courses: Courses, records: Records, layers: Levels, stratum: np.ndarray, tau: float, stop: float
 ) -> np.ndarray:
     """Refuse a `tau` that the data do not reach. Returns which records end in an untreated death."""
     got, died = courses.treated, courses.died[courses.last]
@@ -246,7 +255,7 @@ def _check_follow_up(
     return dies
 
 
-def _designs(models: dict[str, Formula], courses: Courses, records: Any) -> dict[str, Design]:
+def _designs(models: dict[str, Formula], courses: Courses, records: Records) -> dict[str, Design]:
     """Each model's columns, from the rows that it is fitted to and their time on the list."""
     listed, got = np.flatnonzero(~courses.after), courses.treated
     fitted_to = {
@@ -259,7 +268,7 @@ def _designs(models: dict[str, Formula], courses: Courses, records: Any) -> dict
     return designs | {"stabiliser": designs["treatment-free"]}
 
 
-def _groups(courses: Courses, group: Any) -> Levels:
+def _groups(courses: Courses, group: str | None) -> Levels:
     if group is None:
         return Levels(None, np.zeros(courses.treated.sum(), int), [None])
     require_column(courses.frame, group, "group")
@@ -300,7 +309,9 @@ def _without_waited(model: Formula) -> Formula:
     return kept
 
 
-def _design(model: Formula, frame: pd.DataFrame, rows: np.ndarray, waited: Any) -> Design:
+def _design(
+    model: Formula, frame: pd.DataFrame, rows: np.ndarray, waited: np.ndarray | float
+) -> Design:
     names = [name for name in model.variables(frame.columns) if name != "waited"]
     for name in names:
         require_column(frame, name, model.argument)
@@ -321,7 +332,7 @@ def _padded(spells: Spells) -> Spells:
     return copied._replace(start=np.where(rows < len(spells.stop), copied.start, copied.stop))
 
 
-def _blame(model: Design, solution: Any) -> str:
+def _blame(model: Design, solution: Solution) -> str:
     return f"Look at {listing(model.blame(solution.direction))} in `{model.formula.argument}`: " + (
         "it may predict the event perfectly, or not vary within strata."
     )

@@ -1,12 +1,13 @@
 """The tables of a fitted effect on the treated."""
 
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.pipeline.fitting import Fitted
-from jaxsurv.analysis.pipeline.summary import SURVIVAL, Rows, replicate_table, summarise
+from jaxsurv.analysis.pipeline.summary import IDENTITY, SURVIVAL, Rows, replicate_table, summarise
+from jaxsurv.core.protocols import PyTree
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.errors import warn
 
@@ -14,18 +15,20 @@ _HEAVY = 100
 
 
 def summary(
-    fitted: Fitted, index: list[dict[str, Any]], at: np.ndarray, counts: np.ndarray
-) -> tuple[pd.DataFrame, dict[str, Any]]:
+    fitted: Fitted, index: list[dict[str, Hashable]], at: np.ndarray, counts: np.ndarray
+) -> tuple[pd.DataFrame, dict[str, object]]:
     """The table and its diagnostics, for groups named by `index` with `counts` treated."""
     place, blocks = np.arange(len(fitted.value)).reshape(fitted.output.value.shape), []
     for (without, given), name, contrast in zip(
         place, ("survival", "rmst"), ("survival_difference", "difference"), strict=True
     ):
         for code, group in enumerate(index):
-            scale: dict[str, Any] = {"scale": SURVIVAL} if name == "survival" else {}
+            scale = SURVIVAL if name == "survival" else IDENTITY
             blocks += [
-                Rows({"term": f"{name}_untreated", **group, "time": at}, without[code], **scale),
-                Rows({"term": f"{name}_treated", **group, "time": at}, given[code], **scale),
+                Rows(
+                    {"term": f"{name}_untreated", **group, "time": at}, without[code], scale=scale
+                ),
+                Rows({"term": f"{name}_treated", **group, "time": at}, given[code], scale=scale),
                 Rows(
                     {"term": contrast, **group, "time": at},
                     given[code],
@@ -43,7 +46,7 @@ def summary(
     }
 
 
-def curves(details: Any, index: list[dict[str, Any]], tau: float) -> pd.DataFrame:
+def curves(details: PyTree, index: list[dict[str, Hashable]], tau: float) -> pd.DataFrame:
     """The steps of both survival curves up to `tau`."""
     parts = []
     for course, (time, *_), values in zip(
@@ -65,7 +68,7 @@ def curves(details: Any, index: list[dict[str, Any]], tau: float) -> pd.DataFram
 
 
 def individual_effects(
-    arms: Any, rows: np.ndarray, who: pd.DataFrame, at: np.ndarray
+    arms: Sequence[tuple[np.ndarray, ...]], rows: np.ndarray, who: pd.DataFrame, at: np.ndarray
 ) -> pd.DataFrame:
     """Equations 20 and 21 for each treated subject."""
     parts = []

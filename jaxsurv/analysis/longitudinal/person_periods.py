@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 from jaxsurv.analysis.pipeline.fitting import evaluate
 from jaxsurv.analysis.pipeline.options import whole_number
 from jaxsurv.analysis.pipeline.precision import working_precision
+from jaxsurv.arguments import Column, Labels
 from jaxsurv.data.columns import Levels, levels, non_negative, numbers, refuse, require_column
 from jaxsurv.data.events import as_list, cause_codes, censoring_codes
 from jaxsurv.data.formulas.formula import formula, model_columns
@@ -26,10 +26,10 @@ _ROUNDING = 1e-9
 def person_periods(
     data: pd.DataFrame,
     *,
-    subject: str,
-    visit: str,
-    time: str,
-    event: str,
+    subject: Column,
+    visit: Column,
+    time: Column,
+    event: Column,
     covariates: Mapping[str, str],
     baseline: Sequence[str] = (),
     width: float = 1,
@@ -37,7 +37,7 @@ def person_periods(
     imputations: int = 0,
     schedule: Sequence[float] | None = None,
     sweeps: int = 10,
-    censored: Any = None,
+    censored: Labels = None,
     seed: int = 0,
 ) -> pd.DataFrame:
     """The table that `g_formula` takes, from a row for each examination (Conner 2021, 3.4.5).
@@ -169,7 +169,7 @@ def person_periods(
     )
     tables = []
     for number, copy in enumerate(copies, start=1):
-        columns: dict[str, Any] = {"imputation": number} if imputations else {}
+        columns: dict[str, object] = {"imputation": number} if imputations else {}
         for index, name in enumerate(covariates):
             known = np.where(due, copy[..., index], np.nan)
             filled = _between(times, known, owner, period * width, rules[name])
@@ -191,7 +191,9 @@ def person_periods(
     return pd.concat(tables, ignore_index=True)
 
 
-def _fill_rules(covariates: Mapping[str, str], fill: Any) -> dict[str, str]:
+def _fill_rules(
+    covariates: Mapping[str, str], fill: str | Mapping[str, str] | None
+) -> dict[str, str]:
     given = fill if isinstance(fill, Mapping) else dict.fromkeys(covariates if fill else (), fill)
     for name in given:
         choice("fill", name, covariates)
@@ -204,7 +206,11 @@ def _fill_rules(covariates: Mapping[str, str], fill: Any) -> dict[str, str]:
 
 
 def _by_examination(
-    subjects: Levels, when: np.ndarray, values: np.ndarray, end: np.ndarray, schedule: Any
+    subjects: Levels,
+    when: np.ndarray,
+    values: np.ndarray,
+    end: np.ndarray,
+    schedule: Sequence[float] | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The times [W, n], whether each examination was due, and the values [W, n, V]."""
     wave = np.arange(len(when)) - first_rows(subjects)[subjects.codes]

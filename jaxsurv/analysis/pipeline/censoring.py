@@ -1,52 +1,31 @@
 """The user's side of pseudo-values and censoring weights."""
 
-from typing import Any
-
-import numpy as np
+from collections.abc import Sequence
 
 from jaxsurv.analysis.pipeline.fitting import Explanation
-from jaxsurv.analysis.pipeline.groups import (
-    check_entries,
-    check_horizon,
-    follow_up_ends,
-    strata_groups,
-)
+from jaxsurv.analysis.pipeline.groups import strata_groups
+from jaxsurv.analysis.pipeline.rows import CheckedRows
 from jaxsurv.data.formulas.design import Design
-from jaxsurv.data.sample import Sample
 from jaxsurv.errors import InputError, listing
 from jaxsurv.estimators.nuisance.follow_up import FollowUp, follow_up
 
 
 def prepare_follow_up(
-    sample: Sample,
-    outcome: tuple[np.ndarray, np.ndarray, np.ndarray | None],
-    strata: Any,
-    covariates: Design | None,
-    horizon: tuple[float, str, Any],
+    rows: CheckedRows, strata: Sequence[str] = (), covariates: Design | None = None
 ) -> FollowUp:
-    """The padded follow-up, once every censoring stratum is known to reach the horizon.
-
-    Args:
-        sample: the rows.
-        outcome: their exit times, events and entry times.
-        strata: the columns of the censoring strata.
-        covariates: of a Cox model for censoring.
-        horizon: the last one, the argument that gave it, and the column of times.
-    """
-    time, event, entry = outcome
-    groups = strata_groups(sample.frame, strata)
-    check_horizon(groups, follow_up_ends(groups, time, event), *horizon)
-    if entry is not None:
-        check_entries(groups, time, entry, event, (entry.min(), horizon[0]))
-    if covariates is not None and event.all():
+    """The padded follow-up, once each of the censoring `strata` is known to reach the horizon."""
+    groups, pad = strata_groups(rows.frame, strata), rows.sample.pad
+    if len(groups) > 1:
+        rows.check_reach(groups)
+    if covariates is not None and rows.event.all():
         raise InputError("No row is censored, so `censoring_covariates` has nothing to model.")
     return follow_up(
-        sample.pad(time),
-        sample.pad(event),
-        entry=sample.pad(entry),
-        censoring_strata=sample.pad(groups.codes) if len(groups) > 1 else None,
-        censoring_covariates=None if covariates is None else sample.pad(covariates.whiten()),
-        unit=min(1.0, sample.weight.min()),
+        pad(rows.time),
+        pad(rows.event),
+        entry=pad(rows.entry),
+        censoring_strata=pad(groups.codes) if len(groups) > 1 else None,
+        censoring_covariates=None if covariates is None else pad(covariates.whiten()),
+        unit=min(1.0, rows.sample.weight.min()),
     )
 
 

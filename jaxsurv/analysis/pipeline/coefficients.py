@@ -1,21 +1,21 @@
 """What regression models share: the table of coefficients, and predictions through a link."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from jaxsurv.analysis.pipeline.fitting import Fitted
-from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
+from jaxsurv.analysis.pipeline.summary import Rows, Transform, replicate_table, summarise
+from jaxsurv.arguments import Numbers
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.times import requested_times
 from jaxsurv.errors import InputError, choice
 from jaxsurv.results.plots.forest import ForestPlot
 
 # Each link's inverse and the slope of that, for a mean between 0 and 1 where the link needs one.
-INVERSE_LINKS: dict[str, tuple[Any, Any]] = {
+INVERSE_LINKS: dict[str, tuple[Transform, Transform]] = {
     "identity": (lambda eta: eta, np.ones_like),
     "log": (np.exp, np.exp),
     "logit": (special.expit, lambda eta: special.expit(eta) * special.expit(-eta)),
@@ -25,7 +25,7 @@ INVERSE_LINKS: dict[str, tuple[Any, Any]] = {
 
 def coefficient_table(
     fitted: Fitted, names: list[str], matrix: np.ndarray
-) -> tuple[pd.DataFrame, dict[str, Any]]:
+) -> tuple[pd.DataFrame, dict[str, object]]:
     """The summary of the coefficients `matrix @ fitted.value`, and its diagnostics."""
     raw = fitted.transformed(matrix)
     blocks = [Rows({"term": names}, np.arange(len(names)), tested=True)]
@@ -36,7 +36,7 @@ def coefficient_table(
 
 def coefficient_plot(
     table: pd.DataFrame, level: float, x_label: str, ratios: bool
-) -> dict[str, Any]:
+) -> dict[str, ForestPlot]:
     """The forest plot of a model's coefficients, if it has any but the intercept."""
     shown = table[table["term"] != "Intercept"]
     title = f"Effects of one unit, with {100 * level:g}% intervals"
@@ -47,7 +47,9 @@ def coefficient_plot(
     )
 
 
-def new_rows(design: Design, data: Any, fitted_index: pd.Index) -> tuple[np.ndarray, pd.Index]:
+def new_rows(
+    design: Design, data: pd.DataFrame | None, fitted_index: pd.Index
+) -> tuple[np.ndarray, pd.Index]:
     """The whitened columns and the index of `data`, or of the fitted rows if it is None."""
     if data is None:
         return design.whiten(), fitted_index
@@ -86,7 +88,7 @@ class LinkPredictor:
     link: str
     extent: float
 
-    def __call__(self, data: Any, kind: str = "response") -> pd.DataFrame:
+    def __call__(self, data: pd.DataFrame | None, kind: str = "response") -> pd.DataFrame:
         columns, index = new_rows(self.design, data, self.index)
         rows = np.column_stack([np.ones(len(columns)), columns])
         linear = choice("kind", kind, ("response", "linear_predictor")) == "linear_predictor"
@@ -117,7 +119,7 @@ class ExcessPredictor:
     covariance: np.ndarray
     level: float
 
-    def __call__(self, data: Any, at: Any = None) -> pd.DataFrame:
+    def __call__(self, data: pd.DataFrame | None, at: Numbers | None = None) -> pd.DataFrame:
         times = self.breaks[1:] if at is None else requested_times(at, "at")
         if times[-1] > self.breaks[-1] * (1 + 1e-9):
             raise InputError(

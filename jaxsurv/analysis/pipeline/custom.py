@@ -6,39 +6,51 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
+from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.coefficients import coefficient_table
 from jaxsurv.analysis.pipeline.fitting import fit
-from jaxsurv.analysis.pipeline.options import Shared, analysis, settings
+from jaxsurv.analysis.pipeline.methods import Capabilities
+from jaxsurv.analysis.pipeline.options import Shared, settings
 from jaxsurv.core.estimate import Estimate
+from jaxsurv.core.protocols import Estimator, HasClassicVariance, PyTree
 from jaxsurv.data.sample import select
 from jaxsurv.errors import InputError, counted
 from jaxsurv.inference.outputs import checked, flat_value, term_names, value_of
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
 
-_ROW_ARGUMENTS = ("entry", "cause", "censored", "missing", "time_unit")
+_CAPABILITIES = Capabilities(
+    refused=dict.fromkeys(
+        ("entry", "cause", "censored", "missing", "time_unit"),
+        "Your own estimator gets `data` just as you prepared it",
+    )
+)
 
 
 @dataclass(frozen=True)
 class _Flat:
     """Any estimator as one that returns a flat `Estimate`."""
 
-    inner: Any
+    inner: Estimator
 
-    def __call__(self, data: Any, weight: Any) -> Estimate:
+    def __call__(self, data: PyTree, weight: Array) -> Estimate:
         output = self.inner(data, weight)
         value, status = checked(output)
-        return Estimate(flat_value(value), status, getattr(output, "fits", {}), {"output": output})
+        fits = output.fits if isinstance(output, Estimate) else {}
+        return Estimate(flat_value(value), status, fits, {"output": output})
 
 
 class _FlatWithFormula(_Flat):
-    def classic_covariance(self, data: Any, weight: Any, estimate: Estimate) -> Any:
+    def classic_covariance(self, data: PyTree, weight: Array, estimate: Estimate) -> Array:
+        assert isinstance(self.inner, HasClassicVariance)
         return self.inner.classic_covariance(data, weight, estimate.details["output"])
 
 
 @analysis
-def infer(data: Any, estimator: Any, **options: Unpack[Shared]) -> Result:
+@capable_of(_CAPABILITIES)
+def infer(data: PyTree, estimator: Estimator, **options: Unpack[Shared]) -> Result:
     """Estimates and intervals for any `estimator(data, weight)`, under any kind of variance.
 
     Args:
@@ -52,11 +64,6 @@ def infer(data: Any, estimator: Any, **options: Unpack[Shared]) -> Result:
         A term for each number in the estimator's output, named by its place in the pytree.
     """
     chosen = settings(options)
-    for name in _ROW_ARGUMENTS:
-        if name in options:
-            raise InputError(
-                f"`{name}` has no meaning for your own estimator; prepare `data` instead."
-            )
     given: dict[str, Any] = {"weights": chosen.weights, "cluster": chosen.cluster}
     if isinstance(data, pd.DataFrame):
         given = {
@@ -79,7 +86,7 @@ def infer(data: Any, estimator: Any, **options: Unpack[Shared]) -> Result:
     sample = select(frame, {}, **{name: name for name in frame}, missing="raise").in_place()  # type: ignore[arg-type]
 
     names = term_names(jax.eval_shape(lambda d, w: value_of(estimator(d, w)), data, np.ones(rows)))
-    flat = (_FlatWithFormula if hasattr(estimator, "classic_covariance") else _Flat)(estimator)
+    flat = (_FlatWithFormula if isinstance(estimator, HasClassicVariance) else _Flat)(estimator)
     fitted = fit(flat, data, sample, chosen)
     table, diagnostics = coefficient_table(fitted, names, np.eye(len(names)))
     name = getattr(estimator, "__name__", type(estimator).__name__)
@@ -97,7 +104,7 @@ def infer(data: Any, estimator: Any, **options: Unpack[Shared]) -> Result:
     )
 
 
-def _row_count(data: Any) -> int:
+def _row_count(data: PyTree) -> int:
     """The rows of our own data types, or else the length of the first array."""
     for path in ("sets.exit", "follow_up.time"):
         first, second = path.split(".")

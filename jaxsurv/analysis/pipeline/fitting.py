@@ -8,10 +8,19 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxsurv.analysis.pipeline.options import Settings, scheduler_errors
 from jaxsurv.analysis.pipeline.precision import check_rounding, in_float64
 from jaxsurv.core.estimate import Estimate, Status
+from jaxsurv.core.protocols import (
+    Estimator,
+    HasClassicVariance,
+    HasQuickInfluence,
+    HasReplicateForm,
+    PyTree,
+    Refinable,
+)
 from jaxsurv.core.solver import Solution
 from jaxsurv.data.sample import FEW_CLUSTERS, Sample
 from jaxsurv.errors import FitError, InputError, counted, warn
@@ -55,7 +64,7 @@ class Fitted:
     influence: np.ndarray | None = None
     leverage: np.ndarray | None = None
     draws: np.ndarray | None = None
-    diagnostics: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    diagnostics: Mapping[str, object] = dataclasses.field(default_factory=dict)
 
     def checked_against(self, exact: np.ndarray | None) -> "Fitted":
         """The same, with a diagnostic of how far the estimates are from those `exact` to float64."""
@@ -76,30 +85,30 @@ class Fitted:
         )
 
 
-def evaluate(function: Callable[..., Any], *arguments: Any) -> Any:
+def evaluate(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """Run a hashable array function, compiled once for each shape, and return NumPy arrays."""
     return jax.device_get(compiled(function)(*arguments))
 
 
-def _plain(estimator: Any, data: Any, weight: Any) -> Estimate:
+def _plain(estimator: Estimator, data: PyTree, weight: Array) -> Estimate:
     output = estimator(data, weight)
     # Only influence intervals use the leverages, so they are not compiled.
     return output._replace(details={**output.details, "leverage": None})
 
 
-def _influence(estimator: Any, data: Any, weight: Any) -> tuple[Estimate, Any]:
-    quick = hasattr(estimator, "quick_influence") and estimator.quick_influence(data, weight)
+def _influence(estimator: Estimator, data: PyTree, weight: Array) -> tuple[Estimate, Array]:
+    quick = isinstance(estimator, HasQuickInfluence) and estimator.quick_influence(data, weight)
     return quick or influence(estimator, data, weight)[:2]
 
 
-def _classic(estimator: Any, data: Any, weight: Any) -> tuple[Estimate, Any]:
-    output = estimator(data, weight)
+def _classic(estimator: HasClassicVariance, data: PyTree, weight: Array) -> tuple[Estimate, Array]:
+    output = estimator(data, weight)  # type: ignore[operator]
     return output, estimator.classic_covariance(data, weight, output)
 
 
 def fit(
-    estimator: Any,
-    data: Any,
+    estimator: Estimator,
+    data: PyTree,
     sample: Sample,
     settings: Settings,
     *,
@@ -109,10 +118,7 @@ def fit(
     """Estimate, refuse a failed fit, and find the covariance.
 
     Args:
-        estimator: returns an `Estimate`; has `classic_covariance` if the method has such a formula,
-            `quick_influence` if its influence values have a closed form,
-            `for_replicates` if the bootstrap may use a quicker form of it,
-            and `refined` if its output can show that it needs a finer approximation.
+        estimator: returns an `Estimate`, and may have any of the parts in `core.protocols`.
         data: its data, padded as `sample.pad` does, with a field `start` if it fits models.
         sample: the rows behind the data.
         settings: the user's choices.
@@ -121,7 +127,7 @@ def fit(
     """
     weight = sample.pad(sample.weight, 0)
     output, values, covariance = _full_sample(estimator, data, weight, sample, settings)
-    if hasattr(estimator, "refined") and (finer := estimator.refined(output)) != estimator:
+    if isinstance(estimator, Refinable) and (finer := estimator.refined(output)) != estimator:
         return fit(finer, data, sample, settings, explain=explain, strata=strata)
     exact = in_float64(settings.precision, compiled(_plain, estimator), data, weight)
     if exact is not None:
@@ -153,12 +159,12 @@ def _warn_of_few_clusters(count: int, settings: Settings) -> None:
 
 
 def _full_sample(
-    estimator: Any, data: Any, weight: np.ndarray, sample: Sample, settings: Settings
+    estimator: Estimator, data: PyTree, weight: np.ndarray, sample: Sample, settings: Settings
 ) -> tuple[Estimate, np.ndarray | None, np.ndarray | None]:
     """The output, with the influence values and the covariance if the same pass gives them."""
     kind = settings.variance
     if kind == "classic":
-        if not hasattr(estimator, "classic_covariance"):
+        if not isinstance(estimator, HasClassicVariance):
             raise InputError(
                 "This method has no classic variance formula. Use `variance='influence'`."
             )
@@ -172,8 +178,8 @@ def _full_sample(
 
 
 def _with_variance(
-    estimator: Any,
-    data: Any,
+    estimator: Estimator,
+    data: PyTree,
     sample: Sample,
     settings: Settings,
     strata: np.ndarray | None,
@@ -207,7 +213,7 @@ def _with_variance(
         covariance = _jackknife(estimator, data, weight, sample, running)
         return made(covariance, note=f"{level} intervals from the jackknife{units}.")
     replicates = bootstrap(
-        getattr(estimator, "for_replicates", estimator),
+        estimator.for_replicates if isinstance(estimator, HasReplicateForm) else estimator,
         data,
         weight,
         replicates=settings.replicates,
@@ -239,7 +245,7 @@ def refuse_failure(output: Estimate, explain: Mapping[str, Explanation]) -> None
 
 
 def _jackknife(
-    estimator: Any, data: Any, weight: np.ndarray, sample: Sample, running: dict[str, Any]
+    estimator: Estimator, data: PyTree, weight: np.ndarray, sample: Sample, running: dict[str, Any]
 ) -> np.ndarray:
     units = sample.units
     if units * len(sample) > MAX_JACKKNIFE_WORK:
@@ -256,7 +262,9 @@ def _jackknife(
     return left_out.covariance
 
 
-def _resampling_strata(strata: np.ndarray | None, sample: Sample, settings: Settings) -> Any:
+def _resampling_strata(
+    strata: np.ndarray | None, sample: Sample, settings: Settings
+) -> np.ndarray | None:
     if settings.resampling != "stratified":
         return None
     if strata is None:

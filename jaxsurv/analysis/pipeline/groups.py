@@ -1,12 +1,12 @@
 """Exposure groups: their levels, their follow-up, and the rows that compare them."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.pipeline.summary import IDENTITY, LOG, Rows, Scale
+from jaxsurv.analysis.pipeline.summary import CONTRASTS, IDENTITY, Rows, Scale
 from jaxsurv.data.columns import Levels, joint_levels, levels, refuse, require_column
 from jaxsurv.data.events import as_list
 from jaxsurv.data.sample import FEW_CLUSTERS
@@ -45,7 +45,7 @@ class Groups:
         """A group's name, for messages."""
         return "the data" if self.levels.name is None else f"the group {self.levels.label(code)}"
 
-    def index(self, term: str, code: int, **more: Any) -> dict[str, Any]:
+    def index(self, term: str, code: int, **more: object) -> dict[str, object]:
         """The columns that name a group's rows in a summary."""
         group = {} if self.levels.name is None else {"group": self.levels.values[code]}
         return {"term": term, **group, **more}
@@ -57,15 +57,14 @@ class Groups:
         *,
         scale: Scale = IDENTITY,
         ratio: bool = True,
-        **index: Any,
+        **index: object,
     ) -> list[Rows]:
         """Each group's estimates at `position` [T, G], then differences and ratios."""
         blocks = [
             Rows(self.index(term, code, **index), position[:, code], scale=scale)
             for code in range(len(self))
         ]
-        contrasts: list[tuple[Any, Scale]] = [("difference", IDENTITY), ("ratio", LOG)]
-        for kind, contrast_scale in contrasts[: 1 + ratio]:
+        for kind, contrast_scale in list(CONTRASTS.items())[: 1 + ratio]:
             for code in self.compared:
                 names, against = self.index(kind, code, **index), position[:, self.reference]
                 blocks.append(Rows(names, position[:, code], kind, against, contrast_scale, True))
@@ -73,7 +72,7 @@ class Groups:
 
 
 def exposure_groups(
-    frame: pd.DataFrame, exposure: Any, reference: Any, argument: str = "exposure"
+    frame: pd.DataFrame, exposure: str | None, reference: Hashable, argument: str = "exposure"
 ) -> Groups:
     """Code the exposure column, and refuse one that cannot form a comparison."""
     if exposure is None:
@@ -97,7 +96,7 @@ def exposure_groups(
     return Groups(coded, 0 if reference is None else coded.find(reference, "reference"))
 
 
-def strata_groups(frame: pd.DataFrame, columns: Any) -> Groups:
+def strata_groups(frame: pd.DataFrame, columns: str | Sequence[str] | None) -> Groups:
     """The combinations of none, one or several columns, however many there are."""
     names = as_list(columns)
     return Groups(joint_levels(frame, names), 0) if names else exposure_groups(frame, None, None)
@@ -132,7 +131,7 @@ def follow_up_ends(groups: Groups, time: np.ndarray, event: np.ndarray) -> np.nd
 
 
 def check_horizon(
-    groups: Groups, ends: np.ndarray, horizon: float, argument: str, column: Any
+    groups: Groups, ends: np.ndarray, horizon: float, argument: str, column: str
 ) -> None:
     """Refuse a horizon at which some group's curve is not known."""
     shortest = int(np.argmin(ends))
@@ -193,7 +192,7 @@ def check_entries(
                 )
 
 
-def check_clusters(groups: Groups, cluster: np.ndarray, name: Any) -> None:
+def check_clusters(groups: Groups, cluster: np.ndarray, name: str | None) -> None:
     """Refuse a group that lies in one cluster, and point out one that lies in a few of many."""
     pairs = pd.unique(cluster.astype("int64") * len(groups) + groups.codes)
     sizes = np.bincount(pairs % len(groups))

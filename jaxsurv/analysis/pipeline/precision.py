@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxsurv.core.protocols import PyTree
 from jaxsurv.errors import choice, warn
 from jaxsurv.execution import devices
 
@@ -16,7 +16,7 @@ TOLERANCE = 0.01
 _ASSUMED_ERROR = 1e-3
 
 
-def available_precision(asked: Any) -> str:
+def available_precision(asked: object) -> str:
     """The precision to use for the one `asked` for, which by default is float64."""
     precision = choice("precision", "float64" if asked is None else asked, ("float64", "float32"))
     if precision == "float64" and not devices.has_float64():
@@ -38,7 +38,7 @@ def working_precision(precision: str) -> Iterator[None]:
         yield
 
 
-def in_float64(precision: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def in_float64(precision: str, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """What to check a float32 result against: `function(*arguments)` in float64. Otherwise None."""
     if precision == "float64":
         return None
@@ -49,7 +49,9 @@ def in_float64(precision: str, function: Callable[..., Any], *arguments: Any) ->
         return jax.device_get(function(*arguments))
 
 
-def check_rounding(single: Any, double: Any, std_error: Any) -> dict[str, Any]:
+def check_rounding(
+    single: np.ndarray, double: np.ndarray | None, std_error: np.ndarray
+) -> dict[str, object]:
     """Compare estimates in the two precisions, warn if they differ, and give the diagnostic."""
     if double is None:
         return {}

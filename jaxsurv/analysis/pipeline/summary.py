@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from jaxsurv.inference.intervals import (
 )
 from jaxsurv.inference.small_sample import small_sample_correction
 
+Kind = Literal["value", "difference", "ratio"]
 Transform = Callable[[np.ndarray], np.ndarray]
 
 
@@ -42,6 +43,9 @@ RISK = Scale(
 )
 
 
+CONTRASTS: dict[Kind, Scale] = {"difference": IDENTITY, "ratio": LOG}
+
+
 @dataclass(frozen=True)
 class Rows:
     """r rows of a summary.
@@ -54,9 +58,9 @@ class Rows:
         tested: whether to test for 0 on that scale.
     """
 
-    index: Mapping[str, Any]
+    index: Mapping[str, object]
     picks: np.ndarray
-    kind: Literal["value", "difference", "ratio"] = "value"
+    kind: Kind = "value"
     against: np.ndarray | None = None
     scale: Scale = IDENTITY
     tested: bool = False
@@ -79,7 +83,7 @@ class Rows:
 
 def summarise(fitted: Fitted, blocks: Sequence[Rows], *, band: bool = False) -> pd.DataFrame:
     """The tidy table. With `band`, each block also gets limits that hold for all its rows."""
-    columns: dict[str, list[Any]] = {}
+    columns: dict[str, list[object]] = {}
     for rows in blocks:
         # A probability of 0 or 1, or a ratio to 0, has no image on its scale; see `wald_limits`.
         with np.errstate(all="ignore"):
@@ -151,8 +155,19 @@ def _t_limits(
     return np.maximum(low, inner[0] - extra), np.minimum(high, inner[1] + extra)
 
 
+def chi_square(score: np.ndarray, variance: np.ndarray) -> float:
+    """score' variance⁻¹ score, or NaN if the variance is singular or unknown."""
+    if not np.isfinite(variance).all() or not (np.diag(variance) > 0).all():
+        return np.nan
+    scale = np.sqrt(np.diag(variance))
+    correlation = variance / np.outer(scale, scale)
+    if np.linalg.cond(correlation) > 1e13:
+        return np.nan
+    return float((score / scale) @ np.linalg.solve(correlation, score / scale))
+
+
 def wald_limits(
-    estimate: np.ndarray, std_error: np.ndarray, quantile: Any, scale: Scale
+    estimate: np.ndarray, std_error: np.ndarray, quantile: np.ndarray | float, scale: Scale
 ) -> tuple[np.ndarray, np.ndarray]:
     """Symmetric limits on `scale`, or on the estimate's own where it lies outside that scale."""
     centre, margin = scale.forward(estimate), quantile * std_error * scale.slope(estimate)

@@ -1,14 +1,13 @@
 """Tests and regression models against a life table."""
 
-from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, Unpack
+from typing import Literal, Unpack
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxsurv.analysis.contrasts.comparison import sample_sentence
+from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.coefficients import (
     ExcessPredictor,
     LinkPredictor,
@@ -17,20 +16,24 @@ from jaxsurv.analysis.pipeline.coefficients import (
 )
 from jaxsurv.analysis.pipeline.fitting import fit
 from jaxsurv.analysis.pipeline.groups import (
-    check_horizon,
-    exposure_groups,
-    follow_up_ends,
     strata_groups,
 )
-from jaxsurv.analysis.pipeline.options import analysis
+from jaxsurv.analysis.pipeline.methods import Capabilities, Method
+from jaxsurv.analysis.pipeline.rows import Horizon
+from jaxsurv.analysis.pipeline.summary import chi_square
 from jaxsurv.analysis.population.net_survival import grid_nodes
-from jaxsurv.analysis.population.registry import LifeTableOptions, registry
-from jaxsurv.analysis.regression.cox_checks import chi_square
+from jaxsurv.analysis.population.registry import (
+    FROM_DIAGNOSIS,
+    LifeTableOptions,
+    TableSource,
+    registry,
+)
+from jaxsurv.arguments import Column, Columns, Numbers, Terms
+from jaxsurv.core.solver import Solution
 from jaxsurv.data.events import as_list
-from jaxsurv.data.formulas.design import design
 from jaxsurv.data.formulas.formula import required_formula
 from jaxsurv.data.times import one_time, requested_times
-from jaxsurv.errors import FitError, InputError, choice, listing
+from jaxsurv.errors import FitError, InputError, listing
 from jaxsurv.estimators.population.excess_hazard import EmExcess, PiecewiseExcess, excess_data
 from jaxsurv.estimators.population.net_pseudo import NetRegression, pseudo_data
 from jaxsurv.estimators.population.net_survival import NetLogRank, net_data
@@ -38,6 +41,10 @@ from jaxsurv.results.result import Result
 
 MAX_CELLS = 200
 _EM_INTERVALS = 20
+_METHODS = {
+    "piecewise": Method("piecewise constant", "Estève et al. (1990)"),
+    "em": Method("smoothed", "Pohar Perme, Henderson and Stare (2009)", ["bandwidth"]),
+}
 _EFFECTS = {
     "cloglog": "log ratios of the cumulative excess hazard",
     "log": "log ratios of net survival",
@@ -46,15 +53,16 @@ _EFFECTS = {
 
 
 @analysis
+@capable_of(Capabilities(refused=FROM_DIAGNOSIS))
 def net_logrank(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    life_table: Any,
-    age: str,
-    group: str,
-    strata: str | Sequence[str] | None = None,
+    time: Column,
+    event: Column,
+    life_table: TableSource,
+    age: Column,
+    group: Column,
+    strata: Columns | None = None,
     tau: float | None = None,
     **options: Unpack[LifeTableOptions],
 ) -> Result:
@@ -70,28 +78,28 @@ def net_logrank(
         The term `chi_square`, with its p-value. The default variance is the test's own, "classic",
         or with `cluster`, "influence". The diagnostic "groups" has each one's surplus of deaths.
     """
-    columns = {"time": time, "event": event, "group": group, "strata": as_list(strata)}
-    variance = "classic" if options.get("cluster") is None else "influence"
-    study = registry(
-        data,
-        columns,
-        life_table,
-        age,
-        options,
-        at=() if tau is None else one_time(tau, "tau"),
-        variance=variance,
-    )
     if group is None:
         raise InputError("The test needs `group`: the column of the groups to compare.")
-    groups, layers = (
-        exposure_groups(study.sample.frame, group, None, "group"),
-        strata_groups(study.sample.frame, strata),
+    study = registry(
+        data,
+        options,
+        time=time,
+        event=event,
+        life_table=life_table,
+        age=age,
+        group=group,
+        columns={"strata": as_list(strata)},
+        horizon=None
+        if tau is None
+        else Horizon("tau", np.array([one_time(tau, "tau")]), binding=False),
+        variance="classic" if options.get("cluster") is None else "influence",
     )
+    groups, layers = study.groups, strata_groups(study.frame, strata)
     if len(groups) * len(layers) > MAX_CELLS:
         raise InputError(
             f"`group` and `strata` form {len(groups) * len(layers):,} cells; the limit is {MAX_CELLS}."
         )
-    end = np.array([min([study.time.max(), *study.at])])
+    end = np.array([min([study.time.max(), *study.merged_at])])
     cells = {
         "group": study.sample.pad(layers.codes * len(groups) + groups.codes),
         "groups": len(groups) * len(layers),
@@ -124,22 +132,23 @@ def net_logrank(
         table,
         f"Log-rank type test of equal net survival by {group}{within}, on {df} "
         f"degree{'s' * (df > 1)} of freedom.",
-        f"{sample_sentence(study.sample, study.event)} Variance: {study.settings.variance}.",
+        f"{study.sentence()} Variance: {study.settings.variance}.",
         "Grafféo et al. (2016); Pavlič (2018), section 4.1",
         {**study.diagnostics(), "groups": pd.DataFrame(surplus), **fitted.diagnostics},
     )
 
 
 @analysis
+@capable_of(Capabilities(_METHODS, FROM_DIAGNOSIS, harmless=["bandwidth"]))
 def excess_hazard(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    life_table: Any,
-    age: str,
-    covariates: str | Sequence[str],
-    breaks: Sequence[float] | None = None,
+    time: Column,
+    event: Column,
+    life_table: TableSource,
+    age: Column,
+    covariates: Terms,
+    breaks: Numbers | None = None,
     method: str = "piecewise",
     bandwidth: float = 0.15,
     **options: Unpack[LifeTableOptions],
@@ -158,17 +167,24 @@ def excess_hazard(
         A log excess hazard ratio for each term. The diagnostic "baseline" has the excess hazard
         per year at the covariates' means. `predict(data, at=...)` gives net survival.
     """
-    smooth = choice("method", method, ("piecewise", "em")) == "em"
+    smooth = method == "em"
     if not 0.05 <= one_time(bandwidth, "bandwidth") <= 1:
         raise InputError(f"`bandwidth` is a share of the deaths from 0.05 to 1, not {bandwidth!r}.")
     model = required_formula("covariates", covariates)
     given = np.setdiff1d([] if breaks is None else requested_times(breaks, "breaks", zero=True), 0)
     study = registry(
-        data, {"time": time, "event": event}, life_table, age, options, at=given, formulas=[model]
+        data,
+        options,
+        time=time,
+        event=event,
+        life_table=life_table,
+        age=age,
+        horizon=Horizon("breaks", given, binding=False),
+        formulas=[model],
     )
-    end = study.at[-1] if len(given) else study.time.max()
+    end = study.merged_at[-1] if len(given) else study.time.max()
     deaths = study.time[(study.event == 1) & (study.time <= end)]
-    edges = np.append(0, study.at)
+    edges = np.append(0, study.merged_at)
     if len(deaths) and (smooth or not len(given)):
         inner = np.quantile(deaths, np.linspace(0, 1, (_EM_INTERVALS if smooth else 4) + 1)[1:-1])
         edges = np.unique([0, *inner, end])
@@ -180,10 +196,10 @@ def excess_hazard(
                 f"No one dies between times {edges[empty]:g} and {edges[empty + 1]:g}. Remove one "
                 "of the `breaks`."
             )
-    columns = design(model, study.sample.frame)
+    columns = study.design("covariates")
     size = len(columns.names)
 
-    def explain(solution: Any) -> str:
+    def explain(solution: Solution) -> str:
         worst = int(np.argmax(np.abs(solution.direction)))
         if worst >= size:
             return (
@@ -208,11 +224,11 @@ def excess_hazard(
     return Result(
         table,
         f"Log excess hazard ratios for {model.text}, with a "
-        f"{'smoothed' if smooth else 'piecewise constant'} baseline up to "
+        f"{_METHODS[method].phrase} baseline up to "
         f"{study.settings.duration(f'{end:g}', time)}, against a life table of "
         f"{study.matching.table.reading}.",
-        f"{sample_sentence(study.sample, study.event * (study.time <= end))} {fitted.note}",
-        "Pohar Perme, Henderson and Stare (2009)" if smooth else "Estève et al. (1990)",
+        f"{study.sentence(study.event * (study.time <= end))} {fitted.note}",
+        _METHODS[method].source,
         {**study.diagnostics(), "baseline": baseline, **diagnostics},
         coefficient_plot(table, study.settings.level, "Excess hazard ratio", ratios=True),
         ExcessPredictor(
@@ -227,17 +243,18 @@ def excess_hazard(
 
 
 @analysis
+@capable_of(Capabilities(refused=FROM_DIAGNOSIS))
 def net_survival_regression(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    life_table: Any,
-    age: str,
-    covariates: str | Sequence[str],
+    time: Column,
+    event: Column,
+    life_table: TableSource,
+    age: Column,
+    covariates: Terms,
     at: float,
-    link: str = "cloglog",
-    censoring_strata: str | Sequence[str] | None = None,
+    link: Literal["cloglog", "log", "identity"] = "cloglog",
+    censoring_strata: Columns | None = None,
     **options: Unpack[LifeTableOptions],
 ) -> Result:
     """Regress net survival at one time on covariates, through pseudo-values over population survival.
@@ -253,18 +270,27 @@ def net_survival_regression(
         The coefficients. `predict(data)` gives net survival, or with "cloglog", 1 less that.
     """
     model, horizon = required_formula("covariates", covariates), one_time(at, "at")
-    named = {"time": time, "event": event, "censoring_strata": as_list(censoring_strata)}
-    study = registry(data, named, life_table, age, options, at=horizon, formulas=[model])
+    study = registry(
+        data,
+        options,
+        time=time,
+        event=event,
+        life_table=life_table,
+        age=age,
+        horizon=Horizon("at", np.array([horizon])),
+        columns={"censoring_strata": as_list(censoring_strata)},
+        formulas=[model],
+    )
     sample, layers = study.sample, strata_groups(study.sample.frame, censoring_strata)
-    check_horizon(layers, follow_up_ends(layers, study.time, study.event), study.at[0], "at", time)
-    columns = design(model, sample.frame)
+    study.check_reach(layers)
+    columns = study.design("covariates")
     given = {
         "group": sample.pad(layers.codes),
         "groups": len(layers),
         "unit": min(1.0, sample.weight.min()),
     }
     arrays = pseudo_data(
-        *study.padded(), at=study.at, covariates=sample.pad(columns.whiten()), **given
+        *study.padded(), at=study.merged_at, covariates=sample.pad(columns.whiten()), **given
     )
     explain = {
         "regression": lambda solution: (
@@ -273,7 +299,7 @@ def net_survival_regression(
         )
     }
     fitted = fit(
-        NetRegression(choice("link", link, _EFFECTS)),
+        NetRegression(link),
         arrays,
         sample,
         study.settings,
@@ -285,7 +311,7 @@ def net_survival_regression(
         table,
         f"Regression on {model.text} by pseudo-values: the coefficients are {_EFFECTS[link]} at "
         f"{study.settings.duration(f'{horizon:g}', time)}.",
-        f"{sample_sentence(sample, study.event)} {fitted.note}",
+        f"{study.sentence()} {fitted.note}",
         "after Pavlič (2018), chapter 3",
         {**study.diagnostics(), **diagnostics},
         coefficient_plot(

@@ -1,24 +1,34 @@
 """Net survival and crude mortality."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Unpack
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 import jaxsurv.estimators.population.net_survival as estimators
-from jaxsurv.analysis.contrasts.comparison import MAX_INFLUENCE_VALUES, sample_sentence
+from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.fitting import evaluate, fit
-from jaxsurv.analysis.pipeline.groups import Groups, check_horizon, exposure_groups, follow_up_ends
-from jaxsurv.analysis.pipeline.options import analysis
+from jaxsurv.analysis.pipeline.groups import Groups
+from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.precision import working_precision
+from jaxsurv.analysis.pipeline.rows import CheckedRows, Horizon
 from jaxsurv.analysis.pipeline.summary import LOG, Rows, replicate_table, summarise
-from jaxsurv.analysis.population.registry import LifeTableOptions, Registry, registry
-from jaxsurv.core import horizons, kaplan_meier, risk_sets, value_at
+from jaxsurv.analysis.population.registry import (
+    FROM_DIAGNOSIS,
+    LifeTableOptions,
+    Registry,
+    TableSource,
+    registry,
+)
+from jaxsurv.arguments import Column, Form, Numbers
+from jaxsurv.core import Horizons, RiskSets, horizons, kaplan_meier, risk_sets, value_at
 from jaxsurv.core.life_table import Population
+from jaxsurv.core.protocols import Estimator, PyTree
 from jaxsurv.data.columns import Levels, refuse
-from jaxsurv.data.life_tables.population import matching
+from jaxsurv.data.life_tables.population import YEARS_IN, matching
 from jaxsurv.data.times import one_time, requested_times
 from jaxsurv.errors import InputError, choice, warn
 from jaxsurv.estimators.population.net_pseudo import PseudoNetSurvival, pseudo_data
@@ -26,16 +36,24 @@ from jaxsurv.results.plots.competing import StackedPlot
 from jaxsurv.results.plots.net import NetPlot
 from jaxsurv.results.result import Result
 
+
+@dataclass(frozen=True, kw_only=True)
+class _Method(Method):
+    """`net` says whether it weights by inverse population survival, and so estimates net survival."""
+
+    net: bool = True
+
+
 _METHODS = {
-    "pohar_perme": (
-        "Net survival",
-        "the Pohar Perme estimator",
-        "Pohar Perme, Stare and Estève (2012)",
+    "pohar_perme": _Method(
+        "the Pohar Perme estimator", "Pohar Perme, Stare and Estève (2012)", ["standard_table"]
     ),
-    "pseudo": ("Net survival", "pseudo-values", "Pavlič (2018), section 3.2"),
-    "pseudo_life_table": ("Net survival", "life-table pseudo-values", "Pavlič (2018), section 3.4"),
-    "ederer1": ("Relative survival", "the Ederer I method", "Ederer, Axtell and Cutler (1961)"),
-    "ederer2": ("Relative survival", "the Ederer II method", "Ederer and Heise (1959)"),
+    "pseudo": _Method("pseudo-values", "Pavlič (2018), section 3.2", ["approximate"]),
+    "pseudo_life_table": _Method(
+        "life-table pseudo-values", "Pavlič (2018), section 3.4", ["approximate", "width"]
+    ),
+    "ederer1": _Method("the Ederer I method", "Ederer, Axtell and Cutler (1961)", net=False),
+    "ederer2": _Method("the Ederer II method", "Ederer and Heise (1959)", net=False),
 }
 # The International Cancer Survival Standards (Corazziari et al. 2004), by the first age of each class.
 _ICSS = {
@@ -50,18 +68,19 @@ _INTERVALS = 48
 
 
 @analysis
+@capable_of(Capabilities(_METHODS, FROM_DIAGNOSIS))
 def net_survival(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    life_table: Any,
-    age: str,
-    at: float | Sequence[float] | None = None,
-    group: str | None = None,
+    time: Column,
+    event: Column,
+    life_table: TableSource,
+    age: Column,
+    at: Numbers | None = None,
+    group: Column | None = None,
     method: str = "pohar_perme",
-    standardise: str | Mapping[float, float] | None = None,
-    standard_table: Any = None,
+    standardise: Annotated[str | Mapping[float, float], Form.NAME_OR_SHARES] | None = None,
+    standard_table: TableSource | None = None,
     width: float | None = None,
     approximate: bool = False,
     **options: Unpack[LifeTableOptions],
@@ -90,27 +109,41 @@ def net_survival(
         The term `net_survival`, by `group` and `time`. The diagnostic "curves" has observed,
         expected and net survival on a fine grid.
     """
-    pseudo = choice("method", method, _METHODS).startswith("pseudo")
-    if (width is None) == (method == "pseudo_life_table"):
+    way = _METHODS[method]
+    pseudo = "approximate" in way.takes
+    if width is None and "width" in way.takes:
         raise InputError(
-            "`width`, the length of the grouping intervals, goes with `method='pseudo_life_table'`."
+            f"`method={method!r}` needs `width`, the length of the grouping intervals."
         )
-    if standard_table is not None and method != "pohar_perme":
-        raise InputError("`standard_table` goes with `method='pohar_perme'`.")
-    if approximate and not (pseudo and options.get("variance") == "classic"):
-        raise InputError("`approximate` goes with a pseudo-value method and `variance='classic'`.")
-    study, groups, times = _prepare(data, time, event, life_table, age, at, group, options)
-    cells, shares = _age_classes(study, groups, standardise)
+    if approximate and options.get("variance") != "classic":
+        raise InputError("`approximate` goes with `variance='classic'`.")
+    step = None if width is None else one_time(width, "width")
     # A grouped time says that a row was seen for part of the interval that begins there.
-    step = None if width is None else _check_width(study, one_time(width, "width"))
-    _check_horizon(study, cells, time, step or 0)
+    horizon = _horizon(at)._replace(slack=step or 0)
+    study = registry(
+        data,
+        options,
+        time=time,
+        event=event,
+        life_table=life_table,
+        age=age,
+        horizon=horizon,
+        group=group,
+    )
+    groups, times = study.groups, study.at
+    cells, shares = _age_classes(study, groups, standardise)
+    if step is not None:
+        _check_width(study, step)
+    study.check_reach(cells)
+    study.check_size(len(cells))
+
     sample, given = (
         study.sample,
-        {"at": study.at, "group": study.sample.pad(cells.codes), "groups": len(cells)},
+        {"at": study.merged_at, "group": study.sample.pad(cells.codes), "groups": len(cells)},
     )
 
-    estimator: Any
-    arrays: Any
+    estimator: Estimator
+    arrays: PyTree
     if pseudo:
         estimator = PseudoNetSurvival(bool(approximate))
         arrays = pseudo_data(
@@ -127,15 +160,15 @@ def net_survival(
                 study.settings.time_unit,
             )
             standard = study.padded(
-                other.population(sample.frame, np.minimum(study.time, study.at[-1]))
+                other.population(sample.frame, np.minimum(study.time, study.merged_at[-1]))
             )[2]
         estimator = estimators.NetSurvival(method)
         arrays = estimators.net_data(
-            *study.padded(), **given, standard=standard, nodes=grid_nodes(study.at)
+            *study.padded(), **given, standard=standard, nodes=grid_nodes(study.merged_at)
         )
-    if method in ("pohar_perme", "pseudo"):
+    if way.net and width is None:
         _note_grouping(study)
-    if not method.startswith("ederer") and standard_table is None:
+    if way.net and standard_table is None:
         _note_heavy_weights(study, groups)
     fitted = fit(estimator, arrays, sample, study.settings, strata=cells.codes)
     details = fitted.output.details
@@ -147,7 +180,7 @@ def net_survival(
     ]
     table = summarise(fitted, blocks)
 
-    subject, phrase, source = _METHODS[method]
+    subject, phrase = "Net survival" if way.net else "Relative survival", way.phrase
     subject = subject if standardise is None else f"Age-standardised {subject.lower()}"
     phrase += "" if standard_table is None else " with Sasieni-Brentnall weights"
     curves = _Curves(study, groups, cells, shares, details.get("time"), details.get("net"))
@@ -156,8 +189,8 @@ def net_survival(
         table,
         f"{subject}{'' if group is None else f' by {group}'}, from {phrase}, against a life table "
         f"of {study.matching.table.reading}.",
-        f"{sample_sentence(sample, study.event)} {fitted.note}",
-        source,
+        f"{study.sentence()} {fitted.note}",
+        way.source,
         {
             **study.diagnostics(),
             "curves": curves,
@@ -169,15 +202,16 @@ def net_survival(
 
 
 @analysis
+@capable_of(Capabilities(refused=FROM_DIAGNOSIS))
 def crude_mortality(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    life_table: Any,
-    age: str,
-    at: float | Sequence[float] | None = None,
-    group: str | None = None,
+    time: Column,
+    event: Column,
+    life_table: TableSource,
+    age: Column,
+    at: Numbers | None = None,
+    group: Column | None = None,
     **options: Unpack[LifeTableOptions],
 ) -> Result:
     """The real-world probabilities of dying of the disease and of other causes, without causes of death.
@@ -187,10 +221,19 @@ def crude_mortality(
     Returns:
         The terms `disease` and `other_causes`, by `group` and `time`. They add up to all deaths.
     """
-    study, groups, times = _prepare(data, time, event, life_table, age, at, group, options)
-    _check_horizon(study, groups, time, 0)
-    given = {"at": study.at, "group": study.sample.pad(groups.codes), "groups": len(groups)}
-    arrays = estimators.net_data(*study.padded(), **given, nodes=grid_nodes(study.at))
+    study = registry(
+        data,
+        options,
+        time=time,
+        event=event,
+        life_table=life_table,
+        age=age,
+        horizon=_horizon(at),
+        group=group,
+    )
+    groups, times = study.groups, study.at
+    given = {"at": study.merged_at, "group": study.sample.pad(groups.codes), "groups": len(groups)}
+    arrays = estimators.net_data(*study.padded(), **given, nodes=grid_nodes(study.merged_at))
     fitted = fit(
         estimators.crude_mortality, arrays, study.sample, study.settings, strata=groups.codes
     )
@@ -205,7 +248,7 @@ def crude_mortality(
         np.append(0, details["time"]),
         np.pad(details["incidence"], ((1, 0), (0, 0), (0, 0))),
     )
-    ends, x_label = np.full(len(groups), study.at[-1]), study.settings.time_label(time)
+    ends, x_label = np.full(len(groups), study.merged_at[-1]), study.settings.time_label(time)
     plot = StackedPlot(
         steps,
         incidence,
@@ -220,7 +263,7 @@ def crude_mortality(
         "Probabilities of dying of the disease and of other "
         f"causes{'' if group is None else f' by {group}'}, "
         f"against a life table of {study.matching.table.reading}.",
-        f"{sample_sentence(study.sample, study.event)} {fitted.note}",
+        f"{study.sentence()} {fitted.note}",
         "Cronin and Feuer (2000)",
         {**study.diagnostics(), **fitted.diagnostics, **replicate_table(fitted, blocks)},
         {"stacked": plot},
@@ -235,43 +278,18 @@ def grid_nodes(at: np.ndarray) -> np.ndarray:
     return nodes
 
 
-def _prepare(
-    data: Any,
-    time: Any,
-    event: Any,
-    table: Any,
-    age: Any,
-    at: Any,
-    group: Any,
-    options: Mapping[str, Any],
-) -> tuple[Registry, Groups, np.ndarray]:
-    times = () if at is None else requested_times(at, "at")
-    study = registry(
-        data, {"time": time, "event": event, "group": group}, table, age, options, at=times
-    )
-    groups = exposure_groups(study.sample.frame, group, None, "group")
-    if at is None:
-        end = follow_up_ends(groups, study.time, study.event).min()
-        times = (
-            study.year * np.arange(1, int(end / study.year) + 1)
-            if end >= study.year
-            else np.array([end])
-        )
-        study = replace(study, at=times)
-    return study, groups, np.asarray(times)
+def _horizon(at: Numbers | None) -> Horizon:
+    return Horizon("at", _whole_years if at is None else requested_times(at, "at"))
 
 
-def _check_horizon(study: Registry, cells: Groups, time: Any, beyond: float) -> None:
-    check_horizon(
-        cells, follow_up_ends(cells, study.time, study.event) + beyond, study.at[-1], "at", time
-    )
-    if len(study.at) * len(cells) * len(study.sample) > MAX_INFLUENCE_VALUES:
-        raise InputError(
-            f"{len(study.at):,} values of `at` are too many for these rows and groups. Give fewer."
-        )
+def _whole_years(rows: CheckedRows) -> np.ndarray:
+    end, year = rows.ends.min(), 1 / YEARS_IN[str(rows.settings.time_unit)]
+    return year * np.arange(1, int(end / year) + 1) if end >= year else np.array([end])
 
 
-def _age_classes(study: Registry, groups: Groups, standardise: Any) -> tuple[Groups, np.ndarray]:
+def _age_classes(
+    study: Registry, groups: Groups, standardise: str | Mapping[float, float] | None
+) -> tuple[Groups, np.ndarray]:
     """The groups crossed with age classes, and the classes' shares."""
     if standardise is None:
         return groups, np.ones(1)
@@ -306,8 +324,10 @@ def _age_classes(study: Registry, groups: Groups, standardise: Any) -> tuple[Gro
     return Groups(Levels("age class", codes, names), 0), shares / shares.sum()
 
 
-def _check_width(study: Registry, width: float) -> float:
-    if not np.allclose(study.at / width, np.round(study.at / width), rtol=0, atol=1e-3):
+def _check_width(study: Registry, width: float) -> None:
+    if not np.allclose(
+        study.merged_at / width, np.round(study.merged_at / width), rtol=0, atol=1e-3
+    ):
         raise InputError(f"Each value of `at` must be a multiple of `width={width:g}`.")
     if study.time.min() >= width * (1 - 1e-6):
         warn(
@@ -315,11 +335,10 @@ def _check_width(study: Registry, width: float) -> float:
             "interval; if "
             "yours mark the end, subtract the width."
         )
-    return width
 
 
 def _note_grouping(study: Registry) -> None:
-    distinct = np.unique(study.time[study.time < study.at[-1]])
+    distinct = np.unique(study.time[study.time < study.merged_at[-1]])
     if len(study.time) >= 4 * len(distinct) > 4 and np.diff(distinct).min() > study.year / 6:
         warn(
             f"Times seem grouped in steps of {np.diff(distinct).min():g}, which biases this estimator. Use "
@@ -329,7 +348,7 @@ def _note_grouping(study: Registry) -> None:
 
 def _note_heavy_weights(study: Registry, groups: Groups) -> None:
     """A few very old patients can control the end of the curve (Pavlič 2018, 3.3.4)."""
-    horizon, rows = study.at[-1], len(study.sample)
+    horizon, rows = study.merged_at[-1], len(study.sample)
     inverse = np.exp(evaluate(Population.cumulative_hazard, study.padded()[2], horizon)[:rows])
     for code in range(len(groups)):
         weights = inverse[(groups.codes == code) & (study.time >= horizon)]
@@ -346,7 +365,9 @@ def _note_heavy_weights(study: Registry, groups: Groups) -> None:
             )
 
 
-def _observed_and_expected(sets: Any, population: Any, member: Any, weight: Any, at: Any) -> Any:
+def _observed_and_expected(
+    sets: RiskSets, population: Population, member: Array, weight: Array, at: Horizons
+) -> tuple[Array, Array]:
     observed = value_at(kaplan_meier(sets, member * weight[:, None]), at)
     return observed, estimators.expected_survival(population, member, weight, at.time)
 
@@ -364,7 +385,9 @@ class _Curves:
 
     def __call__(self) -> pd.DataFrame:
         study, pad = self.study, self.study.sample.pad
-        grid = np.linspace(0, study.at[-1], int(np.clip(2**24 // len(study.sample), 20, 400)) + 1)
+        grid = np.linspace(
+            0, study.merged_at[-1], int(np.clip(2**24 // len(study.sample), 20, 400)) + 1
+        )
         time, event, population = study.padded()
         sets, member = (
             risk_sets(time, event),

@@ -2,18 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+import pandas as pd
 
-from jaxsurv.analysis.contrasts.comparison import refuse_reuse, sample_counts
-from jaxsurv.analysis.pipeline.options import Settings, Shared, keyword_set, settings
-from jaxsurv.core.life_table import Population
-from jaxsurv.data.events import event_indicator
+from jaxsurv.analysis.pipeline.options import Shared, Variance, keyword_set, settings
+from jaxsurv.analysis.pipeline.rows import (
+    CheckedRows,
+    Grouping,
+    Horizon,
+    checked_rows,
+)
+from jaxsurv.arguments import Column, Form
+from jaxsurv.core.life_table import LifeTable, Population
 from jaxsurv.data.formulas.formula import Formula
 from jaxsurv.data.life_tables.population import YEARS_IN, Matching, matching
-from jaxsurv.data.sample import Sample, follow_up
-from jaxsurv.errors import InputError
+
+TableSource = Annotated[pd.DataFrame | str | Path | LifeTable, Form.FILE]
+FROM_DIAGNOSIS = {"entry": "An analysis against a life table follows everyone from diagnosis"}
 
 
 @keyword_set
@@ -25,20 +33,15 @@ class LifeTableOptions(Shared, total=False):
         table value}) to recode as well.
     """
 
-    date: str | None
-    match: Mapping[str, Any] | None
+    date: Column | None
+    match: Annotated[Mapping[str, object], Form.MATCH] | None
 
 
-@dataclass(frozen=True)
-class Registry:
-    """n patients with their follow-up and their lines through a table; `at` has near ties merged."""
+@dataclass(frozen=True, kw_only=True)
+class Registry(CheckedRows):
+    """Checked rows of patients, with their lines through a life table."""
 
-    settings: Settings
-    sample: Sample
     matching: Matching
-    time: np.ndarray
-    event: np.ndarray
-    at: np.ndarray
     population: Population
 
     @property
@@ -46,7 +49,9 @@ class Registry:
         """A year in the unit of the times."""
         return 1 / YEARS_IN[self.matching.time_unit]
 
-    def padded(self, population: Population | None = None) -> tuple[Any, Any, Population]:
+    def padded(
+        self, population: Population | None = None
+    ) -> tuple[np.ndarray, np.ndarray, Population]:
         """Times, events and lines, as estimators take them."""
         pad, lines = self.sample.pad, self.population if population is None else population
         padded = lines._replace(
@@ -54,39 +59,41 @@ class Registry:
         )
         return pad(self.time), pad(self.event, 0), padded
 
-    def diagnostics(self) -> dict[str, Any]:
+    def diagnostics(self) -> dict[str, object]:
         """The diagnostics "sample" and "life_table"."""
         return {
-            "sample": sample_counts(self.sample, self.event),
+            "sample": self.counts(),
             "life_table": {"read as": repr(self.matching.table)},
         }
 
 
 def registry(
-    data: Any,
-    columns: Mapping[str, Any],
-    life_table: Any,
-    age: Any,
-    options: Mapping[str, Any],
+    data: object,
+    options: LifeTableOptions,
     *,
-    at: Any = (),
+    time: str,
+    event: str,
+    life_table: TableSource,
+    age: str,
+    horizon: Horizon | None = None,
+    group: str | None = None,
+    columns: Mapping[str, object] | None = None,
     formulas: Sequence[Formula] = (),
-    variance: str = "influence",
+    variance: Variance = "influence",
 ) -> Registry:
-    """Check the data; `columns` names the time, the event and any others in use."""
+    """Check the rows as `checked_rows` does, and place each in the life table."""
     chosen = settings(options, variance=variance)
-    if chosen.entry is not None:
-        raise InputError(
-            "Life-table analyses follow everyone from diagnosis, so they cannot use `entry`."
-        )
     matched = matching(life_table, age, options.get("date"), options.get("match"), chosen.time_unit)
-    sample = chosen.select(data, {**columns, **matched.columns}, formulas)
-    frame, time = sample.frame, columns["time"]
-    for model in formulas:
-        refuse_reuse(model, frame, {"time": time, "event": columns["event"]})
-    exits, _, merged = follow_up(frame, time, None, at)
-    events = event_indicator(frame[columns["event"]], chosen.cause, chosen.censored)
-    read = np.minimum(exits, merged[-1]) if len(merged) else exits
-    return Registry(
-        chosen, sample, matched, exits, events, merged, matched.population(frame, read, time)
+    rows = checked_rows(
+        data,
+        chosen,
+        time=time,
+        event=event,
+        horizon=horizon,
+        grouping=Grouping("group", group),
+        columns={**(columns or {}), **matched.columns},
+        formulas=formulas,
     )
+    read = np.minimum(rows.time, rows.merged_at[-1]) if len(rows.at) else rows.time
+    population = matched.population(rows.frame, read, time)
+    return Registry(**vars(rows), matching=matched, population=population)

@@ -2,22 +2,30 @@
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import Literal, Unpack
 
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 from scipy import special
 
-from jaxsurv.analysis.contrasts.comparison import sample_sentence
+from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.coefficients import coefficient_plot, coefficient_table
 from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate, fit
-from jaxsurv.analysis.pipeline.options import analysis
+from jaxsurv.analysis.pipeline.methods import Capabilities
 from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.analysis.pipeline.summary import LOG, wald_limits
-from jaxsurv.analysis.population.registry import LifeTableOptions, Registry, registry
+from jaxsurv.analysis.population.registry import (
+    FROM_DIAGNOSIS,
+    LifeTableOptions,
+    Registry,
+    TableSource,
+    registry,
+)
+from jaxsurv.arguments import Column, Numbers, Terms
 from jaxsurv.core.life_table import Population
 from jaxsurv.data.columns import require_column
 from jaxsurv.data.events import as_list
@@ -25,8 +33,9 @@ from jaxsurv.data.formulas.design import Design, design
 from jaxsurv.data.formulas.formula import Formula, required_formula
 from jaxsurv.data.sample import as_frame
 from jaxsurv.data.times import requested_times
-from jaxsurv.errors import FitError, InputError, choice, counted, listing, warn
+from jaxsurv.errors import FitError, InputError, counted, listing, warn
 from jaxsurv.estimators.population.relative_hazard import (
+    HazardData,
     RelativeHazard,
     Years,
     hazard_data,
@@ -40,15 +49,16 @@ _LEAST_HAZARD = 1e-6
 
 
 @analysis
+@capable_of(Capabilities(refused=FROM_DIAGNOSIS))
 def relative_hazard(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    life_table: Any,
-    age: str,
-    covariates: str | Sequence[str] = "1",
-    partial_year: str = "weighted",
+    time: Column,
+    event: Column,
+    life_table: TableSource,
+    age: Column,
+    covariates: Terms = "1",
+    partial_year: Literal["weighted", "survived"] = "weighted",
     knots: Mapping[str, Sequence[float]] | None = None,
     **options: Unpack[LifeTableOptions],
 ) -> Result:
@@ -68,7 +78,7 @@ def relative_hazard(
         Log odds ratios to the population's hazard. `predict(data, at=years)` gives each row's
         relative survival. See also `relative_survival`, `selection_sensitivity` and `compare_models`.
     """
-    estimator = RelativeHazard(choice("partial_year", partial_year, ("weighted", "survived")))
+    estimator = RelativeHazard(partial_year)
     models = _candidates(required_formula("covariates", covariates), knots or {})
     frame = as_frame(data)
     if "elapsed" in frame:
@@ -78,10 +88,11 @@ def relative_hazard(
         )
     study = registry(
         frame.assign(elapsed=0.0),
-        {"time": time, "event": event},
-        life_table,
-        age,
         options,
+        time=time,
+        event=event,
+        life_table=life_table,
+        age=age,
         formulas=models[:1],
     )
     sample, years = study.sample, study.time / study.year
@@ -100,7 +111,7 @@ def relative_hazard(
             "fewer `knots` or rows."
         )
 
-    def arrays_for(columns: Design) -> Any:
+    def arrays_for(columns: Design) -> HazardData:
         covariates = columns.whiten().reshape(len(sample), span, len(columns.names))
         return hazard_data(
             sample.pad(years), sample.pad(study.event), sample.pad(covariates), sample.pad(hazards)
@@ -134,7 +145,7 @@ def relative_hazard(
         summary,
         f"Log odds ratios of dying in a year, against a life table of {study.matching.table.reading}, "
         f"from a logistic model of {models[0].text}.",
-        f"{sample_sentence(sample, study.event)} {fitted.note}",
+        f"{study.sentence()} {fitted.note}",
         "Nguyen (2023), chapter 1",
         {**study.diagnostics(), "fit": quality, **search, **diagnostics},
         coefficient_plot(summary, study.settings.level, "Odds ratio", ratios=True),
@@ -177,8 +188,10 @@ def _candidates(model: Formula, knots: Mapping[str, Sequence[float]]) -> list[Fo
     return models
 
 
-def _likelihoods(estimator: Any, data: Any, weight: Any, covariates: Any) -> Any:
-    def one(own: Any) -> Any:
+def _likelihoods(
+    estimator: RelativeHazard, data: HazardData, weight: Array, covariates: Array
+) -> tuple[Array, Array]:
+    def one(own: Array) -> tuple[Array, Array]:
         output = estimator(data._replace(years=data.years._replace(covariates=own)), weight)
         return output.details["log_likelihood"], output.converged
 
@@ -186,7 +199,11 @@ def _likelihoods(estimator: Any, data: Any, weight: Any, covariates: Any) -> Any
 
 
 def _search(
-    estimator: Any, models: list[Formula], table: pd.DataFrame, arrays_for: Any, weight: Any
+    estimator: RelativeHazard,
+    models: list[Formula],
+    table: pd.DataFrame,
+    arrays_for: Callable[[Design], HazardData],
+    weight: np.ndarray,
 ) -> tuple[pd.DataFrame, Formula]:
     designs = {}
     for model in models:
@@ -214,8 +231,8 @@ def _search(
     ]
 
 
-def _ratios(years: Years, coefficients: Any) -> Any:
-    def ratio(values: Any) -> Any:
+def _ratios(years: Years, coefficients: Array) -> tuple[Array, Array]:
+    def ratio(values: Array) -> Array:
         return survival_by_year(years.predictor(values)) / survival_by_year(years.offset)
 
     return ratio(coefficients), jax.jacfwd(ratio)(coefficients)
@@ -226,13 +243,13 @@ class HazardModel:
     """A fitted model, with the times [n] in `years`. Calling it predicts (equation 1.11)."""
 
     estimator: RelativeHazard
-    data: Any
+    data: HazardData
     study: Registry
     years: np.ndarray
     design: Design
     fitted: Fitted
 
-    def whole_years(self, at: Any) -> np.ndarray:
+    def whole_years(self, at: Numbers | None) -> np.ndarray:
         """Checked years since entry; by default all that the data reach."""
         span = self.data.years.offset.shape[1]
         years = np.arange(1.0, span + 1) if at is None else requested_times(at, "at")
@@ -240,7 +257,7 @@ class HazardModel:
             raise InputError(f"`at` must be whole years since entry, from 1 to {span}.")
         return years.astype(int)
 
-    def __call__(self, data: Any, at: Any = None) -> pd.DataFrame:
+    def __call__(self, data: pd.DataFrame | None, at: Numbers | None = None) -> pd.DataFrame:
         years, frame = (
             self.whole_years(at),
             self.study.sample.frame if data is None else data,
@@ -271,7 +288,7 @@ class HazardModel:
         return pd.DataFrame(table, frame.index.repeat(len(years)))
 
 
-def hazard_model(result: Any) -> HazardModel:
+def hazard_model(result: object) -> HazardModel:
     """The model inside a result of `relative_hazard`."""
     model = getattr(getattr(result, "_predictor", None), "model", None)
     if not isinstance(model, HazardModel):
@@ -288,7 +305,7 @@ def compare_models(*results: Result) -> pd.DataFrame:
         ((hazard_model(each), each.diagnostics["fit"]) for each in results),
         key=lambda x: x[1]["parameters"],
     )
-    rows: list[dict[str, Any]] = []
+    rows: list[dict[str, object]] = []
     for (before, smaller), (model, quality) in zip([pairs[0], *pairs], pairs, strict=False):
         same = np.array_equal(model.years, before.years) and np.array_equal(
             model.study.sample.weight, before.study.sample.weight

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Literal
 
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate, fit
 from jaxsurv.analysis.pipeline.groups import Groups, exposure_groups
@@ -15,7 +16,9 @@ from jaxsurv.analysis.pipeline.options import MAX_REPLICATES, whole_number
 from jaxsurv.analysis.pipeline.precision import in_float64, working_precision
 from jaxsurv.analysis.pipeline.summary import LOG, Rows, summarise
 from jaxsurv.analysis.population.relative_hazard import HazardModel, hazard_model
-from jaxsurv.core.risk_sets import risk_sets
+from jaxsurv.arguments import Column, Numbers
+from jaxsurv.core.protocols import PyTree
+from jaxsurv.core.risk_sets import RiskSets, risk_sets
 from jaxsurv.data.columns import require_column
 from jaxsurv.data.times import requested_times
 from jaxsurv.errors import InputError, choice, collecting_warnings
@@ -42,7 +45,7 @@ class Ratios:
     comparisons: Comparisons
 
     @property
-    def index(self) -> dict[str, Any]:
+    def index(self) -> dict[str, object]:
         """The columns that name them."""
         group = [value for value in self.groups.levels.values for _ in self.at]
         return {
@@ -51,7 +54,7 @@ class Ratios:
         }
 
 
-def wanted_ratios(model: HazardModel, by: str, at: Any, group: Any) -> Ratios:
+def wanted_ratios(model: HazardModel, by: str, at: Numbers | None, group: str | None) -> Ratios:
     """The ratios that the arguments of `relative_survival` ask for."""
     sample, span = model.study.sample, model.data.years.offset.shape[1]
     if group is not None:
@@ -84,20 +87,22 @@ def wanted_ratios(model: HazardModel, by: str, at: Any, group: Any) -> Ratios:
     return Ratios(groups, wanted, Comparisons(model.data.years, sample.pad(ratio), np.zeros(count)))
 
 
-def _from_coefficients(comparisons: Comparisons, weight: Any, coefficients: Any) -> Any:
+def _from_coefficients(comparisons: Comparisons, weight: Array, coefficients: Array) -> Array:
     return comparisons.relative(survival_by_year(comparisons.years.predictor(coefficients)), weight)
 
 
-def _with_slopes(function: Callable[..., Any], *arguments: Any) -> Any:
+def _with_slopes(function: Callable[..., Array], *arguments: PyTree) -> tuple[Array, Array]:
     *fixed, coefficients = arguments
     return function(*fixed, coefficients), jax.jacfwd(partial(function, *fixed))(coefficients)
 
 
-def _over_draws(comparisons: Comparisons, weight: Any, draws: Any) -> Any:
+def _over_draws(comparisons: Comparisons, weight: Array, draws: Array) -> Array:
     return jax.lax.map(partial(_from_coefficients, comparisons, weight), draws)
 
 
-def by_delta_method(model: HazardModel, function: Callable[..., Any], *arguments: Any) -> Fitted:
+def by_delta_method(
+    model: HazardModel, function: Callable[..., Array], *arguments: PyTree
+) -> Fitted:
     """`function(*arguments, coefficients)` at the fitted model, with its delta-method covariance."""
     settings, arguments = model.study.settings, (*arguments, model.fitted.value)
     value, slope = jax.device_get(compiled(_with_slopes, function)(*arguments))
@@ -111,11 +116,11 @@ def by_delta_method(model: HazardModel, function: Callable[..., Any], *arguments
 def relative_survival(
     result: Result,
     *,
-    by: str = "years",
-    at: Any = None,
-    group: str | None = None,
-    method: str = "model",
-    variance: str = "delta",
+    by: Literal["years", "age"] = "years",
+    at: Numbers | None = None,
+    group: Column | None = None,
+    method: Literal["model", "nonparametric"] = "model",
+    variance: Literal["delta", "parametric", "bootstrap"] = "delta",
     replicates: int = 1000,
     seed: int = 0,
 ) -> Result:
@@ -130,7 +135,8 @@ def relative_survival(
             also separate for each whole age at entry.
         variance: "delta"; "parametric", which draws the coefficients from their normal
             distribution; or "bootstrap", which resamples patients and refits.
-        replicates, seed: for the last two.
+        replicates: how many draws the last two take.
+        seed: their seed.
     """
     model = hazard_model(result)
     ratios, sample, settings = (
@@ -144,16 +150,17 @@ def relative_survival(
         variance,
         ("delta", "bootstrap") if plain else ("delta", "parametric", "bootstrap"),
     )
-    draws: dict[str, Any] = {
-        "replicates": whole_number("replicates", replicates, 2, MAX_REPLICATES),
-        "seed": whole_number("seed", seed, 0, 2**32 - 1),
-    }
+    whole_number("replicates", replicates, 2, MAX_REPLICATES)
+    whole_number("seed", seed, 0, 2**32 - 1)
     weight = sample.pad(sample.weight, 0)
     with working_precision(settings.precision), collecting_warnings() as notes:
         if plain or variance == "bootstrap":
             sets, slot = _kaplan_meier(model, ratios, by) if plain else (None, None)
             settings = replace(
-                settings, variance="influence" if variance == "delta" else variance, **draws
+                settings,
+                variance="influence" if variance == "delta" else variance,
+                replicates=replicates,
+                seed=seed,
             )
             data = RelativeData(model.data, ratios.comparisons, sets, slot, {})
             fitted = fit(
@@ -204,7 +211,7 @@ def relative_survival(
     )
 
 
-def _kaplan_meier(model: HazardModel, ratios: Ratios, by: str) -> tuple[Any, np.ndarray]:
+def _kaplan_meier(model: HazardModel, ratios: Ratios, by: str) -> tuple[RiskSets, np.ndarray]:
     pad, strata, span = (
         model.study.sample.pad,
         ratios.groups.codes,

@@ -5,17 +5,19 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.analysis.pipeline.summary import LOG, Rows, summarise
 from jaxsurv.analysis.population.relative_hazard import HazardModel, hazard_model
 from jaxsurv.analysis.population.relative_survival import AXES, by_delta_method, wanted_ratios
+from jaxsurv.arguments import Column, Numbers
 from jaxsurv.data.events import as_list
 from jaxsurv.data.times import one_time, requested_times
 from jaxsurv.errors import InputError, choice, collecting_warnings
@@ -35,33 +37,35 @@ MAX_GRID = 5000
 class _FromAge:
     age: float
 
-    def __call__(self, age: Any, psi: Any) -> Any:
+    def __call__(self, age: Array, psi: Array) -> Array:
         return exponential_selection(age, psi, self.age)
 
 
 def _over_grid(
-    selection: SelectionModel, data: SelectionData, pairs: Any, coefficients: Any
-) -> Any:
+    selection: SelectionModel, data: SelectionData, pairs: Array, coefficients: Array
+) -> Array:
     at_once = int(np.clip(2**21 // data.scaled.size, 1, len(pairs)))
     return jax.lax.map(lambda pair: selection(data, coefficients, *pair), pairs, batch_size=at_once)
 
 
-def _boundaries(selection: SelectionModel, data: SelectionData, coefficients: Any, psi: Any) -> Any:
+def _boundaries(
+    selection: SelectionModel, data: SelectionData, coefficients: Array, psi: Array
+) -> Array:
     return jax.lax.map(partial(selection.boundary, data, coefficients), psi)
 
 
 def selection_sensitivity(
     result: Result,
     *,
-    psi: float | Sequence[float],
-    delta: float | Sequence[float],
+    psi: Numbers,
+    delta: Numbers,
     terms: str | Sequence[str] = "a",
     selection_age: float = 40,
-    selection: Callable[[Any, Any], Any] | None = None,
-    mixture: str = "distribution",
-    by: str = "age",
-    at: Any = None,
-    group: str | None = None,
+    selection: Callable[[Array, Array], Array] | None = None,
+    mixture: Literal["distribution", "hazard"] = "distribution",
+    by: Literal["years", "age"] = "age",
+    at: Numbers | None = None,
+    group: Column | None = None,
 ) -> Result:
     """Relative survival if the patients who were passed over had been treated too (Nguyen 2023, ch. 2).
 
@@ -70,7 +74,8 @@ def selection_sensitivity(
 
     Args:
         result: from `relative_hazard`.
-        psi, delta: values of each; every combination is evaluated.
+        psi: how steeply selection falls with age; 1 is not at all.
+        delta: the multipliers of `terms`. Every combination with `psi` is evaluated.
         terms: the coefficients that δ multiplies; or one of Nguyen's cases: "a" for all in age or
             elapsed time, "b" and "c" for the first and second hinge in age, "d" for those in
             elapsed time.
@@ -174,11 +179,11 @@ def selection_sensitivity(
 class _Grid:
     selection: SelectionModel
 
-    def __call__(self, data: SelectionData, pairs: Any, coefficients: Any) -> Any:
+    def __call__(self, data: SelectionData, pairs: Array, coefficients: Array) -> Array:
         return _over_grid(self.selection, data, pairs, coefficients)
 
 
-def _scaled_terms(model: HazardModel, terms: Any) -> list[str]:
+def _scaled_terms(model: HazardModel, terms: str | Sequence[str]) -> list[str]:
     names, uses = model.design.names, model.design.recipe.variable_columns
     of_age, of_time = (
         [names[i] for i in uses.get(name, [])] for name in (model.study.matching.age, "elapsed")

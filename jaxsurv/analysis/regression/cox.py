@@ -1,26 +1,25 @@
 """Cox and Fine-Gray regression."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.contrasts.comparison import refuse_reuse, sample_counts, sample_sentence
+from jaxsurv.analysis.pipeline.calling import analysis
 from jaxsurv.analysis.pipeline.coefficients import coefficient_plot, coefficient_table
 from jaxsurv.analysis.pipeline.fitting import Explanation, fit
 from jaxsurv.analysis.pipeline.groups import Groups, check_entries, strata_groups
-from jaxsurv.analysis.pipeline.options import Shared, analysis, settings
-from jaxsurv.analysis.regression.cox_checks import TIME_TRANSFORMS, CoxChecks
+from jaxsurv.analysis.pipeline.options import Shared, settings
+from jaxsurv.analysis.pipeline.rows import checked_rows
+from jaxsurv.analysis.regression.cox_checks import CoxChecks, TimeTransform
 from jaxsurv.analysis.regression.cox_model import CoxModel
-from jaxsurv.core.cox import TIES
+from jaxsurv.arguments import Column, Columns, Terms, Ties
 from jaxsurv.core.risk_sets import risk_sets
 from jaxsurv.data.columns import numbers
-from jaxsurv.data.events import as_list, event_indicator, one_cause
-from jaxsurv.data.formulas.design import Design, design
+from jaxsurv.data.events import as_list
+from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.formulas.formula import required_formula
-from jaxsurv.data.sample import follow_up
-from jaxsurv.errors import InputError, choice, counted, listing, plain, warn
+from jaxsurv.errors import InputError, counted, listing, plain, warn
 from jaxsurv.estimators.regression.cox import CoxRegression, FineGray, cox_data
 from jaxsurv.results.result import Result
 
@@ -29,13 +28,13 @@ from jaxsurv.results.result import Result
 def cox(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    covariates: str | Sequence[str],
-    strata: str | Sequence[str] | None = None,
-    offset: str | None = None,
-    ties: str = "efron",
-    time_transform: str = "km",
+    time: Column,
+    event: Column,
+    covariates: Terms,
+    strata: Columns | None = None,
+    offset: Column | None = None,
+    ties: Ties = "efron",
+    time_transform: TimeTransform = "km",
     **options: Unpack[Shared],
 ) -> Result:
     """Cox's proportional hazards regression.
@@ -57,7 +56,6 @@ def cox(
         computed when first read, are "tests", "proportional_hazards", "baseline_hazard",
         "residuals", "score_residuals", "dfbeta" and "schoenfeld_residuals".
     """
-    choice("time_transform", time_transform, TIME_TRANSFORMS)
     return _hazard_regression(
         data, time, event, covariates, strata, offset, ties, time_transform, options
     )
@@ -67,11 +65,11 @@ def cox(
 def fine_gray(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    covariates: str | Sequence[str],
-    strata: str | Sequence[str] | None = None,
-    ties: str = "efron",
+    time: Column,
+    event: Column,
+    covariates: Terms,
+    strata: Columns | None = None,
+    ties: Ties = "efron",
     **options: Unpack[Shared],
 ) -> Result:
     """Fine and Gray's regression of the subdistribution hazard of one `cause`.
@@ -87,28 +85,30 @@ def fine_gray(
 
 
 def _hazard_regression(
-    data: Any,
-    time: Any,
-    event: Any,
-    covariates: Any,
-    strata: Any,
-    offset: Any,
-    ties: str,
-    time_transform: str | None,
-    options: Mapping[str, Any],
+    data: pd.DataFrame,
+    time: str,
+    event: str,
+    covariates: Terms,
+    strata: Columns | None,
+    offset: str | None,
+    ties: Ties,
+    time_transform: TimeTransform | None,
+    options: Shared,
 ) -> Result:
     """A Cox model, or without a `time_transform` for its checks, a Fine-Gray model."""
     chosen, competing = settings(options), time_transform is None
-    choice("ties", ties, TIES)
     model, strata_names = required_formula("covariates", covariates), as_list(strata)
-    named = {"time": time, "event": event, "strata": strata_names, "offset": offset}
-    sample = chosen.select(data, named, [model])
-    frame = sample.frame
-    refuse_reuse(model, frame, {"time": time, "event": event})
-    exits, entries, _ = follow_up(frame, time, chosen.entry)
-    coding = (frame[event], chosen.cause, chosen.censored)
-    events, cause = one_cause(*coding) if competing else (event_indicator(*coding), None)
-    columns, groups = design(model, frame), strata_groups(frame, strata_names)
+    rows = checked_rows(
+        data,
+        chosen,
+        time=time,
+        event=event,
+        coding="one_cause" if competing else "event",
+        columns={"strata": strata_names, "offset": offset},
+        formulas=[model],
+    )
+    frame, exits, entries, events = rows.frame, rows.time, rows.entry, rows.event
+    columns, groups = rows.design("covariates"), strata_groups(frame, strata_names)
     if not columns.names:
         raise InputError("`covariates` has no term. For a curve without any, use survival_curves.")
     check_strata(groups, columns, events)
@@ -116,7 +116,7 @@ def _hazard_regression(
         check_entries(groups, exits, entries, events, (np.inf, exits[events == 1].max()))
 
     codes = groups.codes if strata_names else None
-    sample = sample.sorted_by(exits, codes)
+    sample = rows.sample.sorted_by(exits, codes)
     pad = sample.pad
     sets = risk_sets(pad(exits), pad(events, 0), entry=pad(entries), strata=pad(codes))
     offsets = None if offset is None else numbers(frame[offset])
@@ -141,15 +141,15 @@ def _hazard_regression(
         else {}
     )
     ratio = "subdistribution hazard ratio" if competing else "hazard ratio"
-    kind = f"for cause {plain(cause)} from a Fine-Gray" if competing else "from a Cox"
+    kind = f"for cause {plain(rows.causes[0])} from a Fine-Gray" if competing else "from a Cox"
     within = f", within strata of {', '.join(map(str, strata_names))}" if strata_names else ""
     return Result(
         table,
         f"Log {ratio}s {kind} model of {model.text}{within}, with {ties.title()}'s rule for ties.",
-        f"{sample_sentence(sample, events == 1)} {fitted.note}",
+        f"{rows.sentence(events == 1)} {fitted.note}",
         "Fine and Gray (1999); Geskus (2011)" if competing else "Cox (1972)",
         {
-            "sample": sample_counts(sample, events == 1),
+            "sample": rows.counts(events == 1),
             **diagnostics,
             "baseline_hazard": found.baseline_hazard,
             **checks,

@@ -1,34 +1,26 @@
 """A fitted Cox model's residuals and tests, as tables."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Literal
 
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 from scipy import special
 
 from jaxsurv.analysis.pipeline.fitting import evaluate
 from jaxsurv.analysis.pipeline.precision import working_precision
+from jaxsurv.analysis.pipeline.summary import chi_square
 from jaxsurv.analysis.regression.cox_model import CoxModel
 from jaxsurv.core import kaplan_meier, risk_sets
 from jaxsurv.errors import InputError
 from jaxsurv.estimators.regression.cox_checks import Residuals, residuals
 from jaxsurv.execution.compiling import compiled
 
-TIME_TRANSFORMS = ("km", "rank", "identity", "log")
-
-
-def chi_square(score: np.ndarray, variance: np.ndarray) -> float:
-    """score' variance⁻¹ score, or NaN if the variance is singular or unknown."""
-    if not np.isfinite(variance).all() or not (np.diag(variance) > 0).all():
-        return np.nan
-    scale = np.sqrt(np.diag(variance))
-    correlation = variance / np.outer(scale, scale)
-    if np.linalg.cond(correlation) > 1e13:
-        return np.nan
-    return float((score / scale) @ np.linalg.solve(correlation, score / scale))
+TimeTransform = Literal["km", "rank", "identity", "log"]
 
 
 @dataclass(frozen=True)
@@ -40,10 +32,19 @@ class CoxChecks:
     entry: np.ndarray | None
     time_transform: str
 
-    def diagnostics(self) -> dict[str, Any]:
+    def diagnostics(self) -> dict[str, Callable[[], pd.DataFrame]]:
         """Each table's name and the function that makes it."""
-        names = "tests proportional_hazards residuals score_residuals dfbeta schoenfeld_residuals"
-        return {name: getattr(self, name) for name in names.split()}
+        return {
+            each.__name__: each
+            for each in (
+                self.tests,
+                self.proportional_hazards,
+                self.residuals,
+                self.score_residuals,
+                self.dfbeta,
+                self.schoenfeld_residuals,
+            )
+        }
 
     def _at(self, coefficients: np.ndarray, g: np.ndarray | None = None) -> Residuals:
         model = self.model
@@ -65,12 +66,12 @@ class CoxChecks:
     def _event(self) -> np.ndarray:
         return self.model.sample.unpad(self.model.data.sets.event)
 
-    def _unit_scores(self, score: Any) -> np.ndarray:
+    def _unit_scores(self, score: np.ndarray | Array) -> np.ndarray:
         """[p, units] weighted scores summed within clusters."""
         sample = self.model.sample
         return sample.by_unit(sample.pad(score * sample.weight[:, None]).T)
 
-    def _by_term(self, values: Any) -> pd.DataFrame:
+    def _by_term(self, values: np.ndarray | Array) -> pd.DataFrame:
         return pd.DataFrame(values, self.model.sample.frame.index, self.model.design.names)
 
     def tests(self) -> pd.DataFrame:

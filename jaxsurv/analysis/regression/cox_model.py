@@ -1,30 +1,35 @@
 """A fitted Cox model's baseline hazard and predictions."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
-from jaxsurv.analysis.contrasts.comparison import MAX_INFLUENCE_VALUES, default_times
 from jaxsurv.analysis.pipeline.coefficients import as_survival, new_rows, quadratic, through_link
 from jaxsurv.analysis.pipeline.fitting import fit
 from jaxsurv.analysis.pipeline.groups import Groups, check_horizon, stratum_of
 from jaxsurv.analysis.pipeline.options import Settings
 from jaxsurv.analysis.pipeline.precision import working_precision
+from jaxsurv.analysis.pipeline.rows import (
+    MAX_INFLUENCE_VALUES,
+    default_times,
+)
+from jaxsurv.arguments import Numbers
 from jaxsurv.data.columns import numbers, require_column
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.times import requested_times
 from jaxsurv.errors import InputError, choice
+from jaxsurv.estimators.regression.cox import CoxData, CoxRegression
 from jaxsurv.execution.compiling import compiled
 
 # Baseline hazards estimated together, whose covariance is held in full.
 _MOST_HAZARDS = 5000
 
 
-def _cumulative_hazard(estimator: Any, data: Any, weight: Any) -> Any:
+def _cumulative_hazard(estimator: CoxRegression, data: CoxData, weight: Array) -> Array:
     slots = len(data.sets.time)
     return estimator(data._replace(report=jnp.arange(slots)), weight).value[-slots:]
 
@@ -36,14 +41,14 @@ class CoxModel:
     Its baseline belongs to whitened covariates of 0 and the mean offset.
     """
 
-    estimator: Any
-    data: Any
+    estimator: CoxRegression
+    data: CoxData
     sample: Sample
     settings: Settings
     design: Design
     strata: Groups
     time: np.ndarray
-    offset: Any
+    offset: str | None
     mean_offset: float
 
     @property
@@ -71,7 +76,9 @@ class CoxModel:
             table.insert(0, "stratum", [self.strata.levels.values[code] for code in stratum])
         return table
 
-    def predict(self, data: Any, at: Any = None, kind: str | None = None) -> pd.DataFrame:
+    def predict(
+        self, data: pd.DataFrame | None, at: Numbers | None = None, kind: str | None = None
+    ) -> pd.DataFrame:
         """A row for each row of `data` and, for curves, each time `at`."""
         curve = "survival" if self.data.of_interest is None else "incidence"
         kind = choice("kind", kind or curve, (curve, "cumulative_hazard", "linear_predictor"))
@@ -104,7 +111,7 @@ class CoxModel:
             found = as_survival(found)
         return pd.DataFrame({"time": np.tile(times, len(index)), **found}, index.repeat(len(times)))
 
-    def _locate(self, wanted: np.ndarray, at: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _locate(self, wanted: np.ndarray, at: Numbers | None) -> tuple[np.ndarray, np.ndarray]:
         """The times [T], and the last slot [strata, T] at or before each in the `wanted` strata."""
         stratum, time = self.slots
         ends = np.full(len(self.strata), np.inf)

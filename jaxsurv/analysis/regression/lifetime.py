@@ -1,36 +1,38 @@
 """Regression models of the lifetime risk (Conner 2021, chapter 5)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Unpack
+from typing import Annotated, Literal, Unpack
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
-from jaxsurv.analysis.contrasts.comparison import refuse_reuse, sample_counts, sample_sentence
+from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.censoring import prepare_follow_up
 from jaxsurv.analysis.pipeline.coefficients import coefficient_plot, coefficient_table
 from jaxsurv.analysis.pipeline.fitting import evaluate, fit
-from jaxsurv.analysis.pipeline.groups import (
-    check_entries,
-    check_horizon,
-    follow_up_ends,
-    strata_groups,
+from jaxsurv.analysis.pipeline.methods import Capabilities, Method
+from jaxsurv.analysis.pipeline.options import Shared, settings, whole_number
+from jaxsurv.analysis.pipeline.rows import (
+    Horizon,
+    checked_rows,
 )
-from jaxsurv.analysis.pipeline.options import Shared, analysis, settings, whole_number
 from jaxsurv.analysis.regression.risk_model import RiskModel
+from jaxsurv.arguments import Column, Form, Terms, Ties
 from jaxsurv.core.arrays import with_intercept
-from jaxsurv.core.cox import TIES
 from jaxsurv.core.glm import LINKS
-from jaxsurv.data.events import as_list, one_cause
-from jaxsurv.data.formulas.design import Design, design
+from jaxsurv.core.protocols import Estimator, PyTree
+from jaxsurv.core.solver import Solution
+from jaxsurv.data.events import as_list
+from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.formulas.formula import required_formula
-from jaxsurv.data.sample import from_index_age
 from jaxsurv.data.times import one_time
 from jaxsurv.errors import FitError, InputError, choice, listing, plain
 from jaxsurv.estimators.regression.lifetime import (
     FlexibleSubdistribution,
+    LifetimeData,
     TimeVaryingFineGray,
     lifetime_data,
 )
@@ -43,11 +45,12 @@ _EFFECTS = {
     "cloglog": "log ratios of -log(1 - risk)",
     "identity": "risk differences",
 }
-_ARGUMENTS = {
-    "weighted_pseudo": ["link"],
-    "pseudo": ["link"],
-    "fine_gray": ["time_varying", "ties"],
-    "flexible": ["time_varying", "knots"],
+_SOURCE = "Conner (2021), chapter 5"
+_METHODS = {
+    "weighted_pseudo": Method("weighted pseudo-values", _SOURCE, ["link"]),
+    "pseudo": Method("pseudo-values", _SOURCE, ["link"]),
+    "fine_gray": Method("a Fine-Gray model", _SOURCE, ["time_varying", "ties"]),
+    "flexible": Method("a Royston-Parmar model", _SOURCE, ["time_varying", "knots"]),
 }
 
 
@@ -55,24 +58,27 @@ _ARGUMENTS = {
 class _LinkRisk:
     link: str
 
-    def __call__(self, value: Any, details: Any, covariates: Any, varying: Any) -> Any:
+    def __call__(
+        self, value: Array, details: Mapping[str, Array], covariates: Array, varying: Array
+    ) -> Array:
         return LINKS[self.link].inverse(with_intercept(covariates) @ value)
 
 
 @analysis
+@capable_of(Capabilities(_METHODS))
 def lifetime_risk_regression(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
+    time: Column,
+    event: Column,
     index_age: float,
     tau: float,
-    covariates: str | Sequence[str],
+    covariates: Terms,
     method: str = "weighted_pseudo",
-    link: str | None = None,
-    time_varying: str | Sequence[str] | None = None,
-    knots: int | str | None = None,
-    ties: str | None = None,
+    link: Literal["logit", "cloglog", "identity"] | None = None,
+    time_varying: Terms | None = None,
+    knots: Annotated[int | str, Form.COUNT_OR_WORD] | None = None,
+    ties: Ties | None = None,
     **options: Unpack[Shared],
 ) -> Result:
     """Regress the risk of one `cause` between `index_age` and `tau` on covariates.
@@ -101,45 +107,41 @@ def lifetime_risk_regression(
         one_time(index_age, "index_age", zero=True),
         one_time(tau, "tau"),
     )
-    given = {"link": link, "time_varying": time_varying, "knots": knots, "ties": ties}
-    for name in given.keys() - set(_ARGUMENTS[choice("method", method, _ARGUMENTS)]):
-        if given[name] is not None:
-            raise InputError(f"`method={method!r}` does not use `{name}`.")
     model = required_formula("covariates", covariates)
-    sample = chosen.select(data, {"time": time, "event": event}, [model])
-    refuse_reuse(model, sample.frame, {"time": time, "event": event})
-    sample, exits, entries, (horizon,) = from_index_age(
-        sample, time, chosen.entry, origin, np.array([end])
+    rows = checked_rows(
+        data,
+        chosen,
+        time=time,
+        event=event,
+        coding="one_cause",
+        horizon=Horizon("tau", np.array([end])),
+        formulas=[model],
+        index_age=origin,
     )
-    events, cause = one_cause(sample.frame[event], chosen.cause, chosen.censored)
+    sample, exits, entries, events = rows.sample, rows.time, rows.entry, rows.event
+    assert entries is not None
+    (horizon,), (cause,) = rows.merged_at, rows.causes
     counted = (events == 1) & (exits <= horizon)
     if not counted.any():
         raise InputError(
             f"Cause {plain(cause)!r} does not occur between ages {origin:g} and {end:g}."
         )
-    everyone = strata_groups(sample.frame, None)
-    check_horizon(everyone, follow_up_ends(everyone, exits, events), horizon, "tau", time)
-    check_entries(everyone, exits, entries, events, (origin, horizon))
-    columns, pad = design(model, sample.frame), sample.pad
+    columns, pad = rows.design("covariates"), sample.pad
 
-    estimator: Any
-    selection: dict[str, Any] = {}
-    direct = "link" in _ARGUMENTS[method]
+    estimator: Estimator
+    risk: Callable[..., Array]
+    selection: dict[str, pd.DataFrame] = {}
+    direct = "link" in _METHODS[method].takes
     if direct:
-        kind: Any = method if entries.max() > entries.min() else "pseudo"
-        link = choice("link", link or "logit", _EFFECTS)
-        estimator, risk, varying = MeanRegression("incidence", kind, link), _LinkRisk(link), []
-        rows = prepare_follow_up(
-            sample, (exits, events, entries), None, None, (horizon, "tau", time)
-        )
-        arrays: Any = regression_data(rows, pad(columns.whiten()), horizon)
-        what = f"{kind.replace('_', ' ')}-values: the coefficients are {_EFFECTS[link]}"
+        kind = method if entries.max() > entries.min() else "pseudo"
+        link = link or "logit"
+        estimator, risk, varying = MeanRegression("incidence", kind, link), _LinkRisk(link), []  # type: ignore[arg-type]
+        arrays: PyTree = regression_data(prepare_follow_up(rows), pad(columns.whiten()), horizon)
+        what = f"{_METHODS[kind].phrase}: the coefficients are {_EFFECTS[link]}"
     else:
         flexible = method == "flexible"
-        estimator = (
-            FlexibleSubdistribution()
-            if flexible
-            else TimeVaryingFineGray(choice("ties", ties or "efron", TIES))
+        estimator = hazard_model = (
+            FlexibleSubdistribution() if flexible else TimeVaryingFineGray(ties or "efron")
         )
         outcome = (pad(exits), pad(events, 0), pad(entries), pad(columns.whiten()))
         build = partial(lifetime_data, *outcome, index_age=min(origin, entries.min()), tau=horizon)
@@ -148,7 +150,7 @@ def lifetime_risk_regression(
         varying = search.varying(columns, time_varying, count)
         arrays, risk, selection = (
             search.arrays(varying, count),
-            estimator.risk,
+            hazard_model.risk,
             search.diagnostics(),
         )
         what = (
@@ -157,7 +159,7 @@ def lifetime_risk_regression(
             else "a Fine-Gray model: the coefficients are log subdistribution hazard ratios"
         )
 
-    def explain(solution: Any) -> str:
+    def explain(solution: Solution) -> str:
         direction = solution.direction[int(direct) :][: len(columns.names)]
         return (
             f"The effect of {listing(columns.blame(direction))} cannot be estimated, perhaps because a "
@@ -188,10 +190,10 @@ def lifetime_risk_regression(
         table,
         f"Regression of the risk of cause {plain(cause)} from age {origin:g} to {end:g} "
         f"on {model.text}, by {what}.",
-        f"{sample_sentence(sample, counted)} {fitted.note}",
-        "Conner (2021), chapter 5",
+        f"{rows.sentence(counted)} {fitted.note}",
+        _SOURCE,
         {
-            "sample": sample_counts(sample, counted),
+            "sample": rows.counts(counted),
             **diagnostics,
             "calibration": found.calibration,
             **selection,
@@ -208,14 +210,18 @@ class _Search:
     """Choose knots and time-varying terms by AIC, and keep a record of the models tried."""
 
     def __init__(
-        self, estimator: Any, build: Any, standardised: np.ndarray, weight: np.ndarray
+        self,
+        estimator: Estimator,
+        build: Callable[..., LifetimeData],
+        standardised: np.ndarray,
+        weight: np.ndarray,
     ) -> None:
         self._estimator, self._build, self._standardised = estimator, build, standardised
         # The AIC counts rows, so weights are scaled to average 1.
         self._weight = weight / weight[weight > 0].mean()
         self._tried: list[tuple[int, str, float]] = []
 
-    def arrays(self, varying: list[int], knots: int) -> Any:
+    def arrays(self, varying: list[int], knots: int) -> LifetimeData:
         return self._build(varying=self._standardised[:, varying], knots=knots)
 
     def diagnostics(self) -> dict[str, pd.DataFrame]:
@@ -227,7 +233,7 @@ class _Search:
             {"selection": table if flexible else table.drop(columns="knots")} if self._tried else {}
         )
 
-    def _aic(self, arrays: Any, terms: Sequence[str]) -> float:
+    def _aic(self, arrays: LifetimeData, terms: Sequence[str]) -> float:
         output = evaluate(self._estimator, arrays, self._weight)
         size = arrays.covariates.shape[1] + arrays.active.sum()
         size += len(arrays.knots) * isinstance(self._estimator, FlexibleSubdistribution)
@@ -235,7 +241,7 @@ class _Search:
         self._tried.append((len(arrays.knots), " + ".join(terms), aic))
         return aic
 
-    def knots(self, knots: Any) -> int:
+    def knots(self, knots: int | str) -> int:
         if knots != "aic":
             return whole_number("knots", knots, 2, 10)
         scores = {count: self._aic(self.arrays([], count), []) for count in range(2, 7)}
@@ -245,7 +251,7 @@ class _Search:
             )
         return min(scores, key=scores.__getitem__)
 
-    def varying(self, columns: Design, wanted: Any, knots: int) -> list[int]:
+    def varying(self, columns: Design, wanted: Terms | None, knots: int) -> list[int]:
         terms = columns.recipe.terms
         if wanted != "aic":
             parsed = (

@@ -1,12 +1,12 @@
 """Correct a regression estimate for one unmeasured confounder (Lin, Psaty and Kronmal 1998)."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxsurv.arguments import Numbers
 from jaxsurv.errors import InputError, choice
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
@@ -15,12 +15,12 @@ from jaxsurv.results.result import Result
 def lin_psaty_kronmal(
     result: Result,
     *,
-    effect: Any,
-    exposed: Any,
-    unexposed: Any,
+    effect: Numbers,
+    exposed: Numbers,
+    unexposed: Numbers,
     confounder: str = "binary",
     term: str | None = None,
-    effect_unexposed: Any = None,
+    effect_unexposed: Numbers | None = None,
 ) -> Result:
     """What a regression would have estimated with an unmeasured confounder U in it (Lee 2023, C.1).
 
@@ -79,7 +79,7 @@ def lin_psaty_kronmal(
     )
 
 
-def _numbers(name: str, values: Any) -> np.ndarray:
+def _numbers(name: str, values: Numbers) -> np.ndarray:
     numbers = pd.to_numeric(np.ravel(values), errors="coerce").astype(float)
     if not len(numbers) or not np.isfinite(numbers).all():
         raise InputError(f"`{name}` must be a number or a list of them, not {values!r}.")

@@ -1,17 +1,12 @@
 """Regression of the restricted mean on covariates, and the pseudo-values behind it."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import Literal, Unpack
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
-from jaxsurv.analysis.contrasts.comparison import (
-    MAX_INFLUENCE_VALUES,
-    refuse_reuse,
-    sample_counts,
-    sample_sentence,
-)
+from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.censoring import censoring_failure, prepare_follow_up
 from jaxsurv.analysis.pipeline.coefficients import (
     LinkPredictor,
@@ -19,24 +14,31 @@ from jaxsurv.analysis.pipeline.coefficients import (
     coefficient_table,
 )
 from jaxsurv.analysis.pipeline.fitting import fit
-from jaxsurv.analysis.pipeline.options import RowOptions, Shared, analysis, keyword_set, settings
+from jaxsurv.analysis.pipeline.groups import strata_groups
+from jaxsurv.analysis.pipeline.methods import Capabilities, Method
+from jaxsurv.analysis.pipeline.options import RowOptions, Shared, keyword_set, settings
 from jaxsurv.analysis.pipeline.precision import check_rounding, in_float64
-from jaxsurv.core.cox import TIES
-from jaxsurv.data.events import as_list, event_indicator, one_cause
-from jaxsurv.data.formulas.design import design
+from jaxsurv.analysis.pipeline.rows import MAX_INFLUENCE_VALUES, Horizon, checked_rows
+from jaxsurv.arguments import Column, Columns, Numbers, Terms, Ties
+from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.formula import formula, required_formula
-from jaxsurv.data.sample import follow_up
 from jaxsurv.data.times import one_time, requested_times
-from jaxsurv.errors import InputError, choice, listing, plain, warn
+from jaxsurv.errors import InputError, listing, plain, warn
 from jaxsurv.estimators.nuisance.follow_up import FollowUp, responses
 from jaxsurv.estimators.regression.mean_regression import MeanRegression, regression_data
 from jaxsurv.execution.compiling import compiled
 from jaxsurv.results.result import Result
 
 _METHODS = {
-    "pseudo": ("pseudo-values", "Andersen, Hansen and Klein (2004)"),
-    "ipcw": ("censoring weights", "Tian, Zhao and Wei (2014)"),
+    "pseudo": Method("pseudo-values", "Andersen, Hansen and Klein (2004)"),
+    "ipcw": Method(
+        "censoring weights", "Tian, Zhao and Wei (2014)", ["censoring_covariates", "ties"]
+    ),
 }
+_CAPABILITIES = Capabilities(
+    _METHODS, {"entry": "This regression needs follow-up from time 0"}, harmless=["ties"]
+)
+Link = Literal["identity", "log", "logit"]
 _EFFECTS = {"identity": "differences in", "log": "log ratios of", "logit": "log odds ratios of"}
 
 
@@ -49,21 +51,22 @@ class CensoringOptions(Shared, total=False):
     ties: "efron" (default) or "breslow", for that model.
     """
 
-    censoring_strata: str | Sequence[str] | None
-    censoring_covariates: str | Sequence[str] | None
-    ties: str
+    censoring_strata: Columns | None
+    censoring_covariates: Terms | None
+    ties: Ties
 
 
 @analysis
+@capable_of(_CAPABILITIES)
 def rmst_regression(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    covariates: str | Sequence[str],
+    time: Column,
+    event: Column,
+    covariates: Terms,
     tau: float,
     method: str = "pseudo",
-    link: str = "identity",
+    link: Link = "identity",
     **options: Unpack[CensoringOptions],
 ) -> Result:
     """Regress the restricted mean survival time up to `tau` on covariates.
@@ -80,19 +83,20 @@ def rmst_regression(
     Returns:
         A term for each coefficient. `predict(data, kind="response")` gives each row's RMST.
     """
-    return mean_regression(data, time, event, covariates, tau, "rmst", method, link, options)
+    return _regression(data, time, event, covariates, tau, "rmst", method, link, options)
 
 
 @analysis
+@capable_of(_CAPABILITIES)
 def rmtl_regression(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    covariates: str | Sequence[str],
+    time: Column,
+    event: Column,
+    covariates: Terms,
     tau: float,
     method: str = "pseudo",
-    link: str = "identity",
+    link: Link = "identity",
     **options: Unpack[CensoringOptions],
 ) -> Result:
     """Regress the restricted mean time lost to one `cause` on covariates (Conner 2021, 4.4).
@@ -100,55 +104,44 @@ def rmtl_regression(
     The column `event` holds the causes, and 0 for censoring. The other arguments and the result
     are as in `rmst_regression`.
     """
-    return mean_regression(data, time, event, covariates, tau, "rmtl", method, link, options)
+    return _regression(data, time, event, covariates, tau, "rmtl", method, link, options)
 
 
-def mean_regression(
-    data: Any,
-    time: Any,
-    event: Any,
-    covariates: Any,
-    tau: Any,
-    measure: str,
-    method: Any,
-    link: str,
-    options: Mapping[str, Any],
+def _regression(
+    data: pd.DataFrame,
+    time: str,
+    event: str,
+    covariates: Terms,
+    tau: float,
+    measure: Literal["rmst", "rmtl"],
+    method: str,
+    link: Link,
+    options: CensoringOptions,
 ) -> Result:
-    """The analysis behind the regressions of a restricted mean."""
     chosen, horizon = settings(options), one_time(tau, "tau")
-    choice("method", method, _METHODS)
-    choice("link", link, _EFFECTS)
-    ties = choice("ties", options.get("ties") or "efron", TIES)
     model = required_formula("covariates", covariates)
     censoring_model = formula("censoring_covariates", options.get("censoring_covariates"))
-    if chosen.entry is not None:
-        raise InputError("This regression needs follow-up from time 0, so it cannot use `entry`.")
-    if censoring_model and (method == "pseudo" or chosen.variance == "classic"):
-        raise InputError(
-            "`censoring_covariates` needs `method='ipcw'`, and a variance other than 'classic'."
-        )
+    if censoring_model and chosen.variance == "classic":
+        raise InputError("`censoring_covariates` needs a variance other than 'classic'.")
     strata = as_list(options.get("censoring_strata"))
-    named = {"time": time, "event": event, "censoring_strata": strata}
-    sample = chosen.select(data, named, [model, censoring_model])
-    frame = sample.frame
-    for each in filter(None, (model, censoring_model)):
-        refuse_reuse(each, frame, {"time": time, "event": event})
-    exits, _, (merged,) = follow_up(frame, time, None, horizon)
-    if measure == "rmst":
-        events, what = event_indicator(frame[event], chosen.cause, chosen.censored), "survival time"
-    else:
-        events, cause = one_cause(frame[event], chosen.cause, chosen.censored)
-        what = f"time lost to cause {plain(cause)}"
-    if not np.any((events == 1) & (exits < merged)):
+    rows = checked_rows(
+        data,
+        chosen,
+        time=time,
+        event=event,
+        coding="event" if measure == "rmst" else "one_cause",
+        horizon=Horizon("tau", np.array([horizon])),
+        columns={"censoring_strata": strata},
+        formulas=[model, censoring_model],
+    )
+    sample, (merged,) = rows.sample, rows.merged_at
+    what = f"time lost to cause {plain(rows.causes[0])}" if rows.causes else "survival time"
+    if not np.any((rows.event == 1) & (rows.time < merged)):
         raise InputError(
             f"There is no event of interest before `tau={horizon:g}`. Choose a later horizon."
         )
-    columns = design(model, frame)
-    censoring = None if censoring_model is None else design(censoring_model, frame)
-    rows = prepare_follow_up(
-        sample, (exits, events, None), strata, censoring, (merged, "tau", time)
-    )
-
+    columns, censoring = rows.design("covariates"), rows.design_if_given("censoring_covariates")
+    followed = prepare_follow_up(rows, strata, censoring)
     explain = {
         "censoring": censoring_failure(censoring),
         "regression": lambda solution: (
@@ -158,14 +151,12 @@ def mean_regression(
         ),
     }
     fitted = fit(
-        MeanRegression(measure, method, link, ties),
-        regression_data(rows, sample.pad(columns.whiten()), merged),
+        MeanRegression(measure, method, link, options.get("ties", "efron")),  # type: ignore[arg-type]
+        regression_data(followed, sample.pad(columns.whiten()), merged),
         sample,
         chosen,
         explain=explain,
-        strata=None
-        if rows.events.row_stratum is None
-        else np.asarray(rows.events.row_stratum)[: len(sample)],
+        strata=strata_groups(rows.frame, strata).codes if strata else None,
     )
     table, diagnostics = coefficient_table(fitted, ["Intercept", *columns.names], columns.unwhiten)
     largest = fitted.output.details["factor"].max()
@@ -174,27 +165,26 @@ def mean_regression(
             f"Few rows are followed up to `tau={horizon:g}`: one stands for {largest:.0f}. An earlier "
             "horizon gives steadier estimates."
         )
-    phrase, source = _METHODS[method]
     effect = f"{_EFFECTS[link]} the restricted mean {what}"
     extent = horizon if link == "logit" else 1.0
     unit = f" ({chosen.time_unit or time})" if link == "identity" else ""
     return Result(
         table,
-        f"Regression on {model.text} by {phrase}: the coefficients are {effect} up to "
+        f"Regression on {model.text} by {_METHODS[method].phrase}: the coefficients are {effect} up to "
         f"{chosen.duration(f'{horizon:g}', time)}.",
-        f"{sample_sentence(sample, events)} {fitted.note}",
-        source,
-        {"sample": sample_counts(sample, events), **diagnostics},
+        f"{rows.sentence()} {fitted.note}",
+        _METHODS[method].source,
+        {"sample": rows.counts(), **diagnostics},
         coefficient_plot(
             table, chosen.level, effect.removeprefix("log ").capitalize() + unit, link != "identity"
         ),
         LinkPredictor(
-            columns, frame.index, fitted.value, fitted.covariance, chosen.level, link, extent
+            columns, rows.frame.index, fitted.value, fitted.covariance, chosen.level, link, extent
         ),
     )
 
 
-def _pseudo(measure: str, rows: FollowUp, weight: Any, at: Any) -> Any:
+def _pseudo(measure: str, rows: FollowUp, weight: Array, at: Array) -> Array:
     return responses(rows, weight, at, measure, "pseudo").values
 
 
@@ -202,11 +192,11 @@ def _pseudo(measure: str, rows: FollowUp, weight: Any, at: Any) -> Any:
 def pseudo_values(
     data: pd.DataFrame,
     *,
-    time: str,
-    event: str,
-    tau: float | Sequence[float] | None = None,
-    at: float | Sequence[float] | None = None,
-    strata: str | Sequence[str] | None = None,
+    time: Column,
+    event: Column,
+    tau: Numbers | None = None,
+    at: Numbers | None = None,
+    strata: Columns | None = None,
     competing: bool = False,
     **options: Unpack[RowOptions],
 ) -> pd.DataFrame:
@@ -229,22 +219,29 @@ def pseudo_values(
         raise InputError("Give `tau` for the restricted mean, or `at` for survival, but not both.")
     chosen, argument = settings(options), "tau" if at is None else "at"
     times = requested_times(tau if at is None else at, argument, zero=tau is None)
-    sample = chosen.select(data, {"time": time, "event": event, "strata": as_list(strata)})
+    rows = checked_rows(
+        data,
+        chosen,
+        time=time,
+        event=event,
+        coding="one_cause" if competing else "event",
+        horizon=Horizon(argument, times, origin=None),
+        columns={"strata": as_list(strata)},
+    )
+    sample = rows.sample
     if len(times) * len(sample) > MAX_INFLUENCE_VALUES // 8:
         raise InputError(
             f"{len(times):,} values of `{argument}` are too many for {len(sample):,} rows."
         )
-    exits, entries, merged = follow_up(sample.frame, time, chosen.entry, times)
-    coding = (sample.frame[event], chosen.cause, chosen.censored)
-    events = one_cause(*coding)[0] if competing else event_indicator(*coding)
-    rows = prepare_follow_up(
-        sample, (exits, events, entries), strata, None, (merged[-1], argument, time)
-    )
     compute = compiled(
         _pseudo, (("rmst", "survival"), ("rmtl", "incidence"))[bool(competing)][tau is None]
     )
     values = np.full((len(sample.used), len(times)), np.nan)
-    arguments = rows, sample.pad(sample.weight, 0), merged
+    arguments = (
+        prepare_follow_up(rows, as_list(strata)),
+        sample.pad(sample.weight, 0),
+        rows.merged_at,
+    )
     values[sample.used] = found = sample.unpad(compute(*arguments)).astype(float)
     if (exact := in_float64(chosen.precision, compute, *arguments)) is not None:
         exact = sample.unpad(exact)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,6 +16,7 @@ from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.analysis.pipeline.summary import IDENTITY, RISK, Scale, wald_limits
 from jaxsurv.core import product_limit
 from jaxsurv.core.curves import value_at
+from jaxsurv.core.protocols import PyTree
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import InputError, choice, listing
@@ -26,7 +26,7 @@ from jaxsurv.execution.compiling import compiled
 _CALIBRATION_GROUPS = 10
 
 
-def _with_slopes(risk: Callable[..., Any], value: Any, *rest: Any) -> Any:
+def _with_slopes(risk: Callable[..., Array], value: Array, *rest: PyTree) -> tuple[Array, Array]:
     return risk(value, *rest), jax.jacfwd(risk)(value, *rest)
 
 
@@ -54,9 +54,9 @@ class RiskModel:
         outcome: the rows' exit ages, causes and entry ages.
     """
 
-    risk: Callable[..., Any]
+    risk: Callable[..., Array]
     fitted: Fitted
-    details: dict[str, Any]
+    details: dict[str, np.ndarray]
     design: Design
     varying: list[int]
     sample: Sample
@@ -87,7 +87,7 @@ class RiskModel:
         return np.array(risks), np.array(slopes)
 
     def __call__(
-        self, data: Any, others: str | None = None, difference: bool = False
+        self, data: pd.DataFrame | None, others: str | None = None, difference: bool = False
     ) -> pd.DataFrame:
         frame = self.sample.frame if data is None else data
         if others is None:

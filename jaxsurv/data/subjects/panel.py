@@ -1,16 +1,14 @@
 """A long person-period table, checked and laid out by subject and period."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from jaxsurv.core.arrays import bucket
-from jaxsurv.data.columns import Levels, levels, non_negative, numbers, refuse, require_column
-from jaxsurv.data.sample import Sample
+from jaxsurv.data.columns import Levels, levels, numbers, refuse
 from jaxsurv.errors import InputError, counted, plain
 from jaxsurv.estimators.longitudinal.g_formula import Panel
 
@@ -34,7 +32,7 @@ def first_rows(subjects: Levels) -> np.ndarray:
     return np.unique(subjects.codes, return_index=True)[1]
 
 
-def fixed_values(subjects: Levels, values: np.ndarray, name: Any, remedy: str) -> np.ndarray:
+def fixed_values(subjects: Levels, values: np.ndarray, name: object, remedy: str) -> np.ndarray:
     """Each subject's one value of a column."""
     own = values[first_rows(subjects)]
     refuse_subjects(
@@ -43,26 +41,7 @@ def fixed_values(subjects: Levels, values: np.ndarray, name: Any, remedy: str) -
     return own
 
 
-def subject_sample(frame: pd.DataFrame, subjects: Levels, weights: Any, cluster: Any) -> Sample:
-    """The subjects as the units of inference, with their `weights` and `cluster` columns."""
-    count, remedy = len(subjects.values), "It must belong to the whole subject."
-    weight, codes = np.ones(count), None
-    for argument, name in {"weights": weights, "cluster": cluster}.items():
-        if name is not None:
-            require_column(frame, name, argument)
-            refuse(frame[name], frame[name].isna(), "is missing", "Fill it in.")
-    if weights is not None:
-        weight = fixed_values(
-            subjects, non_negative(frame[weights], "A weight must be 0 or more."), weights, remedy
-        )
-    if cluster is not None:
-        codes = fixed_values(subjects, levels(frame[cluster]).codes, cluster, remedy)
-        if not codes.any():
-            raise InputError(f"Column {cluster!r} holds one cluster; a variance needs several.")
-    return Sample(pd.DataFrame(index=range(count)), np.ones(count, bool), weight, codes, {})
-
-
-def text_labels(frame: pd.DataFrame) -> dict[str, list[Any]]:
+def text_labels(frame: pd.DataFrame) -> dict[str, list[Hashable]]:
     """The labels of each column that is not numeric, in the order of their codes."""
     return {
         name: levels(column.dropna()).values
@@ -72,7 +51,7 @@ def text_labels(frame: pd.DataFrame) -> dict[str, list[Any]]:
     }
 
 
-def coded(column: pd.Series, labels: Mapping[str, list[Any]]) -> np.ndarray:
+def coded(column: pd.Series, labels: Mapping[str, list[Hashable]]) -> np.ndarray:
     """A column as numbers, or as the codes of its labels; NaN where it is missing."""
     present, values = column.notna().to_numpy(), np.full(len(column), np.nan)
     if column.name in labels:
@@ -159,7 +138,7 @@ class Periods:
             )
         kept, copied = self.period >= -depth, np.minimum(np.arange(bucket(count)), count - 1)
 
-        def laid_out(values: np.ndarray, early: Any) -> np.ndarray:
+        def laid_out(values: np.ndarray, early: float) -> np.ndarray:
             table = np.zeros((count, depth + periods), values.dtype)
             table[:, :depth] = early
             table[self.subjects.codes[kept], self.period[kept] + depth] = values[kept]

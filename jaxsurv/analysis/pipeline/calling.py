@@ -1,0 +1,168 @@
+"""The way into every analysis: its arguments checked, its table read, and its call recorded."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, ParamSpec, TypeVar, get_args, get_origin, get_type_hints
+
+import pandas as pd
+from pandas.api.types import is_list_like
+
+from jaxsurv.analysis.pipeline.methods import Capabilities
+from jaxsurv.analysis.pipeline.options import KEYWORD_SETS
+from jaxsurv.analysis.pipeline.precision import available_precision, working_precision
+from jaxsurv.data.arguments import respelt, since_origin
+from jaxsurv.data.sample import as_frame
+from jaxsurv.errors import InputError, choice, collecting_warnings, suggestion
+from jaxsurv.results.result import Result
+
+Arguments = ParamSpec("Arguments")
+Output = TypeVar("Output")
+Function = TypeVar("Function", bound=Callable[..., object])
+# `infer` takes these as arrays. Elsewhere `select` refuses them.
+_MAY_BE_ARRAYS = ("weights", "cluster")
+_CAPABILITIES: dict[str, Capabilities] = {}
+
+
+def capable_of(capabilities: Capabilities) -> Callable[[Function], Function]:
+    """Enter an analysis in the table of what each method takes. It goes below `@analysis`."""
+
+    def enter(function: Function) -> Function:
+        _CAPABILITIES[function.__name__] = capabilities
+        return function
+
+    return enter
+
+
+def capabilities_of(function: Callable[..., object]) -> Capabilities:
+    """An analysis's rows of that table."""
+    return _CAPABILITIES.get(function.__name__, Capabilities())
+
+
+def parameters_of(function: Callable[..., object]) -> dict[str, inspect.Parameter]:
+    """A function's parameters, with the keywords of `**options: Unpack[Keywords]` spelt out."""
+    found = {}
+    for name, each in inspect.signature(function).parameters.items():
+        if each.kind is not each.VAR_KEYWORD:
+            found[name] = each
+            continue
+        for keyword, kind in get_args(each.annotation)[0].__annotations__.items():
+            found[keyword] = inspect.Parameter(
+                keyword, each.KEYWORD_ONLY, default=None, annotation=kind
+            )
+    return found
+
+
+def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """Run a public function in its precision, and record its call and warnings in its Result.
+
+    Its last parameter is `**options: Unpack[Keywords]`. Only those keywords are let through, and
+    their descriptions are added to its help. Each argument is checked against its annotation, and
+    against what the method takes.
+    """
+    parameters, capabilities = parameters_of(function), capabilities_of(function)
+    (keywords,) = get_args(function.__annotations__["options"])
+    kinds = get_type_hints(function) | get_type_hints(keywords)
+
+    @functools.wraps(function)
+    def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
+        _refuse_unknown(function.__name__, kwargs, parameters)
+        # None leaves an argument at its default.
+        given = {
+            name: value
+            for name, value in kwargs.items()
+            if value is not None or parameters[name].default is inspect.Parameter.empty
+        }
+        for name, value in given.items():
+            _check_kind(name, value, kinds[name])
+        with collecting_warnings() as notes:
+            _check_methods(capabilities, given, parameters, kinds)
+            inputs, given = _prepared(args, given)
+            precision = available_precision(kwargs.get("precision"))
+            with working_precision(precision):
+                result = function(*inputs, **{**given, "precision": precision})  # type: ignore[arg-type]
+        if not isinstance(result, Result):
+            return result
+        arguments = {name: x for name, x in kwargs.items() if name not in ("data", "scheduler")}
+        call = {"function": function.__name__, "arguments": arguments}
+        predictor = result._predictor and Predictor(result._predictor, arguments)
+        return dataclasses.replace(result, warnings=tuple(notes), call=call, _predictor=predictor)
+
+    included = [
+        each
+        for each in KEYWORD_SETS[::-1]
+        if each.__annotations__.keys() <= keywords.__annotations__.keys()
+    ]
+    run.__doc__ = "\n\n".join(inspect.cleandoc(x.__doc__ or "") for x in [function, *included])
+    return run
+
+
+def _refuse_unknown(owner: str, given: Iterable[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise InputError(f"{owner} has no argument `{name}`. {suggestion(name, known)}")
+
+
+def _check_kind(name: str, value: object, kind: object) -> None:
+    if kind in (bool, bool | None) and not (isinstance(value, Hashable) and value in (0, 1)):
+        raise InputError(f"`{name}` must be True or False, not {value!r}.")
+    if kind in (str, str | None) and is_list_like(value) and name not in _MAY_BE_ARRAYS:
+        raise InputError(f"`{name}` must be one name, not a {type(value).__name__}.")
+    for each in (kind, *get_args(kind)):
+        if get_origin(each) is Literal:
+            choice(name, value, get_args(each))
+
+
+def _check_methods(
+    capabilities: Capabilities,
+    given: Mapping[str, object],
+    parameters: Mapping[str, inspect.Parameter],
+    kinds: Mapping[str, object],
+) -> None:
+    changed = [
+        name
+        for name, value in given.items()
+        if not (isinstance(value, str | int | float) and value == parameters[name].default)
+    ]
+    names = []
+    if capabilities.methods:
+        method = given.get("method", parameters["method"].default)
+        if kinds["method"] is str:
+            choice("method", method, capabilities.methods)
+        names = capabilities.chosen(method, changed)
+    capabilities.check(names, changed)
+
+
+def _prepared(
+    args: tuple[object, ...], kwargs: dict[str, object]
+) -> tuple[tuple[object, ...], dict[str, object]]:
+    """The arguments with `data` read, if it is a table in any form, and dates turned into times."""
+    data = args[0] if args else kwargs.get("data")
+    if not isinstance(data, pd.DataFrame | str | Path) and not hasattr(data, "to_pandas"):
+        if kwargs.get("origin") is not None:
+            raise InputError("`origin` needs `data` to be one table.")
+        return args, kwargs
+    given = {name: value for name, value in kwargs.items() if name != "data"}
+    frame = respelt(as_frame(data), given)
+    if given.get("origin") is not None:
+        given["time_unit"] = given.get("time_unit") or "days"
+        frame = since_origin(frame, given)
+    return (frame, *args[1:]), given
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A `model`'s predictions, for a table read as the analysis with those `arguments` read its own."""
+
+    model: Callable[..., pd.DataFrame]
+    arguments: Mapping[str, object]
+
+    def __call__(self, data: object, **options: object) -> pd.DataFrame:
+        known = list(inspect.signature(self.model).parameters)[1:]
+        _refuse_unknown("This model's predict", options, known)
+        return self.model(
+            None if data is None else respelt(as_frame(data), self.arguments), **options
+        )

@@ -1,0 +1,75 @@
+"""What each method takes. An argument is never ignored."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from jaxsurv.errors import InputError, choice, listing, warn
+
+
+@dataclass(frozen=True)
+class Method:
+    """One way to do an analysis.
+
+    Attributes:
+        phrase: its name in a sentence.
+        source: the publications that describe it.
+        takes: the arguments that it uses, of those that not every method of its analysis does.
+    """
+
+    phrase: str
+    source: str
+    takes: Collection[str] = ()
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """An analysis's rows of the table of what each method takes.
+
+    The table is enforced on every call, and gives the manual's table and the commands' choices.
+
+    Attributes:
+        methods: by the value of `method`.
+        refused: the shared arguments that no method can honour, each with the reason.
+        essential: arguments without which a result would be wrong, so that each of several methods
+            must take them.
+        harmless: arguments that get a warning, not a refusal, from a method with no use for them.
+    """
+
+    methods: Mapping[str, Method] = field(default_factory=dict)
+    refused: Mapping[str, str] = field(default_factory=dict)
+    essential: Collection[str] = ()
+    harmless: Collection[str] = ()
+
+    @property
+    def specific(self) -> list[str]:
+        """The arguments that only some methods take."""
+        return sorted({name for method in self.methods.values() for name in method.takes})
+
+    def users(self, argument: str) -> list[str]:
+        """The methods that take one of those."""
+        return [name for name, method in self.methods.items() if argument in method.takes]
+
+    def chosen(self, method: object, given: Collection[str]) -> list[str]:
+        """The names in `method`: one, a list, or "all" that suit the arguments `given`."""
+        several = isinstance(method, Collection) and not isinstance(method, str)
+        wanted = list(method) if several else [method]  # type: ignore[call-overload]
+        if wanted == ["all"]:
+            needed = [name for name in self.essential if name in given]
+            wanted = [name for name, x in self.methods.items() if set(needed) <= set(x.takes)]
+        return [choice("method", name, self.methods) for name in dict.fromkeys(wanted or [""])]
+
+    def check(self, names: list[str], given: Collection[str]) -> None:
+        """Refuse an argument among those `given` that the methods `names` would not use."""
+        for argument in self.refused.keys() & set(given):
+            raise InputError(f"{self.refused[argument]}, so it cannot use `{argument}`.")
+        for argument in (name for name in self.specific if name in given):
+            users = self.users(argument)
+            others = [name for name in names if name not in users]
+            if others == names or (others and argument in self.essential):
+                message = (
+                    f"`method={others[0]!r}` does not use `{argument}`; the methods that do are "
+                    f"{listing(users)}."
+                )
+                if argument not in self.harmless:
+                    raise InputError(message)
+                warn(message)
