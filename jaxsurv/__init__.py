@@ -50,7 +50,7 @@ if TYPE_CHECKING:
     from jaxsurv.data.life_tables.tables import life_table as life_table
     from jaxsurv.data.reading.files import read_table as read_table
     from jaxsurv.data.subjects.histories import histories as histories
-    from jaxsurv.results.export import load_result as load_result
+    from jaxsurv.results.loading import load_result as load_result
     from jaxsurv.results.result import Result as Result
 
 # JAX and pandas take seconds to import, so each name is loaded when it is first used.
@@ -85,7 +85,7 @@ _HOMES = {
     "effect_on_treated": "analysis.longitudinal.on_treated",
     "histories": "data.subjects.histories",
     "read_table": "data.reading.files",
-    "load_result": "results.export",
+    "load_result": "results.loading",
     "load_dataset": "data.datasets",
     "cox": "analysis.regression.cox",
     "pseudo_values": "analysis.regression.mean_regression",

@@ -4,30 +4,28 @@ import json
 import math
 from collections.abc import Mapping
 from importlib.metadata import version
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from jaxsurv.errors import InputError
+from jaxsurv.results.record import Record
+from jaxsurv.results.scales import public
 from jaxsurv.version import __version__
 
-if TYPE_CHECKING:
-    from jaxsurv.results.result import Result
-
-FORMAT = 1
-_KIND = "jaxsurv result"
+FORMAT = 2
+KIND = "jaxsurv result"
 
 
 def as_csv(table: pd.DataFrame, index: bool = False) -> str:
     """CSV in which a spreadsheet will take no text for a formula."""
 
-    def guarded(value: Any) -> Any:
+    def guarded(value: object) -> object:
         risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{value}" if risky else value
 
     return (
-        table.map(guarded)
+        public(table)
+        .map(guarded)
         .rename(columns=guarded, index=guarded)
         .to_csv(index=index, lineterminator="\n")
     )
@@ -41,7 +39,7 @@ def versions() -> dict[str, str]:
     }
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, pd.DataFrame):
         return f"<table of {len(value):,} rows>"
     value = value.tolist() if hasattr(value, "tolist") else value
@@ -62,10 +60,10 @@ def call_text(call: Mapping[str, Any]) -> str:
     return f"jaxsurv.{call['function']}(\n    data,\n{''.join(lines)})" if call else ""
 
 
-def as_json(result: "Result") -> str:
-    """The summary, its texts and the call. A missing number is null, and an infinite one "inf"."""
+def as_json(result: Record) -> str:
+    """The summary, its scales and texts, and the call. A missing number is null, infinity "inf"."""
     document = {
-        "format": _KIND,
+        "format": KIND,
         "format_version": FORMAT,
         **{
             name: getattr(result, name)
@@ -73,26 +71,6 @@ def as_json(result: "Result") -> str:
         },
         "versions": versions(),
         "summary": result.summary().to_dict("records"),
+        "scales": result.scales().to_dict("records"),
     }
     return json.dumps(_plain(document), indent=1, ensure_ascii=False) + "\n"
-
-
-def load_result(path: str | Path) -> "Result":
-    """Open a result that was saved as JSON. It has its summary, texts and call, but no plots."""
-    from jaxsurv.results.result import Result
-    from jaxsurv.results.tables import ESTIMATE_COLUMNS
-
-    try:
-        saved = json.loads(Path(path).read_bytes())
-        if saved["format"] != _KIND or saved["format_version"] != FORMAT:
-            raise ValueError(
-                f"it is in format {saved['format_version']}, and this release reads {FORMAT}"
-            )
-        table = pd.DataFrame(saved["summary"])
-        table = table.astype(
-            {name: float for name in (*ESTIMATE_COLUMNS, "p_value") if name in table}
-        )
-        texts = saved["description"], saved["inference"], saved["source"]
-        return Result(table, *texts, warnings=tuple(saved["warnings"]), call=saved["call"])
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} cannot be opened as a jaxsurv result: {error}") from None

@@ -4,16 +4,13 @@ import base64
 import io
 from collections.abc import Mapping
 from html import escape
-from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from jaxsurv.results.export import call_text, versions
-from jaxsurv.results.plots.canvas import render
+from jaxsurv.results.plots.canvas import Plot, render
+from jaxsurv.results.record import Record
 from jaxsurv.results.tables import cell, formatted
-
-if TYPE_CHECKING:
-    from jaxsurv.results.result import Result
 
 _MOST_ROWS = 40
 # Tables with a row for each subject or replicate. A report may be shared, so it leaves them out.
@@ -40,7 +37,7 @@ th:first-child, td:first-child { text-align: left } pre { background: #f4f4f4; p
 """
 
 
-def headline(result: "Result") -> str:
+def headline(result: Record) -> str:
     """The main contrast in a sentence; empty if there is not just one."""
     table = result.summary()
     rows = table[table["term"].isin(_HEADLINES)]
@@ -79,7 +76,7 @@ def _table(table: pd.DataFrame, most: int | None = None) -> str:
     return f'<div class="wide">{shown.to_html(index=labelled, border=0)}</div>{more}'
 
 
-def _diagnostic(value: Any) -> str:
+def _diagnostic(value: object) -> str:
     if isinstance(value, Mapping):
         value = pd.DataFrame(
             {"item": list(value), "value": pd.Series(list(value.values()), dtype=object)}
@@ -91,14 +88,14 @@ def _diagnostic(value: Any) -> str:
     )
 
 
-def _figure(kind: str, draw: Any) -> str:
+def _figure(kind: str, draw: Plot) -> str:
     stream = io.BytesIO()
     render(draw, None, stream)
     source = base64.b64encode(stream.getvalue()).decode()
     return f'<div class="wide"><img alt="Plot: {escape(kind)}" src="data:image/png;base64,{source}"></div>'
 
 
-def page(result: "Result") -> str:
+def page(result: Record, plots: Mapping[str, Plot]) -> str:
     """The HTML. It loads nothing and runs nothing."""
     title = escape(f"jaxsurv {result.call.get('function', 'result')}")
     parts = [f"<h1>{title}</h1>", f"<p>{escape(result.description)}</p>"]
@@ -109,8 +106,8 @@ def page(result: "Result") -> str:
         _table(formatted(result.summary())),
         f"<p><small>{escape(result.inference)}</small></p>",
     ]
-    if result.plots:
-        parts += ["<h2>Plots</h2>", *(_figure(kind, draw) for kind, draw in result._plots.items())]
+    if plots:
+        parts += ["<h2>Plots</h2>", *(_figure(kind, draw) for kind, draw in plots.items())]
     names = [name for name in result.diagnostics if not name.endswith((*_PER_ROW, "curves"))]
     parts += ["<h2>Diagnostics</h2>"] * bool(names)
     for name in names:

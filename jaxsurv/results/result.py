@@ -5,27 +5,44 @@ import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from jaxsurv.errors import InputError, choice
 from jaxsurv.results.export import as_csv, as_json
+from jaxsurv.results.plots.canvas import Plot as Plot
+from jaxsurv.results.plots.canvas import render
+from jaxsurv.results.report import page
+from jaxsurv.results.scales import public, row_scales
 from jaxsurv.results.tables import formatted
 from jaxsurv.writing import check_table_name, write_atomically
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _PRINTED_ROWS = 60
+
+
+def _shown(entry: object) -> object:
+    """A diagnostic without the columns of scales, in its table or in any that it holds."""
+    if isinstance(entry, pd.DataFrame):
+        return public(entry)
+    if isinstance(entry, Mapping):
+        shown = {key: _shown(each) for key, each in entry.items()}
+        return entry if all(shown[key] is each for key, each in entry.items()) else shown
+    return entry
 
 
 class Diagnostics(Mapping[str, Any]):
     """Tables by name. An entry given as a function is computed when it is first read."""
 
-    def __init__(self, entries: Mapping[str, Any]) -> None:
+    def __init__(self, entries: Mapping[str, object]) -> None:
         self._entries = dict(entries)
 
     def __getitem__(self, name: str) -> Any:
-        if callable(self._entries[name]):
-            self._entries[name] = self._entries[name]()
+        entry = self._entries[name]
+        self._entries[name] = _shown(entry() if callable(entry) else entry)
         return self._entries[name]
 
     def __contains__(self, name: object) -> bool:
@@ -59,7 +76,7 @@ class Result:
     inference: str
     source: str
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
-    _plots: Mapping[str, Callable[[Any], None]] = field(default_factory=dict)
+    _plots: Mapping[str, Plot] = field(default_factory=dict)
     _predictor: Callable[..., pd.DataFrame] | None = None
     warnings: tuple[str, ...] = ()
     call: Mapping[str, Any] = field(default_factory=dict)
@@ -74,7 +91,15 @@ class Result:
         Its columns are `term`; then `method`, `group`, `time` or `lambda` where they index the rows; then
         `estimate`, `std_error`, `conf_low`, `conf_high` and `p_value`.
         """
-        return self._table.copy()
+        return public(self._table).copy()
+
+    def scales(self) -> pd.DataFrame:
+        """How the interval of each row of the summary is formed.
+
+        `scale` is "identity", "log", "survival" or "risk", the last two being complementary log-log
+        scales. `df` is the degrees of freedom, and inf for a normal interval.
+        """
+        return row_scales(self._table)
 
     @property
     def plots(self) -> tuple[str, ...]:
@@ -82,8 +107,8 @@ class Result:
         return tuple(self._plots)
 
     def plot(
-        self, kind: str | None = None, *, ax: Any = None, path: str | Path | None = None
-    ) -> Any:
+        self, kind: str | None = None, *, ax: "Axes | None" = None, path: str | Path | None = None
+    ) -> "Axes":
         """Draw a plot and return its matplotlib axes.
 
         Args:
@@ -91,13 +116,11 @@ class Result:
             ax: axes to draw on; by default a new figure's.
             path: save the figure there, in the format of its suffix, and open no window.
         """
-        from jaxsurv.results.plots.canvas import render
-
         if not self._plots:
             raise InputError("This result has no plot.")
         return render(self._plots[choice("kind", kind or self.plots[0], self.plots)], ax, path)
 
-    def predict(self, data: Any = None, **options: Any) -> pd.DataFrame:
+    def predict(self, data: object = None, **options: object) -> pd.DataFrame:
         """A model's predictions for the rows of `data`; the model's function lists the options."""
         if self._predictor is None:
             raise InputError("This result is not a regression model, so it makes no predictions.")
@@ -105,9 +128,7 @@ class Result:
 
     def report(self, path: str | Path | None = None) -> str:
         """One self-contained HTML page with everything in the result, written to `path` if given."""
-        from jaxsurv.results.report import page
-
-        text = page(self)
+        text = page(self, self._plots)
         if path is not None:
             write_atomically(path, text.encode())
         return text
@@ -119,12 +140,14 @@ class Result:
         write_atomically(path, text.encode())
 
     def __repr__(self) -> str:
-        table = formatted(self._table).to_string(index=False, max_rows=_PRINTED_ROWS)
+        table = formatted(public(self._table)).to_string(index=False, max_rows=_PRINTED_ROWS)
         above, below = (textwrap.fill(text, 92) for text in (self.description, self.inference))
         return f"{above}\n\n{table}\n\n{below}"
 
     def _repr_html_(self) -> str:
-        table = formatted(self._table).to_html(index=False, border=0, max_rows=_PRINTED_ROWS)
+        table = formatted(public(self._table)).to_html(
+            index=False, border=0, max_rows=_PRINTED_ROWS
+        )
         notes = "".join(f"<p><small>{html.escape(x)}</small></p>" for x in self.warnings)
         return (
             f"<p>{html.escape(self.description)}</p>{table}"

@@ -1,7 +1,7 @@
 """Numbers and tables as people read them."""
 
 import math
-from typing import Any
+from collections.abc import Mapping
 
 import pandas as pd
 
@@ -27,7 +27,7 @@ def p_value(value: float) -> str:
     return "" if math.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
-def cell(value: Any) -> str:
+def cell(value: object) -> str:
     """A label, a time or a count."""
     if pd.isna(value):
         return ""
@@ -49,7 +49,7 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(text)
 
 
-def diagnostic_text(value: Any) -> str:
+def diagnostic_text(value: pd.DataFrame | Mapping[str, object]) -> str:
     """A diagnostic table or mapping for a terminal."""
     if isinstance(value, pd.DataFrame):
         labelled = value.index.name is not None or not isinstance(value.index, pd.RangeIndex)

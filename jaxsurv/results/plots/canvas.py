@@ -3,10 +3,15 @@
 import io
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxsurv.errors import InputError
 from jaxsurv.writing import write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Plot = Callable[["Axes"], None]
 
 # Okabe and Ito's colours. Line styles and markers vary too, so that colour is never the only cue.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -20,17 +25,17 @@ def colour(index: int) -> str:
     return _COLOURS[index % len(_COLOURS)]
 
 
-def line(index: int) -> dict[str, Any]:
+def line(index: int) -> dict[str, object]:
     """The colour and dashes of series `index`."""
     return {"color": colour(index), "linestyle": _LINES[index % len(_LINES)], "linewidth": 1.8}
 
 
-def marker(index: int) -> dict[str, Any]:
+def marker(index: int) -> dict[str, object]:
     """The colour and symbol of series `index`."""
     return {"color": colour(index), "marker": _MARKERS[index % len(_MARKERS)]}
 
 
-def legend(ax: Any, **options: Any) -> None:
+def legend(ax: "Axes", **options: object) -> None:
     """A plain legend. Unlike matplotlib's own, it keeps labels that begin with an underscore."""
     drawn = [*ax.lines, *ax.collections, *ax.patches, *ax.containers]
     named = [each for each in drawn if not str(each.get_label()).startswith(("_child", "_no"))]
@@ -41,7 +46,7 @@ def legend(ax: Any, **options: Any) -> None:
             text.set_text(each.get_label())
 
 
-def render(draw: Callable[[Any], None], ax: Any, path: str | Path | io.BytesIO | None) -> Any:
+def render(draw: Plot, ax: "Axes | None", path: str | Path | io.BytesIO | None) -> "Axes":
     """Call `draw` on `ax`, or on a new figure of the plot's own `size`, and save it to `path`."""
     import matplotlib
     from matplotlib.figure import Figure

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.results.plots.canvas import GREY, colour, legend
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _HATCHES = ("", "//", "..", "\\\\", "xx")
 _MOST_POINTS = 2000
@@ -30,7 +33,7 @@ class StackedPlot:
         """The figure's width and height in inches."""
         return min(4 + 2.5 * len(self.groups), 16), 4.8
 
-    def __call__(self, ax: Any) -> None:
+    def __call__(self, ax: "Axes") -> None:
         width = 1 / len(self.groups)
         for group, label in enumerate(self.groups):
             panel = ax.inset_axes([group * width, 0, 0.94 * width, 0.92], ylim=(0, 1))
@@ -64,7 +67,7 @@ class CalibrationPlot:
     table: Callable[[], pd.DataFrame]
     size = (5.5, 5.2)
 
-    def __call__(self, ax: Any) -> None:
+    def __call__(self, ax: "Axes") -> None:
         table = self.table()
         ax.vlines(
             table["predicted"], table["conf_low"], table["conf_high"], color=colour(0), alpha=0.6

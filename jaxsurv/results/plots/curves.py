@@ -1,11 +1,14 @@
 """Curves over time by group, with shaded areas or intervals and the numbers at risk."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxsurv.results.plots.canvas import GREY, colour, legend, line
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_POINTS = 4000
 
@@ -23,7 +26,7 @@ class AtRisk:
         inside = (self.group == group) & (self.time >= at)
         return int(np.sum(inside if self.entry is None else inside & (self.entry <= at)))
 
-    def draw(self, ax: Any, labels: list[str]) -> None:
+    def draw(self, ax: "Axes", labels: list[str]) -> None:
         """Write the counts beneath the ticks of the time axis."""
         low, high = ax.get_xlim()
         ticks = [tick for tick in ax.get_xticks() if low <= tick <= high]
@@ -71,7 +74,7 @@ class CurvePlot:
         """The figure's width and height in inches."""
         return 7.5, 5 + 0.18 * len(self.labels)
 
-    def __call__(self, ax: Any) -> None:
+    def __call__(self, ax: "Axes") -> None:
         style = "steps-post" if self.steps else "default"
         for group, label in enumerate(self.labels):
             time, values = self._until(self.ends[group])
@@ -96,7 +99,7 @@ class CurvePlot:
             last = np.array([np.interp(end, self.time, curve) for curve in self.values.T])
         return np.append(self.time[keep], end), np.vstack([self.values[keep], last])
 
-    def _shade(self, ax: Any, tau: float) -> None:
+    def _shade(self, ax: "Axes", tau: float) -> None:
         time, values = self._until(tau)
         fill = {"step": "post" if self.steps else None, "linewidth": 0}
         if len(self.labels) == 2:
@@ -115,7 +118,7 @@ class CurvePlot:
         place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
         ax.annotate(f"τ = {tau:g}", (tau, 1), (-4, -4), ha="right", va="top", color=GREY, **place)
 
-    def _intervals(self, ax: Any, at: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    def _intervals(self, ax: "Axes", at: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
         for group in range(len(self.labels)):
             if len(at) >= 20:
                 shade = {"color": colour(group), "alpha": 0.15, "linewidth": 0}

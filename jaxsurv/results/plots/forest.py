@@ -1,13 +1,16 @@
 """Estimates with their intervals, one to a line."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.results.plots.canvas import GREY, colour
 from jaxsurv.results.tables import number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class ForestPlot:
         """The figure's width and height in inches."""
         return 8, 1.6 + 0.36 * len(self.labels)
 
-    def __call__(self, ax: Any) -> None:
+    def __call__(self, ax: "Axes") -> None:
         from matplotlib import ticker
 
         values = self.table[["estimate", "conf_low", "conf_high"]].to_numpy()

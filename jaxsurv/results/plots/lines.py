@@ -1,11 +1,14 @@
 """Estimates along an axis, one line for each series, with their intervals."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from jaxsurv.results.plots.canvas import GREY, colour, legend, line, marker
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_SERIES = 12
 
@@ -30,7 +33,7 @@ class LinesPlot:
     mark: tuple[str, float, float, float] | None = None
     steps: bool = False
 
-    def __call__(self, ax: Any) -> None:
+    def __call__(self, ax: "Axes") -> None:
         parts = (
             list(self.table.groupby(self.series, sort=False)) if self.series else [((), self.table)]
         )

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.results.plots.canvas import GREY, colour, legend
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,7 @@ class NetPlot:
     title: str
     x_label: str
 
-    def __call__(self, ax: Any) -> None:
+    def __call__(self, ax: "Axes") -> None:
         table = self.curves()
         for group, (label, curves) in enumerate(
             zip(self.labels, np.split(np.arange(len(table)), len(self.labels)), strict=True)

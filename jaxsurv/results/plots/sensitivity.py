@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.results.plots.canvas import GREY, colour, legend
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_BENCHMARKS = 8
 
@@ -23,7 +26,7 @@ class SensitivityPlot:
     benchmarks: Callable[[], pd.DataFrame] | None
     size = (7.5, 5.4)
 
-    def __call__(self, ax: Any) -> None:
+    def __call__(self, ax: "Axes") -> None:
         lower, upper = (self.table[self.table["term"] == term] for term in ("lower", "upper"))
         grid, shade = lower["lambda"].to_numpy(), {"color": colour(0), "linewidth": 0}
         if lower["conf_low"].notna().any():
@@ -69,7 +72,7 @@ class SensitivityPlot:
         if self.benchmarks is not None:
             self._mark(ax, self.benchmarks(), grid)
 
-    def _mark(self, ax: Any, benchmarks: pd.DataFrame, grid: np.ndarray) -> None:
+    def _mark(self, ax: "Axes", benchmarks: pd.DataFrame, grid: np.ndarray) -> None:
         strongest = benchmarks.nlargest(_MOST_BENCHMARKS, "lambda")
         inside = strongest[strongest["lambda"].between(grid[0], grid[-1])].sort_values("lambda")
         beyond = strongest[strongest["lambda"] > grid[-1]]

@@ -1,13 +1,16 @@
 """Nested loops (Rücker and Schwarzer 2014) and zippers (Morris et al. 2019)."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.results.plots.canvas import GREY, colour, legend, line
 from jaxsurv.results.tables import cell
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_INTERVALS = 500
 
@@ -23,7 +26,7 @@ class NestedLoopPlot:
     title: str
     size = (9, 5.5)
 
-    def __call__(self, ax: Any) -> None:
+    def __call__(self, ax: "Axes") -> None:
         varying = [name for name in self.factors if self.table[name].nunique() > 1]
         order = (
             self.table.groupby(varying, sort=False).ngroup() if varying else self.table["value"] * 0
@@ -69,7 +72,7 @@ class ZipperPlot:
     title: str
     size = (9, 5)
 
-    def __call__(self, ax: Any) -> None:
+    def __call__(self, ax: "Axes") -> None:
         methods = list(self.table.groupby("method", sort=False))
         truth, width = self.table["truth"].iloc[0], 1 / len(methods)
         reach = np.quantile(np.abs(self.table[["conf_low", "conf_high"]] - truth), 0.995)

@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.results.plots.canvas import GREY, legend, line, marker
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class BalancePlot:
         """The figure's width and height in inches."""
         return 7.5, max(3.2, 1.5 + 0.28 * self.balance["term"].nunique())
 
-    def __call__(self, ax: Any) -> None:
+    def __call__(self, ax: "Axes") -> None:
         worst = self.balance[["before", "after"]].abs().groupby(self.balance["term"]).max()
         worst = worst.sort_values("before")
         rows = np.arange(len(worst))
@@ -52,7 +55,7 @@ class HistogramPlot:
     title: str
     x_label: str
 
-    def __call__(self, ax: Any) -> None:
+    def __call__(self, ax: "Axes") -> None:
         edges = np.histogram_bin_edges(np.round(self.values, 9), bins=40)
         for group, label in enumerate(self.labels):
             counts = np.histogram(np.round(self.values[self.group == group], 9), edges)[0]
