@@ -10,7 +10,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import Any
+from typing import TypeVar, cast
+
+_Choice = TypeVar("_Choice", bound=str)
 
 
 class JaxsurvError(Exception):
@@ -58,14 +60,14 @@ def warn(message: str) -> None:
     warnings.warn(message, JaxsurvWarning, stacklevel=depth)
 
 
-def listing(values: Iterable[Any], most: int = 8) -> str:
+def listing(values: Iterable[object], most: int = 8) -> str:
     """Values for a message: 'a', 'b', 'c' and 4 more."""
     shown = [repr(plain(value)) for value in values]
     extra = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + extra
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> object:
     """A NumPy scalar as Python's, and a whole float as an integer, for display."""
     value = value.item() if hasattr(value, "item") else value
     return int(value) if isinstance(value, float) and value.is_integer() else value
@@ -76,7 +78,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: object, known: Iterable[object]) -> str:
     """The known name nearest to `name` as a question, or else a list of them."""
     names = {str(each).strip().lower(): each for each in known}
     near = difflib.get_close_matches(str(name).strip().lower(), names, n=1)
@@ -85,9 +87,9 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     return f"Choose from {listing(names.values(), 20)}."
 
 
-def choice(argument: str, value: Any, choices: Iterable[str]) -> Any:
+def choice(argument: str, value: object, choices: Iterable[_Choice]) -> _Choice:
     """Return `value` if it is one of `choices`."""
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"`{argument}={value!r}` is not available. {suggestion(value, choices)}")
-    return value
+    return cast(_Choice, value)

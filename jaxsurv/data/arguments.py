@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import pandas as pd
 
@@ -11,7 +10,7 @@ from jaxsurv.data.life_tables.population import YEARS_IN, as_dates
 from jaxsurv.errors import InputError, choice
 
 
-def _texts(value: Any) -> Iterator[str]:
+def _texts(value: object) -> Iterator[str]:
     if isinstance(value, str):
         yield value
     elif isinstance(value, Mapping | list | tuple):
@@ -19,7 +18,7 @@ def _texts(value: Any) -> Iterator[str]:
             yield from _texts(each)
 
 
-def respelt(frame: pd.DataFrame, arguments: Mapping[str, Any]) -> pd.DataFrame:
+def respelt(frame: pd.DataFrame, arguments: Mapping[str, object]) -> pd.DataFrame:
     """A file's table, with names that the arguments spell in another case spelt their way."""
     if UNSETTLED not in frame.attrs:
         return frame
@@ -36,7 +35,7 @@ def respelt(frame: pd.DataFrame, arguments: Mapping[str, Any]) -> pd.DataFrame:
     return frame
 
 
-def since_origin(frame: pd.DataFrame, arguments: Mapping[str, Any]) -> pd.DataFrame:
+def since_origin(frame: pd.DataFrame, arguments: Mapping[str, object]) -> pd.DataFrame:
     """The table with the dates in `time` and `entry` as times since the dates in `origin`."""
     if "time" not in arguments:
         raise InputError("`origin` goes with `time`, which this analysis does not have.")

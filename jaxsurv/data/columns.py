@@ -1,10 +1,11 @@
 """Find, check and convert single columns."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from pandas.api import types
 
 from jaxsurv.errors import InputError, counted, listing, plain, suggestion
@@ -14,7 +15,7 @@ UNSETTLED = "jaxsurv_unsettled"
 ANSWERS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
 
 
-def require_column(frame: pd.DataFrame, name: Any, argument: str) -> None:
+def require_column(frame: pd.DataFrame, name: object, argument: str) -> None:
     """Check that exactly one column is called `name`."""
     if not isinstance(name, str | int):
         raise InputError(f"`{argument}` must be the name of a column, not a {type(name).__name__}.")
@@ -34,7 +35,7 @@ def first_row(index: pd.Index, bad: np.ndarray) -> str:
     return f"{'line' if index.name == 'line' else 'row'} {plain(index[int(np.argmax(bad))])}"
 
 
-def refuse(column: pd.Series, bad: Any, fault: str, remedy: str) -> None:
+def refuse(column: pd.Series, bad: ArrayLike, fault: str, remedy: str) -> None:
     """Raise if any row is `bad`, naming the column, the count, the first offender and a remedy."""
     bad = np.asarray(bad)
     if bad.any():
@@ -73,13 +74,13 @@ def non_negative(column: pd.Series, remedy: str) -> np.ndarray:
 class Levels(NamedTuple):
     """A column as codes [n] into its distinct `values`: sorted, or in a categorical's own order."""
 
-    name: Any
+    name: Hashable
     codes: np.ndarray
-    values: list[Any]
+    values: list[Hashable]
 
-    def find(self, wanted: Any, argument: str) -> int:
+    def find(self, wanted: object, argument: str) -> int:
         """The code of the level `wanted`, which may be spelt as text, as on a command line."""
-        tests: list[Callable[[Any], bool]] = [
+        tests: list[Callable[[Hashable], bool]] = [
             lambda value: bool(value == wanted),
             lambda value: str(wanted) in (str(value), str(plain(value))),
             lambda value: str(wanted).strip().casefold() == str(value).casefold(),
@@ -112,10 +113,12 @@ def levels(column: pd.Series) -> Levels:
     return Levels(column.name, codes.astype("int32"), values.tolist())
 
 
-def joint_levels(frame: pd.DataFrame, names: list[Any]) -> Levels:
+def joint_levels(frame: pd.DataFrame, names: Sequence[Hashable]) -> Levels:
     """Code the combinations of the columns `names` that occur; with several, values are tuples."""
     if len(names) == 1:
         return levels(frame[names[0]])
-    codes = frame.groupby(names, sort=True, observed=True).ngroup().to_numpy("int32")
+    codes = frame.groupby(list(names), sort=True, observed=True).ngroup().to_numpy("int32")
     example = np.unique(codes, return_index=True)[1]
-    return Levels(tuple(names), codes, list(frame[names].iloc[example].itertuples(False, None)))
+    return Levels(
+        tuple(names), codes, list(frame[list(names)].iloc[example].itertuples(False, None))
+    )

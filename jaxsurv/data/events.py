@@ -1,6 +1,7 @@
 """Read an event column, however it is coded, without guessing."""
 
-from typing import Any
+from collections.abc import Hashable, Iterable
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,21 +12,21 @@ from jaxsurv.errors import InputError, listing, plain, warn
 MAX_CAUSES = 20
 
 
-def as_list(values: Any) -> list[Any]:
+def as_list(values: object) -> list[Any]:
     """None as no values, a collection as its members, anything else as one value."""
     if values is None:
         return []
-    return list(values) if pd.api.types.is_list_like(values) else [values]
+    return list(cast(Iterable[object], values)) if pd.api.types.is_list_like(values) else [values]
 
 
-def censoring_codes(coded: Levels, censored: Any) -> list[int]:
+def censoring_codes(coded: Levels, censored: object) -> list[int]:
     """The codes of the levels that mean censoring: those named, or else 0."""
     if censored is not None:
         return [coded.find(value, "censored") for value in as_list(censored)]
     return [code for code, value in enumerate(coded.values) if value in (0, "0")]
 
 
-def event_indicator(column: pd.Series, cause: Any, censored: Any) -> np.ndarray:
+def event_indicator(column: pd.Series, cause: object, censored: object) -> np.ndarray:
     """Whether each row has the event of interest, as 0 or 1.
 
     Args:
@@ -65,7 +66,7 @@ def event_indicator(column: pd.Series, cause: Any, censored: Any) -> np.ndarray:
     return np.isin(coded.codes, chosen).astype("int32")
 
 
-def _likely_event(coded: Levels) -> Any:
+def _likely_event(coded: Levels) -> object:
     """An example for a message; it must not be a value that plainly means censoring."""
     for value in coded.values:
         if str(value).lower() in ("dead", "death", "died", "event", "yes"):
@@ -73,7 +74,9 @@ def _likely_event(coded: Levels) -> Any:
     return plain(coded.values[-1])
 
 
-def cause_codes(column: pd.Series, cause: Any, censored: Any) -> tuple[np.ndarray, list[Any]]:
+def cause_codes(
+    column: pd.Series, cause: object, censored: object
+) -> tuple[np.ndarray, list[Hashable]]:
     """Each row's cause, numbered from 1 with 0 for censoring, and the causes' names.
 
     The `cause` of interest, if there is one, is number 1; several values count as one cause.
@@ -109,7 +112,7 @@ def cause_codes(column: pd.Series, cause: Any, censored: Any) -> tuple[np.ndarra
     return number[coded.codes], names
 
 
-def one_cause(column: pd.Series, cause: Any, censored: Any) -> tuple[np.ndarray, Any]:
+def one_cause(column: pd.Series, cause: object, censored: object) -> tuple[np.ndarray, Hashable]:
     """0 for censoring, 1 for the cause of interest and 2 for any other; and that cause's name."""
     codes, names = cause_codes(column, cause, censored)
     if cause is None and len(names) > 1:

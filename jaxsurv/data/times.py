@@ -1,7 +1,5 @@
 """Check times, and make ties of those that differ only by rounding error."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -30,7 +28,7 @@ def merge_near_ties(*arrays: np.ndarray) -> list[np.ndarray]:
     return [merge(times) for times in arrays]
 
 
-def requested_times(values: Any, argument: str, *, zero: bool = False) -> np.ndarray:
+def requested_times(values: object, argument: str, *, zero: bool = False) -> np.ndarray:
     """One time or several as a sorted vector without repeats; positive unless `zero` is allowed."""
     try:
         times = np.atleast_1d(np.asarray(values, float))
@@ -45,7 +43,7 @@ def requested_times(values: Any, argument: str, *, zero: bool = False) -> np.nda
     return np.unique(times)
 
 
-def one_time(value: Any, argument: str, *, zero: bool = False) -> float:
+def one_time(value: object, argument: str, *, zero: bool = False) -> float:
     """A single time."""
     times = requested_times(value, argument, zero=zero)
     if len(times) > 1:

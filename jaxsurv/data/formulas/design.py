@@ -1,10 +1,10 @@
 """Design matrices on a scale that is safe to fit, and the way back to the user's."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsurv.data.formulas.formula import Formula, Recipe, model_columns
 from jaxsurv.errors import InputError, listing
@@ -52,7 +52,7 @@ class Design:
         matrix[0, 1:], matrix[1:, 1:] = -self.centre @ self.rotation, self.rotation
         return matrix
 
-    def blame(self, direction: Any) -> list[str]:
+    def blame(self, direction: np.ndarray | Array) -> list[str]:
         """The terms that carry a `direction` [..., p] of the whitened coefficients."""
         if not self.names:
             return ["Intercept"]

@@ -4,12 +4,13 @@ import ast
 import itertools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from formulaic.parser.types import Factor
 
 from jaxsurv.core import splines
 from jaxsurv.core.arrays import namespace
@@ -18,7 +19,7 @@ from jaxsurv.errors import InputError, listing, plain, suggestion
 
 _ELEMENTWISE = ("log", "log1p", "exp", "sqrt", "abs", "minimum", "maximum", "where")
 _LOGIC = ("logical_and", "logical_or", "logical_not")
-_FUNCTIONS: dict[str, Any] = {
+_FUNCTIONS: dict[str, Callable[..., object]] = {
     **{
         name: lambda *args, name=name: getattr(namespace(*args), name)(*args)
         for name in _ELEMENTWISE + _LOGIC
@@ -26,7 +27,7 @@ _FUNCTIONS: dict[str, Any] = {
     "hinge": splines.hinge,
     "rcs": splines.restricted_cubic,
 }
-_OPERATORS: dict[Any, str] = {
+_OPERATORS: dict[type, str] = {
     **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.Mod: "%"},
     **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
 }
@@ -34,7 +35,7 @@ _JOINS = {ast.And: "and", ast.BitAnd: "and", ast.Or: "or", ast.BitOr: "or"}
 
 
 @lru_cache(maxsize=4096)
-def _compiled(source: str) -> Any:
+def _compiled(source: str) -> Callable[[object], Any]:
     return eval(f"lambda h: {source}", dict(_FUNCTIONS))
 
 
@@ -44,7 +45,7 @@ class Expression:
 
     source: str
 
-    def __call__(self, history: Any) -> Any:
+    def __call__(self, history: object) -> Any:
         return _compiled(self.source)(history)
 
 
@@ -62,7 +63,7 @@ class Reader:
     argument: str
     period: str
     start: int
-    labels: Mapping[str, list[Any]] = field(default_factory=dict)
+    labels: Mapping[str, Sequence[Hashable]] = field(default_factory=dict)
     uses: dict[tuple[str, int], str] = field(default_factory=dict)
     _term: str = ""
     _quoted: list[str] = field(default_factory=list)
@@ -76,10 +77,13 @@ class Reader:
         for term in list(model.parsed)[1:]:
             for factor in term.factors:
                 node = self._factor(factor)
-                inner = node.args[0] if _called(node) in ("C", "rcs") and node.args else node
+                call = _call_of(node, "C", "rcs")
+                inner = call.args[0] if call and call.args else node
                 self._source(inner, numeric=False)
 
-    def columns(self, model: Formula, history: Any, categorical: set[str]) -> dict[str, Expression]:
+    def columns(
+        self, model: Formula, history: object, categorical: set[str]
+    ) -> dict[str, Expression]:
         """A formula's columns by name, with levels and knots from the observed `history`."""
         terms = [tuple(term.factors) for term in list(model.parsed)[1:]]
         present = {frozenset(map(str, term)) for term in [(), *terms]}
@@ -103,20 +107,20 @@ class Reader:
         return found
 
     def _parts(
-        self, factor: Any, history: Any, categorical: set[str], reduced: bool
+        self, factor: Factor, history: object, categorical: set[str], reduced: bool
     ) -> dict[str, str]:
         node, label = self._factor(factor), str(factor.expr)
-        wrapper = _called(node) if _called(node) in ("C", "rcs") else None
-        inner = node.args[0] if wrapper else node
-        source, name = self._source(inner, numeric=wrapper == "rcs"), self._variable(inner)
+        wrapper, spline = _call_of(node, "C", "rcs"), _call_of(node, "rcs")
+        inner = wrapper.args[0] if wrapper else node
+        source, name = self._source(inner, numeric=bool(spline)), self._variable(inner)
         if not wrapper and name not in categorical:
             return {label: source}
         with np.errstate(all="ignore"):
             values = np.asarray(Expression(source)(history), float)
         if not np.isfinite(values).all():
             raise self._refusal("is not finite in some rows")
-        if wrapper == "rcs":
-            knots = self._constant(node, 1, "knots", 4)
+        if spline:
+            knots = self._constant(spline, 1, "knots", 4)
             if np.ndim(knots) == 0:
                 knots = np.quantile(values, splines.knot_quantiles(knots)) if knots >= 3 else []
             knots = sorted(map(float, knots))
@@ -126,7 +130,7 @@ class Reader:
                 f"{label}[{j + 1}]": f"rcs({source}, {knots})[..., {j}]"
                 for j in range(len(knots) - 1)
             }
-        if len(node.args if wrapper else [1]) > 1 or (getattr(node, "keywords", None) and wrapper):
+        if wrapper and (len(wrapper.args) > 1 or wrapper.keywords):
             raise self._refusal("may give C() only the variable; the first level is the reference")
         levels = np.unique(values).tolist()[reduced:]
         shown = [self.labels[name][int(x)] if name in self.labels else plain(x) for x in levels]
@@ -135,12 +139,12 @@ class Reader:
             for x, text in zip(levels, shown, strict=True)
         }
 
-    def _factor(self, factor: Any) -> Any:
+    def _factor(self, factor: Factor) -> ast.expr:
         return self._parse(
             f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
         )
 
-    def _parse(self, text: str) -> Any:
+    def _parse(self, text: str) -> ast.expr:
         self._term, self._quoted = (
             text.strip("`") if text.count("`") == 2 else text,
             re.findall("`([^`]*)`", text),
@@ -156,14 +160,15 @@ class Reader:
     def _refusal(self, fault: str) -> InputError:
         return InputError(f"The term {self._term!r} of `{self.argument}` {fault}.")
 
-    def _variable(self, node: Any) -> str:
+    def _variable(self, node: ast.expr) -> str:
         """The column that a name or its lag refers to; empty for anything else."""
-        node = node.args[0] if _called(node) == "lag" and node.args else node
+        lag = _call_of(node, "lag")
+        node = lag.args[0] if lag and lag.args else node
         if not isinstance(node, ast.Name):
             return ""
         return self._quoted[int(node.id[2:])] if re.fullmatch(r"__\d+", node.id) else node.id
 
-    def _constant(self, call: Any, place: int, keyword: str, default: Any) -> Any:
+    def _constant(self, call: ast.Call, place: int, keyword: str, default: int) -> Any:
         given = [*call.args[place:], *(each.value for each in call.keywords if each.arg == keyword)]
         try:
             if len(call.args) + len(call.keywords) > place + len(given[:1]):
@@ -172,7 +177,7 @@ class Reader:
         except ValueError:
             raise self._refusal(f"takes a variable and, as a plain number, `{keyword}`") from None
 
-    def _source(self, node: Any, numeric: bool = True) -> str:
+    def _source(self, node: ast.expr, numeric: bool = True) -> str:
         name, called = self._variable(node), _called(node)
         if numeric and len(self.labels.get(name, ())) > 2:
             raise self._refusal(f"does sums with {name!r}, which is text; compare it with a label")
@@ -181,7 +186,7 @@ class Reader:
         if isinstance(node, ast.Name):
             self.uses.setdefault((name, 0), self._term)
             return f"h[{name!r}]"
-        if called in ("lag", "cummean"):
+        if isinstance(node, ast.Call) and called in ("lag", "cummean"):
             name = (
                 self._variable(node.args[0])
                 if node.args and isinstance(node.args[0], ast.Name)
@@ -203,13 +208,13 @@ class Reader:
             return f"h.{'lag' if called == 'lag' else 'mean'}({name!r}, {lag})"
         return self._operation(node, called)
 
-    def _operation(self, node: Any, called: str) -> str:
+    def _operation(self, node: ast.expr, called: str) -> str:
         operator = type(getattr(node, "op", None))
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
             return repr(float(node.value))
-        if called == "I" and len(node.args) == 1:
+        if isinstance(node, ast.Call) and called == "I" and len(node.args) == 1:
             return self._source(node.args[0])
-        if called in (*_ELEMENTWISE, "hinge") and not node.keywords:
+        if isinstance(node, ast.Call) and called in (*_ELEMENTWISE, "hinge") and not node.keywords:
             wanted = {"where": 3, "minimum": 2, "maximum": 2, "hinge": 2}.get(called, 1)
             if len(node.args) != wanted:
                 raise self._refusal(f"must give {called} {wanted} argument{'s' * (wanted > 1)}")
@@ -229,16 +234,15 @@ class Reader:
                     f"(1.0 * ({self._source(left, False)} {_OPERATORS[type(node.ops[0])]} {code}))"
                 )
             return f"(1.0 * ({self._source(left)} {_OPERATORS[type(node.ops[0])]} {self._source(right)}))"
-        if operator in _JOINS:
-            first, *rest = map(
-                self._source, getattr(node, "values", None) or [node.left, node.right]
-            )
+        if isinstance(node, ast.BoolOp | ast.BinOp) and operator in _JOINS:
+            joined = node.values if isinstance(node, ast.BoolOp) else [node.left, node.right]
+            first, *rest = map(self._source, joined)
             for each in rest:
                 first = f"(1.0 * logical_{_JOINS[operator]}({first}, {each}))"
             return first
-        if operator in (ast.Not, ast.Invert):
+        if isinstance(node, ast.UnaryOp) and operator in (ast.Not, ast.Invert):
             return f"(1.0 * logical_not({self._source(node.operand)}))"
-        if operator is ast.USub:
+        if isinstance(node, ast.UnaryOp) and operator is ast.USub:
             return f"(-{self._source(node.operand)})"
         if isinstance(node, ast.BinOp) and operator in _OPERATORS:
             return f"({self._source(node.left)} {_OPERATORS[operator]} {self._source(node.right)})"
@@ -247,7 +251,12 @@ class Reader:
         raise self._refusal(f"uses what a simulation cannot evaluate.{hint}".rstrip("."))
 
 
-def _called(node: Any) -> str:
+def _call_of(node: ast.expr, *functions: str) -> ast.Call | None:
+    """The node, if it calls one of the `functions`."""
+    return node if isinstance(node, ast.Call) and _called(node) in functions else None
+
+
+def _called(node: ast.expr) -> str:
     """The name of the function in a call such as log(x) or np.log(x); empty for anything else."""
     if not isinstance(node, ast.Call):
         return ""

@@ -3,16 +3,18 @@
 import ast
 import re
 import warnings
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 from pandas.api import types
+from pandas.api.extensions import ExtensionArray
 
 from jaxsurv.data.columns import first_row, levels, numbers, refuse, require_column
 from jaxsurv.data.formulas.transforms import FUNCTIONS
@@ -29,7 +31,7 @@ class Formula:
     text: str
 
     @property
-    def parsed(self) -> Any:
+    def parsed(self) -> formulaic.SimpleFormula:
         """formulaic's terms."""
         return _parse(self.text, self.argument)
 
@@ -65,12 +67,12 @@ class Formula:
             for node in _nodes(factor.expr, self.argument)
         )
 
-    def _factors(self, *methods: str) -> list[Any]:
+    def _factors(self, *methods: str) -> list[Factor]:
         factors = [factor for term in self.parsed for factor in term.factors]
         return [factor for factor in factors if factor.eval_method.value in methods]
 
 
-def formula(argument: str, given: Any) -> Formula | None:
+def formula(argument: str, given: str | Iterable[str] | None) -> Formula | None:
     """A formula from text or from a list of column names; None if there is neither."""
     if given is None:
         return None
@@ -84,7 +86,7 @@ def formula(argument: str, given: Any) -> Formula | None:
     return Formula(argument, text) if text else None
 
 
-def required_formula(argument: str, given: Any) -> Formula:
+def required_formula(argument: str, given: str | Iterable[str] | None) -> Formula:
     """A formula that must be given."""
     model = formula(argument, given)
     if model is None:
@@ -93,7 +95,7 @@ def required_formula(argument: str, given: Any) -> Formula:
 
 
 @lru_cache(maxsize=128)
-def _parse(text: str, argument: str) -> Any:
+def _parse(text: str, argument: str) -> formulaic.SimpleFormula:
     try:
         parsed = formulaic.Formula(text)
     except (FormulaicError, SyntaxError) as error:
@@ -159,8 +161,8 @@ class Recipe:
     """
 
     model: Formula
-    spec: Any
-    categories: dict[str, list[Any] | None]
+    spec: formulaic.ModelSpec
+    categories: dict[str, list[Hashable] | None]
     fitted: tuple[pd.DataFrame, np.ndarray] | None = None
 
     @property
@@ -249,7 +251,7 @@ def model_columns(model: Formula, frame: pd.DataFrame) -> tuple[np.ndarray, Reci
     )
 
 
-def _plain_columns(model: Formula, variables: dict[str, Any]) -> np.ndarray | None:
+def _plain_columns(model: Formula, variables: Mapping[str, object]) -> np.ndarray | None:
     """The columns of a formula that only adds up numeric variables; otherwise None."""
     terms = [term.factors for term in model.parsed][1:]
     if not 0 < len(terms) <= MAX_COLUMNS or any(
@@ -263,13 +265,15 @@ def _plain_columns(model: Formula, variables: dict[str, Any]) -> np.ndarray | No
 
 
 @lru_cache(maxsize=128)
-def _plain_spec(model: Formula) -> Any:
+def _plain_spec(model: Formula) -> formulaic.ModelSpec:
     """What formulaic would learn about such a formula, which is the same for all data."""
     row = pd.DataFrame(0.0, range(1), model.variables(pd.Index([])))
     return evaluate(model, model.parsed, row).model_spec
 
 
-def evaluate(model: Formula, spec: Any, frame: pd.DataFrame) -> Any:
+def evaluate(
+    model: Formula, spec: formulaic.SimpleFormula | formulaic.ModelSpec, frame: pd.DataFrame
+) -> formulaic.ModelMatrix:
     """Run formulaic on `frame`, with its failures as ours."""
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -282,7 +286,7 @@ def evaluate(model: Formula, spec: Any, frame: pd.DataFrame) -> Any:
         raise InputError(f"`{model.argument}` cannot be evaluated on the data: {reason}") from None
 
 
-def finite_columns(model: Formula, matrix: Any, index: pd.Index) -> np.ndarray:
+def finite_columns(model: Formula, matrix: formulaic.ModelMatrix, index: pd.Index) -> np.ndarray:
     """A model matrix as floats, without its intercept."""
     values = np.asarray(matrix, float)[:, 1:]
     if not np.isfinite(values).all():
@@ -297,7 +301,7 @@ def finite_columns(model: Formula, matrix: Any, index: pd.Index) -> np.ndarray:
     return values
 
 
-def _variable(model: Formula, column: pd.Series) -> Any:
+def _variable(model: Formula, column: pd.Series) -> np.ndarray | ExtensionArray:
     """A column in a form that formulaic reads as the user means it."""
     declared = model.declares_categorical(column.name)
     if isinstance(column.dtype, pd.CategoricalDtype):

@@ -4,17 +4,18 @@ from typing import Any
 
 import numpy as np
 from formulaic.utils.stateful_transforms import stateful_transform
+from numpy.typing import ArrayLike
 
 from jaxsurv.core import splines
 
 
-def hinge(x: Any, knot: float) -> np.ndarray:
+def hinge(x: ArrayLike, knot: float) -> np.ndarray:
     """max(x - knot, 0)."""
     return splines.hinge(np.asarray(x, float), knot)
 
 
 @stateful_transform
-def rcs(x: Any, knots: Any = 4, _state: Any = None) -> dict[int, np.ndarray]:
+def rcs(x: ArrayLike, knots: Any = 4, _state: Any = None) -> dict[int, np.ndarray]:
     """A restricted cubic spline with the given knots, or that many at Harrell's quantiles of `x`.
 
     The knots found in fitting are used again in prediction.

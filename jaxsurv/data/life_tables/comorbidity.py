@@ -1,19 +1,22 @@
 """Split a life table by a condition that it does not record (Nguyen 2023, A.2)."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.core.life_table import AGES, LifeTable
 from jaxsurv.data.columns import numbers, require_column
-from jaxsurv.data.life_tables.tables import life_table
+from jaxsurv.data.life_tables.tables import Source, life_table
 from jaxsurv.errors import InputError, choice, listing
 
 
 def adjust_life_table(
-    table: Any, condition: str, *, prevalence: Any, hazard_ratio: Any
+    table: Source,
+    condition: str,
+    *,
+    prevalence: float | pd.DataFrame,
+    hazard_ratio: float | pd.DataFrame,
 ) -> LifeTable:
     """Add a stratum `condition`, 0 or 1, whose two hazards average to the table's.
 
@@ -47,7 +50,7 @@ def adjust_life_table(
     )
 
 
-def _by_cell(table: LifeTable, given: Any, name: str) -> np.ndarray:
+def _by_cell(table: LifeTable, given: float | pd.DataFrame, name: str) -> np.ndarray:
     """[strata, AGES]; below the first age, the first row holds."""
     frame = given if isinstance(given, pd.DataFrame) else pd.DataFrame({name: [given]})
     require_column(frame, name, name)

@@ -1,15 +1,15 @@
 """Match patients to a life table, and catch the classic mistakes."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.core.life_table import LifeTable, Population
 from jaxsurv.data.columns import joint_levels, non_negative, numbers, refuse
-from jaxsurv.data.life_tables.tables import life_table
+from jaxsurv.data.life_tables.tables import Source, life_table
 from jaxsurv.errors import InputError, choice, counted, listing, plain, warn
 
 # 365.241 days to the year is the convention of R's relsurv.
@@ -26,13 +26,13 @@ class Matching:
     """
 
     table: LifeTable
-    age: Any
-    date: Any
-    match: dict[str, tuple[Any, Mapping[Any, Any]]]
+    age: str
+    date: str | None
+    match: dict[str, tuple[Hashable, Mapping[Hashable, Hashable]]]
     time_unit: str
 
     @property
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> dict[str, Hashable | list[Hashable]]:
         """The columns in use, by argument."""
         return {
             "age": self.age,
@@ -41,7 +41,7 @@ class Matching:
         }
 
     def population(
-        self, frame: pd.DataFrame, time: np.ndarray, time_name: Any = None
+        self, frame: pd.DataFrame, time: np.ndarray, time_name: Hashable = None
     ) -> Population:
         """The rows' lines through the table, which will be read up to their `time`."""
         age, unit = (
@@ -93,7 +93,7 @@ class Matching:
             return np.zeros(len(frame), "int32")
         names = [name for name, _ in self.match.values()]
         coded = joint_levels(frame[names].set_axis(list(self.match), axis=1), list(self.match))
-        combinations = coded.values if len(names) > 1 else [(value,) for value in coded.values]
+        combinations = [cast(tuple, x) if len(names) > 1 else (x,) for x in coded.values]
         translated = []
         for position, (column, (name, mapping)) in enumerate(self.match.items()):
             known = dict.fromkeys(stratum[position] for stratum in self.table.strata)
@@ -118,12 +118,14 @@ class Matching:
         ]
 
 
-def _key(value: Any) -> str:
+def _key(value: object) -> str:
     value = plain(value)
     return str(int(value) if isinstance(value, bool) else value).strip().lower()
 
 
-def matching(source: Any, age: Any, date: Any, match: Any, time_unit: Any) -> Matching:
+def matching(
+    source: Source, age: str, date: str | None, match: object, time_unit: str | None
+) -> Matching:
     """Check the arguments that all life-table functions share."""
     table = life_table(source)
     if time_unit is None:

@@ -2,11 +2,11 @@
 
 import io
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import cache
 from importlib.resources import as_file, files
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,10 @@ from jaxsurv.data.reading.delimited import decode
 from jaxsurv.data.reading.files import file_bytes, read_table
 from jaxsurv.data.sample import as_frame
 from jaxsurv.errors import InputError, choice, listing, plain
+
+Source: TypeAlias = (
+    LifeTable | pd.DataFrame | str | Path | Mapping[str, "Source"] | Mapping[int, "Source"]
+)
 
 BUNDLED = ("us", "us_race", "slovenia")
 _KINDS = {
@@ -39,7 +43,7 @@ _DERIVED = {
 }
 
 
-def life_table(source: Any, *, value: str | None = None, kind: str | None = None) -> LifeTable:
+def life_table(source: Source, *, value: str | None = None, kind: str | None = None) -> LifeTable:
     """Read a life table. Printing the result says how it was understood.
 
     A table has a column `age`, perhaps `year`, one of values, and any others as strata. A row holds
@@ -100,12 +104,12 @@ def _bundled(name: str) -> LifeTable:
     return life_table(_frame(name))
 
 
-def _standard_name(name: Any) -> Any:
+def _standard_name(name: Hashable) -> Hashable:
     bare = str(name).strip().lstrip("_").lower()
     return bare if bare in ("age", "year", "sex") else name
 
 
-def _frame(source: Any) -> pd.DataFrame:
+def _frame(source: Source) -> pd.DataFrame:
     if isinstance(source, Mapping):
         return pd.concat(
             [_frame(each).assign(sex=sex) for sex, each in source.items()], ignore_index=True
@@ -135,7 +139,7 @@ def _frame(source: Any) -> pd.DataFrame:
     )
 
 
-def _value_column(frame: pd.DataFrame, value: Any, kind: str | None) -> tuple[Any, str]:
+def _value_column(frame: pd.DataFrame, value: str | None, kind: str | None) -> tuple[str, str]:
     kinds = _KINDS if kind is None else [choice("kind", kind, _KINDS)]
     if value is not None:
         require_column(frame, value, "value")
@@ -217,7 +221,7 @@ def _grid(cells: tuple[np.ndarray, ...], rates: np.ndarray, labels: dict[str, An
     return np.take_along_axis(grid, last_known, axis=1)
 
 
-def _check_plausible(rates: np.ndarray, ages: np.ndarray, value: Any, kind: str) -> None:
+def _check_plausible(rates: np.ndarray, ages: np.ndarray, value: str, kind: str) -> None:
     old = (ages >= 70) & (ages <= 80)
     typical = np.median(rates[:, old]) if old.any() else 0
     if typical and not 1e-3 < typical < 1:

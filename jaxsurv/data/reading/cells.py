@@ -2,9 +2,8 @@
 
 import datetime
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -95,7 +94,10 @@ class _Column:
         self.codes = np.where(absent[codes], -1, codes)
         self.counts = np.bincount(self.codes + 1, minlength=len(raw) + 1)[1:]
         self.option, self.readings = "", {}
-        kinds: Any = (("decimal", _NUMBERS, Real), ("date_order", _DATES, datetime.date))
+        kinds: tuple[tuple[str, Mapping[str, Callable[[str], object]], type], ...] = (
+            ("decimal", _NUMBERS, Real),
+            ("date_order", _DATES, datetime.date),
+        )
         for option, styles, native in () if as_text else kinds:
             readings = {
                 name: [
@@ -128,10 +130,10 @@ class _Column:
             )
         }
 
-    def _rows(self, values: Sequence[Any], fill: Any) -> np.ndarray:
+    def _rows(self, values: Sequence[object], fill: object) -> np.ndarray:
         return np.array([*values, fill], object)[self.codes]
 
-    def parsed(self, style: str | None, points: bool) -> Any:
+    def parsed(self, style: str | None, points: bool) -> np.ndarray | pd.DatetimeIndex:
         """Numbers or dates in `style`; without one, where the styles agree."""
         first, second = self.readings.values()
         number = self.option == "decimal"
@@ -158,7 +160,7 @@ class _Column:
         rows = self._rows(values, None)
         return pd.to_numeric(rows.astype(float)) if number else pd.to_datetime(rows)
 
-    def labels(self, as_text: bool) -> Any:
+    def labels(self, as_text: bool) -> np.ndarray:
         """Answers as 0 and 1, and other labels with one spelling each."""
         keys = [str(x).casefold() for x in self.values]
         seen = {key for key, count in zip(keys, self.counts, strict=True) if count}

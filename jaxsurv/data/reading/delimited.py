@@ -7,14 +7,17 @@ import itertools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.reading.cells import MISSING, looks_numeric
 from jaxsurv.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -53,7 +56,7 @@ def decode(content: bytes, encoding: str | None) -> str:
     return text if text.isascii() else unicodedata.normalize("NFC", text)
 
 
-def _reader(text: str, separator: str) -> Any:
+def _reader(text: str, separator: str) -> "Reader":
     return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
 
 
@@ -65,7 +68,7 @@ def _separator(text: str) -> str:
     return max("\t;|,", key=score)
 
 
-def _header_row(rows: Iterable[list[Any]]) -> int:
+def _header_row(rows: Iterable[Sequence[object]]) -> int:
     """The first row that is more than half as full as the fullest; those above it are titles."""
     filled = [
         sum(bool(str(cell).strip()) for cell in row)
@@ -125,7 +128,7 @@ def below_header(cells: pd.DataFrame) -> pd.DataFrame:
     return _named(cells.iloc[first + 1 :], cells.iloc[first].tolist())
 
 
-def _named(frame: pd.DataFrame, header: list[Any]) -> pd.DataFrame:
+def _named(frame: pd.DataFrame, header: Sequence[object]) -> pd.DataFrame:
     names = [str(name).strip() for name in header]
     if all(looks_numeric(name) or name.lower() in MISSING for name in names):
         raise InputError("The first row holds numbers. Add a row of column names above it.")

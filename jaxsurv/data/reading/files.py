@@ -6,7 +6,6 @@ import sys
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -123,7 +122,7 @@ def _workbook(content: bytes, sheet: str | None) -> pd.DataFrame:
     return below_header(cells.set_axis(pd.RangeIndex(1, len(cells) + 1, name="line")))
 
 
-def _statistical(content: bytes, kind: str, encoding: str | None) -> Any:
+def _statistical(content: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
     """Value labels replace codes where every code has one, except for a 0/1 variable."""
     import pyreadstat
 

@@ -1,7 +1,5 @@
 """Start-stop histories of a waiting list: building them, and checking them."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -21,7 +19,7 @@ def histories(
     event: str,
     treatment_time: str,
     visit: str | None = None,
-    censored: Any = None,
+    censored: object = None,
 ) -> pd.DataFrame:
     """The start-stop rows that `effect_on_treated` takes. All times count from a subject's entry.
 
@@ -92,7 +90,9 @@ def histories(
     return pd.concat([table, rows], axis=1)
 
 
-def _visits(visits: pd.DataFrame, everyone: Levels, visit: Any, end: np.ndarray) -> pd.DataFrame:
+def _visits(
+    visits: pd.DataFrame, everyone: Levels, visit: str | None, end: np.ndarray
+) -> pd.DataFrame:
     for argument, name in {"subject": everyone.name, "visit": visit}.items():
         require_column(visits, name, argument)
     who, when = pd.Index(everyone.values).get_indexer(visits[everyone.name]), numbers(visits[visit])

@@ -1,6 +1,6 @@
 """A waiting list's rows in order, each subject's course, and the calendar."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -58,13 +58,13 @@ class Courses:
         rows = self.frame.iloc[self.waiting[self.treated] + 1]
         return rows.assign(waited=self.waited[self.treated])
 
-    def fixed(self, values: np.ndarray, name: Any) -> np.ndarray:
+    def fixed(self, values: np.ndarray, name: Hashable) -> np.ndarray:
         """[subjects] from the `values` [rows] of a column that may not change."""
         same = "It must be the same in all of a subject's rows."
         return fixed_values(self.people, values, name, same)
 
 
-def require_complete(frame: pd.DataFrame, names: list[Any], argument: str) -> None:
+def require_complete(frame: pd.DataFrame, names: Iterable[Hashable], argument: str) -> None:
     """Refuse a missing value: leaving out its row would break a history."""
     for name in names:
         require_column(frame, name, argument)
@@ -73,7 +73,7 @@ def require_complete(frame: pd.DataFrame, names: list[Any], argument: str) -> No
 
 
 def read_courses(
-    frame: pd.DataFrame, named: dict[str, Any], cause: Any, censored: Any, at: np.ndarray
+    frame: pd.DataFrame, named: dict[str, Any], cause: object, censored: object, at: np.ndarray
 ) -> tuple[Courses, np.ndarray]:
     """The courses, and the horizons `at` with near ties merged.
 
@@ -102,12 +102,13 @@ def read_courses(
 
 
 def calendar(
-    column: pd.Series, sections: Any, spacing: Any, unit: Any
-) -> tuple[np.ndarray, np.ndarray, Callable[[float], Any]]:
+    column: pd.Series, sections: object, spacing: float | None, unit: str | None
+) -> tuple[np.ndarray, np.ndarray, Callable[[float], object]]:
     """Entry dates and cross-sections in the unit of the times, and how to show one."""
     if (sections is None) == (spacing is None):
         raise InputError("Give either `sections`, the dates of the cross-sections, or `spacing`.")
     given = pd.Series(as_list(sections), name="sections", dtype=object)
+    show: Callable[[float], object]
     if pd.api.types.is_numeric_dtype(column):
         entered, dates, show = numbers(column), numbers(given), plain
     else:
@@ -119,7 +120,7 @@ def calendar(
         origin = as_dates(column).min()
         entered, dates = (np.asarray((as_dates(x) - origin) / step, float) for x in (column, given))
 
-        def show(value: Any) -> Any:
+        def show(value: float) -> object:
             return str((origin + value * step).date())
 
     count = (
