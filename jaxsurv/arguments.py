@@ -19,6 +19,7 @@ class Form(Enum):
     LEVEL = "LEVEL"
     LEVELS = "value"
     FILE = "FILE"
+    PATH = "PATH"
     ADDRESS = "ADDRESS|FILE"
     COUNT_OR_WORD = "count"
     MATCH = "NAME=COLUMN[:OLD=NEW,...]"

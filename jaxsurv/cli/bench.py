@@ -2,11 +2,12 @@
 
 import click
 
-from jaxsurv.cli.flags import flag
+import jaxsurv
+from jaxsurv.cli.flags import LazyCommand, flags_of
 from jaxsurv.cli.output import messages
 
 
-@click.command(params=[flag("precision")])
+@click.command(cls=LazyCommand, derive=lambda: flags_of(jaxsurv.rmst, ["precision"]))
 @click.option(
     "--rows",
     type=click.IntRange(1000, 10**7),

@@ -1,18 +1,28 @@
-"""One flag for each argument of the analyses, so that it is the same in every command."""
+"""Flags, made from the annotations and docstrings of the functions that they call."""
 
+import inspect
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 import click
+
+from jaxsurv.arguments import Form
+from jaxsurv.cli.documentation import description
+from jaxsurv.cli.output import as_flags
 
 
 class Values(click.ParamType):
     """A comma-separated list."""
 
-    def __init__(self, kind: Any, name: str) -> None:
+    def __init__(self, kind: click.ParamType, name: str) -> None:
         self.kind, self.name = kind, f"{name}[,...]"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+    def convert(
+        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+    ) -> object:
         if not isinstance(value, str):
             return value
         return [self.kind.convert(part.strip(), param, ctx) for part in value.split(",")]
@@ -23,37 +33,15 @@ class CountOrWord(click.ParamType):
 
     name = "count"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        return int(value) if str(value).isdigit() else value
+    def convert(
+        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+    ) -> object:
+        return int(str(value)) if str(value).isdigit() else value
 
 
-FILE = click.Path(dir_okay=False, path_type=Path)
-_NUMBERS = Values(click.FLOAT, "number")
-_COLUMNS = Values(click.STRING, "column")
-_LABELS = Values(click.STRING, "value")
-
-
-def _column(text: str) -> dict[str, Any]:
-    return {"metavar": "COLUMN", "help": text}
-
-
-def _formula(text: str) -> dict[str, Any]:
-    return {"metavar": "FORMULA", "help": text}
-
-
-def _one_of(choices: str, text: str) -> dict[str, Any]:
-    return {"type": click.Choice(choices.split()), "help": text}
-
-
-def _typed(kind: Any, text: str) -> dict[str, Any]:
-    return {"type": kind, "help": text}
-
-
-def _switch(text: str) -> dict[str, Any]:
-    return {"is_flag": True, "help": text}
-
-
-def _matches(ctx: Any, param: Any, texts: tuple[str, ...]) -> dict[str, Any] | None:
+def _matches(
+    _ctx: click.Context, _param: click.Parameter, texts: tuple[str, ...]
+) -> dict[str, tuple[str, dict[str, str]]] | None:
     found = {}
     for text in texts:
         head, _, recoding = text.partition(":")
@@ -66,135 +54,86 @@ def _matches(ctx: Any, param: Any, texts: tuple[str, ...]) -> dict[str, Any] | N
     return found or None
 
 
-def _standard(ctx: Any, param: Any, text: str | None) -> Any:
+def _standard(
+    _ctx: click.Context, _param: click.Parameter, text: str | None
+) -> str | dict[str, str] | None:
     if text is None or "=" not in text:
         return text
     return dict(part.partition("=")[::2] for part in text.split(","))
 
 
-FLAGS: dict[str, dict[str, Any]] = {
-    "time": _column("Follow-up time."),
-    "event": _column("1 for an event, 0 for censoring; see --cause."),
-    "exposure": _column("The groups to compare."),
-    "confounders": _formula("What to adjust for, as in 'age + log(size) + C(grade)'."),
-    "tau": _typed(_NUMBERS, "The horizon, in the unit of --time."),
-    "at": _typed(_NUMBERS, "The times to report."),
-    "band": _switch("Add limits that hold at all times at once."),
-    "reference": {"metavar": "LEVEL", "help": "The level compared against; by default the first."},
-    "estimand": _one_of("ate att overlap", "The population to adjust to; by default ate."),
-    "treated": {"metavar": "LEVEL", "help": "The level that --estimand att targets."},
-    "stabilise": _typed(click.BOOL, "Scale the weights to average 1; by default yes."),
-    "truncate": _typed(_NUMBERS, "Cap the weights at quantiles: 0.01, or 0,0.99."),
-    "propensity": _column("Known probabilities of the last exposure level."),
-    "covariates": _formula("The model's terms, as in 'arm + rcs(age, 4)'."),
-    "strata": _typed(_COLUMNS, "Columns that form strata."),
-    "offset": _column("Added to the log hazard."),
-    "ties": _one_of("efron breslow", "The rule for ties in Cox models; by default efron."),
-    "time_transform": _one_of("km rank identity log", "For the proportional-hazards test."),
-    "link": _one_of("identity log logit cloglog", "The link function."),
-    "outcome_covariates": _formula("The outcome model's terms; by default the confounders."),
-    "outcome_model": _one_of("pooled by_group", "One outcome model, or one in each group."),
-    "censoring_strata": _typed(_COLUMNS, "Columns within which censoring is independent."),
-    "censoring_covariates": _formula("The terms of a Cox model for censoring."),
-    "intervals": _typed(int, "Time intervals of the pooled logistic model; by default 100."),
-    "knots": _typed(CountOrWord(), "How many knots the spline has; for some models also aic."),
-    "small_sample": _typed(
-        click.BOOL, "Correct weighted intervals for small samples; by default yes."
-    ),
-    "lambdas": _typed(_NUMBERS, "The strengths of unmeasured confounding; by default 1 to 2."),
-    "solver": _one_of("auto linear_fractional change_point direct", "How to find the bounds."),
-    "measure": _one_of("rmst survival rmtl incidence", "What to estimate."),
-    "index_age": _typed(float, "The age from which the risk counts."),
-    "time_varying": _formula("Columns whose effects change with log time, or aic to choose."),
-    "competing": _switch("Time lost to --cause, or its incidence, under competing risks."),
-    "life_table": {"metavar": "FILE", "help": "A life table, or us, us_race or slovenia."},
-    "age": _column("Age at entry, in years."),
-    "date": _column("Date of entry."),
-    "match": {
-        "multiple": True,
-        "callback": _matches,
-        "metavar": "NAME=COLUMN[:OLD=NEW,...]",
-        "help": "The data's column for a stratum of the life table, as in sex=gender:1=male,2=female.",
-    },
-    "group": _column("Groups to analyse or compare."),
-    "standardise": {
-        "callback": _standard,
-        "metavar": "NAME|AGE=WEIGHT,...",
-        "help": "Age-standardise: icss1, icss2, icss3, or each class's first age and weight.",
-    },
-    "standard_table": {"metavar": "FILE", "help": "A life table for Sasieni-Brentnall weights."},
-    "width": _typed(float, "The width of the intervals in which times are grouped."),
-    "approximate": _switch("Use Pavlič's approximate variance."),
-    "breaks": _typed(_NUMBERS, "The limits of the baseline's intervals."),
-    "bandwidth": _typed(float, "The half-width of the EM smoother, as a share of the deaths."),
-    "partial_year": _one_of(
-        "weighted survived", "The rule for the year in which a patient is censored."
-    ),
-    "basis": _one_of("fractional_polynomial spline", "The family of curves."),
-    "powers": _typed(_NUMBERS, "Fix the fractional polynomial."),
-    "within": _typed(_NUMBERS, "The range in which to seek the optimum."),
-    "alpha": _typed(float, "The level of the closed test; by default 0.05."),
-    "by": _one_of("years age", "Years since entry, or attained age."),
-    "psi": _typed(_NUMBERS, "How steeply selection for treatment falls with age; 1 is not at all."),
-    "delta": _typed(_NUMBERS, "The multipliers of --terms among those not selected."),
-    "terms": _typed(str, "A coefficient's name, or one of the cases a, b, c and d."),
-    "selection_age": _typed(float, "The age up to which everyone is treated; by default 40."),
-    "mixture": _one_of("distribution hazard", "How the two groups are mixed."),
-    "subject": _column("Identifies subjects."),
-    "sections": _typed(_LABELS, "The calendar dates of the cross-sections."),
-    "spacing": _typed(float, "The time between cross-sections."),
-    "eligible": _column("1 while a subject can be treated."),
-    "treatment": _column("1 in the rows after treatment began."),
-    "treatment_covariates": _formula("The terms of the hazard of treatment."),
-    "post_covariates": _formula("The terms of survival after treatment."),
-    "weighting": _one_of(
-        "stabilised unstabilised none", "The weights against dependent censoring."
-    ),
-    "cap": _typed(float, "The greatest weight."),
-    "stop": _typed(float, "End follow-up this long after each cross-section."),
-    "output": _typed(FILE, "Write the table as CSV, or as JSON to a .json file."),
-    "plot": _typed(FILE, "Write the plot (PNG, PDF or SVG)."),
-    "report": _typed(FILE, "Write a self-contained HTML report."),
-    "format": _one_of("table csv json", "What standard output gets; by default table."),
-    "encoding": _typed(str, "The file's encoding, if it is neither Unicode nor Windows-1252."),
-    "separator": _typed(str, "The character between cells, or tab; by default detected."),
-    "decimal": _one_of("point comma", "The decimal mark, where the file leaves it open."),
-    "date_order": _one_of("day_first month_first", "How to read 03/04/2010."),
-    "sheet": _typed(str, "The sheet of a workbook."),
-    "na": _typed(_LABELS, "Further spellings of a missing value."),
-    "text": _typed(_COLUMNS, "Columns to keep as labels."),
-    "origin": _column("Starting dates, where --time and --entry are dates."),
-    "entry": _column("Entry time, for delayed entry."),
-    "weights": _column("Case weights."),
-    "cluster": _column("Equal values mark dependent rows."),
-    "cause": _typed(_LABELS, "The value of --event that is the event."),
-    "censored": _typed(_LABELS, "The value of --event that means censoring; by default 0."),
-    "missing": _one_of("drop raise", "What to do with incomplete rows; by default drop."),
-    "time_unit": {"metavar": "UNIT", "help": "The unit of the times, such as days."},
-    "variance": _one_of("influence classic jackknife bootstrap", "By default influence."),
-    "level": _typed(float, "The coverage of the intervals; by default 0.95."),
-    "replicates": _typed(int, "Bootstrap with this many samples."),
-    "resampling": _one_of("ordinary stratified bayesian", "How the bootstrap draws."),
-    "interval": _one_of("percentile normal bca", "The bootstrap interval."),
-    "seed": _typed(int, "The seed of all random draws; by default 0."),
-    "precision": _one_of("float64 float32", "By default float64."),
-    "batch_size": _typed(int, "Replicates computed at once."),
-    "scheduler": {"metavar": "ADDRESS|FILE", "help": "Run the replicates on this Dask cluster."},
-    "show": _typed(Values(click.STRING, "name"), "Print these diagnostics too, such as balance."),
-    "progress": _typed(click.BOOL, "Show a progress bar; by default on long runs."),
+FILE = click.Path(dir_okay=False, path_type=Path)
+# What click needs for each form, where that is more than its name.
+_FORMS: dict[Form, dict[str, object]] = {
+    Form.COLUMNS: {"type": Values(click.STRING, "column")},
+    Form.LEVELS: {"type": Values(click.STRING, "value")},
+    Form.NUMBERS: {"type": Values(click.FLOAT, "number")},
+    Form.PATH: {"type": FILE},
+    Form.COUNT_OR_WORD: {"type": CountOrWord()},
+    Form.MATCH: {"multiple": True, "callback": _matches, "metavar": Form.MATCH.value},
+    Form.NAME_OR_SHARES: {"callback": _standard, "metavar": Form.NAME_OR_SHARES.value},
 }
 
-WEIGHTING = "reference estimand treated stabilise truncate propensity small_sample"
-BOUNDS = "confounders lambdas solver reference estimand treated propensity"
-CENSORING = "censoring_strata censoring_covariates ties"
-ADJUSTING = f"{WEIGHTING} outcome_covariates outcome_model {CENSORING} intervals knots"
-READING = "encoding separator decimal date_order sheet na text"
-WRITING = "output plot report show format"
-ROWS = "entry origin weights cause censored missing time_unit precision"
-RUNNING = "batch_size progress scheduler"
-SHARED = f"{ROWS} variance cluster level replicates resampling interval seed {RUNNING}"
+
+def _parsing(kind: object, default: object) -> dict[str, Any] | None:
+    """How click reads an argument of this `kind`; None if only Python can give it."""
+    origin, parts = get_origin(kind), get_args(kind)
+    if origin in (Union, UnionType):
+        found = (_parsing(each, default) for each in parts if each is not NoneType)
+        return next(filter(None, found), None)
+    if origin is Annotated:
+        return _FORMS.get(parts[1], {"metavar": parts[1].value})
+    if origin is Literal:
+        return {"type": click.Choice(parts)}
+    if kind is bool and default is False:
+        return {"is_flag": True}
+    return {"type": kind} if kind in (bool, int, float, str) else None
 
 
-def flag(name: str, *, required: bool = False) -> click.Option:
-    """The flag of the argument `name`."""
-    return click.Option([f"--{name.replace('_', '-')}"], required=required, **FLAGS[name])
+def _method_parsing(kind: object, names: list[str]) -> dict[str, Any]:
+    if kind is str:
+        return {"type": click.Choice(names)}
+    return {"type": Values(click.Choice([*names, "all"]), "|".join([*names, "all"]))}
+
+
+def flags_of(
+    function: Callable[..., object], only: Collection[str] | None = None, *, optional: bool = False
+) -> list[click.Option]:
+    """A flag for each keyword of `function`, or for `only` some. With `optional`, none is required."""
+    from jaxsurv.analysis.pipeline.calling import capabilities_of, parameters_of
+
+    flags, methods = [], list(capabilities_of(function).methods)
+    for name, each in parameters_of(function).items():
+        parsing = _parsing(each.annotation, each.default)
+        if name == "method" and methods:
+            parsing = _method_parsing(each.annotation, methods)
+        if each.kind is not each.KEYWORD_ONLY or not parsing or name not in (only or [name]):
+            continue
+        text = as_flags(description(function, name))
+        if each.default not in (None, False, (), inspect.Parameter.empty) and "default" not in text:
+            shown = each.default if isinstance(each.default, tuple) else [each.default]
+            text += f" By default {','.join(map(str, shown))}."
+        required = each.default is each.empty and not optional
+        text = text[:1].upper() + text[1:]
+        flags.append(click.Option([as_flags(f"`{name}`")], required=required, help=text, **parsing))
+    return flags
+
+
+def names(flags: Iterable[click.Parameter]) -> list[str]:
+    """The arguments that `flags` give."""
+    return [str(each.name) for each in flags]
+
+
+class LazyCommand(click.Command):
+    """A command that gets further flags from `derive` when it is used, since that imports JAX."""
+
+    def __init__(
+        self, name: str | None, *, derive: Callable[[], Sequence[click.Parameter]], **settings: Any
+    ) -> None:
+        super().__init__(name, **settings)
+        self._derive, self._own = derive, vars(self).pop("params")
+
+    @cached_property
+    def params(self) -> list[click.Parameter]:  # type: ignore[override]
+        """Its own flags, then the derived ones."""
+        return [*self._own, *self._derive()]

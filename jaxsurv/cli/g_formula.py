@@ -9,16 +9,13 @@ from typing import Any
 import click
 
 import jaxsurv
-from jaxsurv.cli.flags import FILE, READING, WRITING, flag
+from jaxsurv.cli.analyses import file_flags, reading_flags
+from jaxsurv.cli.flags import FILE, LazyCommand, flags_of, names
 from jaxsurv.cli.output import Delivery, messages, take
 from jaxsurv.errors import InputError, suggestion
 
-_FLAGS = (
-    "tau variance level replicates resampling interval seed precision batch_size progress scheduler"
-)
 
-
-def _checked(function: Callable[..., Any], given: dict[str, Any], path: Path) -> dict[str, Any]:
+def _checked(function: Callable[..., object], given: dict[str, Any], path: Path) -> dict[str, Any]:
     _, *parameters = inspect.signature(function).parameters.values()
     named = [each for each in parameters if each.kind is each.KEYWORD_ONLY]
     for each in named:
@@ -30,7 +27,11 @@ def _checked(function: Callable[..., Any], given: dict[str, Any], path: Path) ->
     return given
 
 
-@click.command("g-formula", params=[flag(name) for name in f"{_FLAGS} {READING} {WRITING}".split()])
+@click.command(
+    "g-formula",
+    cls=LazyCommand,
+    derive=lambda: [*flags_of(jaxsurv.g_formula, optional=True), *file_flags()],
+)
 @click.argument("file", type=FILE)
 @click.option("--specification", type=FILE, required=True, help="The TOML file.")
 def g_formula(file: Path, specification: Path, **flags: Any) -> None:
@@ -54,8 +55,8 @@ def g_formula(file: Path, specification: Path, **flags: Any) -> None:
     from jaxsurv.data.reading.files import read_table
 
     with messages():
-        deliver = Delivery(**take(flags, WRITING)).checked(file, specification)
-        reading = take(flags, READING)
+        deliver = Delivery(**take(flags, names(flags_of(Delivery)))).checked(file, specification)
+        reading = take(flags, names(reading_flags()))
         try:
             given = tomllib.loads(specification.read_text("utf-8-sig"))
         except (OSError, ValueError) as error:

@@ -2,16 +2,22 @@
 
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import click
 
+from jaxsurv.arguments import Form
 from jaxsurv.errors import InputError, JaxsurvError, JaxsurvWarning, choice
 from jaxsurv.writing import check_table_name, write_atomically
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxsurv.results.result import Result
 
 
 def as_flags(message: str) -> str:
@@ -39,7 +45,9 @@ def messages() -> Iterator[None]:
             raise SystemExit(2 if isinstance(error, InputError) else 1) from None
 
 
-def check_destinations(sources: Iterable[Any], table: Path | None, *others: Path | None) -> None:
+def check_destinations(
+    sources: Iterable[Path | str | None], table: Path | None, *others: Path | None
+) -> None:
     """Refuse, before any work is done, to write where it would fail or destroy another file in use."""
     check_table_name(table or "")
     paths = list(filter(None, (table, *others)))
@@ -52,7 +60,7 @@ def check_destinations(sources: Iterable[Any], table: Path | None, *others: Path
             raise InputError(f"{path} is the input file. Choose another name for the output.")
 
 
-def write_csv(table: Any, path: Path, index: bool = False) -> None:
+def write_csv(table: "pd.DataFrame", path: Path, index: bool = False) -> None:
     """Write a table."""
     from jaxsurv.results.export import as_csv
 
@@ -60,30 +68,38 @@ def write_csv(table: Any, path: Path, index: bool = False) -> None:
     click.echo(f"Wrote {path}", err=True)
 
 
-def take(flags: dict[str, Any], names: str) -> dict[str, Any]:
+def take(flags: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
     """Remove the flags `names`, and return those of them that were given."""
-    taken = {name: flags.pop(name, None) for name in names.split()}
+    taken = {name: flags.pop(name, None) for name in names}
     return {name: value for name, value in taken.items() if value is not None}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Delivery:
-    """Where a result is to go."""
+    """Where a result is to go.
 
-    output: Path | None = None
-    plot: Path | None = None
-    report: Path | None = None
-    show: Sequence[str] = ()
-    format: str = "table"
+    Attributes:
+        output: write the table as CSV, or as JSON to a .json file.
+        plot: write the plot (PNG, PDF or SVG).
+        report: write a self-contained HTML report.
+        show: print these diagnostics too, such as balance.
+        format: what standard output gets.
+    """
 
-    def checked(self, *sources: Any) -> "Delivery":
+    output: Annotated[Path, Form.PATH] | None = None
+    plot: Annotated[Path, Form.PATH] | None = None
+    report: Annotated[Path, Form.PATH] | None = None
+    show: Annotated[Sequence[str], Form.LEVELS] | None = None
+    format: Literal["table", "csv", "json"] = "table"
+
+    def checked(self, *sources: Path | str | None) -> "Delivery":
         """Itself, if it can be carried out without harm to the `sources`."""
         check_destinations(sources, self.output, self.plot, self.report)
         if self.show and self.format != "table":
             raise InputError("`show` goes with `format=table`.")
         return self
 
-    def __call__(self, result: Any) -> None:
+    def __call__(self, result: "Result | pd.DataFrame") -> None:
         import pandas as pd
 
         from jaxsurv.results.export import as_csv, as_json
@@ -98,8 +114,12 @@ class Delivery:
             if self.output:
                 return write_csv(result, self.output, index=True)
             return click.echo(as_csv(result, index=True), nl=False)
-        extras = [choice("show", name, result.diagnostics) for name in self.show]
-        forms: Any = {"table": repr, "csv": lambda x: as_csv(x.summary()), "json": as_json}
+        extras = [choice("show", name, result.diagnostics) for name in self.show or ()]
+        forms: dict[str, Callable[[Result], str]] = {
+            "table": repr,
+            "csv": lambda x: as_csv(x.summary()),
+            "json": as_json,
+        }
         click.echo(forms[self.format](result).rstrip("\n"))
         for name in extras:
             click.echo(f"\n{name}\n{diagnostic_text(result.diagnostics[name])}")

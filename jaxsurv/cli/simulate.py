@@ -5,16 +5,16 @@ from typing import Any
 
 import click
 
-from jaxsurv.cli.flags import FILE, RUNNING, Values, flag
+from jaxsurv.cli.flags import FILE, LazyCommand, Values, flags_of
 from jaxsurv.cli.output import check_destinations, messages, write_csv
 
 
-def _condition(text: str) -> tuple[str, list[Any]]:
+def _condition(text: str) -> tuple[str, list[float | str]]:
     name, equals, values = text.partition("=")
     if not equals:
         raise click.BadParameter(f"write it as NAME=VALUE, not {text!r}", param_hint="--where")
 
-    def parsed(value: str) -> Any:
+    def parsed(value: str) -> float | str:
         try:
             return float(value)
         except ValueError:
@@ -23,12 +23,15 @@ def _condition(text: str) -> tuple[str, list[Any]]:
     return name.strip(), [parsed(value.strip()) for value in values.split(",")]
 
 
-@click.command(params=[flag(name) for name in f"seed level precision {RUNNING}".split()])
+def _run_flags() -> list[click.Option]:
+    from jaxsurv.simulation import run_study
+
+    return [each for each in flags_of(run_study) if each.name != "checkpoint"]
+
+
+@click.command(cls=LazyCommand, derive=_run_flags)
 @click.argument("name", required=False)
 @click.option("--list", "listing", is_flag=True, help="Describe the ready studies.")
-@click.option(
-    "--replicates", type=int, help="Data sets for each scenario; by default as published."
-)
 @click.option("--methods", type=Values(click.STRING, "name"), help="Run only these methods.")
 @click.option(
     "--where", multiple=True, metavar="NAME=VALUE[,...]", help="Run only these scenarios."

@@ -18,7 +18,7 @@ from jaxsurv.analysis.pipeline.fitting import fit
 from jaxsurv.analysis.pipeline.rows import (
     Horizon,
 )
-from jaxsurv.analysis.pipeline.summary import IDENTITY, RISK, replicate_table, summarise
+from jaxsurv.analysis.pipeline.summary import replicate_table, summarise
 from jaxsurv.arguments import Column, Numbers, Terms
 from jaxsurv.data.times import one_time, requested_times
 from jaxsurv.errors import plain
@@ -26,6 +26,7 @@ from jaxsurv.estimators.contrasts.aalen_johansen import AalenJohansen
 from jaxsurv.results.plots.competing import StackedPlot
 from jaxsurv.results.plots.curves import AtRisk, CurvePlot
 from jaxsurv.results.result import Plot, Result
+from jaxsurv.results.scales import IDENTITY, RISK
 
 _SUBJECTS = {
     "incidence": "Cumulative incidence of {cause}",
@@ -54,6 +55,10 @@ def cumulative_incidence(
     Returns:
         The terms `incidence`, `difference` and `ratio`, by `group`, `cause` and `time`. If `cause`
         is given the summary has that one alone, and the diagnostic "causes" has them all.
+
+    Command:
+        jaxsurv cumulative-incidence mgus2.csv --time time --event cause --exposure male
+            --at 120
     """
     study = comparison(
         data,
@@ -82,6 +87,10 @@ def rmtl(
     """Restricted mean time lost to each cause: the area under its cumulative incidence up to `tau`.
 
     The arguments and the result are as in `cumulative_incidence`, with the term `rmtl`.
+
+    Command:
+        jaxsurv rmtl mgus2.csv --time time --event cause --cause 1 --exposure male
+            --confounders age --tau 240
     """
     times = requested_times(tau, "tau")
     study = comparison(
@@ -118,6 +127,10 @@ def lifetime_risk(
     Args:
         index_age: the age from which the risk counts.
         tau: the age up to which it counts, or several.
+
+    Command:
+        jaxsurv lifetime-risk cohort.csv --entry entry --time exit --event cause --cause 1
+            --index-age 60 --tau 90 --exposure male
     """
     origin, times = one_time(index_age, "index_age", zero=True), requested_times(tau, "tau")
     study = comparison(

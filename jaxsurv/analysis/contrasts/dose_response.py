@@ -70,6 +70,10 @@ def dose_response(
     Returns:
         The term `optimum`, then the chosen model's coefficients, whose errors take it as given. The
         diagnostic "curve" has the log hazard ratio to the median exposure, with its limits.
+
+    Command:
+        jaxsurv dose-response gbsg.csv --time rfstime --event status --exposure age
+            --confounders 'size + nodes'
     """
     chosen, adjusted = settings(options, variance="bootstrap"), formula("confounders", confounders)
     spline = basis == "spline"

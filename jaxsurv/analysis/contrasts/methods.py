@@ -14,6 +14,7 @@ from jaxsurv.analysis.pipeline.options import keyword_set, whole_number
 from jaxsurv.arguments import Columns, Terms, Ties
 from jaxsurv.core.protocols import Estimator
 from jaxsurv.core.solver import Solution
+from jaxsurv.data.events import as_list
 from jaxsurv.errors import InputError, listing
 from jaxsurv.estimators.contrasts.direct_regression import DirectRegression
 from jaxsurv.estimators.contrasts.doubly_robust import DoublyRobust
@@ -21,7 +22,8 @@ from jaxsurv.estimators.contrasts.g_computation import GComputation
 from jaxsurv.estimators.contrasts.ipw_cox import IpwCox
 from jaxsurv.estimators.contrasts.ipw_km import IpwKaplanMeier
 from jaxsurv.estimators.contrasts.pooled_logistic import PooledLogistic
-from jaxsurv.estimators.nuisance.cohort import Cohort, Target
+from jaxsurv.estimators.nuisance.cohort import Cohort, OutcomeModel, Target
+from jaxsurv.estimators.nuisance.weighting import Weighting
 
 
 @keyword_set

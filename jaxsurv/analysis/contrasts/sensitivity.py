@@ -96,6 +96,10 @@ def rmst_sensitivity(
         `conf_low` of `lower` to the `conf_high` of `upper`; the diagnostic "ranges" lays that out.
         "tipping_points" gives the least Λ at which the range and the interval hold 0, and
         "benchmarks" the Λ that leaving out each measured confounder would need.
+
+    Command:
+        jaxsurv rmst-sensitivity gbsg.csv --time rfstime --event status --exposure hormon
+            --confounders 'age + nodes' --tau 1826 --lambdas 1,1.2,1.5
     """
     study = _comparison(data, options, time, event, exposure, confounders, tau, "event")
     estimator = (
@@ -125,6 +129,10 @@ def rmtl_sensitivity(
 
     Args:
         measure: "rmtl" or "incidence".
+
+    Command:
+        jaxsurv rmtl-sensitivity mgus2.csv --time time --event cause --cause 1
+            --exposure male --tau 240
     """
     study = _comparison(data, options, time, event, exposure, confounders, tau, "each_cause")
     cause = plain(

@@ -20,7 +20,7 @@ from jaxsurv.analysis.pipeline.fitting import fit
 from jaxsurv.analysis.pipeline.rows import (
     Horizon,
 )
-from jaxsurv.analysis.pipeline.summary import IDENTITY, SURVIVAL, replicate_table, summarise
+from jaxsurv.analysis.pipeline.summary import replicate_table, summarise
 from jaxsurv.arguments import Column, Numbers, Terms
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.formula import formula
@@ -29,6 +29,7 @@ from jaxsurv.estimators.nuisance.cohort import Target
 from jaxsurv.results.plots.curves import AtRisk, CurvePlot
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
+from jaxsurv.results.scales import IDENTITY, SURVIVAL
 
 
 @analysis
@@ -61,6 +62,10 @@ def rmst(
 
     Returns:
         The terms `rmst`, `difference` and `ratio`, by `group` and by `time` (tau).
+
+    Command:
+        jaxsurv rmst gbsg.csv --time rfstime --event status --exposure hormon
+            --confounders 'age + size + nodes' --tau 1826
     """
     horizon = Horizon("tau", requested_times(tau, "tau"))
     study = _comparison(data, options, time, event, exposure, confounders, horizon)
@@ -91,6 +96,10 @@ def survival_curves(
 
     Returns:
         The terms `survival` and `difference`, by `group` and `time`.
+
+    Command:
+        jaxsurv survival-curves gbsg.csv --time rfstime --event status --exposure hormon
+            --confounders 'age + nodes' --at 365,1826 --plot curves.png
     """
     study = _comparison(data, options, time, event, exposure, confounders, curve_times(at))
     return _analyse(study, "survival", method, band, options)

@@ -7,18 +7,10 @@ import pandas as pd
 
 from jaxsurv.analysis.longitudinal.g_specification import Specification
 from jaxsurv.analysis.pipeline.fitting import Fitted
-from jaxsurv.analysis.pipeline.summary import (
-    CONTRASTS,
-    IDENTITY,
-    LOG,
-    RISK,
-    SURVIVAL,
-    Rows,
-    Scale,
-    summarise,
-)
+from jaxsurv.analysis.pipeline.summary import CONTRASTS, Rows, summarise
 from jaxsurv.estimators.longitudinal.g_formula import GData, GFormula, Panel
 from jaxsurv.results.plots.lines import LinesPlot
+from jaxsurv.results.scales import IDENTITY, LOG, RISK, SURVIVAL, Scale
 
 
 def tables(

@@ -94,6 +94,11 @@ def effect_on_treated(
         `rmst_untreated`, `rmst_treated`, `difference`, and `total_gain`, which is that times the
         number treated. The diagnostics are "coefficients", "curves", "individual_effects",
         "sections" and "weights".
+
+    Command:
+        jaxsurv effect-on-treated list.csv --subject id --entry start --time stop
+            --event dead --treatment transplant --date listed --covariates age --spacing 30
+            --tau 365
     """
     chosen, frame, at = settings(options), as_frame(data), requested_times(tau, "tau")
     if chosen.entry is None:

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.pipeline.fitting import Fitted
-from jaxsurv.analysis.pipeline.summary import IDENTITY, SURVIVAL, Rows, replicate_table, summarise
+from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
 from jaxsurv.core.protocols import PyTree
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.errors import warn
+from jaxsurv.results.scales import IDENTITY, SURVIVAL
 
 _HEAVY = 100
 

@@ -7,12 +7,13 @@ import pandas as pd
 from scipy import special
 
 from jaxsurv.analysis.pipeline.fitting import Fitted
-from jaxsurv.analysis.pipeline.summary import Rows, Transform, replicate_table, summarise
+from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
 from jaxsurv.arguments import Numbers
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.times import requested_times
 from jaxsurv.errors import InputError, choice
 from jaxsurv.results.plots.forest import ForestPlot
+from jaxsurv.results.scales import Transform
 
 # Each link's inverse and the slope of that, for a mean between 0 and 1 where the link needs one.
 INVERSE_LINKS: dict[str, tuple[Transform, Transform]] = {

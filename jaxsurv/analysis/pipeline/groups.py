@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.pipeline.summary import CONTRASTS, IDENTITY, Rows, Scale
+from jaxsurv.analysis.pipeline.summary import CONTRASTS, Rows
 from jaxsurv.data.columns import Levels, joint_levels, levels, refuse, require_column
 from jaxsurv.data.events import as_list
 from jaxsurv.data.sample import FEW_CLUSTERS
 from jaxsurv.errors import InputError, counted, listing, warn
+from jaxsurv.results.scales import IDENTITY, Scale
 
 MAX_GROUPS = 50
 

@@ -10,8 +10,10 @@ from jaxsurv.errors import InputError
 from jaxsurv.inference.intervals import t_quantile, two_sided_p
 from jaxsurv.inference.pooling import rubin
 from jaxsurv.results.result import Result
+from jaxsurv.results.scales import DF_COLUMN, row_scales
+from jaxsurv.results.tables import ESTIMATE_COLUMNS
 
-_NUMBERS = ["estimate", "std_error", "conf_low", "conf_high", "p_value", "band_low", "band_high"]
+_NUMBERS = [*ESTIMATE_COLUMNS, "p_value", DF_COLUMN]
 
 
 def pooled_table(tables: list[pd.DataFrame], level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -25,9 +27,7 @@ def pooled_table(tables: list[pd.DataFrame], level: float) -> tuple[pd.DataFrame
     if (index["term"] == "chi_square").any():
         raise InputError("Rubin's rules pool estimates, not test statistics.")
     estimates, errors = (np.stack([table[name] for table in tables]) for name in _NUMBERS[:2])
-    ratio = (
-        index["term"].astype(str).str.fullmatch("(risk_|rmst_|rmtl_|hazard_)?ratio").to_numpy(bool)
-    )
+    ratio = (row_scales(tables[0])["scale"] == "log").to_numpy()
     with np.errstate(all="ignore"):
         found = rubin(
             np.where(ratio, np.log(estimates), estimates),
@@ -53,7 +53,8 @@ def pooled_table(tables: list[pd.DataFrame], level: float) -> tuple[pd.DataFrame
 def pool(results: Iterable[Result], *, level: float | None = None) -> Result:
     """Combine the results of one analysis on each imputed data set, by Rubin's rules.
 
-    Ratios are pooled on the log scale. Intervals are symmetric, from a t distribution.
+    Rows whose limits were formed on the log scale, such as ratios, are pooled on it.
+    Intervals are symmetric, from a t distribution.
 
     Args:
         results: two or more, with the same rows.
@@ -70,7 +71,7 @@ def pool(results: Iterable[Result], *, level: float | None = None) -> Result:
     if any(each.call.get("function") != first.call.get("function") for each in results):
         raise InputError("`results` come from different analyses, so they cannot be pooled.")
     level = check_level(level or first.call.get("arguments", {}).get("level") or 0.95)
-    table, shares = pooled_table([each.summary() for each in results], level)
+    table, shares = pooled_table([each._table for each in results], level)
     return Result(
         table,
         first.description,

@@ -1,8 +1,8 @@
 """From fitted estimates to the rows of a summary: contrasts, intervals and tests."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -17,32 +17,9 @@ from jaxsurv.inference.intervals import (
     two_sided_p,
 )
 from jaxsurv.inference.small_sample import small_sample_correction
+from jaxsurv.results.scales import DF_COLUMN, IDENTITY, LOG, SCALE_COLUMN, Scale
 
 Kind = Literal["value", "difference", "ratio"]
-Transform = Callable[[np.ndarray], np.ndarray]
-
-
-class Scale(NamedTuple):
-    """An increasing transformation on which an estimate is closer to normal, with its slope."""
-
-    forward: Transform
-    slope: Transform
-    inverse: Transform
-
-
-IDENTITY = Scale(lambda x: x, np.ones_like, lambda x: x)
-LOG = Scale(np.log, np.reciprocal, np.exp)
-# The complementary log-log of the risk, which keeps the limits of a probability inside (0, 1).
-SURVIVAL = Scale(
-    lambda s: -np.log(-np.log(s)), lambda s: -1 / (s * np.log(s)), lambda x: np.exp(-np.exp(-x))
-)
-RISK = Scale(
-    lambda p: -SURVIVAL.forward(1 - p),
-    lambda p: SURVIVAL.slope(1 - p),
-    lambda x: 1 - SURVIVAL.inverse(-x),
-)
-
-
 CONTRASTS: dict[Kind, Scale] = {"difference": IDENTITY, "ratio": LOG}
 
 
@@ -88,7 +65,7 @@ def summarise(fitted: Fitted, blocks: Sequence[Rows], *, band: bool = False) -> 
         # A probability of 0 or 1, or a ratio to 0, has no image on its scale; see `wald_limits`.
         with np.errstate(all="ignore"):
             numbers = _numbers(fitted, rows, band)
-        for name, values in {**rows.index, **numbers}.items():
+        for name, values in {**rows.index, **numbers, SCALE_COLUMN: rows.scale.name}.items():
             many = isinstance(values, list | np.ndarray)
             columns.setdefault(name, []).extend(values if many else [values] * len(rows.picks))
     return pd.DataFrame(columns)
@@ -139,7 +116,7 @@ def _numbers(fitted: Fitted, rows: Rows, band: bool) -> dict[str, np.ndarray]:
         normal = simultaneous_quantile(covariance, settings.level, settings.seed)
         limits = _t_limits(rows, estimate, spread, df, special.ndtr(normal))
         numbers["band_low"], numbers["band_high"] = limits
-    return numbers
+    return numbers | {DF_COLUMN: df}
 
 
 def _t_limits(

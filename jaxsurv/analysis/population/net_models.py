@@ -77,6 +77,10 @@ def net_logrank(
     Returns:
         The term `chi_square`, with its p-value. The default variance is the test's own, "classic",
         or with `cluster`, "influence". The diagnostic "groups" has each one's surplus of deaths.
+
+    Command:
+        jaxsurv net-logrank infarction.csv --time time --event dead --time-unit days
+            --life-table slovenia --age age --date date --group sex
     """
     if group is None:
         raise InputError("The test needs `group`: the column of the groups to compare.")
@@ -166,6 +170,11 @@ def excess_hazard(
     Returns:
         A log excess hazard ratio for each term. The diagnostic "baseline" has the excess hazard
         per year at the covariates' means. `predict(data, at=...)` gives net survival.
+
+    Command:
+        jaxsurv excess-hazard infarction.csv --time time --event dead --time-unit days
+            --life-table slovenia --age age --date date --covariates 'male + age'
+            --breaks 365,1826
     """
     smooth = method == "em"
     if not 0.05 <= one_time(bandwidth, "bandwidth") <= 1:
@@ -268,6 +277,11 @@ def net_survival_regression(
 
     Returns:
         The coefficients. `predict(data)` gives net survival, or with "cloglog", 1 less that.
+
+    Command:
+        jaxsurv net-survival-regression infarction.csv --time time --event dead
+            --time-unit days --life-table slovenia --age age --date date --covariates male
+            --at 1826
     """
     model, horizon = required_formula("covariates", covariates), one_time(at, "at")
     study = registry(

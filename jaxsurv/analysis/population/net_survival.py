@@ -15,7 +15,7 @@ from jaxsurv.analysis.pipeline.groups import Groups
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.analysis.pipeline.rows import CheckedRows, Horizon
-from jaxsurv.analysis.pipeline.summary import LOG, Rows, replicate_table, summarise
+from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
 from jaxsurv.analysis.population.registry import (
     FROM_DIAGNOSIS,
     LifeTableOptions,
@@ -35,6 +35,7 @@ from jaxsurv.estimators.population.net_pseudo import PseudoNetSurvival, pseudo_d
 from jaxsurv.results.plots.competing import StackedPlot
 from jaxsurv.results.plots.net import NetPlot
 from jaxsurv.results.result import Result
+from jaxsurv.results.scales import LOG
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +109,10 @@ def net_survival(
     Returns:
         The term `net_survival`, by `group` and `time`. The diagnostic "curves" has observed,
         expected and net survival on a fine grid.
+
+    Command:
+        jaxsurv net-survival infarction.csv --time time --event dead --time-unit days
+            --life-table slovenia --age age --date date --group sex
     """
     way = _METHODS[method]
     pseudo = "approximate" in way.takes
@@ -220,6 +225,10 @@ def crude_mortality(
 
     Returns:
         The terms `disease` and `other_causes`, by `group` and `time`. They add up to all deaths.
+
+    Command:
+        jaxsurv crude-mortality infarction.csv --time time --event dead --time-unit days
+            --life-table slovenia --age age --date date --at 1826
     """
     study = registry(
         data,

@@ -17,7 +17,7 @@ from jaxsurv.analysis.pipeline.coefficients import coefficient_plot, coefficient
 from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate, fit
 from jaxsurv.analysis.pipeline.methods import Capabilities
 from jaxsurv.analysis.pipeline.precision import working_precision
-from jaxsurv.analysis.pipeline.summary import LOG, wald_limits
+from jaxsurv.analysis.pipeline.summary import wald_limits
 from jaxsurv.analysis.population.registry import (
     FROM_DIAGNOSIS,
     LifeTableOptions,
@@ -43,6 +43,7 @@ from jaxsurv.estimators.population.relative_hazard import (
 )
 from jaxsurv.execution.compiling import compiled
 from jaxsurv.results.result import Result
+from jaxsurv.results.scales import LOG
 
 MAX_CELLS = 10**8
 _LEAST_HAZARD = 1e-6
@@ -77,6 +78,11 @@ def relative_hazard(
     Returns:
         Log odds ratios to the population's hazard. `predict(data, at=years)` gives each row's
         relative survival. See also `relative_survival`, `selection_sensitivity` and `compare_models`.
+
+    Command:
+        jaxsurv relative-hazard infarction.csv --time time --event dead --time-unit days
+            --life-table slovenia --age age --date date
+            --covariates 'age + hinge(age, 65) + elapsed'
     """
     estimator = RelativeHazard(partial_year)
     models = _candidates(required_formula("covariates", covariates), knots or {})

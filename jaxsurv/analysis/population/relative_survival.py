@@ -14,7 +14,7 @@ from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate, fit
 from jaxsurv.analysis.pipeline.groups import Groups, exposure_groups
 from jaxsurv.analysis.pipeline.options import MAX_REPLICATES, whole_number
 from jaxsurv.analysis.pipeline.precision import in_float64, working_precision
-from jaxsurv.analysis.pipeline.summary import LOG, Rows, summarise
+from jaxsurv.analysis.pipeline.summary import Rows, summarise
 from jaxsurv.analysis.population.relative_hazard import HazardModel, hazard_model
 from jaxsurv.arguments import Column, Numbers
 from jaxsurv.core.protocols import PyTree
@@ -31,6 +31,7 @@ from jaxsurv.estimators.population.relative_hazard import (
 from jaxsurv.execution.compiling import compiled
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.result import Result
+from jaxsurv.results.scales import LOG
 
 AXES = {"years": "Years since entry", "age": "Attained age"}
 _FEWEST_AT_AN_AGE = 10
@@ -137,6 +138,11 @@ def relative_survival(
             distribution; or "bootstrap", which resamples patients and refits.
         replicates: how many draws the last two take.
         seed: their seed.
+
+    Command:
+        jaxsurv relative-survival infarction.csv --time time --event dead --time-unit days
+            --life-table slovenia --age age --date date
+            --covariates 'age + hinge(age, 65) + elapsed' --by age
     """
     model = hazard_model(result)
     ratios, sample, settings = (

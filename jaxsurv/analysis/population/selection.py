@@ -14,7 +14,7 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv.analysis.pipeline.precision import working_precision
-from jaxsurv.analysis.pipeline.summary import LOG, Rows, summarise
+from jaxsurv.analysis.pipeline.summary import Rows, summarise
 from jaxsurv.analysis.population.relative_hazard import HazardModel, hazard_model
 from jaxsurv.analysis.population.relative_survival import AXES, by_delta_method, wanted_ratios
 from jaxsurv.arguments import Column, Numbers
@@ -29,6 +29,7 @@ from jaxsurv.estimators.population.relative_hazard import (
 from jaxsurv.execution.compiling import compiled
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.result import Result
+from jaxsurv.results.scales import LOG
 
 MAX_GRID = 5000
 
@@ -87,6 +88,12 @@ def selection_sensitivity(
     Returns:
         `relative_survival` by `psi`, `delta` and `time`. The diagnostic and plot "boundary" give,
         for each ψ, the δ at which relative survival is 1.
+
+    Command:
+        jaxsurv selection-sensitivity infarction.csv --time time --event dead
+            --time-unit days --life-table slovenia --age age --date date
+            --covariates 'age + hinge(age, 65) + elapsed' --psi 1.05,1.1 --delta 0.5,1
+            --at 70,80
     """
     model = hazard_model(result)
     ratios, sample, columns = wanted_ratios(model, by, at, group), model.study.sample, model.design

@@ -55,6 +55,10 @@ def cox(
         intervals; `kind` may also be "cumulative_hazard" or "linear_predictor". The diagnostics,
         computed when first read, are "tests", "proportional_hazards", "baseline_hazard",
         "residuals", "score_residuals", "dfbeta" and "schoenfeld_residuals".
+
+    Command:
+        jaxsurv cox gbsg.csv --time rfstime --event status
+            --covariates 'hormon + rcs(age, 4)' --show proportional_hazards
     """
     return _hazard_regression(
         data, time, event, covariates, strata, offset, ties, time_transform, options
@@ -80,6 +84,10 @@ def fine_gray(
     Returns:
         A log subdistribution hazard ratio for each term. `predict(data, at=..., kind="incidence")`
         gives cumulative incidences with intervals.
+
+    Command:
+        jaxsurv fine-gray mgus2.csv --time time --event cause --cause 1
+            --covariates 'male + age'
     """
     return _hazard_regression(data, time, event, covariates, strata, None, ties, None, options)
 

@@ -101,6 +101,10 @@ def lifetime_risk_regression(
         `predict(data)` gives each row's risk. With `others="means"` or `others="average"`, the rows
         are profiles that set only some variables; the rest are held at their means or averaged
         over. With `difference=True`, later rows are compared with the first.
+
+    Command:
+        jaxsurv lifetime-risk-regression cohort.csv --entry entry --time exit --event cause
+            --cause 1 --index-age 60 --tau 90 --covariates 'male + mspike'
     """
     chosen, origin, end = (
         settings(options),

@@ -82,6 +82,10 @@ def rmst_regression(
 
     Returns:
         A term for each coefficient. `predict(data, kind="response")` gives each row's RMST.
+
+    Command:
+        jaxsurv rmst-regression gbsg.csv --time rfstime --event status
+            --covariates 'hormon + age + nodes' --tau 1826
     """
     return _regression(data, time, event, covariates, tau, "rmst", method, link, options)
 
@@ -103,6 +107,10 @@ def rmtl_regression(
 
     The column `event` holds the causes, and 0 for censoring. The other arguments and the result
     are as in `rmst_regression`.
+
+    Command:
+        jaxsurv rmtl-regression mgus2.csv --time time --event cause --cause 1
+            --covariates 'male + age' --tau 240
     """
     return _regression(data, time, event, covariates, tau, "rmtl", method, link, options)
 
@@ -214,6 +222,9 @@ def pseudo_values(
     Returns:
         A DataFrame with the index of `data` and a column for each time. Rows left out are NaN.
         With `entry`, a plain regression on them is biased; see `lifetime_risk_regression`.
+
+    Command:
+        jaxsurv pseudo-values gbsg.csv --time rfstime --event status --tau 1826
     """
     if (tau is None) == (at is None):
         raise InputError("Give `tau` for the restricted mean, or `at` for survival, but not both.")

@@ -13,7 +13,7 @@ from scipy import special
 from jaxsurv.analysis.pipeline.coefficients import quadratic
 from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.precision import working_precision
-from jaxsurv.analysis.pipeline.summary import IDENTITY, RISK, Scale, wald_limits
+from jaxsurv.analysis.pipeline.summary import wald_limits
 from jaxsurv.core import product_limit
 from jaxsurv.core.curves import value_at
 from jaxsurv.core.protocols import PyTree
@@ -22,6 +22,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.errors import InputError, choice, listing
 from jaxsurv.estimators.nuisance.cohort import Cohort, cohort
 from jaxsurv.execution.compiling import compiled
+from jaxsurv.results.scales import IDENTITY, RISK, Scale
 
 _CALIBRATION_GROUPS = 10
 

@@ -6,9 +6,11 @@ import sys
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Annotated, Literal
 
 import pandas as pd
 
+from jaxsurv.arguments import Form
 from jaxsurv.data.reading.cells import UNSETTLED, interpret
 from jaxsurv.data.reading.delimited import below_header, decode, read_delimited
 from jaxsurv.errors import InputError, JaxsurvError, choice, listing
@@ -28,11 +30,11 @@ def read_table(
     *,
     encoding: str | None = None,
     separator: str | None = None,
-    decimal: str | None = None,
-    date_order: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+    date_order: Literal["day_first", "month_first"] | None = None,
     sheet: str | None = None,
-    na: Sequence[str] = (),
-    text: Sequence[str] = (),
+    na: Annotated[Sequence[str], Form.LEVELS] = (),
+    text: Annotated[Sequence[str], Form.COLUMNS] = (),
     strict: bool = True,
 ) -> pd.DataFrame:
     """Read CSV or TSV (perhaps gzipped), Excel, Parquet, Stata, SAS or SPSS; "-" is standard input.

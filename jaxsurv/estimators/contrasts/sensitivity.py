@@ -193,7 +193,7 @@ class SensitivityBounds:
         thorough: try more starts and iterate further, as a single sample can afford.
     """
 
-    estimator: Any = IpwKaplanMeier()  # noqa: RUF009
+    estimator: Any = IpwKaplanMeier()
     solver: str = "auto"
     compared: int = 1
     tipping: bool = False

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 matplotlib.use = lambda *args, **options: None  # it asks for a Qt window on import
-from pygformula import ParametricGformula  # noqa: E402
-from pygformula.interventions import static  # noqa: E402
+from pygformula import ParametricGformula
+from pygformula.interventions import static
 
 data, competing = pd.read_csv(sys.argv[1]), sys.argv[2] == "True"
 data = data.assign(Y=np.where(data["y"] == 2, np.nan, data["y"]), D=1 * (data["y"] == 2))

@@ -53,7 +53,7 @@ def test_against_the_integral_on_a_very_fine_grid(method):
 
 def test_weight_properties():
     rows = patients(1, 120)
-    outcome = lambda rows: (rows["time"], rows["event"], lines(rows))  # noqa: E731
+    outcome = lambda rows: (rows["time"], rows["event"], lines(rows))
     cases = [
         (
             NetSurvival(),

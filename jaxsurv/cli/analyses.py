@@ -1,0 +1,65 @@
+"""A command for each public function whose docstring has a section "Command"."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxsurv
+from jaxsurv.cli.documentation import description, example, referred_to
+from jaxsurv.cli.flags import FILE, LazyCommand, flags_of, names
+from jaxsurv.cli.output import Delivery, messages, take
+from jaxsurv.exports import homes, own_docstring
+
+
+def reading_flags() -> list[click.Option]:
+    """The flags that say how to read the file."""
+    return [each for each in flags_of(jaxsurv.read_table) if each.name != "strict"]
+
+
+def file_flags() -> list[click.Option]:
+    """Those, and the flags that say where the result goes."""
+    return [*reading_flags(), *flags_of(Delivery)]
+
+
+def _steps(name: str) -> list[Callable[..., Any]]:
+    """The function, after the one that fits its model if it takes a result in place of a table."""
+    function = getattr(jaxsurv, name)
+    if "result" not in inspect.signature(function).parameters:
+        return [function]
+    return [referred_to(description(function, "result"))[0], function]
+
+
+def _flags(name: str) -> list[click.Option]:
+    flags = {each.name: each for step in _steps(name) for each in flags_of(step)}
+    return [*sorted(flags.values(), key=lambda each: not each.required), *file_flags()]
+
+
+def _run(name: str, file: Path, **flags: Any) -> None:
+    with messages():
+        tables = flags.get("life_table"), flags.get("standard_table")
+        deliver = Delivery(**take(flags, names(flags_of(Delivery)))).checked(file, *tables)
+        subject = jaxsurv.read_table(file, strict=False, **take(flags, names(reading_flags())))
+        # A flag that two steps have belongs to the later one.
+        calls = [(step, take(flags, names(flags_of(step)))) for step in _steps(name)[::-1]]
+        for step, given in calls[::-1]:
+            subject = step(subject, **given)
+        deliver(subject)
+
+
+def analysis_commands() -> list[click.Command]:
+    """The commands. Nothing heavy is imported until one of them is used."""
+    return [
+        LazyCommand(
+            name.replace("_", "-"),
+            derive=partial(_flags, name),
+            callback=partial(_run, name),
+            params=[click.Argument(["file"], type=FILE)],
+            help=f"{text.splitlines()[0].replace('`', '')}\n\n\b\nExample:\n{example(text)}",
+        )
+        for name in homes()
+        if example(text := own_docstring(name))
+    ]
