@@ -1,15 +1,26 @@
 """Small array helpers that the rest of the numerical code shares."""
 
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import ShapedArray
 from jax.typing import ArrayLike
 
+EitherArray: TypeAlias = np.ndarray | Array
+"""A NumPy or a JAX array, as code written against `namespace` takes and gives."""
 
-def namespace(*arrays: Any) -> Any:
+SameArray = TypeVar("SameArray", bound=EitherArray)
+"""Either kind, in a function that gives back the kind that it was given."""
+
+PyTree: TypeAlias = Any
+"""Arrays in any nesting of tuples and mappings, which no static type can describe."""
+
+
+def namespace(*arrays: object) -> ModuleType:
     """NumPy when every argument is concrete, `jax.numpy` when one is traced.
 
     Sorting and indexing are quicker on the host and need no compiling, so preparation is written
@@ -19,13 +30,15 @@ def namespace(*arrays: Any) -> Any:
     return jnp if traced else np
 
 
-def put(size: int, index: Any, values: Any, fill: Any) -> Any:
+def put(size: int, index: EitherArray, values: SameArray, fill: ArrayLike) -> SameArray:
     """A vector of `fill` with `values` at `index`. An index equal to `size` is dropped."""
     if namespace(index, values, fill) is jnp:
-        return jnp.full(size, fill, values.dtype).at[index].set(values, mode="drop")
+        return cast(
+            SameArray, jnp.full(size, fill, values.dtype).at[index].set(values, mode="drop")
+        )
     result = np.full(size + 1, fill, values.dtype)
     result[index] = values
-    return result[:size]
+    return cast(SameArray, result[:size])
 
 
 def bucket(size: int) -> int:
@@ -34,15 +47,40 @@ def bucket(size: int) -> int:
     return max(-(-size // step), 1) * step
 
 
-def check_shapes(**arrays: tuple[Any, int]) -> None:
+def require_shape(
+    array: ArrayLike | ShapedArray, shape: tuple[int | None, ...], message: str
+) -> None:
+    """Raise `ValueError(message)` unless `array` has `shape`, in which None is any length.
+
+    chex makes the check, and its account of a mismatch is the error's cause. It takes 80 ms to
+    import, so a concrete array of the right shape passes without it.
+    """
+    found = array.shape if isinstance(array, ShapedArray) else np.shape(array)
+    fits = len(found) == len(shape) and all(
+        wanted in (None, length) for wanted, length in zip(shape, found, strict=True)
+    )
+    if fits and not isinstance(array, jax.core.Tracer):
+        return
+    import chex
+
+    try:
+        # chex would read a list as several arrays, so it gets the shape alone.
+        chex.assert_shape(jax.ShapeDtypeStruct(found, bool), shape)
+    except AssertionError as error:
+        raise ValueError(message) from error
+    if not fits:  # `chex.disable_asserts` must not let bad input through
+        raise ValueError(message)
+
+
+def check_shapes(**arrays: tuple[ArrayLike | None, int]) -> None:
     """Refuse arrays that lack the number of axes given with each, or differ in their rows."""
-    given = {name: (np.shape(x), axes) for name, (x, axes) in arrays.items() if x is not None}
-    for name, (shape, axes) in given.items():
-        if len(shape) != axes:
-            raise ValueError(f"{name} must have {axes} axes, not the shape {shape}")
-    rows = {name: shape[0] for name, (shape, _) in given.items()}
-    if len(set(rows.values())) > 1:
-        raise ValueError(f"the arrays differ in their number of rows: {rows}")
+    given = {name: (x, np.shape(x), axes) for name, (x, axes) in arrays.items() if x is not None}
+    for name, (x, shape, axes) in given.items():
+        require_shape(x, (None,) * axes, f"{name} must have {axes} axes, not the shape {shape}")
+    rows = {name: shape[0] for name, (_, shape, _) in given.items()}
+    message = f"the arrays differ in their number of rows: {rows}"
+    for x, shape, _ in given.values():
+        require_shape(x, (next(iter(rows.values())), *shape[1:]), message)
 
 
 def as_float(values: ArrayLike) -> Array:
@@ -57,7 +95,7 @@ def divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     return jnp.where(empty, 0, jnp.asarray(numerator) / jnp.where(empty, 1, denominator))
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: EitherArray, right: EitherArray) -> Array:
     """A matrix product that accelerators may not round to a shorter type."""
     return jnp.matmul(left, right, precision="highest")
 
@@ -72,7 +110,7 @@ def down_rows(vector: Array, like: Array) -> Array:
     return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
 
 
-def with_intercept(design: Array) -> Array:
+def with_intercept(design: EitherArray) -> Array:
     """Put a column of ones before an [n, p] design."""
     return jnp.concatenate([jnp.ones((design.shape[0], 1), design.dtype), design], axis=1)
 

@@ -7,7 +7,7 @@ fraction l / d of their risk out of D. This is the weighting of R's survival. A 
 d whatever its weight, and not at all at weight 0.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -176,12 +176,16 @@ def score_residuals(
     return schoenfeld, at_slot(g, sets.exit)[:, None] * schoenfeld - state.risk[:, None] * expected
 
 
-def _loss(coefficients: Array, args: Any) -> Array:
+# The design, the offset, the risk sets, the weights, and the factors for ties.
+_Args = tuple[Array, Array | float, RiskSets, Array, Factors]
+
+
+def _loss(coefficients: Array, args: _Args) -> Array:
     design, offset, sets, weight, terms = args
     return -_log_likelihood(linear_predictor(design, coefficients) + offset, sets, weight, terms)
 
 
-def _derivatives(coefficients: Array, args: Any) -> tuple[Array, Array, Array]:
+def _derivatives(coefficients: Array, args: _Args) -> tuple[Array, Array, Array]:
     design, offset, sets, weight, terms = args
     predictor = linear_predictor(design, coefficients) + offset
     state = moments(design, predictor, sets, weight, terms)

@@ -1,12 +1,13 @@
 """What an estimator returns, and the ways in which it can fail."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.core.arrays import PyTree
 from jaxsurv.core.solver import Solution
 
 
@@ -29,10 +30,10 @@ class Estimate(NamedTuple):
         details: by-products such as weights and curves. Compiled code drops those not asked for.
     """
 
-    value: Any
+    value: PyTree
     status: Array
     fits: dict[str, Solution]
-    details: dict[str, Any]
+    details: dict[str, PyTree]
 
     @property
     def converged(self) -> Array:
@@ -41,9 +42,9 @@ class Estimate(NamedTuple):
 
 
 def conclude(
-    value: Any,
+    value: PyTree,
     fits: dict[str, Solution] | None = None,
-    details: dict[str, Any] | None = None,
+    details: dict[str, PyTree] | None = None,
     failures: dict[Status, Array] | None = None,
 ) -> Estimate:
     """Build an `Estimate`. The first of `failures` that holds outranks a fit's failure."""

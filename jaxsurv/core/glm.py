@@ -5,32 +5,34 @@ Designs are used as they come: add the intercept with `with_intercept`.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.arrays import as_float, check_shapes, linear_predictor, matmul
+from jaxsurv.core.arrays import EitherArray, as_float, check_shapes, linear_predictor, matmul
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.solver import Solution, minimise
 
+# The design, the response and the weights; and those with an offset.
+_Rows = tuple[Array, Array, Array]
+_OffsetRows = tuple[Array, Array, Array, Array]
 
-def _arguments(
-    design: Array, response: Array, weight: Array, axes: int = 1
-) -> tuple[Array, Array, Array]:
+
+def _arguments(design: Array, response: Array, weight: Array, axes: int = 1) -> _Rows:
     design = as_float(design)
     check_shapes(design=(design, 2), response=(response, axes), weight=(weight, 1))
     return design, jnp.asarray(response, design.dtype), jnp.asarray(weight, design.dtype)
 
 
-def _logistic_loss(coefficients: Array, args: Any) -> Array:
+def _logistic_loss(coefficients: Array, args: _OffsetRows) -> Array:
     design, response, weight, offset = args
     predictor = linear_predictor(design, coefficients) + offset
     return jnp.sum(weight * (jax.nn.softplus(predictor) - response * predictor))
 
 
-def _logistic_derivatives(coefficients: Array, args: Any) -> tuple[Array, Array, Array]:
+def _logistic_derivatives(coefficients: Array, args: _OffsetRows) -> tuple[Array, Array, Array]:
     design, response, weight, offset = args
     predictor = linear_predictor(design, coefficients) + offset
     odds = jnp.exp(-jnp.abs(predictor))
@@ -52,7 +54,7 @@ def fit_logistic(
     response: Array,
     weight: Array,
     *,
-    offset: Array | float = 0.0,
+    offset: EitherArray | float = 0.0,
     start: Array | None = None,
 ) -> Solution:
     """Fit logit E[response] = design @ params + offset.
@@ -75,12 +77,12 @@ def multinomial_log_probability(design: Array, coefficients: Array) -> Array:
     return jax.nn.log_softmax(jnp.pad(predictor, ((0, 0), (1, 0))), axis=1)
 
 
-def _multinomial_loss(coefficients: Array, args: Any) -> Array:
+def _multinomial_loss(coefficients: Array, args: _Rows) -> Array:
     design, member, weight = args
     return -jnp.sum(weight[:, None] * member * multinomial_log_probability(design, coefficients))
 
 
-def _multinomial_derivatives(flat: Array, args: Any) -> tuple[Array, Array, Array]:
+def _multinomial_derivatives(flat: Array, args: _Rows) -> tuple[Array, Array, Array]:
     design, member, weight = args
     classes = member.shape[1] - 1
     log_probability = multinomial_log_probability(design, flat.reshape(classes, -1))
@@ -180,11 +182,11 @@ def fit_mean(
             return integral(predictor) - response * predictor
         return (inverse(predictor) - response) ** 2 / 2
 
-    def loss(coefficients: Array, args: Any) -> Array:
+    def loss(coefficients: Array, args: _Rows) -> Array:
         design, response, weight = args
         return jnp.sum(weight * pointwise(linear_predictor(design, coefficients), response))
 
-    def derivatives(coefficients: Array, args: Any) -> tuple[Array, Array, Array]:
+    def derivatives(coefficients: Array, args: _Rows) -> tuple[Array, Array, Array]:
         design, response, weight = args
         predictor = linear_predictor(design, coefficients)
         slope = partial(elementwise_slope, lambda eta: pointwise(eta, response))

@@ -2,21 +2,20 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsurv.core.arrays import matmul
+from jaxsurv.core.arrays import PyTree, matmul
 from jaxsurv.core.linalg import invert_symmetric
 
-Derivative = Callable[[Array, Any], Array]
+Derivative = Callable[[Array, PyTree], Array]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def at_stationary_point(
-    gradient: Derivative, hessian: Derivative, params: Array, args: Any
+    gradient: Derivative, hessian: Derivative, params: Array, args: PyTree
 ) -> Array:
     """Return `params`, a zero of `gradient(params, args)`, as a function of `args`.
 
@@ -26,7 +25,12 @@ def at_stationary_point(
     return params
 
 
-def _jvp(gradient: Derivative, hessian: Derivative, primals: Any, tangents: Any) -> Any:
+def _jvp(
+    gradient: Derivative,
+    hessian: Derivative,
+    primals: tuple[Array, PyTree],
+    tangents: tuple[Array, PyTree],
+) -> tuple[Array, Array]:
     params, args = primals
     params = at_stationary_point(gradient, hessian, params, args)
     leaves, tree = jax.tree.flatten(args)

@@ -5,18 +5,29 @@ and φ of it in the next. So their cumulative hazard at any birthday is a blend 
 the table. Those are summed once, and a cumulative hazard is then four look-ups.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, NotRequired, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.core.arrays import divide
+from jaxsurv.core.arrays import EitherArray, divide
 from jaxsurv.core.bisection import bisect
 
 AGES = 128
+
+
+class _Description(TypedDict):
+    """The fields of a `LifeTable` besides its hazards."""
+
+    columns: tuple[str, ...]
+    strata: tuple[tuple[Hashable, ...], ...]
+    ages: tuple[int, int]
+    years: tuple[int, int] | None
+    reading: NotRequired[str]
 
 
 @jax.tree_util.register_dataclass
@@ -35,15 +46,15 @@ class LifeTable:
         reading: how the source's values were understood.
     """
 
-    diagonals: Any
+    diagonals: EitherArray
     columns: tuple[str, ...] = field(metadata={"static": True})
-    strata: tuple[tuple[Any, ...], ...] = field(metadata={"static": True})
+    strata: tuple[tuple[Hashable, ...], ...] = field(metadata={"static": True})
     ages: tuple[int, int] = field(metadata={"static": True})
     years: tuple[int, int] | None = field(metadata={"static": True})
     reading: str = field(default="hazards per year", metadata={"static": True})
 
     @classmethod
-    def from_rates(cls, rates: np.ndarray, **description: Any) -> "LifeTable":
+    def from_rates(cls, rates: np.ndarray, **description: Unpack[_Description]) -> "LifeTable":
         """Build from `rates` [strata, AGES, years], with one column if there are no years."""
         age, count = np.arange(AGES), rates.shape[2]
         year = np.clip(np.arange(-AGES, count + 1)[:, None] + age, 0, count - 1)
@@ -71,7 +82,7 @@ class Population(NamedTuple):
     age: Array
     date: Array
     stratum: Array
-    unit: Any = 1.0
+    unit: Array | float = 1.0
 
     def _year_of_age(self, whole: Array) -> tuple[Array, Array, Array, Array]:
         """The hazard accrued by birthday `whole`, the rates before and after new year, and when that is."""
@@ -95,13 +106,13 @@ class Population(NamedTuple):
             + (after - before) * jnp.maximum(age - whole - new_year, 0)
         )
 
-    def cumulative_hazard(self, time: Any) -> Array:
+    def cumulative_hazard(self, time: EitherArray | float) -> Array:
         """The hazard accrued from 0 to `time`, which broadcasts against [n]."""
         return self._from_birth(self.age + time * self.unit) - self._from_birth(
             jnp.asarray(self.age)
         )
 
-    def hazard(self, time: Any) -> Array:
+    def hazard(self, time: EitherArray | float) -> Array:
         """The hazard just before `time`, for one unit of follow-up time."""
         age = self.age + time * self.unit
         whole = jnp.clip(jnp.where(time > 0, jnp.ceil(age) - 1, jnp.floor(age)), 0, AGES - 1)

@@ -1,7 +1,5 @@
 """The matrix operations that fits and variances repeat."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +37,9 @@ def _gram(design: Array, weight: Array) -> Array:
 
 
 @_gram.def_vmap
-def _gram_of_batch(size: int, batched: list[bool], design: Array, weight: Array) -> Any:
+def _gram_of_batch(
+    size: int, batched: list[bool], design: Array, weight: Array
+) -> tuple[Array, bool]:
     rows, columns = design.shape[-2:]
     first, second = np.triu_indices(columns)
     if batched[0] or size < columns / 2 or rows * len(first) > _MOST_PRODUCTS:

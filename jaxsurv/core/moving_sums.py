@@ -5,13 +5,13 @@ interval of the grid then enter through one matrix product, and the others only 
 their exit. The cost is rows times nodes, whatever the number of distinct times.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import matmul, namespace
+from jaxsurv.core.arrays import EitherArray, matmul, namespace
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.risk_sets import RiskSets, risk_sets, slot_sums
 
@@ -33,7 +33,9 @@ class Timeline(NamedTuple):
     interval: Array
 
 
-def timeline(time: ArrayLike, event: ArrayLike, at: ArrayLike, nodes: Any = 48) -> Timeline:
+def timeline(
+    time: ArrayLike, event: ArrayLike, at: ArrayLike, nodes: int | EitherArray = 48
+) -> Timeline:
     """Prepare a `Timeline` on a grid of increasing `nodes`, or of that many equal intervals."""
     xp = namespace(time, event, at, nodes)
     horizons, times = xp.atleast_1d(xp.asarray(at, float)), xp.asarray(time, float)

@@ -4,15 +4,13 @@ Inference, the DataFrame functions and simulation studies ask for each optional 
 `isinstance`, so an estimator need inherit from nothing.
 """
 
-from collections.abc import Callable
-from typing import Any, Protocol, Self, TypeAlias, runtime_checkable
+from collections.abc import Callable, Mapping
+from typing import Protocol, Self, TypeAlias, runtime_checkable
 
 from jax import Array
 
+from jaxsurv.core.arrays import PyTree as PyTree
 from jaxsurv.core.estimate import Estimate
-
-PyTree: TypeAlias = Any
-"""Arrays in any nesting of tuples and mappings, which no static type can describe."""
 
 Estimator: TypeAlias = Callable[[PyTree, Array], PyTree]
 """`estimator(data, weight)`, a pure function of arrays and case weights [n].
@@ -33,6 +31,15 @@ class Checked(Protocol):
     @property
     def status(self) -> Array:
         """An integer that is 0 on success."""
+
+
+@runtime_checkable
+class Detailed(Protocol):
+    """An output with by-products, such as an `Estimate`."""
+
+    @property
+    def details(self) -> Mapping[str, PyTree]:
+        """By name. A "leverage" [n] among them allows the small-sample correction."""
 
 
 @runtime_checkable

@@ -6,13 +6,13 @@ only lowering chooses between a sequential loop (CPU) and a parallel scan (every
 """
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import as_float, down_rows
 
@@ -46,7 +46,7 @@ def running_product(values: Array, starts: Array | None = None) -> Array:
     return linear_recurrence(jnp.where(first, 0, values), jnp.where(first, values, 0))
 
 
-def shift(values: Array, fill: Any, *, reverse: bool = False) -> Array:
+def shift(values: Array, fill: ArrayLike, *, reverse: bool = False) -> Array:
     """Each row's predecessor (its successor with `reverse`), and `fill` where there is none."""
     edge = jnp.full_like(values[:1], fill)
     return jnp.concatenate([values[1:], edge] if reverse else [edge, values[:-1]])
@@ -58,7 +58,9 @@ def _sequential(*operands: Array, reverse: bool) -> Array:
         current = row[0] + (row[1] * previous if len(row) == 2 else previous)
         return current, current
 
-    def compensated(state: tuple[Array, Array], row: tuple[Array, ...]) -> Any:
+    def compensated(
+        state: tuple[Array, Array], row: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], Array]:
         previous, lost = (row[1] * x for x in state) if len(row) == 2 else state
         current = previous + (row[0] + lost)
         return (current, (previous - current) + (row[0] + lost)), current
@@ -89,18 +91,22 @@ def _eager(*operands: Array, reverse: bool) -> Array:
         return _compiled(*operands, reverse=reverse)
 
 
-def _jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...], *, reverse: bool) -> Any:
+def _jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array | ad.Zero, ...], *, reverse: bool
+) -> tuple[Array, Array]:
     result = _recurrence.bind(*primals, reverse=reverse)
-    terms = [] if type(tangents[0]) is ad.Zero else [tangents[0]]
-    if len(primals) == 2 and type(tangents[1]) is not ad.Zero:
+    terms = [] if isinstance(tangents[0], ad.Zero) else [tangents[0]]
+    if len(primals) == 2 and not isinstance(tangents[1], ad.Zero):
         terms.append(tangents[1] * shift(result, 0, reverse=reverse))
     return result, _recurrence.bind(sum(terms[1:], terms[0]), *primals[1:], reverse=reverse)
 
 
-def _transpose(cotangent: Any, _increment: Any, *carry: Array, reverse: bool) -> list[Any]:
+def _transpose(
+    cotangent: Array | ad.Zero, _increment: ad.UndefinedPrimal, *carry: Array, reverse: bool
+) -> list[Array | None]:
     moved = [shift(factor, 0, reverse=not reverse) for factor in carry]
     back = _recurrence.bind(ad.instantiate_zeros(cotangent), *moved, reverse=not reverse)
-    return [back] + [None] * len(carry)
+    return [back, *[None] * len(carry)]
 
 
 def _batch(

@@ -7,7 +7,7 @@ Conventions: a row is at risk on (entry, time], or on [0, time] without delayed 
 censored at an event time is at risk for that event. Times are tied only if they are equal.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import bucket, check_shapes, down_rows, namespace, put
+from jaxsurv.core.arrays import EitherArray, bucket, check_shapes, down_rows, namespace, put
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.scatter import scatter_sums
 
@@ -134,7 +134,11 @@ def risk_sets(
     )
 
 
-def sort_order(times: Any, codes: Any = None) -> Any:
+@overload
+def sort_order(times: np.ndarray, codes: np.ndarray | None = None) -> np.ndarray: ...
+@overload
+def sort_order(times: EitherArray, codes: EitherArray | None = None) -> EitherArray: ...
+def sort_order(times: EitherArray, codes: EitherArray | None = None) -> EitherArray:
     """The order of rows by stratum, then time. Tied rows come in any order."""
     if namespace(times, codes) is jnp:
         # XLA compares integers much faster than floats. Their bits sort alike, once negatives flip.
@@ -152,7 +156,9 @@ def sort_order(times: Any, codes: Any = None) -> Any:
     return order[np.argsort(narrow[order], kind="stable")]
 
 
-def locate(sorted_codes: Any, sorted_times: Any, codes: Any, times: Any) -> Any:
+def locate(
+    sorted_codes: EitherArray, sorted_times: EitherArray, codes: EitherArray, times: EitherArray
+) -> EitherArray:
     """How many pairs of code and time, sorted by both, come at or before each pair asked for."""
     xp = namespace(sorted_codes, sorted_times, codes, times)
     if xp is np and sorted_codes[0] == sorted_codes[-1] and (codes == sorted_codes[0]).all():
@@ -160,7 +166,7 @@ def locate(sorted_codes: Any, sorted_times: Any, codes: Any, times: Any) -> Any:
         return np.broadcast_to(np.searchsorted(sorted_times, times, "right"), shape).astype("int32")
     distinct = np.unique(sorted_times) if xp is np else xp.sort(sorted_times)
 
-    def key(codes: Any, times: Any) -> Any:
+    def key(codes: EitherArray, times: EitherArray) -> EitherArray:
         return xp.asarray(codes, int) * (len(distinct) + 1) + xp.searchsorted(
             distinct, times, side="right"
         )
@@ -197,7 +203,7 @@ def _from_exits(sets: RiskSets, values: Array, change: Array) -> Array:
     return total + down_rows(level, total) * (running_sum(joining, sets.starts) - joining)
 
 
-def at_slot(values: Array, slot: Array, fill: float = 0) -> Array:
+def at_slot(values: Array, slot: EitherArray, fill: float = 0) -> Array:
     """Look up `values` [m, ...] for each row's `slot`, with `fill` for rows that have none."""
     return jnp.take(values, slot, axis=0, mode="fill", fill_value=fill)
 

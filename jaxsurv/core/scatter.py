@@ -5,13 +5,15 @@ As a primitive this one can keep them last, where the running sums want them too
 """
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from jaxsurv.core.arrays import require_shape
 
 
 def scatter_sums(values: Array, index: Array, size: int) -> Array:
@@ -23,13 +25,16 @@ def _plain(values: Array, index: Array, *, size: int) -> Array:
     return jax.ops.segment_sum(values, index, size, mode="drop")
 
 
-def _shape(values: Any, index: Any, *, size: int) -> Any:
-    if index.shape != values.shape[:1]:
-        raise ValueError(f"there are {values.shape[:1]} values for {index.shape} rows")
+def _shape(values: ShapedArray, index: ShapedArray, *, size: int) -> ShapedArray:
+    require_shape(
+        index, values.shape[:1], f"there are {values.shape[:1]} values for {index.shape} rows"
+    )
     return values.update(shape=(size, *values.shape[1:]), weak_type=False)
 
 
-def _transpose(cotangent: Any, _values: Any, index: Array, *, size: int) -> list[Any]:
+def _transpose(
+    cotangent: Array | ad.Zero, _values: ad.UndefinedPrimal, index: Array, *, size: int
+) -> list[Array | None]:
     return [jnp.take(ad.instantiate_zeros(cotangent), index, 0, mode="fill", fill_value=0), None]
 
 

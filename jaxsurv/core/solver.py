@@ -1,18 +1,18 @@
 """The damped Newton solver behind every fit."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxsurv.core.arrays import as_float, matmul
+from jaxsurv.core.arrays import PyTree, as_float, matmul, require_shape
 from jaxsurv.core.implicit import at_stationary_point
 from jaxsurv.core.linalg import invert_symmetric
 
-Derivatives = Callable[[Array, Any], tuple[Array, Array, Array]]
+Derivatives = Callable[[Array, PyTree], tuple[Array, Array, Array]]
 
 # Curvature can vanish in passing. For this many steps in a row, the loss has no unique minimum.
 _SINGULAR_STEPS = 3
@@ -29,7 +29,7 @@ class Solution(NamedTuple):
             parameters that are running off to infinity.
     """
 
-    params: Any
+    params: PyTree
     converged: Array
     steps: Array
     direction: Array
@@ -48,12 +48,12 @@ class _State(NamedTuple):
 
 
 def minimise(
-    loss: Callable[[Any, Any], Array],
-    start: Any,
-    args: Any = None,
+    loss: Callable[[PyTree, PyTree], Array],
+    start: PyTree,
+    args: PyTree = None,
     *,
     derivatives: Derivatives | None = None,
-    gradient: Callable[[Array, Any], Array] | None = None,
+    gradient: Callable[[Array, PyTree], Array] | None = None,
     max_steps: int = 60,
 ) -> Solution:
     """Minimise `loss(params, args)` over a pytree of parameters by Newton's method.
@@ -77,7 +77,7 @@ def minimise(
     if not flat.size:
         return Solution(unravel(flat), jnp.ones((), bool), jnp.zeros((), "int32"), flat)
 
-    def flat_loss(params: Array, args: Any) -> Array:
+    def flat_loss(params: Array, args: PyTree) -> Array:
         return loss(unravel(params), args)
 
     evaluate = derivatives or autodiff_derivatives(flat_loss)
@@ -93,14 +93,14 @@ def minimise(
     return Solution(unravel(params), converged, state.steps, state.direction)
 
 
-def autodiff_derivatives(loss: Callable[[Array, Any], Array]) -> Derivatives:
+def autodiff_derivatives(loss: Callable[[Array, PyTree], Array]) -> Derivatives:
     """The value, gradient and Hessian of `loss` from one forward-over-reverse pass."""
 
-    def gradient(params: Array, args: Any) -> tuple[Array, tuple[Array, Array]]:
+    def gradient(params: Array, args: PyTree) -> tuple[Array, tuple[Array, Array]]:
         value, slope = jax.value_and_grad(loss)(params, args)
         return slope, (value, slope)
 
-    def derivatives(params: Array, args: Any) -> tuple[Array, Array, Array]:
+    def derivatives(params: Array, args: PyTree) -> tuple[Array, Array, Array]:
         hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(params, args)
         return value, slope, hessian
 
@@ -153,7 +153,11 @@ def _iterate(
 
 
 def find_root(
-    equations: Callable[[Any, Any], Any], start: Any, args: Any = None, *, max_steps: int = 60
+    equations: Callable[[PyTree, PyTree], PyTree],
+    start: PyTree,
+    args: PyTree = None,
+    *,
+    max_steps: int = 60,
 ) -> Solution:
     """Solve `equations(params, args) = 0`, as many equations as parameters, by Newton's method.
 
@@ -162,21 +166,24 @@ def find_root(
     """
     flat, unravel = ravel_pytree(jax.tree.map(as_float, start))
 
-    def raw(params: Array, args: Any) -> Array:
+    def raw(params: Array, args: PyTree) -> Array:
         return ravel_pytree(equations(unravel(params), args))[0]
 
     first = lax.stop_gradient(jax.jacfwd(raw)(flat, args))
-    if first.shape != (flat.size, flat.size):
-        raise ValueError(f"there are {len(first)} equations for {flat.size} parameters")
+    require_shape(
+        first,
+        (flat.size, flat.size),
+        f"there are {len(first)} equations for {flat.size} parameters",
+    )
     norms = jnp.linalg.norm(first, axis=1)
 
-    def residuals(params: Array, args: Any) -> Array:
+    def residuals(params: Array, args: tuple[PyTree, Array]) -> Array:
         return raw(params, args[0]) / args[1]
 
-    def loss(params: Array, args: Any) -> Array:
+    def loss(params: Array, args: tuple[PyTree, Array]) -> Array:
         return jnp.sum(residuals(params, args) ** 2) / 2
 
-    def derivatives(params: Array, args: Any) -> tuple[Array, Array, Array]:
+    def derivatives(params: Array, args: tuple[PyTree, Array]) -> tuple[Array, Array, Array]:
         value, jacobian = residuals(params, args), jax.jacfwd(residuals)(params, args)
         return jnp.sum(value**2) / 2, matmul(value, jacobian), matmul(jacobian.T, jacobian)
 

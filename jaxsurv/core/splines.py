@@ -1,26 +1,26 @@
 """Spline bases, for concrete or traced values."""
 
-from typing import Any
+from collections.abc import Sequence
 
-from jaxsurv.core.arrays import namespace
+from jaxsurv.core.arrays import EitherArray, SameArray, namespace
 
 
-def hinge(x: Any, knot: Any) -> Any:
+def hinge(x: SameArray, knot: EitherArray | float) -> SameArray:
     """max(x - knot, 0): the change of slope in a linear spline."""
     return namespace(x, knot).maximum(x - knot, 0)
 
 
-def restricted_cubic(x: Any, knots: Any) -> Any:
+def restricted_cubic(x: SameArray, knots: EitherArray | Sequence[float]) -> SameArray:
     """The basis [..., k - 1] of the cubic splines with k `knots` that are linear beyond them.
 
     The first column is `x`. The others are scaled by the squared range of the knots, as in Harrell
     (2015), which keeps them in the unit of `x`.
     """
     xp = namespace(x, knots)
-    x, knots = xp.asarray(x)[..., None], xp.asarray(knots)
-    inner, before, last = knots[:-2], knots[-2], knots[-1]
+    x, places = xp.asarray(x)[..., None], xp.asarray(knots)
+    inner, before, last = places[:-2], places[-2], places[-1]
     tails = hinge(x, before) ** 3 * (last - inner) - hinge(x, last) ** 3 * (before - inner)
-    curved = (hinge(x, inner) ** 3 - tails / (last - before)) / (last - knots[0]) ** 2
+    curved = (hinge(x, inner) ** 3 - tails / (last - before)) / (last - places[0]) ** 2
     return xp.concatenate([x, curved], axis=-1)
 
 

@@ -4,17 +4,21 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
+from jaxsurv.core.arrays import PyTree
 from jaxsurv.execution.jobs import Job, Runner
-from jaxsurv.execution.remote import run_remotely
+from jaxsurv.execution.remote import Scheduler, run_remotely
 from jaxsurv.execution.streaming import chunks, in_order
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
-def progress_bar(total: int, label: str, progress: bool | None, done: int = 0) -> Any:
+
+def progress_bar(total: int, label: str, progress: bool | None, done: int = 0) -> "tqdm":
     """A bar on standard error. With `progress=None` it shows on a terminal after two seconds."""
     from tqdm import tqdm
 
@@ -30,8 +34,8 @@ def progress_bar(total: int, label: str, progress: bool | None, done: int = 0) -
 
 
 def run_batches(
-    job: Job, batches: Iterable[Any], count: int, scheduler: Any = None
-) -> Iterator[Any]:
+    job: Job, batches: Iterable[PyTree], count: int, scheduler: Scheduler | None = None
+) -> Iterator[PyTree]:
     """The output of each of `count` batches of one shape, in order, as NumPy arrays."""
     if not count:
         return
@@ -59,8 +63,8 @@ def map_indices(
     batch_size: int | None,
     label: str,
     progress: bool | None,
-    scheduler: Any,
-) -> Any:
+    scheduler: Scheduler | None,
+) -> PyTree:
     """Stack the output of a job whose lanes are the indices 0 to `count` - 1."""
     if count < 1 or (batch_size is not None and batch_size < 1):
         raise ValueError(f"need a positive count and batch size, not {count} and {batch_size}")
@@ -70,7 +74,7 @@ def map_indices(
 
     size = batch_size or job.batch_size(count, indices)
     firsts = range(0, count, size)
-    outputs: list[Any] = []
+    outputs: list[PyTree] = []
     with progress_bar(count, label, progress) as bar:
         for output in run_batches(job, map(partial(indices, size), firsts), len(firsts), scheduler):
             bar.update(min(size, count - size * len(outputs)))

@@ -3,13 +3,16 @@
 All of the settings are for CPUs, and none changes what a correct compiler computes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache, lru_cache, partial
-from typing import Any
 
 import jax
+from jax.stages import Wrapped
 
 from jaxsurv.core import compiler_faults
+from jaxsurv.core.arrays import PyTree
+
+_Options = tuple[tuple[str, str | int | bool], ...]
 
 # Reusing buffers keeps a batch in cache, and lowers the peak on large data.
 _ALWAYS = (("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),)
@@ -27,7 +30,7 @@ _ON_ONE_CORE = (
 
 
 @cache
-def _known(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
+def _known(options: _Options) -> _Options:
     """Those of the settings that this release of XLA has."""
     try:
         jax.jit(lambda x: x, compiler_options=dict(options)).lower(0).compile()
@@ -38,8 +41,11 @@ def _known(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
 
 @lru_cache(maxsize=256)
 def compiled(
-    function: Callable[..., Any], *static: Any, long_run: bool = False, one_core: bool = False
-) -> Any:
+    function: Callable[..., PyTree],
+    *static: Hashable,
+    long_run: bool = False,
+    one_core: bool = False,
+) -> Wrapped:
     """`function` with its first arguments fixed at the hashable `static`, jitted.
 
     The result is for calling from Python, not from inside another transformation. It is

@@ -2,7 +2,6 @@
 
 import os
 from functools import cache
-from typing import Any
 
 import jax
 import numpy as np
@@ -62,7 +61,7 @@ def has_float64() -> bool:
     return jax.default_backend().lower() in ("cpu", "gpu", "cuda", "rocm")
 
 
-def host() -> Any:
+def host() -> "jax.Device | None":
     """The CPU device, which always has float64; None if JAX was started without it."""
     try:
         return jax.local_devices(backend="cpu")[0]

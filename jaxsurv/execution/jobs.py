@@ -1,16 +1,17 @@
 """A function of many independent lanes, compiled for the devices of this machine."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Wrapped
 
+from jaxsurv.core.arrays import PyTree
 from jaxsurv.execution import devices
 from jaxsurv.execution.compiling import compiled
 
@@ -18,16 +19,25 @@ _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("lanes")
 
 # A batched LAPACK call waits for XLA's own threads, so two at once can wait for each other.
 _LAPACK_TURN = threading.Lock()
-_USES_LAPACK: "WeakKeyDictionary[Any, bool]" = WeakKeyDictionary()
+_USES_LAPACK: "WeakKeyDictionary[Wrapped, bool]" = WeakKeyDictionary()
 
 
-def _whole(function: Callable[..., Any], static: tuple[Any, ...], shared: Any, lanes: Any) -> Any:
+def _whole(
+    function: Callable[..., PyTree],
+    static: tuple[Hashable, ...],
+    shared: tuple[PyTree, ...],
+    lanes: PyTree,
+) -> PyTree:
     return function(*static, *shared, lanes)
 
 
 def _sharded(
-    function: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh, shared: Any, lanes: Any
-) -> Any:
+    function: Callable[..., PyTree],
+    static: tuple[Hashable, ...],
+    mesh: Mesh,
+    shared: tuple[PyTree, ...],
+    lanes: PyTree,
+) -> PyTree:
     # Each device runs the program of a single device, so their number cannot change a result.
     return jax.shard_map(
         lambda shared, lanes: _whole(function, static, shared, lanes),
@@ -52,22 +62,22 @@ class Job:
         long_run: compile for speed, whatever time that takes.
     """
 
-    function: Callable[..., Any]
-    static: tuple[Any, ...]
-    shared: tuple[Any, ...]
+    function: Callable[..., PyTree]
+    static: tuple[Hashable, ...]
+    shared: tuple[PyTree, ...]
     rows: int
     long_run: bool = False
     x64: bool = field(default_factory=lambda: jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
     @property
-    def jitted(self) -> Any:
+    def jitted(self) -> Wrapped:
         """The function of `shared` and one batch, on one device."""
         crowded = devices.thread_count(self.rows) == devices.core_count()
         return compiled(
             _whole, self.function, self.static, long_run=self.long_run, one_core=crowded
         )
 
-    def batch_size(self, count: int, batch_of: Callable[[int], Any]) -> int:
+    def batch_size(self, count: int, batch_of: Callable[[int], PyTree]) -> int:
         """The default lanes in a batch; fewer if the compiler finds that a device cannot hold them."""
         size = devices.default_batch_size(self.rows, count)
         while size > 1 and devices.memory_limit():
@@ -87,7 +97,7 @@ class Runner:
         threads: how many calls are worth making at once.
     """
 
-    def __init__(self, job: Job, batch: Any) -> None:
+    def __init__(self, job: Job, batch: PyTree) -> None:
         self._x64, self._lanes = job.x64, len(jax.tree.leaves(batch)[0])
         with jax.enable_x64(job.x64):
             jitted = job.jitted
@@ -109,12 +119,12 @@ class Runner:
         alone = lapack or self.width > 1
         self.threads = 1 if alone else devices.thread_count(job.rows * self._lanes)
 
-    def _joined(self, batches: Sequence[Any]) -> Any:
+    def _joined(self, batches: Sequence[PyTree]) -> PyTree:
         # Devices left over repeat the last batch, and their answers are dropped.
         filled = [*batches, *[batches[-1]] * (self.width - len(batches))]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *filled)
 
-    def __call__(self, batches: Sequence[Any]) -> list[Any]:
+    def __call__(self, batches: Sequence[PyTree]) -> list[PyTree]:
         """The output of each of up to `width` batches, as NumPy arrays."""
         with jax.enable_x64(self._x64), self._turn:  # the setting is local to a thread
             output = self._program(self._shared, self._joined(batches))

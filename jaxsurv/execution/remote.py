@@ -5,16 +5,17 @@ import threading
 import time
 import uuid
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Protocol, TypeAlias, runtime_checkable
 
 import jax
 
+from jaxsurv.core.arrays import PyTree
 from jaxsurv.execution.jobs import Job, Runner
-from jaxsurv.execution.streaming import chunks, in_order
+from jaxsurv.execution.streaming import Future, Output, chunks, in_order
 from jaxsurv.version import __version__
 
 # Batches in a task. A task costs the scheduler a few milliseconds, and a small batch takes about one.
@@ -25,6 +26,31 @@ _runners: dict[str, Runner] = {}
 _compiling = threading.Lock()
 
 
+class DaskClient(Protocol):
+    """What is used of a `distributed.Client`, which need not be installed."""
+
+    def submit(
+        self, func: Callable[..., Output], /, *args: object, key: str = ..., pure: bool = ...
+    ) -> Future[Output]:
+        """Run `func(*args)` on a worker."""
+
+    def nthreads(self) -> Mapping[str, int]:
+        """The threads of each worker."""
+
+
+@runtime_checkable
+class DaskCluster(Protocol):
+    """A cluster that a client can connect to."""
+
+    @property
+    def scheduler_address(self) -> str:
+        """Where its scheduler listens."""
+
+
+Scheduler: TypeAlias = DaskClient | DaskCluster | str | Path
+"""A client, a cluster, an address, or the path of a scheduler file."""
+
+
 class SchedulerError(ConnectionError):
     """The cluster cannot be used."""
 
@@ -33,7 +59,7 @@ def _versions() -> str:
     return f"jaxsurv {__version__} with JAX {jax.__version__}"
 
 
-def _work(name: str, versions: str, payload: bytes, batches: list[Any]) -> list[Any]:
+def _work(name: str, versions: str, payload: bytes, batches: list[PyTree]) -> list[PyTree]:
     """On a worker: compile the job if this is its first task here, and run the batches."""
     if versions != _versions():
         raise SchedulerError(f"A worker has {_versions()}, but this process has {versions}.")
@@ -46,7 +72,7 @@ def _work(name: str, versions: str, payload: bytes, batches: list[Any]) -> list[
 
 
 @contextmanager
-def connected(scheduler: Any) -> Iterator[Any]:
+def connected(scheduler: Scheduler) -> Iterator[DaskClient]:
     """A client for `scheduler`: a Client, a cluster, an address, or the path of a scheduler file."""
     try:
         from distributed import Client
@@ -55,14 +81,14 @@ def connected(scheduler: Any) -> Iterator[Any]:
     if isinstance(scheduler, Client):
         yield scheduler
         return
-    where: dict[str, Any] = {"address": scheduler}
+    where: dict[str, Scheduler] = {"address": scheduler}
     if isinstance(scheduler, str | Path) and "://" not in str(scheduler):
         if not Path(scheduler).is_file():
             raise SchedulerError(
                 f"There is no scheduler file {str(scheduler)!r}. An address begins with tcp:// or tls://."
             )
         where = {"scheduler_file": str(scheduler)}
-    elif not isinstance(scheduler, str) and not hasattr(scheduler, "scheduler_address"):
+    elif not isinstance(scheduler, str | DaskCluster):
         raise SchedulerError(f"{scheduler!r} is not a Dask client, cluster, address or file.")
     try:
         client = Client(**where, set_as_default=False)
@@ -72,7 +98,9 @@ def connected(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
-def run_remotely(job: Job, batches: Iterable[Any], scheduler: Any, count: int) -> Iterator[Any]:
+def run_remotely(
+    job: Job, batches: Iterable[PyTree], scheduler: Scheduler, count: int
+) -> Iterator[PyTree]:
     """The outputs of about `count` `batches` in order. The work of a lost worker is done again."""
     import cloudpickle
 
@@ -91,7 +119,7 @@ def run_remotely(job: Job, batches: Iterable[Any], scheduler: Any, count: int) -
                 checked, threads = time.monotonic(), max(sum(client.nthreads().values()), 1)
             return threads
 
-        def tasks() -> Iterator[list[Any]]:
+        def tasks() -> Iterator[list[PyTree]]:
             stream = iter(batches)
             while task := list(islice(stream, min(-(-count // capacity()), _TASK_BATCHES))):
                 yield task

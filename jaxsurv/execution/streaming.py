@@ -3,9 +3,20 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Protocol, TypeVar
 
 Item = TypeVar("Item")
+Output = TypeVar("Output", covariant=True)
+
+
+class Future(Protocol[Output]):
+    """What the futures of a thread pool and of Dask have in common."""
+
+    def result(self) -> Output:
+        """Wait for the output."""
+
+    def cancel(self) -> object:
+        """Give up the work if it has not begun."""
 
 
 def chunks(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
@@ -16,10 +27,10 @@ def chunks(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
 
 
 def in_order(
-    submit: Callable[[Item], Any], items: Iterable[Item], ahead: Callable[[], int]
-) -> Iterator[Any]:
+    submit: Callable[[Item], Future[Output]], items: Iterable[Item], ahead: Callable[[], int]
+) -> Iterator[Output]:
     """The results of the futures `submit(item)`, with at most `ahead()` of them waiting."""
-    waiting: deque[Any] = deque()
+    waiting: deque[Future[Output]] = deque()
     try:
         for item in items:
             waiting.append(submit(item))

@@ -1,31 +1,32 @@
 """The bootstrap of any estimator."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxsurv.core.arrays import PyTree
 from jaxsurv.core.protocols import Estimator, cost_of
 from jaxsurv.execution.batching import map_indices
 from jaxsurv.execution.jobs import Job
+from jaxsurv.execution.remote import Scheduler
 from jaxsurv.inference.outputs import as_weight, checked
 from jaxsurv.inference.replicates import Replicates
-from jaxsurv.inference.resampling import Units, resample, sampling_units
+from jaxsurv.inference.resampling import Labels, Units, resample, sampling_units
 
 
 def _batch(
     estimator: Estimator,
     bayesian: bool,
-    data: Any,
+    data: PyTree,
     weight: Array,
     units: Units,
     seed: Array,
     indices: Array,
-) -> tuple[Any, Array]:
+) -> tuple[PyTree, Array]:
     key = jax.random.key(seed, impl="threefry2x32")
 
-    def replicate(index: Array) -> tuple[Any, Array]:
+    def replicate(index: Array) -> tuple[PyTree, Array]:
         drawn = resample(jax.random.fold_in(key, index), weight, units, bayesian=bayesian)
         return checked(estimator(data, drawn))
 
@@ -34,17 +35,17 @@ def _batch(
 
 def bootstrap(
     estimator: Estimator,
-    data: Any,
-    weight: Any,
+    data: PyTree,
+    weight: ArrayLike,
     *,
     replicates: int = 1000,
     seed: int = 0,
-    cluster: Any = None,
-    strata: Any = None,
+    cluster: Labels | None = None,
+    strata: Labels | None = None,
     bayesian: bool = False,
     batch_size: int | None = None,
     progress: bool | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler | None = None,
 ) -> Replicates:
     """Recompute `estimator(data, weight)` on bootstrap samples, in batches, on every device.
 

@@ -1,12 +1,13 @@
 """The influence function: the derivative of an estimator in its case weights."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsurv.core.arrays import PyTree
 from jaxsurv.core.protocols import Estimator
 from jaxsurv.inference.outputs import as_weight, flat_value
 
@@ -23,7 +24,7 @@ class Influence(NamedTuple):
         covariance: [k, k] their sum of squares, after summing within clusters.
     """
 
-    output: Any
+    output: PyTree
     values: Array
     covariance: Array
 
@@ -35,7 +36,7 @@ class Influence(NamedTuple):
 
 @partial(jax.jit, static_argnums=0)
 def influence(
-    estimator: Estimator, data: Any, weight: Array, cluster: Array | None = None
+    estimator: Estimator, data: PyTree, weight: Array, cluster: Array | None = None
 ) -> Influence:
     """Evaluate `estimator(data, weight)` with its infinitesimal-jackknife covariance.
 
@@ -50,7 +51,7 @@ def influence(
     """
     weight = as_weight(weight)
 
-    def estimates(weight: Array) -> tuple[Array, Any]:
+    def estimates(weight: Array) -> tuple[Array, PyTree]:
         output = estimator(data, weight)
         return flat_value(output), output
 

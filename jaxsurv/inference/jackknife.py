@@ -1,18 +1,19 @@
 """The leave-one-out jackknife of any estimator."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxsurv.core.arrays import PyTree
 from jaxsurv.core.protocols import Estimator, cost_of
 from jaxsurv.execution.batching import map_indices
 from jaxsurv.execution.jobs import Job
+from jaxsurv.execution.remote import Scheduler
 from jaxsurv.inference.outputs import as_weight, checked
 from jaxsurv.inference.replicates import Replicates
-from jaxsurv.inference.resampling import sampling_units
+from jaxsurv.inference.resampling import Labels, sampling_units
 
 
 class Jackknife(Replicates):
@@ -30,20 +31,20 @@ class Jackknife(Replicates):
 
 
 def _batch(
-    estimator: Estimator, data: Any, weight: Array, unit: Array, indices: Array
-) -> tuple[Any, Array]:
+    estimator: Estimator, data: PyTree, weight: Array, unit: Array, indices: Array
+) -> tuple[PyTree, Array]:
     return jax.vmap(lambda i: checked(estimator(data, jnp.where(unit == i, 0, weight))))(indices)
 
 
 def jackknife(
     estimator: Estimator,
-    data: Any,
-    weight: Any,
+    data: PyTree,
+    weight: ArrayLike,
     *,
-    cluster: Any = None,
+    cluster: Labels | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler | None = None,
 ) -> Jackknife:
     """Recompute `estimator(data, weight)` without each row of positive weight, or each cluster.
 

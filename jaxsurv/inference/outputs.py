@@ -7,6 +7,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from jaxsurv.core.arrays import require_shape
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.protocols import Checked, PyTree, Restartable
 
@@ -35,8 +36,9 @@ def checked(output: PyTree) -> tuple[PyTree, Array]:
 def as_weight(weight: ArrayLike) -> Array:
     """Case weights as a floating-point vector."""
     weight = jnp.asarray(weight)
-    if weight.ndim != 1:
-        raise ValueError(f"weight must have one entry for each row, not the shape {weight.shape}")
+    require_shape(
+        weight, (None,), f"weight must have one entry for each row, not the shape {weight.shape}"
+    )
     return weight if jnp.issubdtype(weight.dtype, jnp.floating) else weight.astype(float)
 
 

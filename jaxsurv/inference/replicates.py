@@ -1,9 +1,11 @@
 """Estimates from many reweightings of one data set."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+
+from jaxsurv.core.arrays import PyTree
 
 
 class Replicates(NamedTuple):
@@ -15,7 +17,7 @@ class Replicates(NamedTuple):
         status: [B] 0 for success, the estimator's own code, or -1 for a non-finite estimate.
     """
 
-    values: Any
+    values: PyTree
     status: np.ndarray
 
     @property

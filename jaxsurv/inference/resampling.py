@@ -1,11 +1,18 @@
 """Bootstrap samples as multipliers of the case weights."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsurv.core.arrays import EitherArray
+
+Labels: TypeAlias = EitherArray | Sequence[Hashable]
+"""[n] values that say which rows belong together."""
 
 
 class Units(NamedTuple):
@@ -17,12 +24,14 @@ class Units(NamedTuple):
         size: [n] for each position, how many units its stratum has; 0 past the last unit.
     """
 
-    of_row: Any
-    first: Any
-    size: Any
+    of_row: EitherArray
+    first: EitherArray
+    size: EitherArray
 
 
-def sampling_units(weight: Any, cluster: Any = None, strata: Any = None) -> Units:
+def sampling_units(
+    weight: ArrayLike, cluster: Labels | None = None, strata: Labels | None = None
+) -> Units:
     """Line up the units of concrete data. Rows of weight 0 are never drawn and shift no draw."""
     active = np.asarray(weight) > 0
     rows = len(active)

@@ -1,12 +1,17 @@
 """The small-sample correction of influence-function intervals under weighting."""
 
-from typing import Any
+from typing import TypeVar
+
+import numpy as np
+from jax import Array
+
+_Kind = TypeVar("_Kind", np.ndarray, Array)
 
 # A unit that is nearly a whole group would otherwise inflate the interval without limit.
 _MOST_LEVERAGE = 0.75
 
 
-def small_sample_correction(influence: Any, leverage: Any) -> tuple[Any, Any]:
+def small_sample_correction(influence: _Kind, leverage: _Kind) -> tuple[_Kind, _Kind]:
     """The spread [k] and degrees of freedom [k] of the interval estimate ± t(df) spread.
 
     A heavy unit pulls the fit towards itself and so hides part of its own variance. Dividing its

@@ -11,12 +11,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxsurv.errors import InputError, warn
 from jaxsurv.simulation.performance import FIELDS
+from jaxsurv.simulation.study import Setting
 from jaxsurv.writing import write_atomically
 
 FORMAT = 1
@@ -38,7 +38,7 @@ class Plan:
     level: float
     null: float
     precision: str
-    scenarios: list[dict[str, Any]]
+    scenarios: list[dict[str, Setting]]
     columns: list[list[str]]
     groups: list[list[int]]
     batch_sizes: list[int]

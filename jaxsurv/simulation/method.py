@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxsurv.core.arrays import matmul
-from jaxsurv.core.protocols import Estimator
-from jaxsurv.errors import choice
+from jaxsurv.core.arrays import PyTree, matmul
+from jaxsurv.core.protocols import Detailed, Estimator, HasClassicVariance
+from jaxsurv.errors import InputError, choice
 from jaxsurv.execution.devices import default_batch_size
 from jaxsurv.inference.influence import influence
 from jaxsurv.inference.outputs import (
@@ -23,33 +23,26 @@ from jaxsurv.inference.outputs import (
 )
 from jaxsurv.inference.resampling import resample, row_units
 from jaxsurv.inference.small_sample import small_sample_correction
-from jaxsurv.simulation.study import Scenario
+from jaxsurv.simulation.study import Inferred, Scenario
 
 
-class Inferred(NamedTuple):
-    """One estimate with whatever is known of its uncertainty. A NaN estimate is a failure.
+@runtime_checkable
+class NamesVariance(Protocol):
+    """An analysis that says which kind of inference it makes, as a `Method` does."""
 
-    Limits that are left out become estimate ± t(df) spread, where `spread` defaults to `std_error`
-    and `df` to infinity. A p-value that is left out comes from the same statistic.
-    """
-
-    estimate: Any
-    std_error: Any = jnp.nan
-    conf_low: Any = jnp.nan
-    conf_high: Any = jnp.nan
-    p_value: Any = jnp.nan
-    spread: Any = jnp.nan
-    df: Any = jnp.inf
+    @property
+    def variance(self) -> str:
+        """See `Method`."""
 
 
-def case_weights(data: Any) -> Array:
+def case_weights(data: PyTree) -> Array:
     """A data set's "weight", or ones."""
     if isinstance(data, Mapping) and "weight" in data:
         return jnp.asarray(data["weight"], float)
     return jnp.ones(row_count(data))
 
 
-def row_count(data: Any) -> int:
+def row_count(data: PyTree) -> int:
     """The commonest length among a data set's arrays; of those equally common, the longest."""
     lengths = [leaf.shape[0] for leaf in jax.tree.leaves(data) if getattr(leaf, "shape", ())]
     return max(lengths, key=lambda length: (lengths.count(length), length), default=1)
@@ -84,20 +77,25 @@ class Method:
     """
 
     estimator: Estimator
-    prepare: Callable[[Any, Scenario], Any] | None = None
-    report: Callable[[Any], Any] | None = None
+    prepare: Callable[[PyTree, Scenario], PyTree] | None = None
+    report: Callable[[PyTree], PyTree] | None = None
     variance: str = "influence"
     replicates: int = 1000
     small_sample: bool = True
 
     def __post_init__(self) -> None:
         choice("variance", self.variance, ("influence", "classic", "bootstrap", "none"))
+        if self.variance == "classic" and not isinstance(self.estimator, HasClassicVariance):
+            raise InputError(
+                "This estimator has no classic variance. Use variance='influence' or 'bootstrap', "
+                "or give it a method `classic_covariance(data, weight, estimate)`."
+            )
 
-    def _reported(self, output: Any) -> Any:
+    def _reported(self, output: PyTree) -> PyTree:
         value = checked(output)[0]
         return value if self.report is None else self.report(value)
 
-    def __call__(self, key: Array, data: Any, scenario: Scenario) -> dict[str, Inferred]:
+    def __call__(self, key: Array, data: PyTree, scenario: Scenario) -> dict[str, Inferred]:
         weight = case_weights(data)
         data = data if self.prepare is None else self.prepare(data, scenario)
         if self.variance == "influence":
@@ -116,26 +114,27 @@ class Method:
             for i, term in enumerate(term_names(reported))
         }
 
-    def _influence(self, data: Any, weight: Array) -> tuple[Any, dict[str, Array]]:
-        def reporting(data: Any, weight: Array) -> _Reported:
+    def _influence(self, data: PyTree, weight: Array) -> tuple[PyTree, dict[str, Array]]:
+        def reporting(data: PyTree, weight: Array) -> _Reported:
             output = self.estimator(data, weight)
             return _Reported(self._reported(output), 0, output)
 
         found = influence.__wrapped__(reporting, data, weight)  # type: ignore[attr-defined]
         output, fields = found.output.output, {"std_error": found.std_error}
-        leverage = getattr(output, "details", {}).get("leverage")
+        leverage = output.details.get("leverage") if isinstance(output, Detailed) else None
         if self.small_sample and leverage is not None:
             fields["spread"], fields["df"] = small_sample_correction(found.values, leverage)
         return output, fields
 
-    def _classic(self, data: Any, weight: Array, output: Any) -> dict[str, Array]:
-        covariance = self.estimator.classic_covariance(data, weight, output)  # type: ignore[attr-defined]
+    def _classic(self, data: PyTree, weight: Array, output: PyTree) -> dict[str, Array]:
+        assert isinstance(self.estimator, HasClassicVariance)
+        covariance = self.estimator.classic_covariance(data, weight, output)
         flat, unravel = ravel_pytree(value_of(output))
         slope = jax.jacfwd(lambda value: flat_value(self._reported(unravel(value))))(flat)
         return {"std_error": jnp.sqrt(jnp.sum(matmul(slope, covariance) * slope, axis=1))}
 
     def _bootstrap(
-        self, key: Array, data: Any, weight: Array, output: Any, level: float
+        self, key: Array, data: PyTree, weight: Array, output: PyTree, level: float
     ) -> dict[str, Array]:
         data = warm_started(data, output)
         draws = bootstrap_inside(
@@ -151,6 +150,6 @@ class Method:
 
 
 class _Reported(NamedTuple):
-    value: Any
+    value: PyTree
     status: int
-    output: Any
+    output: PyTree

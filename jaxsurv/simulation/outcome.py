@@ -1,7 +1,8 @@
 """What a simulation study found."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,10 @@ from jaxsurv.results.plots.canvas import render
 from jaxsurv.results.plots.study import NestedLoopPlot, ZipperPlot
 from jaxsurv.simulation.checkpoint import Checkpoint, Plan
 from jaxsurv.simulation.performance import FIELDS, Tally
+from jaxsurv.simulation.study import Setting
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Single estimates held in memory. The measures use every replicate regardless.
 _MOST_KEPT = 2_000_000
@@ -88,10 +93,10 @@ class StudyResult:
         kind: str = "nested_loop",
         *,
         measure: str = "bias",
-        ax: Any = None,
+        ax: "Axes | None" = None,
         path: str | Path | None = None,
-        **where: Any,
-    ) -> Any:
+        **where: Setting | Sequence[Setting],
+    ) -> "Axes":
         """Draw a plot and return its axes.
 
         Args:

@@ -4,31 +4,34 @@ import json
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv.core.arrays import PyTree
 from jaxsurv.errors import InputError
 from jaxsurv.execution.jobs import Job
 from jaxsurv.simulation.method import Inferred, row_count
-from jaxsurv.simulation.study import Scenario, Study
+from jaxsurv.simulation.study import Analysis, Scenario, Setting, Study
 
 # Data sets share no design, so each takes several times the cache of a bootstrap replicate.
 _DATA_SET_COST = 3
+
+# Each data set's scenario label, replicate number and traced parameters.
+_Lanes = tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]
 
 
 @dataclass(frozen=True)
 class Program:
     """The code of a study, with its static parameters. Equal programs share compiled code."""
 
-    generate: Callable[[Array, Scenario], Any]
-    methods: tuple[tuple[str, Callable[..., Any]], ...]
-    static: tuple[tuple[str, Any], ...]
+    generate: Callable[[Array, Scenario], PyTree]
+    methods: tuple[tuple[str, Analysis], ...]
+    static: tuple[tuple[str, Setting], ...]
 
-    def data_set(self, key: Array, numbers: Scenario) -> tuple[Any, Scenario]:
+    def data_set(self, key: Array, numbers: Scenario) -> tuple[PyTree, Scenario]:
         """One data set, and its whole scenario."""
         scenario = {**numbers, **dict(self.static)}
         return self.generate(jax.random.fold_in(key, 0), scenario), scenario
@@ -43,10 +46,12 @@ class Program:
                 found[position, term] = jnp.stack([jnp.asarray(x, float) for x in fields])
         return found
 
-    def __call__(self, seed: Array, lanes: tuple[Array, Array, Scenario]) -> Any:
+    def __call__(
+        self, seed: Array, lanes: tuple[Array, Array, Scenario]
+    ) -> dict[tuple[int, str], Array]:
         key = jax.random.key(seed, impl="threefry2x32")
 
-        def lane(label: Array, replicate: Array, numbers: Scenario) -> Any:
+        def lane(label: Array, replicate: Array, numbers: Scenario) -> dict[tuple[int, str], Array]:
             return self.one(jax.random.fold_in(jax.random.fold_in(key, label), replicate), numbers)
 
         return jax.vmap(lane)(*lanes)
@@ -68,13 +73,13 @@ class Group:
     labels: np.ndarray
     numbers: dict[str, np.ndarray]
 
-    def batch(self, scenario: np.ndarray, replicate: np.ndarray) -> tuple[Any, ...]:
+    def batch(self, scenario: np.ndarray, replicate: np.ndarray) -> _Lanes:
         """The program's lanes for these data sets."""
         place = np.searchsorted(self.members, scenario)
         numbers = {name: values[place] for name, values in self.numbers.items()}
         return self.labels[scenario], replicate.astype("uint32"), numbers
 
-    def any_batch(self, size: int) -> tuple[Any, ...]:
+    def any_batch(self, size: int) -> _Lanes:
         """A batch of `size` data sets, for its shape."""
         return self.batch(np.full(size, self.members[0]), np.zeros(size))
 
@@ -109,7 +114,7 @@ def scenario_groups(study: Study, level: float) -> tuple[list[Group], list[Scena
         if name in study.static or any(isinstance(x[name], str) for x in whole)
     ]
     labels = np.array([_label(each) for each in study.scenarios], "uint32")
-    members: dict[tuple[tuple[str, Any], ...], list[int]] = {}
+    members: dict[tuple[tuple[str, Setting], ...], list[int]] = {}
     for position, scenario in enumerate(whole):
         members.setdefault(
             (*((name, scenario[name]) for name in static), ("level", level)), []

@@ -1,10 +1,9 @@
 """Run a study, batch by batch."""
 
 import dataclasses
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,9 @@ from jaxsurv.analysis.pipeline.precision import available_precision, working_pre
 from jaxsurv.errors import InputError
 from jaxsurv.execution.batching import progress_bar, run_batches
 from jaxsurv.execution.jobs import Job
+from jaxsurv.execution.remote import Scheduler
 from jaxsurv.simulation.checkpoint import Checkpoint, Plan
+from jaxsurv.simulation.method import NamesVariance
 from jaxsurv.simulation.outcome import StudyResult
 from jaxsurv.simulation.performance import completed
 from jaxsurv.simulation.program import Group, scenario_groups
@@ -32,7 +33,7 @@ def run_study(
     batch_size: int | None = None,
     precision: str = "float64",
     progress: bool | None = None,
-    scheduler: Any = None,
+    scheduler: Scheduler | None = None,
 ) -> StudyResult:
     """Generate and analyse every data set of a study, in compiled batches on every device.
 
@@ -103,7 +104,10 @@ def run_study(
 
 def _batch_size(study: Study, group: Group, job: Job, replicates: int) -> int:
     # A method that bootstraps fills the device with its own replicates.
-    if any(getattr(method, "variance", "") == "bootstrap" for method in study.methods.values()):
+    if any(
+        isinstance(method, NamesVariance) and method.variance == "bootstrap"
+        for method in study.methods.values()
+    ):
         return 1
     return job.batch_size(replicates * len(group.members), group.any_batch)
 
@@ -129,9 +133,9 @@ class _Work:
     number: int
     group: Group
     job: Job
-    scheduler: Any
+    scheduler: Scheduler | None
 
-    def compute(self, indices: Any) -> Generator[np.ndarray, None, None]:
+    def compute(self, indices: Sequence[int]) -> Generator[np.ndarray, None, None]:
         batches = (self.group.batch(*self.plan.lanes(self.number, index)) for index in indices)
         for found in run_batches(self.job, batches, len(indices), self.scheduler):
             yield completed(np.stack(list(found.values()), axis=1), self.plan.level, self.plan.null)

@@ -4,16 +4,46 @@ import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple, Protocol, SupportsFloat, TypeAlias, cast, runtime_checkable
 
+import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxsurv.core.arrays import PyTree
 from jaxsurv.errors import InputError, listing, suggestion
 
+Setting: TypeAlias = float | str
+"""The value of one parameter, as a study states it."""
+
 Scenario = Mapping[str, Any]
+"""Parameters by name. Which are text, whole numbers or traced arrays is for each study to say."""
+
+Truth: TypeAlias = SupportsFloat | Mapping[str, SupportsFloat]
+"""One true value for every term, or one for each."""
 
 
-def grid(**factors: Iterable[Any]) -> list[dict[str, Any]]:
+class Inferred(NamedTuple):
+    """One estimate with whatever is known of its uncertainty. A NaN estimate is a failure.
+
+    Limits that are left out become estimate ± t(df) spread, where `spread` defaults to `std_error`
+    and `df` to infinity. A p-value that is left out comes from the same statistic.
+    """
+
+    estimate: ArrayLike
+    std_error: ArrayLike = jnp.nan
+    conf_low: ArrayLike = jnp.nan
+    conf_high: ArrayLike = jnp.nan
+    p_value: ArrayLike = jnp.nan
+    spread: ArrayLike = jnp.nan
+    df: ArrayLike = jnp.inf
+
+
+Analysis: TypeAlias = Callable[[Array, PyTree, Scenario], Mapping[str, Inferred | ArrayLike]]
+"""`(key, data, scenario) -> {term: Inferred}`; a bare number is an estimate alone."""
+
+
+def grid(**factors: Iterable[Setting]) -> list[dict[str, Setting]]:
     """Every combination of the factors' values, the first factor changing slowest."""
     return [
         dict(zip(factors, values, strict=True)) for values in itertools.product(*factors.values())
@@ -41,10 +71,10 @@ class Study:
         null: the value whose rejection gives size and power.
     """
 
-    generate: Callable[[Array, Scenario], Any]
-    methods: Mapping[str, Callable[[Array, Any, Scenario], Mapping[str, Any]]]
+    generate: Callable[[Array, Scenario], PyTree]
+    methods: Mapping[str, Analysis]
     scenarios: Sequence[Scenario] = field(default_factory=lambda: [{}])
-    truth: Any = float("nan")
+    truth: Truth | Callable[[Scenario], Truth] = float("nan")
     static: Sequence[str] = ()
     derive: Callable[[Scenario], Scenario] | None = None
     replicates: int = 1000
@@ -75,7 +105,9 @@ class Study:
             known = suggestion(name, self.scenarios[0])
             raise InputError(f"The scenarios have no parameter {name!r} (in `{argument}`). {known}")
 
-    def select(self, methods: Sequence[str] | None = None, **where: Any) -> "Study":
+    def select(
+        self, methods: Sequence[str] | None = None, **where: Setting | Sequence[Setting]
+    ) -> "Study":
         """The study with only some `methods`, and the scenarios with the given value or values."""
         scenarios = self.scenarios
         for name, wanted in where.items():
@@ -108,10 +140,17 @@ RESERVED = {
 }
 
 
-def _simple(name: str, value: Any) -> Any:
-    value = value.item() if getattr(value, "shape", None) == () else value
+@runtime_checkable
+class _HasItem(Protocol):
+    shape: tuple[int, ...]
+
+    def item(self) -> object: ...
+
+
+def _simple(name: str, value: object) -> Setting:
+    value = value.item() if isinstance(value, _HasItem) and value.shape == () else value
     if not isinstance(value, Real | str) or value != value:
         raise InputError(
             f"The scenario parameter {name!r} must be a number or text, not {value!r}."
         )
-    return value
+    return cast(Setting, value)

@@ -1,12 +1,12 @@
 """Parameters tuned to a target share, and true values from simulated counterfactuals."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from scipy import optimize, special
 
 from jaxsurv.errors import InputError
@@ -21,13 +21,13 @@ def _solve(share_at: Callable[[float], float], share: float, low: float, high: f
     return float(optimize.brentq(lambda value: share_at(value) - share, low, high, xtol=1e-10))
 
 
-def intercept_for_share(predictor: Any, share: float) -> float:
+def intercept_for_share(predictor: ArrayLike, share: float) -> float:
     """The intercept a for which expit(a + `predictor`) averages `share` over a large sample."""
     values = np.asarray(predictor, float)
     return _solve(lambda a: special.expit(a + values).mean(), share, -60, 60)
 
 
-def censoring_for_share(event_times: Any, censoring_times: Any, share: float) -> float:
+def censoring_for_share(event_times: ArrayLike, censoring_times: ArrayLike, share: float) -> float:
     """The factor c for which c * `censoring_times` censors a `share` of a large sample of events.
 
     With standard uniform draws c is the upper limit; with standard exponential ones, the mean; with
@@ -43,7 +43,7 @@ def censoring_for_share(event_times: Any, censoring_times: Any, share: float) ->
 
 def simulated_truth(
     outcome: Callable[[Array, int], Array], draws: int = 2_000_000, seed: int = 0
-) -> tuple[Any, Any]:
+) -> tuple[np.ndarray, np.ndarray]:
     """The mean of `outcome(key, size)` [size, ...] over many people, and its Monte Carlo error.
 
     Let the outcome be a contrast of each person's counterfactuals: sharing their random numbers

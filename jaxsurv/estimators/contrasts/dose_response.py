@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from scipy import special
 
 from jaxsurv.core import cox
 from jaxsurv.core.arrays import (
+    EitherArray,
+    PyTree,
     divide,
     linear_predictor,
     matmul,
@@ -30,10 +32,10 @@ FIRST_DEGREE = [(power,) for power in POWERS]
 SECOND_DEGREE = list(combinations_with_replacement(POWERS, 2))
 
 
-def fractional_polynomial(x: Any, powers: tuple[float, ...]) -> Any:
+def fractional_polynomial(x: EitherArray, powers: tuple[float, ...]) -> EitherArray:
     """The columns [n, degree]: power 0 is the logarithm, and a repeated power gains a factor of it."""
     xp = namespace(x)
-    columns: list[Any] = []
+    columns: list[EitherArray] = []
     for i, power in enumerate(powers):
         repeated = i and power == powers[i - 1]
         columns.append(columns[-1] * xp.log(x) if repeated else x**power if power else xp.log(x))
@@ -52,12 +54,12 @@ class Family(NamedTuple):
     rotation: Array
 
 
-def family(rows: Any, grid: Any) -> Family:
+def family(rows: EitherArray, grid: EitherArray) -> Family:
     """Centre and orthogonalise raw bases, whose columns are often nearly collinear."""
     xp = namespace(rows, grid)
     centre = rows.mean(axis=1, keepdims=True)
     # Gram-Schmidt by hand: batched LAPACK calls can deadlock XLA's threads on a CPU.
-    columns: list[Any] = []
+    columns: list[EitherArray] = []
     for axis in xp.eye(rows.shape[2], dtype=rows.dtype):
         column = xp.broadcast_to(axis[:, None], (len(rows), len(axis), 1))
         for earlier in columns:
@@ -68,7 +70,7 @@ def family(rows: Any, grid: Any) -> Family:
     return Family((rows - centre) @ rotation, (grid - centre) @ rotation, rotation)
 
 
-def polynomial_families(x: Any, grid: Any) -> tuple[Family, ...]:
+def polynomial_families(x: EitherArray, grid: EitherArray) -> tuple[Family, ...]:
     """The 8 fractional polynomials of the first degree and the 36 of the second."""
     xp = namespace(x, grid)
     return tuple(
@@ -89,8 +91,8 @@ class DoseData(NamedTuple):
     exposure: Array
     confounders: Array | None
     families: tuple[Family, ...]
-    grid: Any
-    start: dict[str, Any]
+    grid: EitherArray
+    start: dict[str, PyTree]
 
 
 def density_weights(
@@ -196,7 +198,7 @@ class DoseResponse:
                 solutions[i].params[best[i]],
             )
 
-        details: dict[str, Any] = {"weight": balancing, "deviances": deviances}
+        details: dict[str, PyTree] = {"weight": balancing, "deviances": deviances}
         if self.rule == "closed":
             ratio, line = effects(1), POWERS.index(1)
             # The larger eigenvalue: weights are heaviest in the tails, where curvature is decided.
@@ -235,7 +237,7 @@ class DoseResponse:
         return conclude(value, fits, {**details, "chosen": chosen}, {Status.NOT_CONVERGED: ~usable})
 
 
-def _least(grid: Array, curve: Array) -> Array:
+def _least(grid: EitherArray, curve: Array) -> Array:
     """Where the curve is least: the vertex of the parabola through the three lowest points."""
     lowest = jnp.argmin(curve)
     middle = jnp.clip(lowest, 1, len(grid) - 2)

@@ -1,26 +1,29 @@
 """How far unmeasured confounding could move a weighted difference (Lee 2023, chapter 4)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsurv.core import box
-from jaxsurv.core.arrays import divide, matmul, namespace
+from jaxsurv.core.arrays import PyTree, divide, matmul, namespace, require_shape
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.estimators.contrasts.ipw_km import IpwKaplanMeier
 from jaxsurv.estimators.contrasts.sensitivity_problems import (
     AnyEstimator,
     KaplanMeierDifference,
+    OrderedProblem,
     Part,
+    Problem,
 )
 from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures, of_own_group
-from jaxsurv.estimators.nuisance.weighting import propensity_scores
+from jaxsurv.estimators.nuisance.weighting import Weighting, propensity_scores
 
 SOLVERS = ("auto", "linear_fractional", "change_point", "direct")
 LARGEST_TIPPING_POINT = 1000.0
@@ -31,34 +34,48 @@ _RANDOM_STARTS_UP_TO = 128
 _RANDOM_STARTS = 64
 
 
+class WeightingEstimator(Protocol):
+    """An estimator that balances the groups by weighting, and can be given other weights."""
+
+    @property
+    def weighting(self) -> Weighting:
+        """How it makes its own weights."""
+
+    def from_weights(self, data: Cohort, weight: Array) -> Array:
+        """The target [T, G, ...] under weights [n] that already balance the groups."""
+
+
 class SensitivityData(NamedTuple):
     """A two-group cohort with one horizon, and increasing values [L] of Λ."""
 
     cohort: Cohort
     lambdas: Array
-    start: dict[str, Any]
+    start: dict[str, PyTree]
 
 
-def sensitivity_data(cohort: Cohort, lambdas: Any) -> SensitivityData:
+def sensitivity_data(cohort: Cohort, lambdas: ArrayLike | Sequence[float]) -> SensitivityData:
     """Prepare a `SensitivityData`."""
-    if cohort.member.shape[1] != 2 or len(cohort.at.time) != 1:
-        raise ValueError("sensitivity bounds need two groups and one horizon")
+    message = "sensitivity bounds need two groups and one horizon"
+    require_shape(cohort.member, (None, 2), message)
+    require_shape(cohort.at.time, (1,), message)
     return SensitivityData(cohort, namespace(lambdas).asarray(lambdas, float), {})
 
 
-def _search(problem: Any, solver: str, thorough: bool, part: Part) -> Array:
+def _search(problem: Problem, solver: str, thorough: bool, part: Part) -> Array:
     """The minimising point of one part."""
     objective, width = partial(problem.objective, part=part), jnp.abs(part.second - part.first)
     middle, size = jnp.full_like(width, 0.5), len(width)
     if solver == "linear_fractional":
+        assert isinstance(problem, OrderedProblem)
         return problem.linear_fractional(part)
     if solver == "direct":
         return box.adam_in_box(objective, middle)
     if solver == "change_point":
+        assert isinstance(problem, OrderedProblem)
         return box.best_change_point(objective, width, problem.last, exhaustive=True)
 
-    starts = [middle[None]] if thorough or not problem.ordered else []
-    if problem.ordered:
+    starts = [middle[None]] if thorough or not isinstance(problem, OrderedProblem) else []
+    if isinstance(problem, OrderedProblem):
         every = thorough and size <= _ALL_CHANGE_POINTS
         starts.append(box.best_change_point(objective, width, problem.last, exhaustive=every)[None])
     if thorough and size <= _RANDOM_STARTS_UP_TO:
@@ -78,7 +95,7 @@ def _polish(
 
 
 def _bound(
-    problem: Any, find: Callable[[Part], Array], log_lambda: Array, side: Array
+    problem: Problem, find: Callable[[Part], Array], log_lambda: Array, side: Array
 ) -> tuple[Array, Array]:
     """A bound and its stationarity gap.
 
@@ -94,7 +111,7 @@ def _bound(
     return side * jnp.sum(jax.vmap(problem.objective)(points, parts)), jnp.sum(gaps)
 
 
-def _bounds(problem: Any, find: Callable[[Part], Array], lambdas: Array) -> tuple[Array, Array]:
+def _bounds(problem: Problem, find: Callable[[Part], Array], lambdas: Array) -> tuple[Array, Array]:
     sides = jnp.array([1, -1], lambdas.dtype)
     both = jax.vmap(partial(_bound, problem, find), (None, 0))
     values, gaps = jax.vmap(both, (0, None))(jnp.log(lambdas), sides)
@@ -105,7 +122,10 @@ def _bounds(problem: Any, find: Callable[[Part], Array], lambdas: Array) -> tupl
 
 
 def weight_bounds(
-    function: Callable[[Array], Array], fixed: Array, free: Array, lambdas: Any
+    function: Callable[[Array], Array],
+    fixed: Array,
+    free: Array,
+    lambdas: ArrayLike | Sequence[float],
 ) -> tuple[Array, Array]:
     """The range of any differentiable scalar `function(weight)` under unmeasured confounding.
 
@@ -121,7 +141,7 @@ def weight_bounds(
     )
 
 
-def _tipping_point(problem: Any, thorough: bool, like: Array) -> Array:
+def _tipping_point(problem: Problem, thorough: bool, like: Array) -> Array:
     """The log of the least Λ whose range holds 0, with the sign of the estimate.
 
     Newton's method in log Λ, in which a bound is nearly straight, keeping a bracket.
@@ -184,7 +204,7 @@ class SensitivityBounds:
     the difference is, and at most log 1000 in size.
 
     Attributes:
-        estimator: a weighting estimator with `from_weights`, such as `IpwKaplanMeier`, `IpwCox` or
+        estimator: a `WeightingEstimator`, such as `IpwKaplanMeier`, `IpwCox` or
             `AalenJohansen` (whose first cause is bounded).
             Its estimand may be "ate" or "att".
         solver: one of `SOLVERS`. The second and third need `IpwKaplanMeier` without delayed entry,
@@ -193,7 +213,7 @@ class SensitivityBounds:
         thorough: try more starts and iterate further, as a single sample can afford.
     """
 
-    estimator: Any = IpwKaplanMeier()  # noqa: RUF009
+    estimator: WeightingEstimator = IpwKaplanMeier()  # noqa: RUF009
     solver: str = "auto"
     compared: int = 1
     tipping: bool = False
@@ -224,7 +244,7 @@ class SensitivityBounds:
             fixed, free = fixed * treated, free * (1 - treated)
 
         contrast = jnp.array([-1, 1] if self.compared else [1, -1], weight.dtype)
-        problem: Any
+        problem: Problem
         if type(self.estimator) is IpwKaplanMeier and cohort.sets.entry is None:
             problem = KaplanMeierDifference(cohort, self.estimator.target, contrast, fixed, free)
         elif self.solver in ("auto", "direct"):

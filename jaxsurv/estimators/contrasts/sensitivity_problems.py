@@ -6,7 +6,7 @@ and -1 the upper. Along each coordinate, a weight runs from `first` to `second`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -31,10 +31,30 @@ class Part(NamedTuple):
         return self.first + point * (self.second - self.first)
 
 
+class Problem(Protocol):
+    """A bound, as a sum of minima over the unit box."""
+
+    def parts(self, log_lambda: Array, side: Array) -> Part:
+        """The parts, stacked along a first axis."""
+
+    def objective(self, point: Array, part: Part) -> Array:
+        """What to minimise in one part."""
+
+
+@runtime_checkable
+class OrderedProblem(Problem, Protocol):
+    """A problem whose coordinates are in order of time, so that good corners have a change point."""
+
+    @property
+    def last(self) -> Array:
+        """How many coordinates come before the horizon."""
+
+    def linear_fractional(self, part: Part) -> Array:
+        """The minimising point if no one is censored before the horizon."""
+
+
 class AnyEstimator:
     """The bounds of any differentiable scalar `function` of the rows' weights."""
-
-    ordered = False
 
     def __init__(self, function: Callable[[Array], Array], fixed: Array, free: Array) -> None:
         self._function, self._fixed, self._free = function, fixed, free
@@ -56,8 +76,6 @@ class KaplanMeierDifference:
     known, and the events of a slot matter only through their sum: the coordinates are the slots.
     A point of 1 is the end that helps if the event is early, so good corners have one change point.
     """
-
-    ordered = True
 
     def __init__(
         self, data: Cohort, target: Target, contrast: Array, fixed: Array, free: Array

@@ -6,7 +6,7 @@ whether an event ended follow-up there: what is left out of it would be diluted 
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -130,7 +130,7 @@ class _Sampler(NamedTuple):
     spread: Array
     coefficients: Array
     converged: Array
-    donors: Any = None
+    donors: tuple[Array, ...] | None = None
 
     @classmethod
     def fit(

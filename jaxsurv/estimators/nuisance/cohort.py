@@ -1,12 +1,12 @@
 """The data of a comparison between exposure groups, prepared once for any number of weights."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import check_shapes, matmul, namespace
+from jaxsurv.core.arrays import PyTree, check_shapes, matmul, namespace, require_shape
 from jaxsurv.core.curves import Horizons, area_under, horizons, value_at
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.risk_sets import RiskSets, risk_sets
@@ -40,7 +40,7 @@ class Cohort(NamedTuple):
     outcome_covariates: Array | None
     rows: FollowUp | None
     causes: Array | None
-    start: dict[str, Any]
+    start: dict[str, PyTree]
 
 
 def cohort(
@@ -88,8 +88,10 @@ def cohort(
     if marks is not None and xp is not jnp and (marks.any(axis=1) != sets.event).any():
         raise ValueError(f"event must hold codes from 0 to {causes}")
     known = None if propensity is None else xp.asarray(propensity)
-    if known is not None and known.shape != member.shape:
-        raise ValueError(f"propensity must have the shape {member.shape}, not {known.shape}")
+    if known is not None:
+        require_shape(
+            known, member.shape, f"propensity must have the shape {member.shape}, not {known.shape}"
+        )
     return Cohort(sets, member, horizons(sets.time, at), design, known, outcome, rows, marks, {})
 
 
@@ -120,7 +122,7 @@ def from_curves(
     survival: Array,
     target: Target,
     fits: dict[str, Solution],
-    details: dict[str, Any],
+    details: dict[str, PyTree],
     failures: dict[Status, Array] | None = None,
 ) -> Estimate:
     """The `Estimate` of a method that gives survival curves [m, G] on the cohort's slots."""

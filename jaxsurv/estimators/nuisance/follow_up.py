@@ -1,12 +1,12 @@
 """Each row's own follow-up, for the methods that make censored outcomes regressable."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import divide, linear_predictor, namespace, weighted_mean
+from jaxsurv.core.arrays import PyTree, divide, linear_predictor, namespace, weighted_mean
 from jaxsurv.core.cox import baseline_hazard, fit_cox
 from jaxsurv.core.product_limit import hazard
 from jaxsurv.core.pseudo import entry_weights, from_loss, payoff, pseudo_values
@@ -49,13 +49,14 @@ def follow_up(
     xp = namespace(time, event, entry, censoring_strata, censoring_covariates)
     times, causes = xp.asarray(time), xp.asarray(event).astype("int32")
     times = times.astype(xp.result_type(times, 1.0))
-    shared: dict[str, Any] = {"entry": entry, "strata": censoring_strata}
     return FollowUp(
         times,
         causes,
         None if entry is None else xp.asarray(entry).astype(times.dtype),
-        risk_sets(times, causes, **shared),
-        risk_sets(times, causes == 0, leaves_first=causes != 0, **shared),
+        risk_sets(times, causes, entry=entry, strata=censoring_strata),
+        risk_sets(
+            times, causes == 0, leaves_first=causes != 0, entry=entry, strata=censoring_strata
+        ),
         None if censoring_covariates is None else xp.asarray(censoring_covariates),
         xp.asarray(unit, times.dtype),
     )
@@ -75,7 +76,7 @@ class Censoring(NamedTuple):
     fits: dict[str, Solution]
 
 
-def fit_censoring(data: FollowUp, weight: Array, ties: str, start: dict[str, Any]) -> Censoring:
+def fit_censoring(data: FollowUp, weight: Array, ties: str, start: dict[str, PyTree]) -> Censoring:
     """Estimate the distribution G of the censoring times, by Kaplan-Meier or by a Cox model."""
     sets, design = data.censorings, data.censoring_covariates
     if design is None:
@@ -104,7 +105,7 @@ def responses(
     method: str,
     *,
     ties: str = "efron",
-    start: dict[str, Any] | None = None,
+    start: dict[str, PyTree] | None = None,
 ) -> Responses:
     """Responses whose weighted regression estimates the conditional `measure` at each horizon.
 

@@ -1,7 +1,7 @@
 """Propensity scores, and the weights that balance the exposure groups."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,7 @@ class Balancing(NamedTuple):
     propensity: Array | None
     fits: dict[str, Solution]
 
-    def details(self, data: Cohort, weight: Array) -> dict[str, Any]:
+    def details(self, data: Cohort, weight: Array) -> dict[str, Array | None]:
         """What a weighted estimator reports, with leverages for the small-sample correction.
 
         A row's leverage is its share of its group's weight, plus its pull on its own propensity.

@@ -1,7 +1,7 @@
 """Additive models: hazard = population hazard + baseline(t) exp(xβ) (Pavlič 2018, 4.1)."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import divide, linear_predictor, matmul, namespace
+from jaxsurv.core.arrays import PyTree, divide, linear_predictor, matmul, namespace
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.linalg import invert_symmetric
@@ -35,7 +35,7 @@ class ExcessData(NamedTuple):
     breaks: Array
     population: Population
     covariates: Array
-    start: dict[str, Any]
+    start: dict[str, PyTree]
 
 
 def excess_data(
@@ -73,7 +73,7 @@ def _parts(params: Array, data: ExcessData) -> tuple[Array, Array]:
     return jnp.exp(linear_predictor(data.covariates, params[:size])), baseline
 
 
-def _loss(params: Array, args: Any) -> Array:
+def _loss(params: Array, args: tuple[ExcessData, Array, Array]) -> Array:
     data, weight, background = args
     risk, baseline = _parts(params, data)
     total = jnp.where(data.sets.event, background + risk * baseline[data.interval], 1)
@@ -116,7 +116,7 @@ class EmExcess:
 
     bandwidth: float = 0.15
 
-    def _equations(self, params: Array, args: Any) -> Array:
+    def _equations(self, params: Array, args: tuple[ExcessData, Array, Array]) -> Array:
         data, weight, background = args
         sets, (risk, baseline) = data.sets, _parts(params, data)
         excess = risk * baseline[data.interval]

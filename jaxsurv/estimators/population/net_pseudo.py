@@ -1,14 +1,15 @@
 """Marginal relative survival from pseudo-values, and its regression (Pavlič 2018, chapter 3)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import divide, namespace, weighted_mean, with_intercept
+from jaxsurv.core.arrays import EitherArray, divide, namespace, weighted_mean, with_intercept
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import LINKS, fit_mean
 from jaxsurv.core.life_table import Population
@@ -33,8 +34,8 @@ class PseudoData(NamedTuple):
     member: Array
     at: Array
     clock: Array
-    covariates: Array | None
-    unit: Any
+    covariates: EitherArray | None
+    unit: Array | float
 
 
 def pseudo_data(
@@ -45,8 +46,8 @@ def pseudo_data(
     at: ArrayLike,
     group: ArrayLike | None = None,
     groups: int = 1,
-    width: Any = None,
-    covariates: Any = None,
+    width: ArrayLike | None = None,
+    covariates: EitherArray | None = None,
     unit: float = 1.0,
 ) -> PseudoData:
     """Prepare a `PseudoData`.
@@ -75,7 +76,7 @@ def pseudo_data(
     )
 
 
-def _by_group(data: PseudoData, weight: Array, function: Any) -> Array:
+def _by_group(data: PseudoData, weight: Array, function: Callable[[Array, Array], Array]) -> Array:
     """Stack `function(weights of a group, its pseudo-values [n, T])`, a group at a time."""
 
     def one(member: Array) -> Array:

@@ -5,13 +5,13 @@ Sources: Pohar Perme, Stare and Estève (2012); Ederer et al. (1959, 1961); Sasi
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import divide, matmul, namespace
+from jaxsurv.core.arrays import EitherArray, divide, matmul, namespace
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.linalg import independent_groups
@@ -44,7 +44,7 @@ def net_data(
     group: ArrayLike | None = None,
     groups: int = 1,
     standard: Population | None = None,
-    nodes: Any = 48,
+    nodes: int | EitherArray = 48,
 ) -> NetData:
     """Prepare a `NetData`; `group` holds codes below `groups`, and `nodes` is as in `timeline`."""
     xp, line = namespace(time, group), timeline(time, event, at, nodes)

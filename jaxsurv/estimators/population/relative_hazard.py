@@ -6,14 +6,14 @@ years is the product of k factors.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import divide, matmul, namespace, with_intercept
+from jaxsurv.core.arrays import EitherArray, PyTree, divide, matmul, namespace, with_intercept
 from jaxsurv.core.curves import horizons, value_at
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import fit_logistic
@@ -27,8 +27,8 @@ from jaxsurv.estimators.nuisance.follow_up import FollowUp, fit_censoring, follo
 class Years(NamedTuple):
     """Covariates [n, K, p] without an intercept, and the logit [n, K] of the population's hazard."""
 
-    covariates: Any
-    offset: Any
+    covariates: EitherArray
+    offset: EitherArray
 
     def predictor(self, coefficients: Array) -> Array:
         """[n, K] the logit of the patients' hazard."""
@@ -40,11 +40,11 @@ class HazardData(NamedTuple):
 
     years: Years
     follow_up: FollowUp
-    start: dict[str, Any]
+    start: dict[str, PyTree]
 
 
 def hazard_data(
-    time: ArrayLike, event: ArrayLike, covariates: Any, population_hazard: Any
+    time: ArrayLike, event: ArrayLike, covariates: EitherArray, population_hazard: EitherArray
 ) -> HazardData:
     """Prepare a `HazardData` from times in years and the table's probabilities [n, K] of dying."""
     xp = namespace(covariates, population_hazard)
@@ -52,7 +52,7 @@ def hazard_data(
     return HazardData(Years(xp.asarray(covariates, float), offset), follow_up(time, event), {})
 
 
-def survival_by_year(predictor: Array) -> Array:
+def survival_by_year(predictor: EitherArray) -> Array:
     """[n, K + 1] survival after 0 to K years, from the logits of the hazards."""
     return _from_factors(jax.nn.sigmoid(-predictor))
 
@@ -137,7 +137,7 @@ class Comparisons(NamedTuple):
 
     years: Years
     ratio: Array
-    outputs: Any
+    outputs: EitherArray
 
     def relative(self, survival: Array, weight: Array) -> Array:
         """[R] summed `survival` [n, K + 1] over the population's (equations 1.10 to 1.13)."""
@@ -166,8 +166,8 @@ class RelativeData(NamedTuple):
     hazard: HazardData
     comparisons: Comparisons
     sets: RiskSets | None
-    slot: Any
-    start: dict[str, Any]
+    slot: EitherArray | None
+    start: dict[str, PyTree]
 
 
 @dataclass(frozen=True)
@@ -190,7 +190,7 @@ class RelativeSurvival:
         return conclude(value, fits, failures={Status.EMPTY_GROUP: jnp.isnan(value).any()})
 
 
-def exponential_selection(age: Array, psi: Array, selection_age: Any = 40.0) -> Array:
+def exponential_selection(age: Array, psi: Array, selection_age: Array | float = 40.0) -> Array:
     """The share of patients of each age who are treated: ψ^-(age - selection_age), at most 1 (2.2)."""
     return psi ** -jnp.maximum(age - selection_age, 0)
 

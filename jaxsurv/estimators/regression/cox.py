@@ -1,7 +1,7 @@
 """Cox and Fine-Gray regression as estimators: coefficients, baseline hazards and model-based variances."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core import cox
-from jaxsurv.core.arrays import linear_predictor, matmul, namespace
+from jaxsurv.core.arrays import PyTree, linear_predictor, matmul, namespace
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.core.product_limit import subdistribution_sets
@@ -34,7 +34,7 @@ class CoxData(NamedTuple):
     offset: Array
     report: Array | None
     of_interest: Array | None
-    start: dict[str, Any]
+    start: dict[str, PyTree]
 
 
 def cox_data(

@@ -2,33 +2,39 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxsurv.core.arrays import weighted_mean
+from jaxsurv.core.arrays import PyTree, weighted_mean
 from jaxsurv.core.descent import descend
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.core.solver import find_root, minimise
 
+if TYPE_CHECKING:
+    import optax
+
+# The data and the weights.
+_Args = tuple[PyTree, Array]
+
 
 @dataclass(frozen=True, eq=False)
 class _RowWise:
-    function: Callable[[Any, Any], Any]
-    start: Any
-    optimiser: Any = None
+    function: Callable[[PyTree, PyTree], PyTree]
+    start: PyTree
+    optimiser: "optax.GradientTransformation | None" = None
     steps: int = 1000
 
-    def _mean(self, params: Any, args: Any) -> Any:
+    def _mean(self, params: PyTree, args: _Args) -> PyTree:
         data, weight = args
         rows = jax.vmap(self.function, (None, 0))(params, data)
         return jax.tree.map(lambda values: weighted_mean(values, weight), rows)
 
-    def _start(self, loss: Callable[[Any, Any], Array], args: Any) -> Any:
+    def _start(self, loss: Callable[[PyTree, _Args], Array], args: _Args) -> PyTree:
         if self.optimiser is None:
             return self.start
         return descend(loss, self.start, args, self.optimiser, self.steps)
@@ -44,14 +50,14 @@ class MaximumLikelihood(_RowWise):
             so verifies the maximum that standard errors rest on.
     """
 
-    def _loss(self, params: Any, args: Any) -> Array:
+    def _loss(self, params: PyTree, args: _Args) -> Array:
         return -self._mean(params, args)
 
-    def __call__(self, data: Any, weight: Array) -> Estimate:
+    def __call__(self, data: PyTree, weight: Array) -> Estimate:
         fit = minimise(self._loss, self._start(self._loss, (data, weight)), (data, weight))
         return conclude(fit.params, {"likelihood": fit})
 
-    def classic_covariance(self, data: Any, weight: Array, estimate: Estimate) -> Array:
+    def classic_covariance(self, data: PyTree, weight: Array, estimate: Estimate) -> Array:
         """The inverse of the observed information, with weights as counts."""
         flat, unravel = ravel_pytree(estimate.value)
         hessian = jax.hessian(lambda params: self._loss(unravel(params), (data, weight)))(flat)
@@ -66,9 +72,9 @@ class EstimatingEquations(_RowWise):
         start, optimiser, steps: as in `MaximumLikelihood`; the optimiser lowers the sum of squares.
     """
 
-    def _loss(self, params: Any, args: Any) -> Array:
+    def _loss(self, params: PyTree, args: _Args) -> Array:
         return jnp.sum(ravel_pytree(self._mean(params, args))[0] ** 2)
 
-    def __call__(self, data: Any, weight: Array) -> Estimate:
+    def __call__(self, data: PyTree, weight: Array) -> Estimate:
         fit = find_root(self._mean, self._start(self._loss, (data, weight)), (data, weight))
         return conclude(fit.params, {"estimating equation": fit})

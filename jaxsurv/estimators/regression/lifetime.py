@@ -5,8 +5,9 @@ time. That factor is so smooth in u that its values at a few Chebyshev points fi
 error. Each point is then an ordinary sum over risk sets, so no data set is expanded.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsurv.core import cox
-from jaxsurv.core.arrays import linear_predictor, matmul, namespace, with_intercept
+from jaxsurv.core.arrays import PyTree, linear_predictor, matmul, namespace, with_intercept
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import elementwise_slope
 from jaxsurv.core.product_limit import subdistribution_sets
@@ -48,7 +49,7 @@ class LifetimeData(NamedTuple):
     index_age: Array
     tau: Array
     knots: Array
-    start: dict[str, Any]
+    start: dict[str, PyTree]
 
 
 def lifetime_data(
@@ -57,8 +58,8 @@ def lifetime_data(
     entry: ArrayLike,
     covariates: ArrayLike,
     *,
-    index_age: Any,
-    tau: Any,
+    index_age: ArrayLike,
+    tau: ArrayLike,
     varying: ArrayLike | None = None,
     knots: int = 4,
 ) -> LifetimeData:
@@ -128,7 +129,7 @@ def _predictors(params: dict[str, Array], data: LifetimeData) -> tuple[Array, Ar
     )
 
 
-def _sum_over_nodes(term: Any, nodes: _Nodes) -> Array:
+def _sum_over_nodes(term: Callable[[Array, Array], Array], nodes: _Nodes) -> Array:
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
         return total + term(*node), None
 
@@ -154,7 +155,9 @@ class TimeVaryingFineGray:
     ties: str = "efron"
     nodes: int = 20
 
-    def _denominators(self, params: dict[str, Array], args: Any) -> Array:
+    def _denominators(
+        self, params: dict[str, Array], args: tuple[LifetimeData, Array, cox.Factors, _Nodes]
+    ) -> Array:
         data, weight, terms, nodes = args
         eta, zeta, _ = _predictors(params, data)
 
@@ -164,7 +167,9 @@ class TimeVaryingFineGray:
 
         return jnp.where(terms.mass > 0, _sum_over_nodes(at_node, nodes), 1)
 
-    def _loss(self, params: dict[str, Array], args: Any) -> Array:
+    def _loss(
+        self, params: dict[str, Array], args: tuple[LifetimeData, Array, cox.Factors, _Nodes]
+    ) -> Array:
         data, weight, terms, _ = args
         eta, zeta, penalty = _predictors(params, data)
         observed = jnp.sum(weight * data.of_interest * (eta + zeta * jnp.log(data.time / data.tau)))
@@ -218,7 +223,7 @@ class FlexibleSubdistribution:
         elapsed = (age - data.index_age) / (data.tau - data.index_age)
         return jnp.log(jnp.where(elapsed > 0, elapsed, 1))
 
-    def _loss(self, params: dict[str, Array], args: Any) -> Array:
+    def _loss(self, params: dict[str, Array], args: tuple[LifetimeData, Array, _Nodes]) -> Array:
         data, weight, nodes = args
         eta, zeta, penalty = _predictors(params, data)
 

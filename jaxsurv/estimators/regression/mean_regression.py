@@ -4,13 +4,14 @@ Sources: Andersen, Hansen and Klein (2004); Tian, Zhao and Wei (2014); Conner (2
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import (
+    PyTree,
     divide,
     linear_predictor,
     matmul,
@@ -32,7 +33,7 @@ class RegressionData(NamedTuple):
     follow_up: FollowUp
     covariates: Array
     tau: Array
-    start: dict[str, Any]
+    start: dict[str, PyTree]
 
 
 def regression_data(follow_up: FollowUp, covariates: ArrayLike, tau: ArrayLike) -> RegressionData:

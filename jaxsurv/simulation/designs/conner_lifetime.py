@@ -5,7 +5,7 @@ censoring limits are not printed; here censoring is uniform from age 55, and `ce
 chance that it comes before 95.
 """
 
-from typing import Any
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,10 @@ from jaxsurv.estimators import (
     lifetime_data,
     regression_data,
 )
+from jaxsurv.estimators.regression.lifetime import LifetimeData
+from jaxsurv.estimators.regression.mean_regression import RegressionData
 from jaxsurv.simulation.method import Inferred, Method
-from jaxsurv.simulation.study import Scenario, Study, grid
+from jaxsurv.simulation.study import Analysis, Scenario, Study, grid
 from jaxsurv.simulation.times import (
     censor,
     delayed_entry,
@@ -99,13 +101,13 @@ def _difference(risks: Array) -> Data:
     return {"difference": risks[1] - risks[0]}
 
 
-def _pseudo_data(data: Data, _: Scenario) -> Any:
+def _pseudo_data(data: Data, _: Scenario) -> RegressionData:
     return regression_data(
         follow_up(data["time"], data["event"], entry=data["entry"]), data["z"], TAU
     )
 
 
-def _pseudo(method: Any) -> Method:
+def _pseudo(method: Literal["pseudo", "weighted_pseudo"]) -> Method:
     return Method(
         MeanRegression("incidence", method, "logit"),
         _pseudo_data,
@@ -113,14 +115,14 @@ def _pseudo(method: Any) -> Method:
     )
 
 
-def _hazard_data(data: Data, varying: bool) -> Any:
+def _hazard_data(data: Data, varying: bool) -> LifetimeData:
     columns = (data["time"], data["event"], data["entry"], data["z"])
     return lifetime_data(
         *columns, index_age=INDEX_AGE, tau=TAU, varying=data["z"] if varying else None
     )
 
 
-def _fine_gray(varying: bool) -> Any:
+def _fine_gray(varying: bool) -> Analysis:
     def analyse(key: Array, data: Data, scenario: Scenario) -> dict[str, Inferred]:
         estimator, profiles = TimeVaryingFineGray("breslow", nodes=12), jnp.array([[0.0], [1.0]])
         output = estimator(_hazard_data(data, varying), data["weight"])
@@ -133,7 +135,7 @@ def _fine_gray(varying: bool) -> Any:
 def study() -> Study:
     """The 64 scenarios. As in the thesis, the Fine-Gray models are judged on their estimates alone."""
     profiles = np.array([[0.0], [1.0]])
-    methods = {
+    methods: dict[str, Analysis] = {
         "pseudo": _pseudo("pseudo"),
         "weighted_pseudo": _pseudo("weighted_pseudo"),
         "fine_gray": _fine_gray(False),

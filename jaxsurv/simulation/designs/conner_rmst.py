@@ -7,7 +7,6 @@ The proportional setting is hers. Her other two do not follow from the printed p
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +74,7 @@ def _intercept(share: float) -> float:
     return intercept_for_share(np.linalg.norm(_ON_EXPOSURE) * normal, share)
 
 
-def _derive(scenario: Scenario) -> dict[str, Any]:
+def _derive(scenario: Scenario) -> dict[str, float]:
     weibull = dict(zip(_PARAMETERS, _HAZARDS[scenario["hazards"]], strict=True))
     return {"intercept": _intercept(scenario["exposed"]), **weibull}
 

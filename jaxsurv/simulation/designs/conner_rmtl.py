@@ -3,9 +3,8 @@
 Time is in years and tau is 1. Results are in days.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.estimators import AalenJohansen, MeanRegression, cohort, follow_up, regression_data
+from jaxsurv.estimators.nuisance.cohort import Cohort
+from jaxsurv.estimators.regression.mean_regression import RegressionData
 from jaxsurv.simulation.method import Method
-from jaxsurv.simulation.study import Scenario, Study, grid
+from jaxsurv.simulation.study import Scenario, Study, Truth, grid
 from jaxsurv.simulation.times import censor, subdistribution_times, weibull_times
 from jaxsurv.simulation.tuning import censoring_for_share, intercept_for_share
 
@@ -69,7 +70,9 @@ def _censored(people: Callable[[Array, Scenario], Data]) -> Callable[[Array, Sce
 
 
 @cache
-def _tuned(people: Any, hazards: str, exposed: float, censored: float) -> dict[str, float]:
+def _tuned(
+    people: Callable[[Array, Scenario], Data], hazards: str, exposed: float, censored: float
+) -> dict[str, float]:
     random, size = np.random.default_rng(0), 200_000
     intercept = intercept_for_share(
         np.linalg.norm(_ON_EXPOSURE) * random.normal(size=size), exposed
@@ -83,7 +86,11 @@ def _tuned(people: Any, hazards: str, exposed: float, censored: float) -> dict[s
 
 
 def _study(
-    name: str, people: Any, hazards: Any, methods: Mapping[str, Method], truth: Any
+    name: str,
+    people: Callable[[Array, Scenario], Data],
+    hazards: Iterable[str],
+    methods: Mapping[str, Method],
+    truth: Truth | Callable[[Scenario], Truth],
 ) -> Study:
     def derive(scenario: Scenario) -> Scenario:
         return _tuned(people, scenario["hazards"], scenario["exposed"], scenario["censored"])
@@ -109,7 +116,7 @@ def _weighted_truth(scenario: Scenario) -> float:
 def weighted_study() -> Study:
     """Table 4.1, with the default interval and with Conner's."""
 
-    def prepare(data: Data, _: Scenario) -> Any:
+    def prepare(data: Data, _: Scenario) -> Cohort:
         return cohort(
             data["time"], data["event"], data["exposure"], at=1.0, causes=2, confounders=data["x"]
         )
@@ -126,7 +133,7 @@ def weighted_study() -> Study:
 def regression_study() -> Study:
     """Table 4.2, with influence-function intervals."""
 
-    def prepare(data: Data, _: Scenario) -> Any:
+    def prepare(data: Data, _: Scenario) -> RegressionData:
         return regression_data(follow_up(data["time"], data["event"]), data["x"], 1.0)
 
     def report(value: Array) -> Data:

@@ -5,7 +5,6 @@ has no other effect, so a Cox model that adjusts for the marker finds none.
 """
 
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jax import Array, lax
 from jaxsurv.core.cox import baseline_hazard, fit_cox
 from jaxsurv.core.risk_sets import risk_sets
 from jaxsurv.estimators.longitudinal.g_formula import GFormula, Model, Panel, Rule
+from jaxsurv.estimators.longitudinal.g_formula.estimator import GData
 from jaxsurv.estimators.longitudinal.imputation import Examinations, Imputation
 from jaxsurv.inference.pooling import rubin
 from jaxsurv.simulation.method import Inferred, Method
@@ -36,7 +36,9 @@ _FORMULA = GFormula(
 def courses(key: Array, size: int, assigned: float | None = None) -> Data:
     """The "marker", "treated", "hazard", "followed" and "event" of `size` people, [size, 5]."""
 
-    def period(state: tuple[Array, Array, Array], key: Array) -> tuple[Any, Data]:
+    def period(
+        state: tuple[Array, Array, Array], key: Array
+    ) -> tuple[tuple[Array, Array, Array], Data]:
         (marker, treated, alive), keys = state, jax.random.split(key, 3)
         marker = 0.7 * marker - 0.6 * treated + 0.7 * jax.random.normal(keys[0], (size,))
         chosen = jax.random.bernoulli(keys[1], jax.nn.sigmoid(-0.7 + 0.8 * marker + 1.5 * treated))
@@ -85,7 +87,7 @@ def _report(value: Data) -> Data:
 
 
 def _method(key: Array, variance: str) -> Method:
-    def prepare(data: Data, _: Scenario) -> Any:
+    def prepare(data: Data, _: Scenario) -> GData:
         varying = {name: jnp.pad(data[name], ((0, 0), (1, 0))) for name in ("marker", "treated")}
         panel = Panel(varying, {}, data["followed"], 1 * data["event"])
         return _FORMULA.prepare(panel, seed=jax.random.bits(key, dtype="uint32"))

@@ -1,14 +1,14 @@
 """Lee (2023), section 3.3: two confounders, Weibull event times, and 10% to 90% censoring."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv.core.protocols import Estimator
 from jaxsurv.estimators import (
     Cohort,
     DirectRegression,
@@ -30,7 +30,7 @@ INTERCEPTS = {0.5: -1.9, 0.8: -0.425}
 _CENSORING_RATES = {0.1: 0.052, 0.3: 0.178, 0.5: 0.354, 0.7: 0.643, 0.9: 1.365}
 
 
-def people(key: Array, size: int, intercept: Any) -> dict[str, Array]:
+def people(key: Array, size: int, intercept: Array | float) -> dict[str, Array]:
     """Confounders [size, 2], exposure, and the event times [size, 2] without and with it."""
     keys = jax.random.split(key, 4)
     first = 1 + 0.25 * jax.random.normal(keys[0], (size,))
@@ -90,21 +90,28 @@ def _derive(scenario: Scenario) -> Scenario:
     }
 
 
+# Each estimator, and how its data are prepared.
+_Estimators = dict[str, tuple[Estimator, Callable[[Mapping[str, Array], Scenario], Cohort]]]
+
 # Times are continuous, so the rules for ties agree.
-_PUBLISHED = {
+_PUBLISHED: _Estimators = {
     "pseudo": (DirectRegression(method="pseudo"), _pooled),
     "ipcw": (DirectRegression(method="ipcw"), _by_arm),
     "ipw_cox": (IpwCox(ties="breslow"), _pooled),
     "ipw_km": (IpwKaplanMeier(), _pooled),
     "g_computation": (GComputation(ties="breslow", nodes=48), _pooled),
 }
-_FURTHER = {
+_FURTHER: _Estimators = {
     "pooled_logistic": (PooledLogistic(), _pooled),
     "doubly_robust": (DoublyRobust(ties="breslow", nodes=48), _by_arm),
 }
 
 
-def _study(name: str, estimators: Mapping[str, Any], variance: str) -> Study:
+def _study(
+    name: str,
+    estimators: _Estimators,
+    variance: str,
+) -> Study:
     methods = {
         key: Method(estimator, prepare, _differences, variance)
         for key, (estimator, prepare) in estimators.items()

@@ -6,14 +6,16 @@ always falls after tau. The mean of a `covered` term is the coverage.
 
 from collections.abc import Mapping
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxsurv.core.arrays import EitherArray
 from jaxsurv.estimators import SensitivityBounds, cohort, sensitivity_data
+from jaxsurv.estimators.contrasts.sensitivity import SensitivityData
 from jaxsurv.inference.outputs import warm_started
 from jaxsurv.simulation.designs.lee_rmst import INTERCEPTS, people
 from jaxsurv.simulation.method import Inferred, bootstrap_inside
@@ -39,19 +41,21 @@ def generate(key: Array, scenario: Scenario) -> dict[str, Array]:
     }
 
 
-def _prepare(data: Mapping[str, Any], tau: Any) -> Any:
+def _prepare(data: Mapping[str, EitherArray], tau: ArrayLike) -> SensitivityData:
     rows = cohort(data["time"], data["event"], data["exposure"], at=tau, confounders=data["x"])
     return sensitivity_data(rows, LAMBDAS)
 
 
-def _analyse(key: Array, data: Mapping[str, Array], scenario: Scenario) -> dict[str, Any]:
+def _analyse(
+    key: Array, data: Mapping[str, Array], scenario: Scenario
+) -> dict[str, Inferred | Array]:
     arrays, weight = _prepare(data, scenario["tau"]), jnp.ones(scenario["n"])
     output = _BOUNDS(arrays, weight)
     arrays = warm_started(arrays, output)
     draws = bootstrap_inside(lambda drawn: _BOUNDS(arrays, drawn).value, key, weight, 1000)
     tails = jnp.array([1 - scenario["level"], 1 + scenario["level"]]) / 2
     low, high = jnp.nanquantile(draws, tails, axis=0)
-    terms: dict[str, Any] = {}
+    terms: dict[str, Inferred | Array] = {}
     for i, value in enumerate(LAMBDAS):
         lower, upper = 2 * i, 2 * i + 1
         for name, j in (("lower", lower), ("upper", upper)):

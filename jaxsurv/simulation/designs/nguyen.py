@@ -5,13 +5,13 @@ distribution with their mean and spread (Table 1.3, white men).
 """
 
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv.core.arrays import EitherArray
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.risk_sets import risk_sets
 from jaxsurv.core.splines import hinge
@@ -22,9 +22,9 @@ from jaxsurv.estimators.contrasts.dose_response import (
     DoseResponse,
     polynomial_families,
 )
-from jaxsurv.estimators.population.relative_hazard import RelativeHazard, hazard_data
+from jaxsurv.estimators.population.relative_hazard import HazardData, RelativeHazard, hazard_data
 from jaxsurv.simulation.method import Inferred, Method
-from jaxsurv.simulation.study import Scenario, Study, grid
+from jaxsurv.simulation.study import Analysis, Scenario, Study, grid
 from jaxsurv.simulation.times import censor, weibull_times
 
 _YEARS = 5
@@ -32,7 +32,7 @@ _AGES = np.arange(40, 90, 5)
 _TERMS = ("intercept", "age", "hinge 60", "hinge 74")
 # Equation 1.14, and the slopes of model M1 with a level of mortality like its registry's.
 _MODELS = {"published": (2.1, 0.06, -0.1, -0.05), "moderate": (-5.24, 0.11, -0.14, -0.1)}
-Data = dict[str, Any]
+Data = dict[str, Array]
 
 
 @cache
@@ -48,7 +48,7 @@ def _hazards() -> np.ndarray:
         return -np.expm1(-np.asarray(lines.cumulative_hazard(1.0), float))
 
 
-def _covariates(age: Any) -> Array:
+def _covariates(age: EitherArray) -> Array:
     return jnp.stack([age, hinge(age, 60), hinge(age, 74)], axis=-1).astype(float)
 
 
@@ -75,7 +75,7 @@ def generate(key: Array, scenario: Scenario) -> Data:
     return {"age": age, "time": time, "event": event}
 
 
-def _prepare(data: Data, _: Scenario) -> Any:
+def _prepare(data: Data, _: Scenario) -> HazardData:
     covariates = jnp.repeat(_covariates(data["age"])[:, None], _YEARS, axis=1)
     return hazard_data(data["time"], data["event"], covariates, _population(data["age"]))
 
@@ -118,7 +118,7 @@ def _generate_dose(key: Array, scenario: Scenario) -> Data:
     return {"x": x[:, None], "dose": dose, "time": time, "event": event}
 
 
-def _dose_method(weighted: bool, corrected: bool) -> Any:
+def _dose_method(weighted: bool, corrected: bool) -> Analysis:
     def analyse(key: Array, data: Data, scenario: Scenario) -> dict[str, Inferred]:
         points = jnp.linspace(38, 78, 81)
         families = polynomial_families(data["dose"], points)

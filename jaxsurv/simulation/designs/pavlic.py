@@ -3,8 +3,8 @@
 Time is in years. Her baseline excess hazards are per day.
 """
 
+from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import chi2
 
+from jaxsurv.core.arrays import PyTree
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.data.life_tables.tables import life_table
@@ -25,9 +26,11 @@ from jaxsurv.estimators import (
     net_data,
     pseudo_data,
 )
+from jaxsurv.estimators.population.net_pseudo import PseudoData
+from jaxsurv.estimators.population.net_survival import NetData
 from jaxsurv.inference import influence
 from jaxsurv.simulation.method import Inferred, Method
-from jaxsurv.simulation.study import Scenario, Study, grid
+from jaxsurv.simulation.study import Analysis, Scenario, Study, grid
 from jaxsurv.simulation.times import censor, inverted_times, weibull_times
 from jaxsurv.simulation.tuning import censoring_for_share
 
@@ -47,7 +50,8 @@ _EFFECTS = {
     "crossing": (0.5, 0.5, -0.5, 0.5),
     "late": (0.5, 0, 1, 0.7),
 }
-Data = dict[str, Any]
+# Arrays, and a `Population`.
+Data = dict[str, PyTree]
 
 
 def _people(key: Array, age: Array) -> tuple[Population, Array]:
@@ -84,7 +88,9 @@ def _truth(scenario: Scenario) -> float:
     )
 
 
-def _methods(net: Any, pseudo: Any) -> dict[str, Method]:
+def _methods(
+    net: Callable[[Data, Scenario], NetData], pseudo: Callable[[Data, Scenario], PseudoData]
+) -> dict[str, Method]:
     def report(value: Array) -> Data:
         return {"net_survival": value[0, 0]}
 
@@ -146,11 +152,11 @@ def _end_for_share(censored: float, age_effect: float) -> float:
 def grouped_study() -> Study:
     """Tables 3.5 and 3.7. Pohar Perme gets each time as the end of its interval."""
 
-    def net(data: Data, scenario: Scenario) -> Any:
+    def net(data: Data, scenario: Scenario) -> NetData:
         time = jnp.ceil(data["time"] * scenario["per_year"]) / scenario["per_year"]
         return net_data(jnp.round(time, 9), data["event"], data["population"], at=5.0, nodes=10)
 
-    def pseudo(data: Data, scenario: Scenario) -> Any:
+    def pseudo(data: Data, scenario: Scenario) -> PseudoData:
         return pseudo_data(
             data["time"], data["event"], data["population"], at=5.0, width=1 / scenario["per_year"]
         )
@@ -205,7 +211,7 @@ def _test(score: Array, covariance: Array) -> dict[str, Inferred]:
     return {"test": Inferred(statistic, p_value=chi2.sf(statistic, len(score)))}
 
 
-def _log_rank(hypothetical: bool) -> Any:
+def _log_rank(hypothetical: bool) -> Analysis:
     def analyse(key: Array, data: Data, scenario: Scenario) -> dict[str, Inferred]:
         time, event = (
             censor(data["excess"], 10.0) if hypothetical else (data["time"], data["event"])
@@ -220,7 +226,7 @@ def _log_rank(hypothetical: bool) -> Any:
     return analyse
 
 
-def _wald(smooth: bool) -> Any:
+def _wald(smooth: bool) -> Analysis:
     def analyse(key: Array, data: Data, scenario: Scenario) -> dict[str, Inferred]:
         size, weight = _groups(scenario) - 1, jnp.ones(scenario["n"])
         design = data["group"][:, None] == 1 + jnp.arange(size)

@@ -6,8 +6,8 @@ also raises the hazard of death, so those left untreated are the sicker. Time ru
 days; three years are 55 of them.
 """
 
+from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxsurv.estimators.longitudinal.on_treated import (
     cross_sections,
     waiting_list,
 )
+from jaxsurv.estimators.longitudinal.on_treated.layout import WaitingList
 from jaxsurv.simulation.method import Method
 from jaxsurv.simulation.study import Scenario, Study, grid
 
@@ -68,7 +69,7 @@ def lives(key: Array, size: int, scenario: Scenario) -> Data:
     }
 
 
-def prepare(data: Data, _: Scenario) -> Any:
+def prepare(data: Data, _: Scenario) -> WaitingList:
     """What is seen of those lives, with two rows for each person."""
     end, size = jnp.minimum(data["death"], data["censoring"]), len(data["a"])
     treated = data["treated"] & (data["treatment"] < end)
@@ -90,21 +91,21 @@ def prepare(data: Data, _: Scenario) -> Any:
     )
 
 
-def _named(survival: Any, rmst: Any) -> Data:
+def _named(survival: Array | Sequence[float], rmst: Array | float) -> dict[str, Array | float]:
     return {"rmst": rmst * _YEAR, **{f"survival {year + 1}": survival[year] for year in range(3)}}
 
 
-def _report(value: Array) -> Data:
+def _report(value: Array) -> dict[str, Array | float]:
     gain = value[:, 1, 0] - value[:, 0, 0]
     return _named(gain[0], gain[1, -1])
 
 
-def _derive(scenario: Scenario) -> dict[str, Any]:
+def _derive(scenario: Scenario) -> dict[str, float]:
     return dict(zip(("on_death", "scale", "rate"), _SETTINGS[scenario["setting"]], strict=True))
 
 
 @cache
-def _truth(setting: str, ratio: float) -> Data:
+def _truth(setting: str, ratio: float) -> dict[str, Array | float]:
     found = lives(jax.random.key(0), 4_000_000, {"ratio": ratio, **_derive({"setting": setting})})
     # Worsening in the very step of treatment is an artefact of the steps: the treated are eligible.
     counted = found["treated"] & (found["worsens"] > found["treatment"])

@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import bucket, divide, matmul, namespace
+from jaxsurv.core.arrays import EitherArray, PyTree, bucket, divide, matmul, namespace
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import fit_logistic
 from jaxsurv.estimators.longitudinal.g_formula.history import History, Rule
@@ -28,12 +29,12 @@ class Panel(NamedTuple):
             it, and otherwise 0.
     """
 
-    varying: Mapping[str, Any]
-    fixed: Mapping[str, Any]
-    followed: Any
-    event: Any
+    varying: Mapping[str, EitherArray]
+    fixed: Mapping[str, EitherArray]
+    followed: EitherArray
+    event: EitherArray
 
-    def history(self, subject: Any, period: Any) -> History:
+    def history(self, subject: EitherArray, period: EitherArray) -> History:
         """The observed history of each pair of `subject` [r] and `period` [r]."""
         now = {name: values[subject] for name, values in self.fixed.items()}
         past, totals = {}, {}
@@ -50,10 +51,14 @@ class GData(NamedTuple):
 
     rows: dict[str, Observations]
     first: History
-    member: Array
+    member: EitherArray
     ranges: dict[str, Array]
     seed: Array
-    start: dict[str, Any]
+    start: dict[str, PyTree]
+
+
+# The history, the chance of being free of events, and whether a rule has changed anything.
+_State = tuple[History, Array, Array]
 
 
 @jax.custom_jvp
@@ -103,7 +108,9 @@ class GFormula:
         """The work for each subject, in rows of a simple estimator."""
         return max(self.taus) * max(self.copies, 2)
 
-    def prepare(self, panel: Panel, *, member: Any = None, seed: Any = 0) -> GData:
+    def prepare(
+        self, panel: Panel, *, member: EitherArray | None = None, seed: ArrayLike = 0
+    ) -> GData:
         """Lay out the designs. `member` [n, G] marks subgroups; by default there is one of all."""
         xp = namespace(panel)
         panel = jax.tree.map(xp.asarray, panel)
@@ -169,12 +176,12 @@ class GFormula:
 
     def _simulate(
         self, rules: tuple[Rule, ...], fits: dict[str, Fit], data: GData, mass: Array
-    ) -> dict[str, Any]:
+    ) -> dict[str, PyTree]:
         """Each period's sums [horizon, G] over the simulated people."""
         first = jax.tree.map(lambda x: jnp.tile(x, self.copies).astype(mass.dtype), data.first)
         key = jax.random.key(data.seed, impl="threefry2x32")
 
-        def period(state: tuple[History, Array, Array], _: Any) -> tuple[Any, dict[str, Any]]:
+        def period(state: _State, _: None) -> tuple[_State, dict[str, PyTree]]:
             history, alive, touched = state
             before, begun = touched, history.period > 0
             for index, model in enumerate(self.covariates):
@@ -192,7 +199,7 @@ class GFormula:
                     )
                 touched |= history[name] != natural
 
-            def chance(model: Model | None) -> Any:
+            def chance(model: Model | None) -> Array | int:
                 return (
                     model.hazard(fits[model.name], data.rows[model.name], history) if model else 0
                 )
@@ -233,7 +240,7 @@ class GFormula:
 
 
 def _observations(
-    model: Model, history: History, response: Any, subject: Any, live: Any
+    model: Model, history: History, response: EitherArray, subject: EitherArray, live: EitherArray
 ) -> Observations:
     xp = namespace(history, response, live)
     design = xp.stack(

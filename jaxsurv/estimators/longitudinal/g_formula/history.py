@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 
-from jaxsurv.core.arrays import namespace
+from jaxsurv.core.arrays import EitherArray, namespace
 
 
 @jax.tree_util.register_dataclass
@@ -21,19 +20,19 @@ class History:
         totals: its sum over the periods from 0 to the last one.
     """
 
-    period: Any
-    now: Mapping[str, Any]
-    past: Mapping[str, tuple[Any, ...]]
-    totals: Mapping[str, Any]
+    period: EitherArray
+    now: Mapping[str, EitherArray]
+    past: Mapping[str, tuple[EitherArray, ...]]
+    totals: Mapping[str, EitherArray]
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> EitherArray:
         return self.now[name]
 
-    def lag(self, name: str, periods: int = 1) -> Any:
+    def lag(self, name: str, periods: int = 1) -> EitherArray:
         """The value that many periods ago."""
         return self.past[name][periods - 1] if periods else self[name]
 
-    def mean(self, name: str, lag: int = 0) -> Any:
+    def mean(self, name: str, lag: int = 0) -> EitherArray:
         """The mean from period 0 to this one, or with `lag=1` to the last one."""
         if lag not in (0, 1):
             raise ValueError(f"a running mean may lag by 0 or 1 periods, not {lag}")
@@ -42,7 +41,7 @@ class History:
         first = self.period == 0
         return (self.totals[name] + first * self.lag(name)) / (self.period + first)
 
-    def having(self, name: str, value: Any) -> "History":
+    def having(self, name: str, value: EitherArray) -> "History":
         """The history with `name` set in this period."""
         return replace(self, now={**self.now, name: value})
 
@@ -56,7 +55,7 @@ class History:
         )
 
 
-Function = Callable[[History], Any]
+Function = Callable[[History], EitherArray]
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,7 @@ class Rule:
     high: float = float("inf")
     when: Function | None = None
 
-    def __call__(self, history: History) -> Any:
+    def __call__(self, history: History) -> EitherArray:
         natural = history[self.name]
         given = self.value(history) if callable(self.value) else self.value
         applies = True if self.when is None else self.when(history)

@@ -1,14 +1,14 @@
 """The model of one variable given the history: its fit, and draws from it."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
-from jaxsurv.core.arrays import linear_predictor, matmul, weighted_mean
+from jaxsurv.core.arrays import EitherArray, linear_predictor, matmul, weighted_mean
 from jaxsurv.core.glm import fit_linear, fit_logistic, fit_mean, fit_multinomial
 from jaxsurv.core.solver import Solution, minimise
 from jaxsurv.estimators.longitudinal.g_formula.history import Function, History
@@ -27,9 +27,9 @@ class Observations(NamedTuple):
     """
 
     design: Array
-    response: Array
-    subject: Array
-    live: Array
+    response: EitherArray
+    subject: EitherArray
+    live: EitherArray
     centre: Array
     scale: Array
 
@@ -38,9 +38,9 @@ class Fit(NamedTuple):
     """Coefficients [..., 1 + p] of a variable's discrete part and of its normal part."""
 
     solution: Solution
-    discrete: Any = None
-    normal: Any = None
-    spread: Any = None
+    discrete: Array | None = None
+    normal: Array | None = None
+    spread: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,10 @@ class Model:
     high: float = float("inf")
     levels: tuple[float, ...] = ()
 
-    def fit(self, rows: Observations, weight: Array, start: Any = None) -> Fit:
+    def fit(self, rows: Observations, weight: Array, start: Array | None = None) -> Fit:
         """Maximise the likelihood, with `weight` [n] for the subjects."""
-        design, response, weight = rows.design, rows.response, weight[rows.subject] * rows.live
+        design, response = rows.design, cast(Array, rows.response)
+        weight = weight[rows.subject] * rows.live
         if self.kind == "categorical":
             member = response[:, None] == jnp.array(self.levels)
             found = fit_multinomial(design, member, weight, start=start)
@@ -83,12 +84,13 @@ class Model:
         return size._replace(solution=both, discrete=found.params)
 
     def _fit_truncated(self, design: Array, response: Array, weight: Array) -> Fit:
-        def loss(params: Array, args: Any) -> Array:
+        def loss(params: Array, args: tuple[Array, Array, Array]) -> Array:
             design, response, weight = args
             mean, spread = linear_predictor(design, params[:-1]), jnp.exp(params[-1])
             return -jnp.sum(weight * self._log_density(response, mean, spread))
 
         plain = _fit_normal(design, response, weight)
+        assert plain.normal is not None and plain.spread is not None
         found = minimise(
             loss, jnp.append(plain.normal, jnp.log(plain.spread)), (design, response, weight)
         )
@@ -120,6 +122,7 @@ class Model:
 
     def hazard(self, fit: Fit, rows: Observations, history: History) -> Array:
         """The chance of an event in this period."""
+        assert fit.discrete is not None
         predictor = self.predictor(fit.discrete, rows, history)
         return (
             jnp.exp(jnp.minimum(predictor, 0))
@@ -136,6 +139,7 @@ class Model:
         # Single-precision draws are quicker, and simulate the same people in either precision.
         uniform = jax.random.uniform(keys[0], like.shape, "float32").astype(like.dtype)
         if self.kind == "categorical":
+            assert fit.discrete is not None
             predictor = jnp.pad(self.predictor(fit.discrete, rows, history), ((1, 0), (0, 0)))
             log_chance = jax.nn.log_softmax(predictor, axis=0) + density
             chosen = jnp.sum(uniform > jnp.cumsum(jnp.exp(log_chance), axis=0)[:-1], axis=0)
@@ -149,7 +153,7 @@ class Model:
             density = jax.nn.log_sigmoid(jnp.where(happens, predictor, -predictor))
             if self.kind == "absorbing":
                 return jnp.maximum(value, like), jnp.where(like > 0, 0, density)
-        if fit.normal is None:
+        if fit.normal is None or fit.spread is None:
             return value, density
         mean = self.predictor(fit.normal, rows, history)
         noise = jax.random.normal(keys[1], like.shape, "float32").astype(like.dtype)

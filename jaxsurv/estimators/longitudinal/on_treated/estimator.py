@@ -1,13 +1,13 @@
 """Five Cox models, and the average of their curves over the treated."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.core.arrays import divide, linear_predictor, matmul
+from jaxsurv.core.arrays import EitherArray, divide, linear_predictor, matmul
 from jaxsurv.core.cox import baseline_hazard, fit_cox
 from jaxsurv.core.curves import area_under, horizons, value_at
 from jaxsurv.core.estimate import Estimate, Status, conclude
@@ -55,8 +55,8 @@ class EffectOnTreated:
         data = jax.tree.map(jnp.asarray, data)
         subjects, blocks, fits = data.subjects, data.blocks, {}
 
-        def cox(name: str, design: Array, weight: Array) -> tuple[Array, Array]:
-            sets = data.sets[name]
+        def cox(name: str, design: EitherArray, weight: Array) -> tuple[Array, Array]:
+            design, sets = jnp.asarray(design), data.sets[name]
             fits[name] = fit_cox(design, sets, weight, ties="breslow", start=data.start.get(name))
             predictor = linear_predictor(design, fits[name].params)
             return predictor, baseline_hazard(predictor, sets, weight, ties="breslow")
@@ -103,14 +103,20 @@ class EffectOnTreated:
         }
         return conclude(jnp.stack(values, axis=1), fits, details, failures)
 
-    def _weights(self, data: WaitingList, weight: Array, cox: Any) -> Weights:
+    def _weights(
+        self,
+        data: WaitingList,
+        weight: Array,
+        cox: Callable[[str, EitherArray, Array], tuple[Array, Array]],
+    ) -> Weights:
         spells, blocks = data.spells, data.blocks
         zeros, flat = (
             jnp.zeros(blocks.steps.shape, weight.dtype),
             jnp.zeros(data.day.shape, weight.dtype),
         )
         cap = jnp.log(jnp.asarray(self.cap, weight.dtype))
-        weights = Weights(jnp.zeros(1, weight.dtype), zeros, zeros, flat, cap, data.day, data.tiles)
+        tiles = jnp.asarray(data.tiles)
+        weights = Weights(jnp.zeros(1, weight.dtype), zeros, zeros, flat, cap, data.day, tiles)
         if self.weighting == "none":
             return weights
         exposed = spells.eligible & (spells.stop > spells.start)

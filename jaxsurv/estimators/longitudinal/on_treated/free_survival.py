@@ -1,12 +1,12 @@
 """The treatment-free Cox model (13), whose weights change with time, a tile at a time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.core.arrays import divide, matmul
+from jaxsurv.core.arrays import EitherArray, divide, matmul
 from jaxsurv.core.linalg import weighted_gram
 from jaxsurv.core.solver import Solution, minimise
 from jaxsurv.estimators.longitudinal.on_treated.layout import Blocks
@@ -23,17 +23,19 @@ class Weights(NamedTuple):
     risk: Array
     stabiliser: Array
     cap: Array
-    day: Array
+    day: EitherArray
     tiles: Array
 
-    def _exp(self, cell: Array, origin: Array, stabiliser: Array, at_risk: Array) -> Array:
+    def _exp(
+        self, cell: EitherArray, origin: Array, stabiliser: Array, at_risk: EitherArray
+    ) -> Array:
         log = jnp.take(self.cells, cell, mode="clip") - origin - stabiliser
         return jnp.exp(jnp.where(at_risk, jnp.minimum(log, self.cap), -jnp.inf))
 
     def tile(self, blocks: Blocks, block: Array, run: Array) -> Array:
         """W [B, C], which is 0 where a record is not at risk."""
         width, group = self.day.shape[2], blocks.group[block]
-        steps = blocks.steps.at[block].get(mode="fill", fill_value=0)
+        steps = jnp.asarray(blocks.steps).at[block].get(mode="fill", fill_value=0)
         return self._exp(
             blocks.cell[block][:, None] + self.day[group, run],
             _row(self.origin, block)[:, None],
@@ -88,7 +90,9 @@ def deaths(weights: Weights, blocks: Blocks, weight: Array) -> tuple[Array, Arra
     return own, total.at[blocks.group[:, None], blocks.steps - 1].add(own).reshape(shape)
 
 
-def _score(params: Array, args: Any) -> tuple[Array, Any]:
+def _score(
+    params: Array, args: tuple[Weights, Blocks, Array]
+) -> tuple[Array, tuple[Array, Array, Array, Array, Array]]:
     """Minus the score (18), and the sums that it is made of."""
     weights, blocks, weight = args
     own, events = deaths(weights, blocks, weight)
@@ -101,7 +105,7 @@ def _score(params: Array, args: Any) -> tuple[Array, Any]:
     return score, (events, risk, sums[..., 0], mean, observed)
 
 
-def _derivatives(params: Array, args: Any) -> tuple[Array, Array, Array]:
+def _derivatives(params: Array, args: tuple[Weights, Blocks, Array]) -> tuple[Array, Array, Array]:
     weights, blocks, _ = args
     score, (events, risk, total, mean, observed) = _score(params, args)
     expected = risk * _exposure(weights, blocks, divide(events, total))

@@ -5,11 +5,14 @@ subject's cumulative hazard of treatment on one calendar day, whichever section 
 from. So that hazard is computed once for each subject and day, a *cell*, and records look it up.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import bucket, namespace
+from jaxsurv.core.arrays import EitherArray, PyTree, bucket, namespace
 from jaxsurv.core.risk_sets import RiskSets, locate, risk_sets
 
 # A tile of records by times. Only tiles in which someone is at risk are visited.
@@ -24,11 +27,11 @@ class Spells(NamedTuple):
     A row whose `stop` is its `start` pads. `design` [h, p] is that of the model of treatment.
     """
 
-    subject: Any
-    start: Any
-    stop: Any
-    eligible: Any
-    design: Any
+    subject: EitherArray
+    start: EitherArray
+    stop: EitherArray
+    eligible: EitherArray
+    design: EitherArray
 
 
 class Subjects(NamedTuple):
@@ -43,29 +46,31 @@ class Subjects(NamedTuple):
         member: [n, G] the subgroups of the treated.
     """
 
-    date: Any
-    waited: Any
-    treated: Any
-    end: Any
-    died: Any
-    stratum: Any
-    untreated: Any
-    post: Any
-    censoring: Any
-    member: Any
+    date: EitherArray
+    waited: EitherArray
+    treated: EitherArray
+    end: EitherArray
+    died: EitherArray
+    stratum: EitherArray
+    untreated: EitherArray
+    post: EitherArray
+    censoring: EitherArray
+    member: EitherArray
 
 
 class Records(NamedTuple):
     """Pairs of a section and a subject, with the time since entry and the row then in force."""
 
-    section: Any
-    subject: Any
-    waited: Any
-    spell: Any
-    live: Any
+    section: EitherArray
+    subject: EitherArray
+    waited: EitherArray
+    spell: EitherArray
+    live: EitherArray
 
 
-def cross_sections(spells: Spells, date: Any, waited: Any, sections: Any) -> Records:
+def cross_sections(
+    spells: Spells, date: EitherArray, waited: EitherArray, sections: ArrayLike | Sequence[float]
+) -> Records:
     """Those who have entered and are alive, untreated and eligible just after each calendar date."""
     xp = namespace(spells, date, waited)
     since = xp.asarray(sections)[:, None] - date
@@ -93,15 +98,15 @@ class Blocks(NamedTuple):
         group: [b] section times the number of strata, plus stratum.
     """
 
-    subject: Any
-    live: Any
-    design: Any
-    steps: Any
-    dies: Any
-    cell: Any
-    spell: Any
-    slot: Any
-    group: Any
+    subject: EitherArray
+    live: EitherArray
+    design: EitherArray
+    steps: EitherArray
+    dies: EitherArray
+    cell: EitherArray
+    spell: EitherArray
+    slot: EitherArray
+    group: EitherArray
 
 
 class WaitingList(NamedTuple):
@@ -123,16 +128,16 @@ class WaitingList(NamedTuple):
     subjects: Subjects
     blocks: Blocks
     sets: dict[str, RiskSets]
-    tiles: Any
-    time: Any
-    day: Any
-    stabiliser_slot: Any
-    cell_spell: Any
-    cell_slot: Any
-    spell_slots: Any
-    censoring_slot: Any
-    at: Any
-    start: dict[str, Any]
+    tiles: EitherArray
+    time: EitherArray
+    day: EitherArray
+    stabiliser_slot: EitherArray
+    cell_spell: EitherArray
+    cell_slot: EitherArray
+    spell_slots: EitherArray
+    censoring_slot: EitherArray
+    at: EitherArray
+    start: dict[str, PyTree]
 
 
 class TooLargeError(ValueError):
@@ -142,14 +147,14 @@ class TooLargeError(ValueError):
 def waiting_list(
     spells: Spells,
     subjects: Subjects,
-    sections: Any,
+    sections: ArrayLike | Sequence[float],
     records: Records,
-    design: Any,
+    design: EitherArray,
     *,
-    at: Any,
+    at: ArrayLike | Sequence[float],
     strata: int = 1,
     stop: float = np.inf,
-    times: Any = None,
+    times: EitherArray | None = None,
     most_cells: int = 200_000_000,
 ) -> WaitingList:
     """Index a waiting list.
@@ -176,6 +181,8 @@ def waiting_list(
     if xp is np:
         left, after = _merged(left, slack), _merged(after, slack)
         times = np.unique(left[dies])
+    if times is None:
+        raise ValueError("traced data need `times`, at which someone can die")
     steps = xp.searchsorted(times, left + slack, side="right") * records.live
     runs = -(-len(times) // _TILE_TIMES)
     width = _TILE_TIMES if xp is np else -(-len(times) // runs)
@@ -190,10 +197,10 @@ def waiting_list(
     own_stratum = subjects.stratum[spells.subject]
     last = spells.stop == subjects.waited[spells.subject]
     treats = last & subjects.treated[spells.subject] & (spells.stop > spells.start)
-    order, live, block_group, tiles = _blocks(
+    order, filled, block_group, tiles = _blocks(
         group, steps, len(sections) * strata, runs, width, strata
     )
-    live = live & records.live[order]
+    live = filled & records.live[order]
     starting = live & (ends & subjects.treated[records.subject])[order]
     sets = {
         "treatment": risk_sets(spells.stop, treats, entry=spells.start, strata=own_stratum),
@@ -204,8 +211,10 @@ def waiting_list(
         "censoring": risk_sets(subjects.end, ~subjects.died),
     }
 
-    def passed(name: str, stratum: Any, time: Any) -> Any:
-        return locate(sets[name].stratum, sets[name].time, stratum, time)
+    def passed(name: str, stratum: EitherArray, time: EitherArray) -> EitherArray:
+        codes = sets[name].stratum
+        assert codes is not None
+        return locate(codes, sets[name].time, stratum, time)
 
     since = xp.asarray(days)[cell_day] - subjects.date[owner] - slack
     cell_spell = xp.minimum(locate(spells.subject, spells.stop, owner, since), len(spells.stop) - 1)
@@ -242,17 +251,19 @@ def waiting_list(
     )
 
 
-def _distinct(values: np.ndarray, slack: Any) -> np.ndarray:
+def _distinct(values: EitherArray, slack: Array | float) -> np.ndarray:
     ordered = np.unique(values)
     return ordered[np.diff(ordered, prepend=-np.inf) > slack]
 
 
-def _merged(values: np.ndarray, slack: Any) -> np.ndarray:
+def _merged(values: EitherArray, slack: Array | float) -> np.ndarray:
     distinct = _distinct(values, slack)
     return distinct[np.searchsorted(distinct, values, "right") - 1]
 
 
-def _cells(subjects: Subjects, days: np.ndarray, slack: Any, most: int) -> tuple[Any, Any, Any]:
+def _cells(
+    subjects: Subjects, days: np.ndarray, slack: Array | float, most: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each cell's subject and day, and each subject's offset. Traced subjects get every day."""
     count = len(subjects.date)
     first, last = np.zeros(count, int), np.full(count, len(days))
@@ -267,8 +278,8 @@ def _cells(subjects: Subjects, days: np.ndarray, slack: Any, most: int) -> tuple
 
 
 def _blocks(
-    group: Any, steps: Any, groups: int, runs: int, width: int, strata: int
-) -> tuple[Any, ...]:
+    group: EitherArray, steps: EitherArray, groups: int, runs: int, width: int, strata: int
+) -> tuple[np.ndarray, np.ndarray | bool, np.ndarray, np.ndarray]:
     """The records [b, B], which of them do not pad, the blocks' groups, and the tiles."""
     if namespace(group, steps) is not np:
         if strata > 1:
