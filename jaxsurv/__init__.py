@@ -12,7 +12,7 @@ from jaxsurv.exports import homes as _homes
 from jaxsurv.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxsurv.api import *
+    from jaxsurv.api import *  # noqa: F403
 
 _SUBPACKAGES = ("core", "estimators", "inference", "simulation")
 
