@@ -6,7 +6,12 @@ command line needs to give it a flag. The flag's help is the argument's line in 
 
 from collections.abc import Hashable, Mapping, Sequence
 from enum import Enum
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
+
+if TYPE_CHECKING:
+    from jaxsurv.execution.remote import Scheduler as _Scheduler
+else:
+    _Scheduler = object
 
 
 class Form(Enum):
@@ -33,6 +38,6 @@ Numbers = Annotated[float | Sequence[float], Form.NUMBERS]
 Label = Annotated[Hashable, Form.LEVEL]
 Labels = Annotated[Hashable | Sequence[Hashable], Form.LEVELS]
 Propensity = Annotated[str | Mapping[Hashable, str], Form.COLUMN]
-Scheduler = Annotated[object, Form.ADDRESS]
+Scheduler = Annotated[_Scheduler, Form.ADDRESS]
 Ties = Literal["efron", "breslow"]
 Precision = Literal["float64", "float32"]

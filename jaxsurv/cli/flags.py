@@ -103,13 +103,14 @@ def flags_of(
     from jaxsurv.analysis.pipeline.calling import capabilities_of, parameters_of
 
     flags, methods = [], list(capabilities_of(function).methods)
-    for name, each in parameters_of(function).items():
+    parameters = parameters_of(function)
+    for name, each in parameters.items():
         parsing = _parsing(each.annotation, each.default)
         if name == "method" and methods:
             parsing = _method_parsing(each.annotation, methods)
         if each.kind is not each.KEYWORD_ONLY or not parsing or name not in (only or [name]):
             continue
-        text = as_flags(description(function, name))
+        text = as_flags(description(function, name), parameters).replace("`", "")
         if each.default not in (None, False, (), inspect.Parameter.empty) and "default" not in text:
             shown = each.default if isinstance(each.default, tuple) else [each.default]
             text += f" By default {','.join(map(str, shown))}."

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,10 +20,12 @@ if TYPE_CHECKING:
     from jaxsurv.results.result import Result
 
 
-def as_flags(message: str) -> str:
-    """Rewrite a message's `name=value` as --name value."""
+def as_flags(message: str, only: Collection[str] | None = None) -> str:
+    """Rewrite a message's `name=value` as --name value, for any name or for `only` some."""
 
     def rewrite(match: re.Match[str]) -> str:
+        if only is not None and match[1] not in only:
+            return match[0]
         name = "--" + match[1].replace("_", "-")
         return name if match[2] is None else f"{name} {match[2]}"
 

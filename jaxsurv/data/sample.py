@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -75,13 +75,7 @@ class Sample:
         """Have `pad` line values up with all the rows of the user's data, used or not."""
         return replace(self, places=np.flatnonzero(self.used))
 
-    @overload
-    def pad(self, values: np.ndarray, fill: float | None = None) -> np.ndarray: ...
-
-    @overload
-    def pad(self, values: None, fill: float | None = None) -> None: ...
-
-    def pad(self, values: np.ndarray | None, fill: float | None = None) -> np.ndarray | None:
+    def pad(self, values: Any, fill: float | None = None) -> Any:
         """Lengthen `values` [n, ...] to a size that similar data share, so they share compiled code.
 
         The new rows hold `fill`, or copy the last row. They have weight 0. None stays None.

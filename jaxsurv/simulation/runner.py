@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxsurv.analysis.pipeline.options import check_level, scheduler_errors, whole_number
 from jaxsurv.analysis.pipeline.precision import available_precision, working_precision
+from jaxsurv.arguments import Precision, Scheduler
 from jaxsurv.errors import InputError
 from jaxsurv.execution.batching import progress_bar, run_batches
 from jaxsurv.execution.jobs import Job
-from jaxsurv.execution.remote import Scheduler
 from jaxsurv.simulation.checkpoint import Checkpoint, Plan
 from jaxsurv.simulation.method import NamesVariance
 from jaxsurv.simulation.outcome import StudyResult
@@ -31,7 +31,7 @@ def run_study(
     level: float = 0.95,
     checkpoint: str | Path | None = None,
     batch_size: int | None = None,
-    precision: str = "float64",
+    precision: Precision = "float64",
     progress: bool | None = None,
     scheduler: Scheduler | None = None,
 ) -> StudyResult:
@@ -62,8 +62,8 @@ def run_study(
     stored = store.plan() if store else None
     with working_precision("float64"):
         groups, scenarios = scenario_groups(study, level)
-    precision = available_precision(precision)
-    with working_precision(precision), scheduler_errors():
+    used = available_precision(precision)
+    with working_precision(used), scheduler_errors():
         jobs = [group.job(seed) for group in groups]
         if stored and len(stored.groups) == len(groups):
             sizes = stored.batch_sizes
@@ -80,7 +80,7 @@ def run_study(
             seed,
             level,
             study.null,
-            precision,
+            used,
             [dict(each) for each in study.scenarios],
             columns,
             [group.members for group in groups],

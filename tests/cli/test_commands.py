@@ -2,12 +2,14 @@ import io
 import subprocess
 import sys
 
+import click
 import pandas as pd
 import pytest
 from click.testing import CliRunner
 from pandas.testing import assert_frame_equal
 
 import jaxsurv
+from jaxsurv.analysis.pipeline.calling import parameters_of
 from jaxsurv.cli import main
 from tests.support import GBSG, REFERENCE
 
@@ -127,3 +129,17 @@ def test_lists_of_methods_and_own_age_standards():
     done = run("net-survival", path, *flags, "--standardise", "9=1,65=3", "--format", "csv")
     expected = jaxsurv.net_survival(path, **given, standardise={9: 1, 65: 3}).summary()
     assert_frame_equal(pd.read_csv(io.StringIO(done.stdout)), expected)
+
+
+@pytest.mark.parametrize("command", list(main.commands))
+def test_every_flag_is_described(command):
+    flags = [each for each in main.commands[command].params if isinstance(each, click.Option)]
+    assert flags
+    assert [each.name for each in flags if (each.help or " ").startswith(" ")] == []
+
+
+def test_a_commands_flags_are_its_functions_arguments():
+    flags = {each.name: each for each in main.commands["rmst"].params}
+    assert parameters_of(jaxsurv.rmst).keys() - flags.keys() == {"data"}
+    assert flags["estimand"].type.choices == ("ate", "att", "overlap")
+    assert (flags["tau"].required, flags["exposure"].required) == (True, False)

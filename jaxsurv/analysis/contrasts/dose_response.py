@@ -154,10 +154,8 @@ def dose_response(
     curve = _curve(fitted, grid, float(np.median(dose)))
     balancing = sample.unpad(details["weight"])
     tables, plots = _weights(sample, dose, balancing, columns)
-    mark = (
-        f"Least hazard at {fitted.value[0]:.4g}",
-        *table.iloc[0][["estimate", "conf_low", "conf_high"]],
-    )
+    least, low, high = table.iloc[0][["estimate", "conf_low", "conf_high"]]
+    mark = (f"Least hazard at {least:.4g}", least, low, high)
     return Result(
         pd.concat([table, coefficients], ignore_index=True),
         f"The {exposure} of least hazard, from a Cox model of {' and '.join(names[index])}, "

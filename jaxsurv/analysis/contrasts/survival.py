@@ -124,8 +124,8 @@ def _comparison(
         horizon=horizon,
         columns={"censoring_strata": as_list(options.get("censoring_strata"))},
         formulas=[
-            formula(name, options.get(name))
-            for name in ("outcome_covariates", "censoring_covariates")
+            formula("outcome_covariates", options.get("outcome_covariates")),
+            formula("censoring_covariates", options.get("censoring_covariates")),
         ],
     )
 

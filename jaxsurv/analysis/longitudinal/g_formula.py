@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsurv.analysis.longitudinal import g_results
 from jaxsurv.analysis.longitudinal.g_specification import NATURAL, Specification, subject_levels
+from jaxsurv.analysis.longitudinal.periods import Periods
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted, fit
 from jaxsurv.analysis.pipeline.methods import Capabilities
@@ -25,7 +26,6 @@ from jaxsurv.core.solver import Solution
 from jaxsurv.data.columns import refuse, require_column
 from jaxsurv.data.events import as_list, one_cause
 from jaxsurv.data.sample import as_frame
-from jaxsurv.data.subjects.panel import Periods
 from jaxsurv.errors import InputError, choice, counted, warn
 from jaxsurv.estimators.longitudinal.g_formula import GData, GFormula, Panel
 from jaxsurv.results.result import Result

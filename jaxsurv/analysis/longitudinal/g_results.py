@@ -83,7 +83,8 @@ def natural_course(
 ) -> pd.DataFrame:
     """Observed and simulated risks at the ends of the periods, and means at their starts."""
     horizon, details = max(estimator.taus), fitted.output.details
-    followed, event = panel.followed[:, :horizon] * weight[:, None], panel.event[:, :horizon]
+    followed = np.asarray(panel.followed)[:, :horizon] * weight[:, None]
+    event = np.asarray(panel.event)[:, :horizon]
     share = weight @ arrays.member / weight.sum()
     survival, risk = (details["named"][name][0] for name in ("survival", "risk"))
     alive = share[:, None] * np.pad(survival[:, :-1], ((0, 0), (1, 0)), constant_values=1)
@@ -97,7 +98,7 @@ def natural_course(
         free = np.cumprod(np.r_[1, (1 - other) * (1 - hazard)])[:-1]
         pairs = {"risk": (np.cumsum(free * (1 - other) * hazard), share @ risk)}
         for name in spec.kinds:
-            observed = panel.varying[name][:, -panel.followed.shape[1] :][:, :horizon]
+            observed = np.asarray(panel.varying[name])[:, -panel.followed.shape[1] :][:, :horizon]
             pairs[f"mean of {name}"] = (
                 (followed * observed).sum(axis=0) / followed.sum(axis=0),
                 (alive * details["means"][name][0]).sum(axis=0) / alive.sum(axis=0),

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsurv.analysis.longitudinal.periods import Periods
 from jaxsurv.data.columns import Levels, levels, refuse, require_column
 from jaxsurv.data.formulas.design import whitening
 from jaxsurv.data.formulas.expressions import Reader
 from jaxsurv.data.formulas.formula import Formula, formula, refuse_stray_words
-from jaxsurv.data.subjects.panel import Periods, coded, fixed_values, refuse_subjects, text_labels
+from jaxsurv.data.subjects.panel import coded, fixed_values, refuse_subjects, text_labels
 from jaxsurv.errors import InputError, choice, listing, suggestion
 from jaxsurv.estimators.longitudinal.g_formula import KINDS, GData, History, Model, Panel, Rule
 from jaxsurv.estimators.longitudinal.g_formula.history import Function
@@ -110,7 +111,7 @@ class Specification:
         for name, (argument, text) in (
             texts | {key: (key, text) for key, text in events.items()}
         ).items():
-            model = formula(argument, text)
+            model = formula(argument, text)  # type: ignore[arg-type]
             if model is None:
                 raise InputError(
                     f"`{argument}` has no model. Give a formula, or '1' for an intercept alone."

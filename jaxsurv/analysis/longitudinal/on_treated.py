@@ -7,6 +7,7 @@ from typing import Literal, Unpack
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsurv.analysis.longitudinal import on_treated_results as results
 from jaxsurv.analysis.pipeline.calling import analysis
@@ -325,7 +326,7 @@ def _design(
     return design(model, used.assign(waited=waited))
 
 
-def _spread(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+def _spread(values: np.ndarray, where: np.ndarray | Array) -> np.ndarray:
     table = np.zeros((len(where), values.shape[1]))
     table[where] = values
     return table

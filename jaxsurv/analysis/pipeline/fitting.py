@@ -97,7 +97,11 @@ def _plain(estimator: Estimator, data: PyTree, weight: Array) -> Estimate:
 
 
 def _influence(estimator: Estimator, data: PyTree, weight: Array) -> tuple[Estimate, Array]:
-    quick = isinstance(estimator, HasQuickInfluence) and estimator.quick_influence(data, weight)
+    quick = (
+        estimator.quick_influence(data, weight)
+        if isinstance(estimator, HasQuickInfluence)
+        else None
+    )
     return quick or influence(estimator, data, weight)[:2]
 
 

@@ -71,7 +71,7 @@ class Shared(RowOptions, total=False):
     seed: int
     batch_size: int | None
     progress: bool | None
-    scheduler: Scheduler
+    scheduler: Scheduler | None
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Settings:
     precision: str = "float64"
     batch_size: int | None = None
     progress: bool | None = None
-    scheduler: Scheduler = None
+    scheduler: Scheduler | None = None
     small_sample: bool = True
 
     def duration(self, value: str, column: str) -> str:

@@ -66,8 +66,8 @@ def summarise(fitted: Fitted, blocks: Sequence[Rows], *, band: bool = False) -> 
         with np.errstate(all="ignore"):
             numbers = _numbers(fitted, rows, band)
         for name, values in {**rows.index, **numbers, SCALE_COLUMN: rows.scale.name}.items():
-            many = isinstance(values, list | np.ndarray)
-            columns.setdefault(name, []).extend(values if many else [values] * len(rows.picks))
+            each = values if isinstance(values, list | np.ndarray) else [values] * len(rows.picks)
+            columns.setdefault(name, []).extend(each)
     return pd.DataFrame(columns)
 
 

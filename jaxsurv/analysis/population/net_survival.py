@@ -98,7 +98,7 @@ def net_survival(
         group: a column whose levels are analysed apart.
         method: "pohar_perme", "pseudo", "pseudo_life_table", "ederer1" or "ederer2".
         standardise: average over age classes with the weights "icss1", "icss2" or "icss3", or your
-            own as {first age of the class: weight}.
+            own as {first age of the class: weight}; in a command, 15=7,45=93.
         standard_table: for "pohar_perme", a life table of a standard population. Its survival damps
             the weights of the old (Sasieni and Brentnall 2017), which changes what is estimated.
         width: for "pseudo_life_table", of the intervals [0, width), [width, 2 width), ... in which
@@ -142,17 +142,19 @@ def net_survival(
     study.check_reach(cells)
     study.check_size(len(cells))
 
-    sample, given = (
-        study.sample,
-        {"at": study.merged_at, "group": study.sample.pad(cells.codes), "groups": len(cells)},
-    )
+    sample, at_times, cell = study.sample, study.merged_at, study.sample.pad(cells.codes)
 
     estimator: Estimator
     arrays: PyTree
     if pseudo:
         estimator = PseudoNetSurvival(bool(approximate))
         arrays = pseudo_data(
-            *study.padded(), **given, width=step, unit=min(1.0, sample.weight.min())
+            *study.padded(),
+            at=at_times,
+            group=cell,
+            groups=len(cells),
+            width=step,
+            unit=min(1.0, sample.weight.min()),
         )
     else:
         standard = None
@@ -169,7 +171,12 @@ def net_survival(
             )[2]
         estimator = estimators.NetSurvival(method)
         arrays = estimators.net_data(
-            *study.padded(), **given, standard=standard, nodes=grid_nodes(study.merged_at)
+            *study.padded(),
+            at=at_times,
+            group=cell,
+            groups=len(cells),
+            standard=standard,
+            nodes=grid_nodes(study.merged_at),
         )
     if way.net and width is None:
         _note_grouping(study)
@@ -241,8 +248,13 @@ def crude_mortality(
         group=group,
     )
     groups, times = study.groups, study.at
-    given = {"at": study.merged_at, "group": study.sample.pad(groups.codes), "groups": len(groups)}
-    arrays = estimators.net_data(*study.padded(), **given, nodes=grid_nodes(study.merged_at))
+    arrays = estimators.net_data(
+        *study.padded(),
+        at=study.merged_at,
+        group=study.sample.pad(groups.codes),
+        groups=len(groups),
+        nodes=grid_nodes(study.merged_at),
+    )
     fitted = fit(
         estimators.crude_mortality, arrays, study.sample, study.settings, strata=groups.codes
     )
@@ -330,7 +342,7 @@ def _age_classes(
         raise InputError(
             f"No one is in the age class {names[code]}. Merge classes through your own `standardise`."
         )
-    return Groups(Levels("age class", codes, names), 0), shares / shares.sum()
+    return Groups(Levels("age class", codes, [*names]), 0), shares / shares.sum()
 
 
 def _check_width(study: Registry, width: float) -> None:

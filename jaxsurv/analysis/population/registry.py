@@ -30,7 +30,7 @@ class LifeTableOptions(Shared, total=False):
 
     date: the column of entry dates; not needed by a table without years.
     match: {table column: data column}, where the names differ. Give (data column, {data value:
-        table value}) to recode as well.
+        table value}) to recode as well. In a command, write sex=gender:1=male,2=female.
     """
 
     date: Column | None

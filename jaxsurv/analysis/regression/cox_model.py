@@ -61,9 +61,8 @@ class CoxModel:
         """The stratum and the time of each slot that holds an event."""
         sets = self.data.sets
         count = sets.exit[sets.event].max() + 1
-        return (np.zeros(count, int) if sets.stratum is None else sets.stratum[:count]), sets.time[
-            :count
-        ]
+        stratum = np.zeros(count, int) if sets.stratum is None else sets.stratum[:count]
+        return np.asarray(stratum), np.asarray(sets.time[:count])
 
     def baseline_hazard(self) -> pd.DataFrame:
         """The cumulative hazard at each event time, for the mean of every column and the offset."""
@@ -135,6 +134,6 @@ class CoxModel:
     def _refit(self, report: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and baseline hazards together, with the model's own kind of variance."""
         with working_precision(self.settings.precision):
-            data = self.data._replace(report=report)
+            data = self.data._replace(report=None if report is None else jnp.asarray(report))
             fitted = fit(self.estimator, data, self.sample, self.settings, strata=self.strata.codes)
         return fitted.value, fitted.covariance

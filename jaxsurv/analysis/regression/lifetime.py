@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Literal, Unpack
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -272,7 +273,7 @@ class _Search:
 
         def score(names: list[str]) -> float:
             active = np.isin(everything, [i for name in names for i in terms[name]])
-            return self._aic(full._replace(active=active.astype(float)), names)
+            return self._aic(full._replace(active=jnp.asarray(active, float)), names)
 
         kept: list[str] = []
         best = score(kept)
