@@ -12,7 +12,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.core.arrays import as_float, check_shapes, divide, down_rows, linear_predictor, matmul
+from jaxsurv.core.arrays import (
+    as_float,
+    check_shapes,
+    divide,
+    down_rows,
+    linear_predictor,
+    matmul,
+    weighted_mean,
+)
 from jaxsurv.core.linalg import weighted_gram
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.risk_sets import (
@@ -204,6 +212,7 @@ def fit_cox(
     ties: str = "efron",
     offset: Array | float = 0.0,
     start: Array | None = None,
+    penalty: Array | None = None,
 ) -> Solution:
     """Maximise the partial likelihood of design @ params + offset.
 
@@ -214,10 +223,36 @@ def fit_cox(
         ties: "efron" or "breslow".
         offset: [n] a known part of the linear predictor.
         start: [p] the first guess; zeros by default.
+        penalty: [p, p] a matrix P; params' P params / 2 is taken from the log likelihood.
     """
     design = as_float(design)
     check_shapes(design=(design, 2), sets=(sets.exit, 1), weight=(weight, 1))
     weight = jnp.asarray(weight, design.dtype)
     args = (design, offset, sets, weight, factors(sets, weight, ties))
     start = jnp.zeros_like(design[0]) if start is None else start
-    return minimise(_loss, start, args, derivatives=_derivatives)
+    if penalty is None:
+        return minimise(_loss, start, args, derivatives=_derivatives)
+    return minimise(_penalised_loss, start, (args, penalty), derivatives=_penalised_derivatives)
+
+
+def _penalised_loss(coefficients: Array, args: tuple[_Args, Array]) -> Array:
+    return _loss(coefficients, args[0]) + matmul(matmul(coefficients, args[1]), coefficients) / 2
+
+
+def _penalised_derivatives(
+    coefficients: Array, args: tuple[_Args, Array]
+) -> tuple[Array, Array, Array]:
+    loss, gradient, hessian = _derivatives(coefficients, args[0])
+    pull = matmul(args[1], coefficients)
+    return loss + matmul(pull, coefficients) / 2, gradient + pull, hessian + args[1]
+
+
+def ridge(design: Array, weight: Array, strength: Array | float) -> Array:
+    """A `penalty` of `strength` on the variance of the linear predictor."""
+    centred = design - weighted_mean(design, weight)
+    return strength * weighted_gram(centred, weight / jnp.sum(weight))
+
+
+def faint(weight: Array) -> Array:
+    """The strength of a penalty that moves no finite solution, but stops an infinite one far out."""
+    return float(jnp.finfo(weight.dtype).eps) ** 0.6 * lax.stop_gradient(jnp.sum(weight))

@@ -8,7 +8,15 @@ from jax import Array
 
 from jaxsurv.core.arrays import divide, down_rows, matmul
 from jaxsurv.core.recurrence import running_product, running_sum, shift
-from jaxsurv.core.risk_sets import Lingering, RiskSets, at_slot, counts, event_sums, risk_sums
+from jaxsurv.core.risk_sets import (
+    Counts,
+    Lingering,
+    RiskSets,
+    at_slot,
+    counts,
+    event_sums,
+    risk_sums,
+)
 
 
 def hazard(sets: RiskSets, weight: Array) -> Array:
@@ -50,16 +58,20 @@ def inverse_effective_size(sets: RiskSets, weight: Array) -> Array:
 
 def incidence_from_hazards(hazards: Array, starts: Array | None = None) -> Array:
     """Aalen-Johansen: cumulative incidences [m, ..., K] from the hazards [m, ..., K] of K causes."""
-    before = _just_before(survival_from_hazards(jnp.sum(hazards, axis=-1), starts), starts)
+    before = just_before(survival_from_hazards(jnp.sum(hazards, axis=-1), starts), starts)
     return running_sum(before[..., None] * hazards, starts)
 
 
 def cause_hazards(sets: RiskSets, weight: Array, causes: Array) -> Array:
     """The hazards [m, ..., K] of the causes that `causes` [n, K] marks, for `weight` [n, ...]."""
+    at_risk, events = cause_counts(sets, causes, weight)
+    return divide(events, at_risk[..., None])
+
+
+def cause_counts(sets: RiskSets, causes: Array, weight: Array) -> Counts:
+    """The numbers at risk [m, ...], and of events [m, ..., K] of each cause."""
     marks = causes.reshape(len(causes), *(1,) * (weight.ndim - 1), -1)
-    return divide(
-        event_sums(sets, weight[..., None] * marks), counts(sets, weight).at_risk[..., None]
-    )
+    return Counts(counts(sets, weight).at_risk, event_sums(sets, weight[..., None] * marks))
 
 
 def aalen_johansen(sets: RiskSets, weight: Array, causes: Array) -> Array:
@@ -84,20 +96,33 @@ def incidence_covariance(
     return matmul(own, slope.reshape(len(slope), -1).T) - matmul(mean * inverse_size, mean.T)
 
 
-def subdistribution_sets(sets: RiskSets, weight: Array, of_interest: Array) -> RiskSets:
+def subdistribution_sets(
+    sets: RiskSets, weight: Array, of_interest: Array, member: Array | None = None
+) -> RiskSets:
     """Risk sets in which rows with a competing event stay on, with the weights of Geskus (2011).
 
     Such a row counts ω(t) / ω(exit), where ω is the chance of having entered and not been censored.
-    The number at risk is proportional to ω(t) S(t-), so ω comes from the all-cause curve alone.
+    With `member` [S, n], ω is estimated apart in each of those groups.
     """
-    level = divide(
-        counts(sets, weight).at_risk, _just_before(kaplan_meier(sets, weight), sets.starts)
-    )
+    member = jnp.ones_like(weight)[None] if member is None else member
+    return lingering_sets(sets, of_interest, member, observed_mass(sets, (member * weight).T).T)
+
+
+def observed_mass(sets: RiskSets, weight: Array) -> Array:
+    """[m, ...] ω(t), up to a constant: the number at risk is proportional to ω(t) S(t-)."""
+    survival = just_before(kaplan_meier(sets, weight), sets.starts)
+    return divide(counts(sets, weight).at_risk, survival)
+
+
+def lingering_sets(sets: RiskSets, of_interest: Array, basis: Array, level: Array) -> RiskSets:
+    """The same sets for any ω = sum_j `basis[j, row] * level[j, slot]`."""
     slot = jnp.where(sets.event & ~of_interest, sets.exit, len(sets.time))
-    lingering = Lingering(slot, divide(1, at_slot(level, slot)), level)
+    at_exit = jnp.sum(basis * at_slot(level.T, slot).T, axis=0)
+    lingering = Lingering(slot, divide(basis, at_exit), level)
     return sets._replace(event=sets.event & of_interest, lingering=lingering)
 
 
-def _just_before(survival: Array, starts: Array | None) -> Array:
+def just_before(survival: Array, starts: Array | None) -> Array:
+    """Survival [m, ...] just before each slot, from that just after it."""
     before = shift(survival, 1)
     return before if starts is None else jnp.where(down_rows(starts, before), 1, before)

@@ -18,15 +18,16 @@ from jax.typing import ArrayLike
 from jaxsurv.core.arrays import EitherArray, bucket, check_shapes, down_rows, namespace, put
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.scatter import scatter_sums
+from jaxsurv.core.series import sum_of
 
 
 class Lingering(NamedTuple):
-    """Rows that stay at risk after their exit, with weight `level[slot] * scale[row]`.
+    """Rows that stay at risk after their exit, with the weight sum_j `level[j, slot] * scale[j, row]`.
 
     Attributes:
         slot: [n] the slot after which a row lingers, or m if it does not.
-        scale: [n].
-        level: [m].
+        scale: [J, n].
+        level: [J, m].
     """
 
     slot: Array
@@ -198,9 +199,13 @@ def _from_exits(sets: RiskSets, values: Array, change: Array) -> Array:
     total = running_sum(change, sets.starts, reverse=True)
     if sets.lingering is None:
         return total
-    slot, scale, level = sets.lingering
-    joining = slot_sums(sets, slot, down_rows(scale, values) * values)
-    return total + down_rows(level, total) * (running_sum(joining, sets.starts) - joining)
+    slot = sets.lingering.slot
+
+    def term(scale: Array, level: Array) -> Array:
+        joining = slot_sums(sets, slot, down_rows(scale, values) * values)
+        return down_rows(level, total) * (running_sum(joining, sets.starts) - joining)
+
+    return total + sum_of(term, sets.lingering.scale, sets.lingering.level)
 
 
 def at_slot(values: Array, slot: EitherArray, fill: float = 0) -> Array:
@@ -220,10 +225,14 @@ def sum_while_at_risk(sets: RiskSets, values: Array) -> Array:
 def sum_while_lingering(sets: RiskSets, values: Array) -> Array:
     """For each row, the weighted sum of `values` [m, ...] over the slots after its exit."""
     assert sets.lingering is not None
-    slot, scale, level = sets.lingering
-    weighted = down_rows(level, values) * values
-    later = at_slot(running_sum(weighted, sets.starts, reverse=True) - weighted, slot)
-    return down_rows(scale, later) * later
+    slot = sets.lingering.slot
+
+    def term(scale: Array, level: Array) -> Array:
+        weighted = down_rows(level, values) * values
+        later = at_slot(running_sum(weighted, sets.starts, reverse=True) - weighted, slot)
+        return down_rows(scale, later) * later
+
+    return sum_of(term, sets.lingering.scale, sets.lingering.level)
 
 
 def first_slot(sets: RiskSets) -> Array:

@@ -18,7 +18,7 @@ from jaxsurv.analysis.pipeline.fitting import Explanation
 from jaxsurv.analysis.pipeline.groups import (
     check_events,
 )
-from jaxsurv.analysis.pipeline.options import Shared, Variance, keyword_set, settings
+from jaxsurv.analysis.pipeline.options import OptionsWithLoss, Variance, keyword_set, settings
 from jaxsurv.analysis.pipeline.rows import (
     CheckedRows,
     Coding,
@@ -38,7 +38,7 @@ from jaxsurv.estimators.nuisance.weighting import Weighting
 
 
 @keyword_set
-class WeightingOptions(Shared, total=False):
+class WeightingOptions(OptionsWithLoss, total=False):
     """Arguments for weighting:
 
     reference: the exposure level that the others are compared with; by default the first.
@@ -48,11 +48,11 @@ class WeightingOptions(Shared, total=False):
     truncate: cap the weights at quantiles: 0.01 for both tails, or a pair such as (0, 0.99).
     propensity: a column of known probabilities of the last exposure level (1, of 0 and 1), or a
         mapping from levels to columns. They are taken as fixed, and no model is fitted.
-    small_sample: widen influence intervals for heavy weights and small groups; the default if there
-        are weights.
+    entry_weights: under delayed entry, adjust to the population that started, not to those who
+        survived to enter (default). The published methods do not.
     """
 
-    small_sample: bool
+    entry_weights: bool
     reference: Label
     estimand: Estimand
     treated: Label
@@ -198,7 +198,12 @@ def comparison(
             "subjects, that favours those with many rows: give each subject one row."
         )
     if model is None and propensity is None:
-        if np.ptp(sample.weight) == 0 and options.get("small_sample") is None:
+        if (
+            np.ptp(sample.weight) == 0
+            and sample.cluster is None
+            and not chosen.models_loss
+            and options.get("small_sample") is None
+        ):
             rows = replace(rows, settings=replace(chosen, small_sample=False))
         # An outcome model can be averaged over the treated without any propensity.
         allowed = (None, "ate", "att" if "outcome_covariates" in rows.formulas else None)

@@ -23,7 +23,7 @@ from jaxsurv.results.result import Result
 
 _CAPABILITIES = Capabilities(
     refused=dict.fromkeys(
-        ("entry", "cause", "censored", "missing", "time_unit"),
+        ("entry", "counts", "cause", "censored", "missing", "time_unit"),
         "Your own estimator gets `data` just as you prepared it",
     )
 )

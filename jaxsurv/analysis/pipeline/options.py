@@ -6,7 +6,8 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Literal, TypedDict, TypeVar
 
-from jaxsurv.arguments import Column, Labels, Precision, Scheduler
+from jaxsurv.arguments import Column, Columns, Labels, Precision, Scheduler, Terms
+from jaxsurv.data.events import as_list
 from jaxsurv.errors import InputError
 from jaxsurv.execution.remote import SchedulerError
 
@@ -29,6 +30,7 @@ class RowOptions(TypedDict, total=False):
     entry: column of entry times, for delayed entry or start-stop rows.
     origin: column of starting dates, where `time` and `entry` are dates. Times are then in days.
     weights: column of case weights, taken as known sampling weights.
+    counts: column of how many identical subjects a row stands for, in a frequency table.
     cause: the value of `event`, or list of values, that is the event. Not needed for 0/1.
     censored: the value or values of `event` that mean censoring; 0 by default.
     missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
@@ -39,6 +41,7 @@ class RowOptions(TypedDict, total=False):
     entry: Column | None
     origin: Column | None
     weights: Column | None
+    counts: Column | None
     cause: Labels
     censored: Labels
     missing: Literal["drop", "raise"]
@@ -52,6 +55,8 @@ class Shared(RowOptions, total=False):
 
     variance: "influence" (default), "classic", "jackknife" or "bootstrap".
     cluster: column whose equal values mark dependent rows.
+    small_sample: widen intervals for few clusters, and for heavy weights and small groups; the
+        default if there are clusters or balancing weights.
     level: the coverage of the intervals, 0.95.
     replicates: bootstrap samples, 1000. Giving it selects the bootstrap; 0 gives estimates alone.
     resampling: "ordinary", "stratified" or "bayesian".
@@ -64,6 +69,7 @@ class Shared(RowOptions, total=False):
 
     variance: Variance
     cluster: Column | None
+    small_sample: bool
     level: float
     replicates: int
     resampling: Literal["ordinary", "stratified", "bayesian"]
@@ -74,12 +80,51 @@ class Shared(RowOptions, total=False):
     scheduler: Scheduler | None
 
 
+@keyword_set
+class SubjectOptions(TypedDict, total=False):
+    """Arguments for start-stop rows:
+
+    subject: column that joins rows into one person, so that splitting follow-up changes nothing.
+    """
+
+    subject: Column | None
+
+
+@keyword_set
+class LossOptions(TypedDict, total=False):
+    """Arguments for loss to follow-up:
+
+    censoring_strata: columns within which loss is independent of the outcome.
+    censoring_covariates: the formula of a Cox model of loss, within any such strata.
+    administrative: a column that is 1 where follow-up ended with the study. That model leaves those
+        rows out of its losses. A closing time or date that many rows share is found without it.
+    """
+
+    censoring_strata: Columns | None
+    censoring_covariates: Terms | None
+    administrative: Column | None
+
+
+class Options(Shared, SubjectOptions, total=False):
+    """The keywords of an analysis with one row for each subject."""
+
+
+class OptionsWithLoss(Options, LossOptions, total=False):
+    """Those of one that loss to follow-up can bias."""
+
+
 @dataclass(frozen=True)
 class Settings:
     """The shared arguments, checked and with their defaults filled in."""
 
     entry: str | None = None
+    origin: str | None = None
     weights: str | None = None
+    counts: str | None = None
+    subject: str | None = None
+    censoring_strata: Columns | None = None
+    censoring_covariates: Terms | None = None
+    administrative: str | None = None
     cluster: str | None = None
     cause: Labels = None
     censored: Labels = None
@@ -96,6 +141,11 @@ class Settings:
     progress: bool | None = None
     scheduler: Scheduler | None = None
     small_sample: bool = True
+
+    @property
+    def models_loss(self) -> bool:
+        """Whether the user has said what loss to follow-up depends on."""
+        return bool(as_list(self.censoring_strata) or as_list(self.censoring_covariates))
 
     def duration(self, value: str, column: str) -> str:
         """A time for a sentence: '365 days', or 'time = 365' when the unit is not known."""
@@ -136,6 +186,10 @@ def settings(options: RowOptions, *, variance: Variance = "influence") -> Settin
             "`variance='classic'` takes rows as independent, so it cannot honour `cluster`. "
             "Use `variance='influence'`."
         )
+    if chosen.administrative is not None and chosen.censoring_covariates is None:
+        raise InputError("`administrative` goes with `censoring_covariates`.")
+    if chosen.variance == "classic" and as_list(chosen.censoring_covariates):
+        raise InputError("`censoring_covariates` needs a variance other than 'classic'.")
     return chosen
 
 

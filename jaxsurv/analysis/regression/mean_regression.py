@@ -24,7 +24,8 @@ from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.formula import formula, required_formula
 from jaxsurv.data.times import one_time, requested_times
 from jaxsurv.errors import InputError, listing, plain, warn
-from jaxsurv.estimators.nuisance.follow_up import FollowUp, responses
+from jaxsurv.estimators.nuisance.follow_up import FollowUp
+from jaxsurv.estimators.nuisance.responses import responses
 from jaxsurv.estimators.regression.mean_regression import MeanRegression, regression_data
 from jaxsurv.execution.compiling import compiled
 from jaxsurv.results.result import Result

@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.core.arrays import divide
 from jaxsurv.core.curves import area_under, value_at
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.product_limit import (
-    cause_hazards,
+    cause_counts,
     incidence_covariance,
     incidence_from_hazards,
     inverse_effective_size,
 )
 from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures
-from jaxsurv.estimators.nuisance.weighting import Weighting, balance
+from jaxsurv.estimators.nuisance.weighting import Weighting, balance, refuse_classic, with_loss
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ class AalenJohansen:
     def _hazards(self, data: Cohort, weight: Array) -> Array:
         if data.causes is None or self.target not in ("rmtl", "incidence"):
             raise ValueError("need cohort(..., causes=K), and the target 'rmtl' or 'incidence'")
-        return cause_hazards(data.sets, data.member * weight[:, None], data.causes)
+        at_risk, events = data.group_sums(partial(cause_counts, data.sets, data.causes), weight)
+        return divide(events, at_risk[..., None])
 
     def _read(self, data: Cohort, incidence: Array) -> Array:
         if self.target == "incidence":
@@ -42,6 +44,7 @@ class AalenJohansen:
 
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
+        data, fits = with_loss(data, weight, self.weighting)
         incidence = incidence_from_hazards(self._hazards(data, weight * balancing.weight))
         details = {
             "time": data.sets.time,
@@ -49,11 +52,15 @@ class AalenJohansen:
             **balancing.details(data, weight),
         }
         return conclude(
-            self._read(data, incidence), balancing.fits, details, group_failures(data, weight)
+            self._read(data, incidence),
+            balancing.fits | fits,
+            details,
+            group_failures(data, weight),
         )
 
     def classic_covariance(self, data: Cohort, weight: Array, estimate: Estimate) -> Array:
         """Conner's covariance (4.3), which takes the weights as fixed."""
+        refuse_classic(self.weighting)
         final = weight * estimate.details["weight"]
         inverse_size = inverse_effective_size(data.sets, data.member * final[:, None])
 

@@ -18,7 +18,7 @@ from jaxsurv.estimators.nuisance.cohort import (
     outcome_design,
     rows_of,
 )
-from jaxsurv.estimators.nuisance.follow_up import responses
+from jaxsurv.estimators.nuisance.responses import responses
 from jaxsurv.estimators.nuisance.weighting import Weighting, target_population
 
 

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.arrays import divide, matmul
-from jaxsurv.core.recurrence import linear_recurrence, running_sum
+from jaxsurv.core.recurrence import linear_recurrence
 from jaxsurv.estimators.contrasts.g_computation import GComputation, Outcome
 from jaxsurv.estimators.nuisance.cohort import Cohort, rows_of
-from jaxsurv.estimators.nuisance.follow_up import fit_censoring
+from jaxsurv.estimators.nuisance.loss import fit_loss
 from jaxsurv.estimators.nuisance.weighting import balance
 
 # Rows are taken in blocks of about this many pairs of row and event time.
@@ -30,8 +30,8 @@ _BLOCK_PAIRS = 2**15
 class DoublyRobust(GComputation):
     """`estimator(cohort, weight)`: RMST or survival [T, G], right if either side's models are.
 
-    The cohort's censoring strata must be its groups, or absent. Time grows as rows times event
-    times; memory does not.
+    Traced censoring strata of unknown number are taken to be the groups. Time grows as rows times
+    event times; memory does not.
     """
 
     def augment(self, data: Cohort, weight: Array, outcome: Outcome) -> tuple[Array, dict, dict]:
@@ -39,18 +39,15 @@ class DoublyRobust(GComputation):
         if rows.entry is not None:
             raise ValueError("the doubly robust estimator does not allow for delayed entry")
         balancing = balance(data, weight, self.weighting)
-        censoring = fit_censoring(rows, weight, self.ties, data.start)
-        slots, groups = outcome.hazard.shape
+        censoring = fit_loss(rows, weight, jnp.max(data.at.time), self.ties, data.start)
+        slots = len(outcome.hazard)
         group = jnp.argmax(data.member, axis=1)
 
-        # -log G just before each event time: a censoring counts from the next one on.
-        place = jnp.searchsorted(sets.time, rows.censorings.time, side="right")
-        stratum = rows.censorings.stratum
-        within = (
-            jnp.ones((1, groups)) if stratum is None else stratum[:, None] == jnp.arange(groups)
-        )
-        increments = censoring.increments[:, None] * within.astype(weight.dtype)
-        censored = running_sum(jax.ops.segment_sum(increments, place, slots))
+        if rows.strata is None:
+            censoring = censoring._replace(
+                rows=rows._replace(strata=jnp.arange(data.member.shape[1]))
+            )
+        lost, closed = (x.T for x in censoring.before(sets.time))
 
         by_group = data.member * (weight * balancing.weight)[:, None]
         share = divide(by_group, jnp.sum(by_group, axis=0))
@@ -62,14 +59,25 @@ class DoublyRobust(GComputation):
 
         @jax.checkpoint
         def add_block(total: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
-            member, share, risk, censoring_risk, last, event = block
+            member, share, risk, stratum, censoring_risk, last, event = block
             surviving = jnp.exp(-matmul(outcome.hazard, member.T) * risk)
             at_risk = index <= last
-            inverse = jnp.exp(jnp.where(at_risk, matmul(censored, member.T) * censoring_risk, 0))
+            accrued = matmul(lost, stratum.T * censoring_risk)
+            if censoring.closing is not None:
+                accrued += matmul(closed, stratum.T)
+            inverse = jnp.exp(jnp.where(at_risk, accrued, 0))
             martingale = ((index == last) & event) - at_risk * (1 - surviving)
             return total - matmul(linear_recurrence(surviving, martingale * inverse), share), None
 
-        columns = (data.member, share, jnp.exp(predictor), censoring.risk, last, sets.event)
+        columns = (
+            data.member,
+            share,
+            jnp.exp(predictor),
+            censoring.member.T,
+            censoring.risk,
+            last,
+            sets.event,
+        )
         size = min(max(_BLOCK_PAIRS // slots, 32), len(weight))
         blocks = tuple(_in_blocks(column, size) for column in columns)
         correction = lax.scan(add_block, jnp.zeros_like(outcome.hazard), blocks)[0]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.core.arrays import linear_predictor
-from jaxsurv.core.cox import baseline_hazard, fit_cox
+from jaxsurv.core.cox import baseline_hazard, faint, fit_cox, ridge
 from jaxsurv.core.estimate import Estimate, Status
 from jaxsurv.core.mixture import average_survival, interpolation_error
 from jaxsurv.core.recurrence import running_sum
@@ -23,7 +23,7 @@ from jaxsurv.estimators.nuisance.cohort import (
     from_curves,
     outcome_design,
 )
-from jaxsurv.estimators.nuisance.weighting import Weighting, target_population
+from jaxsurv.estimators.nuisance.weighting import Weighting, origin_weights, target_population
 
 _LARGEST_ERROR = 1e-5
 # With this many nodes for each unit of half-range, the error is below 1e-9.
@@ -39,12 +39,15 @@ class Outcome(NamedTuple):
     fits: dict[str, Solution]
 
 
-def fit_outcome(data: Cohort, weight: Array, model: OutcomeModel, ties: str) -> Outcome:
+def fit_outcome(
+    data: Cohort, weight: Array, model: OutcomeModel, ties: str, monotone: bool = False
+) -> Outcome:
     """One Cox model with the group as a covariate ("pooled"), or one in each group."""
     covariates, start = outcome_design(data), data.start.get("outcome")
 
     def fit_one(design: Array, weight: Array, start: Array | None) -> tuple[Solution, Array, Array]:
-        fit = fit_cox(design, data.sets, weight, ties=ties, start=start)
+        penalty = ridge(design, weight, faint(weight)) if monotone else None
+        fit = fit_cox(design, data.sets, weight, ties=ties, start=start, penalty=penalty)
         predictor = linear_predictor(design, fit.params)
         return fit, predictor, baseline_hazard(predictor, data.sets, weight, ties=ties)
 
@@ -69,6 +72,7 @@ class GComputation:
         outcome_model: "pooled" or "by_group".
         nodes: of the interpolation that makes the average linear in the rows. The status is
             INACCURATE if the linear predictors span more than about 0.27 for each node.
+        monotone: let a level without events have a hazard of practically 0, in place of failing.
     """
 
     target: Target = "rmst"
@@ -76,10 +80,12 @@ class GComputation:
     outcome_model: OutcomeModel = "pooled"
     ties: str = "efron"
     nodes: int = 96
+    monotone: bool = False
 
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
-        outcome = fit_outcome(data, weight, self.outcome_model, self.ties)
-        population, fits = target_population(data, weight, self.weighting)
+        outcome = fit_outcome(data, weight, self.outcome_model, self.ties, self.monotone)
+        restoring, early = origin_weights(data, weight, self.weighting, outcome_design(data))
+        population, fits = target_population(data, weight * restoring, self.weighting)
         cumulative = running_sum(outcome.hazard)
         if outcome.predictor.shape[1] == 1:
             survival, half = average_survival(
@@ -91,10 +97,14 @@ class GComputation:
             )
             survival, half = by_group(cumulative, outcome.predictor)
         correction, more_fits, details = self.augment(data, weight, outcome)
-        fits = {**fits, **more_fits, **outcome.fits}
+        fits = {**early, **fits, **more_fits, **outcome.fits}
         converged = jnp.all(outcome.fits["outcome"].converged)
         rough = converged & (interpolation_error(jnp.max(half), self.nodes) > _LARGEST_ERROR)
-        details = {"half_range": jnp.where(converged, jnp.max(half), 0), **details}
+        details = {
+            "half_range": jnp.where(converged, jnp.max(half), 0),
+            "entry_weight": restoring,
+            **details,
+        }
         failures = {Status.INACCURATE: rough}
         return from_curves(
             data, weight, survival + correction, self.target, fits, details, failures

@@ -1,17 +1,23 @@
 """The inverse-probability-weighted Kaplan-Meier estimator (Xie and Liu 2005; Conner 2021, ch. 2)."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 from jax import Array
 
-from jaxsurv.core.arrays import matmul
+from jaxsurv.core.arrays import divide, matmul
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.linalg import independent_groups
-from jaxsurv.core.product_limit import hazard, inverse_effective_size, kaplan_meier
+from jaxsurv.core.product_limit import (
+    hazard,
+    inverse_effective_size,
+    survival_from_hazards,
+)
 from jaxsurv.core.recurrence import running_product
+from jaxsurv.core.risk_sets import counts
 from jaxsurv.estimators.nuisance.cohort import Cohort, Target, from_curves, read_curves
-from jaxsurv.estimators.nuisance.weighting import Weighting, balance
+from jaxsurv.estimators.nuisance.weighting import Weighting, balance, refuse_classic, with_loss
 
 
 @dataclass(frozen=True)
@@ -20,6 +26,11 @@ class WeightedCurves:
 
     target: Target = "rmst"
     weighting: Weighting = Weighting()
+
+    @property
+    def loss_ties(self) -> str:
+        """The rule for ties in a Cox model of loss."""
+        return "efron"
 
     def curves(self, data: Cohort, weight: Array) -> Array:
         """Survival [m, G] under weights [n] that already balance the groups."""
@@ -31,10 +42,10 @@ class WeightedCurves:
 
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
+        data, fits = with_loss(data, weight, self.weighting, self.loss_ties)
         survival = self.curves(data, weight * balancing.weight)
-        return from_curves(
-            data, weight, survival, self.target, balancing.fits, balancing.details(data, weight)
-        )
+        details = balancing.details(data, weight)
+        return from_curves(data, weight, survival, self.target, balancing.fits | fits, details)
 
 
 @dataclass(frozen=True)
@@ -45,7 +56,8 @@ class IpwKaplanMeier(WeightedCurves):
     """
 
     def curves(self, data: Cohort, weight: Array) -> Array:
-        return kaplan_meier(data.sets, data.member * weight[:, None])
+        at_risk, events = data.group_sums(partial(counts, data.sets), weight)
+        return survival_from_hazards(divide(events, at_risk), data.sets.starts)
 
     def classic_covariance(self, data: Cohort, weight: Array, estimate: Estimate) -> Array:
         """The covariance [T G, T G] that takes the weights as fixed (Conner 2021, equation 2.2).
@@ -53,6 +65,7 @@ class IpwKaplanMeier(WeightedCurves):
         Hazards are uncorrelated, each with variance h (1 - h) / M, and the delta method carries
         that to the target. With equal weights it is Greenwood's formula.
         """
+        refuse_classic(self.weighting)
         by_group = data.member * (weight * estimate.details["weight"])[:, None]
         hazards = hazard(data.sets, by_group)
         variance = hazards * (1 - hazards) * inverse_effective_size(data.sets, by_group)

@@ -1,6 +1,7 @@
 """Curves from a weighted logistic model of the discrete hazard (Hernán 2010; Lee 2023, A.4)."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxsurv.core.intervals import interval_counts
 from jaxsurv.core.recurrence import running_product, running_sum
 from jaxsurv.core.splines import knot_quantiles, restricted_cubic
 from jaxsurv.estimators.nuisance.cohort import Cohort, OutcomeModel, Target, group_failures, rows_of
-from jaxsurv.estimators.nuisance.weighting import Weighting, balance
+from jaxsurv.estimators.nuisance.weighting import Weighting, balance, with_loss
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,12 @@ class PooledLogistic:
         balancing = balance(data, weight, self.weighting)
         grid = jnp.linspace(0, 1, self.intervals + 1, dtype=weight.dtype)
         breaks = grid * jnp.max(data.at.time)
-        by_group = data.member * (weight * balancing.weight)[:, None]
-        trials, events = interval_counts(breaks, rows.time, rows.event, rows.entry, by_group)
+        data, fits = with_loss(data, weight, self.weighting)
+        trials, events = data.group_sums(
+            partial(interval_counts, breaks, rows.time, rows.event, rows.entry),
+            weight * balancing.weight,
+            (breaks[1:] + breaks[:-1]) / 2,
+        )
 
         passed = jnp.pad(running_sum(jnp.sum(events, axis=1)), (1, 0))
         quantiles = jnp.asarray(knot_quantiles(self.knots), weight.dtype)
@@ -65,7 +70,7 @@ class PooledLogistic:
         curves = {"time": breaks[1:], "survival": survival}
         return conclude(
             _read_straight(breaks, survival, data.at.time, self.target),
-            {**balancing.fits, "hazard": fit},
+            {**balancing.fits, **fits, "hazard": fit},
             curves | balancing.details(data, weight),
             group_failures(data, weight),
         )

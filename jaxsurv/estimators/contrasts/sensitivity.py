@@ -23,7 +23,12 @@ from jaxsurv.estimators.contrasts.sensitivity_problems import (
     Problem,
 )
 from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures, of_own_group
-from jaxsurv.estimators.nuisance.weighting import Weighting, propensity_scores
+from jaxsurv.estimators.nuisance.weighting import (
+    Weighting,
+    origin_weights,
+    propensity_scores,
+    with_loss,
+)
 
 SOLVERS = ("auto", "linear_fractional", "change_point", "direct")
 LARGEST_TIPPING_POINT = 1000.0
@@ -233,7 +238,11 @@ class SensitivityBounds:
             raise ValueError(
                 f"need a solver from {SOLVERS}, and untruncated 'ate' or 'att' weights"
             )
-        propensity, fits = propensity_scores(cohort, weight)
+        modelled = cohort.confounders if cohort.propensity is None else None
+        restoring, early = origin_weights(cohort, weight, weighting, modelled)
+        propensity, fits = propensity_scores(cohort, weight * restoring)
+        cohort, lost = with_loss(cohort, weight, weighting)
+        fits = early | fits | lost
         if propensity is None:
             share = divide(matmul(weight, cohort.member), jnp.sum(weight))
             propensity = jnp.broadcast_to(share, cohort.member.shape)
@@ -245,7 +254,11 @@ class SensitivityBounds:
 
         contrast = jnp.array([-1, 1] if self.compared else [1, -1], weight.dtype)
         problem: Problem
-        if type(self.estimator) is IpwKaplanMeier and cohort.sets.entry is None:
+        if (
+            type(self.estimator) is IpwKaplanMeier
+            and cohort.sets.entry is None
+            and cohort.loss is None
+        ):
             problem = KaplanMeierDifference(cohort, self.estimator.target, contrast, fixed, free)
         elif self.solver in ("auto", "direct"):
             problem = AnyEstimator(
@@ -257,12 +270,17 @@ class SensitivityBounds:
             )
         else:
             raise ValueError(
-                f"the solver {self.solver!r} needs Kaplan-Meier curves without delayed entry"
+                f"the solver {self.solver!r} needs Kaplan-Meier curves without entry or loss weights"
             )
         find = partial(_search, problem, self.solver, self.thorough)
         bounds, gaps = _bounds(problem, find, data.lambdas.astype(weight.dtype))
         value = bounds.ravel()
         if self.tipping:
             value = jnp.append(value, _tipping_point(problem, self.thorough, weight))
-        details = {"gap": gaps, "propensity": propensity, "weight": divide(fixed + free, weight)}
+        details = {
+            "gap": gaps,
+            "entry_weight": restoring,
+            "propensity": propensity,
+            "weight": divide(fixed + free, weight),
+        }
         return conclude(value, fits, details, group_failures(cohort, weight))

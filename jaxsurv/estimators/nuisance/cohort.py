@@ -1,5 +1,6 @@
 """The data of a comparison between exposure groups, prepared once for any number of weights."""
 
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.risk_sets import RiskSets, risk_sets
 from jaxsurv.core.solver import Solution
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
+from jaxsurv.estimators.nuisance.loss import Loss
 
 Target = Literal["rmst", "survival"]
 OutcomeModel = Literal["pooled", "by_group"]
@@ -30,6 +32,8 @@ class Cohort(NamedTuple):
         rows: each row's own follow-up, which only some methods need, or None.
         causes: [n, K] indicators of competing causes, or None.
         start: first guesses for the models by name, such as the full-sample solutions.
+        unit: the weight of one observation, which sets the penalty of the model of late entry.
+        loss: the model of loss that `group_sums` undoes, once an estimator has fitted it.
     """
 
     sets: RiskSets
@@ -41,6 +45,17 @@ class Cohort(NamedTuple):
     rows: FollowUp | None
     causes: Array | None
     start: dict[str, PyTree]
+    unit: Array | float = 1.0
+    loss: Loss | None = None
+
+    def group_sums(
+        self, count: Callable[[Array], PyTree], weight: Array, time: Array | None = None
+    ) -> PyTree:
+        """`count` of each group's weights [n, G], in the slots or at `time`; see `Loss.weighted`."""
+        by_group = self.member * weight[:, None]
+        if self.loss is None:
+            return count(by_group)
+        return self.loss.weighted(count, by_group, self.sets.time if time is None else time)
 
 
 def cohort(
@@ -70,8 +85,8 @@ def cohort(
         entry: [n] entry times.
         propensity: [n, G] known probabilities, used in place of a propensity model.
         outcome_covariates: [n, q] for outcome models, where these should differ from `confounders`.
-        rows: `follow_up(time, event, ...)`, for `PooledLogistic`, `DirectRegression` and
-            `DoublyRobust`.
+        rows: `follow_up(time, event, ...)`, for `PooledLogistic`, `DirectRegression`,
+            `DoublyRobust`, and any `Weighting` with `censoring`.
     """
     xp = namespace(time, event, exposure, at, confounders, entry, propensity, outcome_covariates)
     sets = risk_sets(time, event, entry=entry)

@@ -2,16 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import PyTree, divide, linear_predictor, namespace, weighted_mean
-from jaxsurv.core.cox import baseline_hazard, fit_cox
-from jaxsurv.core.product_limit import hazard
-from jaxsurv.core.pseudo import entry_weights, from_loss, payoff, pseudo_values
-from jaxsurv.core.risk_sets import RiskSets, risk_sets, sum_while_at_risk
-from jaxsurv.core.solver import Solution
+from jaxsurv.core.arrays import namespace
+from jaxsurv.core.risk_sets import RiskSets, risk_sets
 
 
 class FollowUp(NamedTuple):
@@ -25,6 +21,9 @@ class FollowUp(NamedTuple):
         censorings: risk sets of the censorings, within those strata.
         censoring_covariates: [n, q] for a Cox model of censoring, or None for Kaplan-Meier.
         unit: the weight of one observation, for pseudo-values.
+        strata: [S] the codes of the censoring strata, or None if their number is not known.
+        closed: [n] the censored rows that the Cox model leaves to Kaplan-Meier, or None.
+        terms: [K] 0 to K - 1, the powers that `Loss.weighted` keeps.
     """
 
     time: Array
@@ -34,6 +33,9 @@ class FollowUp(NamedTuple):
     censorings: RiskSets
     censoring_covariates: Array | None
     unit: Array
+    strata: Array | None = None
+    closed: Array | None = None
+    terms: Array | None = None
 
 
 def follow_up(
@@ -44,9 +46,25 @@ def follow_up(
     censoring_strata: ArrayLike | None = None,
     censoring_covariates: ArrayLike | None = None,
     unit: float = 1.0,
+    strata: int | None = None,
+    closed: ArrayLike | None = None,
+    terms: int = 24,
 ) -> FollowUp:
-    """Prepare a `FollowUp` from concrete or traced arrays."""
-    xp = namespace(time, event, entry, censoring_strata, censoring_covariates)
+    """Prepare a `FollowUp` from concrete or traced arrays.
+
+    Args:
+        strata: how many censoring strata there are. Censoring weights that change with time need
+            it if their codes are traced.
+        closed: [n] marks the rows that are censored because the study ended, whatever their
+            covariates. Among the losses, they would dilute the Cox model's effects.
+        terms: of the series for those weights. With 24, a weight of 20,000 has four right digits;
+            with 12, one of 15 has.
+    """
+    if censoring_strata is None:
+        strata = 1
+    elif strata is None and namespace(censoring_strata) is np:
+        strata = int(np.max(censoring_strata)) + 1
+    xp = namespace(time, event, entry, censoring_strata, censoring_covariates, closed)
     times, causes = xp.asarray(time), xp.asarray(event).astype("int32")
     times = times.astype(xp.result_type(times, 1.0))
     return FollowUp(
@@ -59,83 +77,7 @@ def follow_up(
         ),
         None if censoring_covariates is None else xp.asarray(censoring_covariates),
         xp.asarray(unit, times.dtype),
+        None if strata is None else xp.arange(strata),
+        None if closed is None or censoring_covariates is None else xp.asarray(closed) != 0,
+        xp.arange(terms),
     )
-
-
-class Censoring(NamedTuple):
-    """A fitted censoring model: -log G(t) for a row is `risk` times the `increments` up to t.
-
-    Attributes:
-        increments: [slots of the censorings].
-        risk: [n].
-        fits: the Cox fit by name, if there is one.
-    """
-
-    increments: Array
-    risk: Array
-    fits: dict[str, Solution]
-
-
-def fit_censoring(data: FollowUp, weight: Array, ties: str, start: dict[str, PyTree]) -> Censoring:
-    """Estimate the distribution G of the censoring times, by Kaplan-Meier or by a Cox model."""
-    sets, design = data.censorings, data.censoring_covariates
-    if design is None:
-        rate = hazard(sets, weight)
-        # No one outlasts a slot in which all are censored, so its infinite increment is never used.
-        return Censoring(-jnp.log1p(-jnp.where(rate < 1, rate, 0)), jnp.ones_like(weight), {})
-    fit = fit_cox(design, sets, weight, ties=ties, start=start.get("censoring"))
-    predictor = linear_predictor(design, fit.params)
-    increments = baseline_hazard(predictor, sets, weight, ties=ties)
-    return Censoring(increments, jnp.exp(predictor), {"censoring": fit})
-
-
-class Responses(NamedTuple):
-    """Responses [n, T] free of censoring, a factor [n, T] for the case weights, and any fits."""
-
-    values: Array
-    factor: Array
-    fits: dict[str, Solution]
-
-
-def responses(
-    data: FollowUp,
-    weight: Array,
-    at: Array,
-    measure: str,
-    method: str,
-    *,
-    ties: str = "efron",
-    start: dict[str, PyTree] | None = None,
-) -> Responses:
-    """Responses whose weighted regression estimates the conditional `measure` at each horizon.
-
-    With "pseudo" they are pseudo-values (Andersen, Hansen and Klein 2004). With "ipcw" they are the
-    outcomes of the rows in which these are known, weighted by 1 / G(min(time, horizon)-) (Tian,
-    Zhao and Wei 2014). "weighted_pseudo" frees pseudo-values of their bias under delayed entry; see
-    `entry_weights`.
-    """
-    of_interest = data.event == 1 if measure in ("rmtl", "incidence") else data.event != 0
-    if method in ("pseudo", "weighted_pseudo"):
-        values = pseudo_values(
-            data.events, weight, at, measure, of_interest=of_interest, unit=data.unit
-        )
-        if method == "pseudo" or data.entry is None:
-            return Responses(values, jnp.ones_like(values), {})
-        if data.events.starts is not None:
-            raise ValueError("weighted pseudo-values do not allow for censoring strata")
-        factor, mean = (
-            entry_weights(data.events, weight, at.max())[:, None],
-            weighted_mean(values, weight),
-        )
-        return Responses(mean + divide(values - mean, factor), factor * jnp.ones_like(values), {})
-    if method != "ipcw":
-        raise ValueError(f"method must be 'pseudo', 'weighted_pseudo' or 'ipcw', not {method!r}")
-    if data.entry is not None:
-        raise ValueError("censoring weights do not allow for delayed entry")
-    model = fit_censoring(data, weight, ties, start or {})
-    earlier = data.censorings.time[:, None] < at
-    cumulative = sum_while_at_risk(data.censorings, model.increments[:, None] * earlier)
-    known = ((data.event != 0)[:, None] | (data.time[:, None] >= at)) & (weight > 0)[:, None]
-    factor = known * jnp.exp(jnp.where(known, model.risk[:, None] * cumulative, 0))
-    lost = payoff(data.time, at, measure) * of_interest[:, None]
-    return Responses(from_loss(lost, at, measure), factor, model.fits)

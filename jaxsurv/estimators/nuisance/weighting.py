@@ -22,7 +22,9 @@ from jaxsurv.core.glm import (
     score_leverage,
 )
 from jaxsurv.core.solver import Solution
-from jaxsurv.estimators.nuisance.cohort import Cohort, of_own_group
+from jaxsurv.estimators.nuisance.cohort import Cohort, of_own_group, rows_of
+from jaxsurv.estimators.nuisance.entry import inverse_survival_to_entry
+from jaxsurv.estimators.nuisance.loss import fit_loss
 
 
 @dataclass(frozen=True)
@@ -36,20 +38,30 @@ class Weighting:
         treated: the group code for "att".
         stabilise: multiply by P(A = a) / mean(h), so that the weights average about 1.
         truncate: lower and upper quantiles at which the weights of all groups together are capped.
+        censoring: also weight by the inverse chance of not being lost, under the model in the
+            cohort's `rows`.
+        entry: under delayed entry, fit the propensity and form the population with each row
+            weighted by the inverse of its chance of surviving to entry. The published methods do not.
     """
 
     estimand: Literal["ate", "att", "overlap"] = "ate"
     treated: int = 1
     stabilise: bool = True
     truncate: tuple[float, float] | None = None
+    censoring: bool = False
+    entry: bool = True
 
 
 class Balancing(NamedTuple):
-    """Balancing weights [n] (without the case weights), propensities [n, G] and their fit."""
+    """Balancing weights [n] (without the case weights), propensities [n, G] and the fits.
+
+    `restoring` [n] has the weights of `origin_weights`.
+    """
 
     weight: Array
     propensity: Array | None
     fits: dict[str, Solution]
+    restoring: Array
 
     def details(self, data: Cohort, weight: Array) -> dict[str, Array | None]:
         """What a weighted estimator reports, with leverages for the small-sample correction.
@@ -58,10 +70,45 @@ class Balancing(NamedTuple):
         """
         final = weight * self.weight
         leverage = divide(final, matmul(data.member, matmul(final, data.member)))
-        if self.fits and data.confounders is not None:
+        if "propensity" in self.fits and data.confounders is not None:
             design = with_intercept(data.confounders)
-            leverage += score_leverage(design, data.member, weight, self.fits["propensity"].params)
-        return {"weight": self.weight, "propensity": self.propensity, "leverage": leverage}
+            leverage += score_leverage(
+                design, data.member, weight * self.restoring, self.fits["propensity"].params
+            )
+        return {
+            "weight": self.weight,
+            "propensity": self.propensity,
+            "leverage": leverage,
+            "entry_weight": self.restoring,
+        }
+
+
+def origin_weights(
+    data: Cohort, weight: Array, weighting: Weighting, covariates: Array | None
+) -> tuple[Array, dict[str, Solution]]:
+    """[n] weights under which `covariates` are distributed as they were at time 0, and any fit."""
+    if data.sets.entry is None or not weighting.entry or covariates is None or not covariates.size:
+        return jnp.ones_like(weight), {}
+    restoring, fit = inverse_survival_to_entry(
+        data.sets, data.member, covariates, weight, data.unit, data.start.get("entry")
+    )
+    return restoring, {"entry": fit}
+
+
+def with_loss(
+    data: Cohort, weight: Array, weighting: Weighting, ties: str = "efron"
+) -> tuple[Cohort, dict[str, Solution]]:
+    """The cohort with its model of loss fitted, if the weighting asks for one; and that fit."""
+    if not weighting.censoring:
+        return data, {}
+    loss = fit_loss(rows_of(data), weight, jnp.max(data.at.time), ties, data.start)
+    return data._replace(loss=loss), loss.fits
+
+
+def refuse_classic(weighting: Weighting) -> None:
+    """The published variances are for weights that do not change with time."""
+    if weighting.censoring:
+        raise ValueError("the classic variance does not allow for censoring weights")
 
 
 def propensity_scores(data: Cohort, weight: Array) -> tuple[Array | None, dict[str, Solution]]:
@@ -93,9 +140,12 @@ def tilt(propensity: Array, weighting: Weighting) -> Array:
 
 def balance(data: Cohort, weight: Array, weighting: Weighting) -> Balancing:
     """Fit the propensity model with the case weights `weight`, and form the balancing weights."""
+    modelled = data.confounders if data.propensity is None else None
+    restoring, early = origin_weights(data, weight, weighting, modelled)
+    weight = weight * restoring
     propensity, fits = propensity_scores(data, weight)
     if propensity is None:
-        return Balancing(jnp.ones_like(weight), None, fits)
+        return Balancing(jnp.ones_like(weight), None, fits, restoring)
     target = tilt(propensity, weighting)
     balancing = divide(target, of_own_group(data, propensity))
     if weighting.stabilise:
@@ -105,7 +155,7 @@ def balance(data: Cohort, weight: Array, weighting: Weighting) -> Balancing:
         probability = jnp.asarray(weighting.truncate, weight.dtype)
         low, high = weighted_quantile(balancing, weight, probability)
         balancing = jnp.where(balancing < low, low, jnp.where(balancing > high, high, balancing))
-    return Balancing(balancing, propensity, fits)
+    return Balancing(balancing, propensity, early | fits, restoring)
 
 
 def target_population(

@@ -9,13 +9,22 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import EitherArray, divide, namespace, weighted_mean, with_intercept
+from jaxsurv.core.arrays import (
+    EitherArray,
+    divide,
+    matmul,
+    namespace,
+    weighted_mean,
+    with_intercept,
+)
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import LINKS, fit_mean
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.product_limit import survival_from_hazards
 from jaxsurv.core.pseudo import pseudo_values
 from jaxsurv.core.risk_sets import RiskSets, at_slot, event_sums, risk_sets, risk_sums, slot_sums
+from jaxsurv.estimators.nuisance.follow_up import FollowUp
+from jaxsurv.estimators.nuisance.responses import Responses, responses
 
 
 class PseudoData(NamedTuple):
@@ -26,6 +35,8 @@ class PseudoData(NamedTuple):
         at: [T] the horizons, and `clock` [T] the same on the scale of the risk sets.
         covariates: [n, p] for `NetRegression`, or None.
         unit: the weight of one observation.
+        rows: the follow-up that holds a model of censoring, whose strata lie within the groups; or
+            None.
     """
 
     sets: RiskSets
@@ -36,6 +47,7 @@ class PseudoData(NamedTuple):
     clock: Array
     covariates: EitherArray | None
     unit: Array | float
+    rows: FollowUp | None = None
 
 
 def pseudo_data(
@@ -49,6 +61,7 @@ def pseudo_data(
     width: ArrayLike | None = None,
     covariates: EitherArray | None = None,
     unit: float = 1.0,
+    rows: FollowUp | None = None,
 ) -> PseudoData:
     """Prepare a `PseudoData`.
 
@@ -73,7 +86,15 @@ def pseudo_data(
         clock,
         covariates,
         unit,
+        rows,
     )
+
+
+def _modelled(data: PseudoData, weight: Array) -> Responses:
+    """The pseudo-values [n, T] under the data's model of censoring."""
+    if data.rows is None or data.halves is not None:
+        raise ValueError("a model of censoring needs exact times")
+    return responses(data.rows, weight, data.at, "survival", "pseudo")
 
 
 def _by_group(data: PseudoData, weight: Array, function: Callable[[Array, Array], Array]) -> Array:
@@ -107,9 +128,16 @@ class PseudoNetSurvival:
 
     def __call__(self, data: PseudoData, weight: Array) -> Estimate:
         inverse = _inverse_survival(data)
-        value = _by_group(data, weight, lambda own, pseudo: weighted_mean(pseudo * inverse, own)).T
+        if data.rows is None:
+            means = _by_group(
+                data, weight, lambda own, pseudo: weighted_mean(pseudo * inverse, own)
+            )
+            value, fits = means.T, {}
+        else:
+            (pseudo, _, fits), by_group = _modelled(data, weight), data.member * weight[:, None]
+            value = divide(matmul((pseudo * inverse).T, by_group), by_group.sum(axis=0))
         empty = jnp.any(jnp.sum(data.member * weight[:, None], axis=0) <= 0)
-        return conclude(value, failures={Status.EMPTY_GROUP: empty})
+        return conclude(value, fits, failures={Status.EMPTY_GROUP: empty})
 
     def classic_covariance(self, data: PseudoData, weight: Array, estimate: Estimate) -> Array:
         """Pavlič's variance at each time; she gives no covariance between times."""
@@ -193,9 +221,12 @@ class NetRegression:
     def __call__(self, data: PseudoData, weight: Array) -> Estimate:
         if data.covariates is None:
             raise ValueError("this estimator needs pseudo_data(..., covariates=...)")
-        pseudo = jnp.sum(
-            data.member.T * _by_group(data, weight, lambda _, values: values[:, 0]), axis=0
-        )
+        if data.rows is None:
+            by_group = _by_group(data, weight, lambda _, values: values[:, 0])
+            pseudo, fits = jnp.sum(data.member.T * by_group, axis=0), {}
+        else:
+            values, _, fits = _modelled(data, weight)
+            pseudo = values[:, 0]
         ratio, design = pseudo * _inverse_survival(data)[:, 0], with_intercept(data.covariates)
         response = 1 - ratio if self.link == "cloglog" else ratio
         level = LINKS[self.link].forward(jnp.clip(weighted_mean(response, weight), 0.01, 0.99))
@@ -206,4 +237,4 @@ class NetRegression:
             link=self.link,
             start=jnp.zeros_like(design[0]).at[0].set(level),
         )
-        return conclude(fit.params, {"regression": fit})
+        return conclude(fit.params, {**fits, "regression": fit})

@@ -19,6 +19,9 @@ from jaxsurv.core.moving_sums import Timeline, moving_sums, timeline
 from jaxsurv.core.product_limit import survival_from_hazards
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.risk_sets import event_sums, risk_sums
+from jaxsurv.core.solver import Solution
+from jaxsurv.estimators.nuisance.follow_up import FollowUp
+from jaxsurv.estimators.nuisance.loss import fit_loss
 
 
 class NetData(NamedTuple):
@@ -27,12 +30,14 @@ class NetData(NamedTuple):
     Attributes:
         member: [n, G] group indicators.
         standard: the same people in a standard population, for Sasieni-Brentnall weights; or None.
+        rows: the follow-up that holds a model of censoring, or None.
     """
 
     line: Timeline
     population: Population
     member: Array
     standard: Population | None
+    rows: FollowUp | None = None
 
 
 def net_data(
@@ -45,11 +50,12 @@ def net_data(
     groups: int = 1,
     standard: Population | None = None,
     nodes: int | EitherArray = 48,
+    rows: FollowUp | None = None,
 ) -> NetData:
     """Prepare a `NetData`; `group` holds codes below `groups`, and `nodes` is as in `timeline`."""
     xp, line = namespace(time, group), timeline(time, event, at, nodes)
     codes = xp.zeros(len(line.sets.exit), int) if group is None else xp.asarray(group)
-    return NetData(line, population, codes[:, None] == xp.arange(groups), standard)
+    return NetData(line, population, codes[:, None] == xp.arange(groups), standard, rows)
 
 
 class _Increments(NamedTuple):
@@ -59,6 +65,7 @@ class _Increments(NamedTuple):
         at_risk: at the slot's time; `mean_at_risk` is the mean since the slot before.
         deaths: their weights summed; `squares` has the squared weights.
         expected: the population's cumulative hazard since the slot before.
+        fits: of any model of censoring.
     """
 
     at_risk: Array
@@ -66,23 +73,25 @@ class _Increments(NamedTuple):
     deaths: Array
     squares: Array
     expected: Array
+    fits: dict[str, Solution]
 
 
 def _increments(data: NetData, weight: Array, inverse_weights: bool) -> _Increments:
     line, by_group = data.line, data.member * weight[:, None]
     cumulative = data.population.cumulative_hazard(line.nodes[:, None])
-    if not inverse_weights:
+    loss = None if data.rows is None else fit_loss(data.rows, weight, line.nodes[-1])
+    if not inverse_weights and loss is None:
         at_risk = mean = risk_sums(line.sets, by_group)
         own, accrued = jnp.ones_like(weight), moving_sums(line, cumulative, by_group)
         expected = divide(accrued.end - accrued.start, at_risk)
     else:
-        standard = (
-            0 if data.standard is None else data.standard.cumulative_hazard(line.nodes[:, None])
-        )
-        factor = jnp.exp(cumulative - standard)
+        exponent = cumulative * inverse_weights
+        if data.standard is not None:
+            exponent -= data.standard.cumulative_hazard(line.nodes[:, None])
+        factor = jnp.exp(exponent if loss is None else exponent + loss.log_weights(line.nodes))
         at_risk, start, own = moving_sums(line, factor, by_group)
         mean = (at_risk + start) / 2
-        if data.standard is None:
+        if data.standard is None and loss is None:
             # The weights grow at the population hazard, so its integral is their log ratio.
             expected = jnp.log(jnp.where(at_risk > 0, divide(at_risk, start), 1))
         else:
@@ -91,7 +100,12 @@ def _increments(data: NetData, weight: Array, inverse_weights: bool) -> _Increme
             expected = divide(accrued.end - accrued.start, jnp.where(at_risk > 0, mean, 0))
     deaths = by_group * own[:, None]
     return _Increments(
-        at_risk, mean, event_sums(line.sets, deaths), event_sums(line.sets, deaths**2), expected
+        at_risk,
+        mean,
+        event_sums(line.sets, deaths),
+        event_sums(line.sets, deaths**2),
+        expected,
+        {} if loss is None else loss.fits,
     )
 
 
@@ -128,7 +142,7 @@ class NetSurvival:
             value, curve = net[line.at_slot], {"time": line.sets.time, "net": net}
         log_variance = running_sum(divide(found.squares, found.at_risk**2))
         details = {**curve, "log_variance": log_variance}
-        return conclude(value, {}, details, _empty(data, weight))
+        return conclude(value, found.fits, details, _empty(data, weight))
 
     def classic_covariance(self, data: NetData, weight: Array, estimate: Estimate) -> Array:
         """From the optional variation of the cumulative excess hazard, sum of (w dN / Y)²."""
@@ -144,7 +158,7 @@ def crude_mortality(data: NetData, weight: Array) -> Estimate:
     other = running_sum(shift(survival, 1) * found.expected)
     curves = jnp.stack([1 - survival - other, other], axis=-1)
     details = {"time": data.line.sets.time, "incidence": curves}
-    return conclude(curves[data.line.at_slot], {}, details, _empty(data, weight))
+    return conclude(curves[data.line.at_slot], found.fits, details, _empty(data, weight))
 
 
 @dataclass(frozen=True)
@@ -181,7 +195,7 @@ class NetLogRank:
             - cross
             - cross.T
         )
-        return conclude(value, {}, {"covariance": spread})
+        return conclude(value, found.fits, {"covariance": spread})
 
     def classic_covariance(self, data: NetData, weight: Array, estimate: Estimate) -> Array:
         """The covariance of Grafféo et al. (2016)."""

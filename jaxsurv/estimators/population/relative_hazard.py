@@ -21,7 +21,8 @@ from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.product_limit import kaplan_meier
 from jaxsurv.core.recurrence import running_product, running_sum
 from jaxsurv.core.risk_sets import RiskSets, at_slot
-from jaxsurv.estimators.nuisance.follow_up import FollowUp, fit_censoring, follow_up
+from jaxsurv.estimators.nuisance.follow_up import FollowUp, follow_up
+from jaxsurv.estimators.nuisance.loss import fit_loss
 
 
 class Years(NamedTuple):
@@ -85,7 +86,7 @@ class RelativeHazard:
                 f"partial_year must be 'weighted' or 'survived', not {self.partial_year!r}"
             )
         sets = rows.censorings
-        cumulative = running_sum(fit_censoring(rows, weight, "breslow", {}).increments)
+        cumulative = running_sum(fit_loss(rows, weight, year[-1] + 1).increments)
         at_start = value_at(cumulative, horizons(sets.time, year), 0)
         at_end = jnp.pad(cumulative, (1, 0))[jnp.searchsorted(sets.time, year + 1)]
         at_death = jnp.where(time > 0, at_slot(cumulative, sets.exit)[:, None], at_start)

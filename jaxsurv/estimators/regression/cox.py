@@ -12,9 +12,11 @@ from jaxsurv.core import cox
 from jaxsurv.core.arrays import PyTree, linear_predictor, matmul, namespace
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.linalg import invert_symmetric
-from jaxsurv.core.product_limit import subdistribution_sets
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import RiskSets, at_slot
+from jaxsurv.core.solver import Solution
+from jaxsurv.estimators.nuisance.follow_up import FollowUp
+from jaxsurv.estimators.nuisance.loss import subdistribution
 
 
 class CoxData(NamedTuple):
@@ -27,6 +29,9 @@ class CoxData(NamedTuple):
         report: [r] slots at which to estimate the cumulative baseline hazard too, or None.
         of_interest: [n] which events are of the cause of interest, for `FineGray`; or None.
         start: a first guess under the name "Cox".
+        rows: for `FineGray`, the follow-up that holds a model of censoring; or None.
+        monotone: [p, p] a projection onto the directions in which the likelihood is known to rise
+            without end, as for a level without events; or None. The fit stops far out along them.
     """
 
     sets: RiskSets
@@ -35,6 +40,8 @@ class CoxData(NamedTuple):
     report: Array | None
     of_interest: Array | None
     start: dict[str, PyTree]
+    rows: FollowUp | None = None
+    monotone: Array | None = None
 
 
 def cox_data(
@@ -42,13 +49,14 @@ def cox_data(
     covariates: ArrayLike,
     offset: ArrayLike = 0.0,
     of_interest: ArrayLike | None = None,
+    rows: FollowUp | None = None,
 ) -> CoxData:
     """Prepare a `CoxData`."""
     xp = namespace(covariates, offset, of_interest)
     design = xp.asarray(covariates)
     design = design.astype(xp.result_type(design, 1.0), copy=False)
     chosen = None if of_interest is None else xp.asarray(of_interest) != 0
-    return CoxData(sets, design, xp.asarray(offset, design.dtype), None, chosen, {})
+    return CoxData(sets, design, xp.asarray(offset, design.dtype), None, chosen, {}, rows)
 
 
 def state_at(
@@ -72,7 +80,13 @@ class CoxRegression:
     def __call__(self, data: CoxData, weight: Array) -> Estimate:
         sets, start = data.sets, data.start.get("Cox")
         fit = cox.fit_cox(
-            data.covariates, sets, weight, ties=self.ties, offset=data.offset, start=start
+            data.covariates,
+            sets,
+            weight,
+            ties=self.ties,
+            offset=data.offset,
+            start=start,
+            penalty=None if data.monotone is None else cox.faint(weight) * data.monotone,
         )
         value = fit.params
         if data.report is not None:
@@ -126,16 +140,21 @@ class FineGray(CoxRegression):
     The data's risk sets hold the events of all causes. Weights are estimated within strata.
     """
 
-    def _subdistribution(self, data: CoxData, weight: Array) -> CoxData:
+    def _subdistribution(self, data: CoxData, weight: Array) -> tuple[CoxData, dict[str, Solution]]:
         if data.of_interest is None:
             raise ValueError("the Fine-Gray model needs cox_data(..., of_interest=event == cause)")
-        return data._replace(sets=subdistribution_sets(data.sets, weight, data.of_interest))
+        sets, fits = subdistribution(
+            data.sets, weight, data.of_interest, data.rows, self.ties, data.start
+        )
+        return data._replace(sets=sets), fits
 
     def __call__(self, data: CoxData, weight: Array) -> Estimate:
-        return super().__call__(self._subdistribution(data, weight), weight)
+        data, fits = self._subdistribution(data, weight)
+        found = super().__call__(data, weight)
+        return conclude(found.value, fits | found.fits)
 
     def classic_covariance(self, data: CoxData, weight: Array, estimate: Estimate) -> Array:
         """The sandwich that takes the censoring weights as known, as R's finegray and coxph give."""
-        fixed, plain = self._subdistribution(data, weight), CoxRegression(self.ties)
+        fixed, plain = self._subdistribution(data, weight)[0], CoxRegression(self.ties)
         values = jax.jacrev(lambda changed: plain(fixed, changed).value)(weight) * weight
         return matmul(values, values.T)

@@ -5,11 +5,9 @@ time. That factor is so smooth in u that its values at a few Chebyshev points fi
 error. Each point is then an ordinary sum over risk sets, so no data set is expanded.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,11 +17,13 @@ from jaxsurv.core import cox
 from jaxsurv.core.arrays import PyTree, linear_predictor, matmul, namespace, with_intercept
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import elementwise_slope
-from jaxsurv.core.product_limit import subdistribution_sets
 from jaxsurv.core.recurrence import shift
 from jaxsurv.core.risk_sets import RiskSets, at_slot, risk_sets, sum_while_lingering
+from jaxsurv.core.series import Nodes, chebyshev_nodes, sum_of
 from jaxsurv.core.solver import minimise
 from jaxsurv.core.splines import restricted_cubic
+from jaxsurv.estimators.nuisance.follow_up import FollowUp
+from jaxsurv.estimators.nuisance.loss import subdistribution
 
 
 class LifetimeData(NamedTuple):
@@ -37,6 +37,7 @@ class LifetimeData(NamedTuple):
         varying: [n, q] the columns whose effects change with log time.
         active: [q] 1 for those in the model; the others' coefficients are held at 0.
         knots: of the baseline spline, in log time since the index age.
+        rows: the follow-up that holds a model of censoring, or None.
     """
 
     sets: RiskSets
@@ -50,6 +51,7 @@ class LifetimeData(NamedTuple):
     tau: Array
     knots: Array
     start: dict[str, PyTree]
+    rows: FollowUp | None = None
 
 
 def lifetime_data(
@@ -62,6 +64,7 @@ def lifetime_data(
     tau: ArrayLike,
     varying: ArrayLike | None = None,
     knots: int = 4,
+    rows: FollowUp | None = None,
 ) -> LifetimeData:
     """Prepare a `LifetimeData`.
 
@@ -86,29 +89,12 @@ def lifetime_data(
         xp.asarray(tau, float),
         xp.nanquantile(logs, xp.linspace(0, 1, knots)),
         {},
+        rows,
     )
-
-
-class _Nodes(NamedTuple):
-    """Chebyshev points [K] over the range of some times, and the weights [K, m] that interpolate."""
-
-    points: Array
-    basis: Array
-
-
-def _nodes(u: Array, count: int) -> _Nodes:
-    middle, half = (u.max() + u.min()) / 2, jnp.maximum((u.max() - u.min()) / 2, 1e-6)
-    angles, order = np.pi * (np.arange(count) + 0.5) / count, np.arange(count)
-    transform = np.cos(np.outer(angles, order)) * np.where(order, 2, 1) / count
-    polynomials = jnp.cos(
-        jnp.asarray(order, u.dtype)[:, None] * jnp.arccos(jnp.clip((u - middle) / half, -1, 1))
-    )
-    points = middle + half * jnp.asarray(np.cos(angles), u.dtype)
-    return _Nodes(points, matmul(jnp.asarray(transform, u.dtype), polynomials))
 
 
 def _too_steep(
-    data: LifetimeData, slopes: Array, weight: Array, nodes: _Nodes
+    data: LifetimeData, slopes: Array, weight: Array, nodes: Nodes
 ) -> dict[Status, Array]:
     """Whether the first neglected Chebyshev coefficient of some row's factor could matter."""
     count = len(nodes.points)
@@ -127,14 +113,6 @@ def _predictors(params: dict[str, Array], data: LifetimeData) -> tuple[Array, Ar
         linear_predictor(data.varying, params["slopes"] * data.active),
         jnp.sum((1 - data.active) * params["slopes"] ** 2),
     )
-
-
-def _sum_over_nodes(term: Callable[[Array, Array], Array], nodes: _Nodes) -> Array:
-    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + term(*node), None
-
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, nodes.points[0], nodes.basis[0]))
-    return lax.scan(jax.checkpoint(add), zero, tuple(nodes))[0]
 
 
 def _zeros(data: LifetimeData) -> dict[str, Array]:
@@ -156,7 +134,7 @@ class TimeVaryingFineGray:
     nodes: int = 20
 
     def _denominators(
-        self, params: dict[str, Array], args: tuple[LifetimeData, Array, cox.Factors, _Nodes]
+        self, params: dict[str, Array], args: tuple[LifetimeData, Array, cox.Factors, Nodes]
     ) -> Array:
         data, weight, terms, nodes = args
         eta, zeta, _ = _predictors(params, data)
@@ -165,10 +143,10 @@ class TimeVaryingFineGray:
             share = basis if terms.slot is None else at_slot(basis, terms.slot)
             return share * cox.denominators(data.sets, terms, weight * jnp.exp(eta + zeta * point))
 
-        return jnp.where(terms.mass > 0, _sum_over_nodes(at_node, nodes), 1)
+        return jnp.where(terms.mass > 0, sum_of(at_node, *nodes), 1)
 
     def _loss(
-        self, params: dict[str, Array], args: tuple[LifetimeData, Array, cox.Factors, _Nodes]
+        self, params: dict[str, Array], args: tuple[LifetimeData, Array, cox.Factors, Nodes]
     ) -> Array:
         data, weight, terms, _ = args
         eta, zeta, penalty = _predictors(params, data)
@@ -176,9 +154,12 @@ class TimeVaryingFineGray:
         return penalty + jnp.sum(terms.mass * jnp.log(self._denominators(params, args))) - observed
 
     def __call__(self, data: LifetimeData, weight: Array) -> Estimate:
-        data = data._replace(sets=subdistribution_sets(data.sets, weight, data.of_interest))
+        sets, fits = subdistribution(
+            data.sets, weight, data.of_interest, data.rows, "efron", data.start
+        )
+        data = data._replace(sets=sets)
         terms = cox.factors(data.sets, weight, self.ties)
-        nodes = _nodes(
+        nodes = chebyshev_nodes(
             jnp.log(data.sets.time / data.tau), self.nodes if data.varying.shape[1] else 1
         )
         args = (data, weight, terms, nodes)
@@ -189,7 +170,7 @@ class TimeVaryingFineGray:
         )
         details = {"points": nodes.points, "log_likelihood": -self._loss(fit.params, args)}
         steep = _too_steep(data, fit.params["slopes"] * fit.converged, weight, nodes)
-        return conclude(value, {"Fine-Gray": fit}, details, steep)
+        return conclude(value, {**fits, "Fine-Gray": fit}, details, steep)
 
     @staticmethod
     def risk(value: Array, details: dict[str, Array], covariates: Array, varying: Array) -> Array:
@@ -223,7 +204,7 @@ class FlexibleSubdistribution:
         elapsed = (age - data.index_age) / (data.tau - data.index_age)
         return jnp.log(jnp.where(elapsed > 0, elapsed, 1))
 
-    def _loss(self, params: dict[str, Array], args: tuple[LifetimeData, Array, _Nodes]) -> Array:
+    def _loss(self, params: dict[str, Array], args: tuple[LifetimeData, Array, Nodes]) -> Array:
         data, weight, nodes = args
         eta, zeta, penalty = _predictors(params, data)
 
@@ -245,11 +226,14 @@ class FlexibleSubdistribution:
             )
 
         own = jnp.sum(weight * (jnp.exp(at_exit) - at_entry - counted * log_hazard))
-        return penalty + own + _sum_over_nodes(lingering, nodes)
+        return penalty + own + sum_of(lingering, *nodes)
 
     def __call__(self, data: LifetimeData, weight: Array) -> Estimate:
-        data = data._replace(sets=subdistribution_sets(data.sets, weight, data.of_interest))
-        nodes = _nodes(
+        sets, fits = subdistribution(
+            data.sets, weight, data.of_interest, data.rows, "efron", data.start
+        )
+        data = data._replace(sets=sets)
+        nodes = chebyshev_nodes(
             self._log_time(data, data.sets.time), self.nodes if data.varying.shape[1] else 1
         )
         # A constant hazard, which is positive everywhere, as the likelihood needs.
@@ -264,7 +248,10 @@ class FlexibleSubdistribution:
         value = jnp.concatenate([fit.params[name] for name in ("effects", "slopes", "spline")])
         steep = _too_steep(data, fit.params["slopes"] * fit.converged, weight, nodes)
         return conclude(
-            value, {"flexible": fit}, {"log_likelihood": -self._loss(fit.params, args)}, steep
+            value,
+            {**fits, "flexible": fit},
+            {"log_likelihood": -self._loss(fit.params, args)},
+            steep,
         )
 
     @staticmethod

@@ -24,7 +24,8 @@ from jaxsurv.core.glm import LINKS, elementwise_slope, fit_mean
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.product_limit import hazard
 from jaxsurv.core.risk_sets import at_slot, risk_sums, sum_while_at_risk
-from jaxsurv.estimators.nuisance.follow_up import FollowUp, responses
+from jaxsurv.estimators.nuisance.follow_up import FollowUp
+from jaxsurv.estimators.nuisance.responses import responses
 
 
 class RegressionData(NamedTuple):
