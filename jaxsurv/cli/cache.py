@@ -29,6 +29,10 @@ def use_cache() -> None:
     prune(folder)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    # On loading a program, jaxlib 0.10.1 logs its own tuning flags as features that the CPU lacks.
+    # A parent process that imported JAX leaves the level at 1.
+    if os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") == "1":
+        os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
 
 
 def prune(folder: Path, most: int = MAX_BYTES) -> None:

@@ -7,7 +7,7 @@ the table. Those are summed once, and a cumulative hazard is then four look-ups.
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import NamedTuple, NotRequired, TypedDict, Unpack
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -54,13 +54,12 @@ class LifeTable:
     reading: str = field(default="hazards per year", metadata={"static": True})
 
     @classmethod
-    def from_rates(cls, rates: np.ndarray, **description: Unpack[_Description]) -> "LifeTable":
+    def from_rates(cls, rates: np.ndarray, **description: Any) -> "LifeTable":
         """Build from `rates` [strata, AGES, years], with one column if there are no years."""
         age, count = np.arange(AGES), rates.shape[2]
         year = np.clip(np.arange(-AGES, count + 1)[:, None] + age, 0, count - 1)
-        return cls(
-            np.pad(np.cumsum(rates[:, age, year], axis=2), ((0, 0), (0, 0), (1, 0))), **description
-        )
+        diagonals = np.pad(np.cumsum(rates[:, age, year], axis=2), ((0, 0), (0, 0), (1, 0)))
+        return cls(diagonals, **description)
 
     def __repr__(self) -> str:
         years = "no years" if self.years is None else f"years {self.years[0]} to {self.years[1]}"

@@ -36,7 +36,7 @@ def results():
 def test_four_devices_give_the_results_of_one(tmp_path):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
     code = (
-        "import numpy, sys; from tests.inference.test_devices import results;"
+        "import numpy, sys; from tests.execution.test_devices import results;"
         "numpy.savez(sys.argv[1], **results())"
     )
     subprocess.run(

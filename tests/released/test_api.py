@@ -11,8 +11,21 @@ from scripts.released_api import breaches, record, signature
 RELEASED = json.loads(Path(__file__).with_name("api.json").read_text())
 
 
+# The release offered these values, but always ended in an error if given them.
+NEVER_WORKED = {
+    "jaxsurv lifetime-risk-regression: --link no longer takes log",
+    "jaxsurv net-survival-regression: --link no longer takes logit",
+    "jaxsurv rmst-regression: --link no longer takes cloglog",
+    "jaxsurv rmtl-regression: --link no longer takes cloglog",
+    "jaxsurv rmst-sensitivity: --estimand no longer takes overlap",
+    "jaxsurv rmtl-sensitivity: --estimand no longer takes overlap",
+    "jaxsurv rmst-sensitivity: --measure no longer takes incidence, rmtl",
+    "jaxsurv rmtl-sensitivity: --measure no longer takes rmst, survival",
+}
+
+
 def test_nothing_released_is_lost():
-    found = breaches(RELEASED, record())
+    found = [each for each in breaches(RELEASED, record()) if each not in NEVER_WORKED]
     assert not found, "\n".join(found)
 
 

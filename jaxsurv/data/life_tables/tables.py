@@ -92,7 +92,7 @@ def life_table(source: Source, *, value: str | None = None, kind: str | None = N
     return LifeTable.from_rates(
         rates[:, every_age][:, :, every_year],
         columns=tuple(columns),
-        strata=tuple(strata),  # type: ignore[arg-type]
+        strata=tuple(strata),
         ages=(int(ages[0]), int(ages[-1])),
         years=(int(years[0]), int(years[-1])) if "year" in frame else None,
         reading=f"{_KINDS[kind][0]} (column {value!r})",
