@@ -7,7 +7,7 @@ the table. Those are summed once, and a cumulative hazard is then four look-ups.
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, NotRequired, TypedDict
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,16 +18,6 @@ from jaxsurv.core.arrays import EitherArray, divide
 from jaxsurv.core.bisection import bisect
 
 AGES = 128
-
-
-class _Description(TypedDict):
-    """The fields of a `LifeTable` besides its hazards."""
-
-    columns: tuple[str, ...]
-    strata: tuple[tuple[Hashable, ...], ...]
-    ages: tuple[int, int]
-    years: tuple[int, int] | None
-    reading: NotRequired[str]
 
 
 @jax.tree_util.register_dataclass
