@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import (
     as_float,
@@ -247,10 +248,10 @@ def _penalised_derivatives(
     return loss + matmul(pull, coefficients) / 2, gradient + pull, hessian + args[1]
 
 
-def ridge(design: Array, weight: Array, strength: Array | float) -> Array:
+def ridge(design: Array, weight: Array, strength: ArrayLike) -> Array:
     """A `penalty` of `strength` on the variance of the linear predictor."""
     centred = design - weighted_mean(design, weight)
-    return strength * weighted_gram(centred, weight / jnp.sum(weight))
+    return jnp.asarray(strength) * weighted_gram(centred, weight / jnp.sum(weight))
 
 
 def faint(weight: Array) -> Array:

@@ -35,6 +35,7 @@ class Sample:
         left_out: how many rows of the data were not used, by reason.
         order: [n] the order in which estimators get the rows, or None for their own.
         places: [n] where the rows are in arrays that the user made, or None if `pad` makes them.
+        firsts: where rows stand for several subjects, the first copy of each row that is `used`.
     """
 
     frame: pd.DataFrame
@@ -44,6 +45,7 @@ class Sample:
     left_out: dict[str, int]
     order: np.ndarray | None = None
     places: np.ndarray | None = None
+    firsts: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -63,13 +65,17 @@ class Sample:
             return self
         if rows.all():
             raise InputError(f"No row is left: all {len(self):,} are left out for {reason}.")
+        left_out = {**self.left_out, reason: self.left_out.get(reason, 0) + int(rows.sum())}
+        return replace(self.only(~rows), left_out=left_out)
+
+    def only(self, rows: np.ndarray) -> "Sample":
+        """The sample of the marked `rows` [n]."""
         used = self.used.copy()
-        used[used] = ~rows
+        used[used] = rows
         cluster = (
-            None if self.cluster is None else np.unique(self.cluster[~rows], return_inverse=True)[1]
+            None if self.cluster is None else np.unique(self.cluster[rows], return_inverse=True)[1]
         )
-        left_out = {**self.left_out, reason: int(rows.sum())}
-        return Sample(self.frame[~rows], used, self.weight[~rows], cluster, left_out)
+        return Sample(self.frame[rows], used, self.weight[rows], cluster, self.left_out)
 
     def in_place(self) -> "Sample":
         """Have `pad` line values up with all the rows of the user's data, used or not."""
@@ -145,6 +151,8 @@ def select(
     weights: str | None = None,
     cluster: str | None = None,
     missing: str = "drop",
+    counts: str | None = None,
+    subject: str | None = None,
 ) -> Sample:
     """Keep the rows that are complete in the columns used, and have positive weight.
 
@@ -155,9 +163,11 @@ def select(
         weights: the column of case weights.
         cluster: the column of cluster labels.
         missing: "drop" or "raise".
+        counts: the column of frequencies.
+        subject: the column of subjects, who are left out whole if one of their rows is incomplete.
     """
     frame = as_frame(data)
-    single = {"weights": weights, "cluster": cluster}
+    single = {"weights": weights, "cluster": cluster, "counts": counts, "subject": subject}
     named = {**columns, **{name: [x] for name, x in single.items() if x is not None}}
     named |= {model.argument: model.variables(frame.columns) for model in formulas if model}
     needed = []
@@ -166,7 +176,7 @@ def select(
             require_column(frame, name, argument)
             needed.append(name)
     frame = frame[list(dict.fromkeys(needed))]
-    used = _complete_rows(frame, missing)
+    used = _complete_rows(frame, missing, subject)
     left_out = {}
     if not used.all():
         frame, left_out = frame[used], {"missing values": int(np.sum(~used))}
@@ -181,7 +191,13 @@ def select(
             used[used] = weight > 0
             frame, weight = frame[weight > 0], weight[weight > 0]
     codes = None if cluster is None else cluster_codes(frame[cluster])
-    return Sample(frame, used, weight, codes, left_out)
+    sample = Sample(frame, used, weight, codes, left_out)
+    if counts is None:
+        return sample
+    remedy = "A count must be a whole number of subjects; for other weights, use `weights`."
+    times = non_negative(frame[counts], remedy)
+    refuse(frame[counts], times % 1 != 0, "is not a whole number", remedy)
+    return sample.without(times == 0, "a count of 0")
 
 
 def cluster_codes(column: pd.Series) -> np.ndarray:
@@ -192,11 +208,13 @@ def cluster_codes(column: pd.Series) -> np.ndarray:
     return codes
 
 
-def _complete_rows(frame: pd.DataFrame, missing: str) -> np.ndarray:
+def _complete_rows(frame: pd.DataFrame, missing: str, subject: str | None) -> np.ndarray:
     absent = frame.isna().to_numpy()
     if not absent.any():
         return np.ones(len(frame), bool)
     rows = absent.any(axis=1)
+    if subject is not None:
+        rows = rows | frame[subject].isin(frame[subject][rows]).to_numpy()
     by_column = ", ".join(
         f"{name!r}: {count:,}"
         for name, count in zip(frame.columns, absent.sum(axis=0), strict=True)

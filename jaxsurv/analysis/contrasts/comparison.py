@@ -1,20 +1,23 @@
 """The checked data of a comparison between exposure groups, and its common diagnostics."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.analysis.contrasts.late_entry import check_early_risk_sets, entry_diagnostics
 from jaxsurv.analysis.contrasts.weighting import (
     Estimand,
     known_propensity,
     population,
     propensity_columns,
     separation,
+    weight_diagnostics,
     weighting,
 )
-from jaxsurv.analysis.pipeline.fitting import Explanation
+from jaxsurv.analysis.pipeline.censoring import LossModel, loss_model, suspects
+from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted
 from jaxsurv.analysis.pipeline.groups import (
     check_events,
 )
@@ -31,10 +34,11 @@ from jaxsurv.arguments import Label, Numbers, Propensity, Terms
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.formulas.formula import Formula, formula
 from jaxsurv.data.times import requested_times
-from jaxsurv.errors import InputError, plain, warn
+from jaxsurv.errors import InputError, plain
 from jaxsurv.estimators.nuisance.cohort import Cohort, cohort
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
 from jaxsurv.estimators.nuisance.weighting import Weighting
+from jaxsurv.results.result import Plot
 
 
 @keyword_set
@@ -87,7 +91,7 @@ class Comparison(CheckedRows):
     ) -> Cohort:
         """The padded arrays."""
         pad = self.sample.pad
-        return cohort(
+        arrays = cohort(
             pad(self.time),
             pad(self.event),
             pad(self.groups.codes),
@@ -102,6 +106,28 @@ class Comparison(CheckedRows):
             else pad(outcome_covariates.whiten()),
             rows=rows,
         )
+        return arrays._replace(unit=np.asarray(self.sample.weight.mean()))
+
+    def loss_for_weights(self) -> LossModel:
+        """The model of loss for weighted curves, which has a baseline in each group."""
+        if self.settings.variance == "classic" and self.settings.models_loss:
+            raise InputError("`censoring_strata` needs a variance other than 'classic'.")
+        return loss_model(self, [self.groups])
+
+    def weight_diagnostics(self, fitted: Fitted) -> tuple[dict[str, object], dict[str, Plot]]:
+        """The tables and plots of the weights for confounding and for late entry."""
+        details, rows = fitted.output.details, len(self.sample)
+        restoring = details["entry_weight"][:rows] if "entry_weight" in details else np.ones(rows)
+        tables, plots = weight_diagnostics(
+            self.sample, self.groups, self.confounders, details, restoring
+        )
+        weighted = details.get("propensity") is not None
+        design = self.confounders if weighted else self.outcome_covariates
+        return tables | entry_diagnostics(self, design, restoring, weighted), plots
+
+    def loss_diagnostics(self, loss: LossModel) -> dict[str, Callable[[], pd.DataFrame]]:
+        """The diagnostic "loss"."""
+        return loss.diagnostics(suspects(self.confounders or self.outcome_covariates, self.groups))
 
     @property
     def positions(self) -> np.ndarray:
@@ -187,16 +213,7 @@ def comparison(
         check_events(groups, rows.time, rows.event, last)
     for code, name in enumerate(rows.causes[: None if chosen.cause is None else 1], start=1):
         check_events(groups, rows.time, rows.event == code, last, f"event of cause {plain(name)!r}")
-    if (
-        model
-        and rows.entry is not None
-        and sample.cluster is not None
-        and np.bincount(sample.cluster).max() > 1
-    ):
-        warn(
-            "Adjusting counts each row as one subject. If these are start-stop rows of the same "
-            "subjects, that favours those with many rows: give each subject one row."
-        )
+    check_early_risk_sets(rows)
     if model is None and propensity is None:
         if (
             np.ptp(sample.weight) == 0
@@ -204,7 +221,7 @@ def comparison(
             and not chosen.models_loss
             and options.get("small_sample") is None
         ):
-            rows = replace(rows, settings=replace(chosen, small_sample=False))
+            rows = replace(rows, settings=replace(rows.settings, small_sample=False))
         # An outcome model can be averaged over the treated without any propensity.
         allowed = (None, "ate", "att" if "outcome_covariates" in rows.formulas else None)
         for name in ("estimand", "truncate"):
@@ -218,6 +235,10 @@ def comparison(
         options.get("stabilise", True),
         options.get("truncate"),
     )
+    # With no event before the last entry, everyone's chance of surviving to it is 1.
+    late = rows.entry is not None and (rows.time[rows.event != 0] <= rows.entry.max()).any()
+    restored = bool(late and options.get("entry_weights", True))
+    weights = replace(weights, censoring=chosen.models_loss, entry=restored)
     known = known_propensity(rows.frame, groups, propensity)
     return Comparison(**vars(rows), propensity=known, weighting=weights)
 

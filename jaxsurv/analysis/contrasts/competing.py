@@ -12,8 +12,8 @@ from jaxsurv.analysis.contrasts.comparison import (
     comparison,
     curve_times,
 )
-from jaxsurv.analysis.contrasts.weighting import weight_diagnostics
 from jaxsurv.analysis.pipeline.calling import analysis
+from jaxsurv.analysis.pipeline.censoring import suspects
 from jaxsurv.analysis.pipeline.fitting import fit
 from jaxsurv.analysis.pipeline.rows import (
     Horizon,
@@ -150,14 +150,17 @@ def lifetime_risk(
 def _result(study: Comparison, term: str, origin: float, band: bool) -> Result:
     groups, sample, causes = study.groups, study.sample, study.causes
     estimator = AalenJohansen("rmtl" if term == "rmtl" else "incidence", study.weighting)
+    loss = study.loss_for_weights()
+    explain = study.explanations | loss.explanations
     fitted = fit(
         estimator,
-        study.cohort(),
+        study.cohort(loss.if_asked()),
         sample,
         study.settings,
-        explain=study.explanations,
+        explain=explain,
         strata=groups.codes,
     )
+    loss.check_curves(fitted, suspects(study.confounders), groups, area=term == "rmtl")
     scale = IDENTITY if term == "rmtl" else RISK
     by_cause = [
         groups.rows(
@@ -170,7 +173,7 @@ def _result(study: Comparison, term: str, origin: float, band: bool) -> Result:
     table = summarise(fitted, every, band=band)
     shown = table if chosen is every else table[table["cause"] == causes[0]].reset_index(drop=True)
 
-    tables, plots = weight_diagnostics(sample, groups, study.confounders, fitted.output.details)
+    tables, plots = study.weight_diagnostics(fitted)
     ages = ", ".join(f"{t:g}" for t in study.at)
     subject = _SUBJECTS[term].format(
         cause="each cause" if chosen is every else f"cause {plain(causes[0])}",
@@ -181,7 +184,7 @@ def _result(study: Comparison, term: str, origin: float, band: bool) -> Result:
     curves, drawn = _curves(study, fitted.output.details, term, origin)
     return Result(
         shown,
-        f"{subject}{study.by}, by the Aalen-Johansen estimator, {study.adjustment()}.",
+        f"{subject}{study.by}, by the Aalen-Johansen estimator, {study.adjustment()}{loss.phrase}.",
         f"{study.sentence()} {fitted.note}",
         "Aalen and Johansen (1978); Conner (2021), "
         + ("section 5.2" if term == "lifetime_risk" else "chapter 4"),
@@ -190,6 +193,7 @@ def _result(study: Comparison, term: str, origin: float, band: bool) -> Result:
             "causes": table,
             "curves": curves,
             **tables,
+            **study.loss_diagnostics(loss),
             **fitted.diagnostics,
             **replicate_table(fitted, chosen),
         },

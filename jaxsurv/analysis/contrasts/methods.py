@@ -1,21 +1,22 @@
 """The ways to adjust a survival curve: what each needs, and the estimator and data that it gets."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from jaxsurv.analysis.contrasts.comparison import Comparison, WeightingOptions
-from jaxsurv.analysis.pipeline.censoring import censoring_failure, prepare_follow_up
+from jaxsurv.analysis.pipeline.censoring import LossModel, loss_model
 from jaxsurv.analysis.pipeline.fitting import Explanation
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.options import keyword_set, whole_number
-from jaxsurv.arguments import Columns, Terms, Ties
+from jaxsurv.analysis.pipeline.terms import check_reach_of_terms, levels_without_events
+from jaxsurv.arguments import Terms, Ties
 from jaxsurv.core.protocols import Estimator
 from jaxsurv.core.solver import Solution
 from jaxsurv.data.events import as_list
-from jaxsurv.errors import InputError, listing
+from jaxsurv.errors import InputError, listing, warn
 from jaxsurv.estimators.contrasts.direct_regression import DirectRegression
 from jaxsurv.estimators.contrasts.doubly_robust import DoublyRobust
 from jaxsurv.estimators.contrasts.g_computation import GComputation
@@ -33,9 +34,6 @@ class MethodOptions(WeightingOptions, total=False):
     outcome_covariates: the formula of the outcome model, where it differs from `confounders`.
     outcome_model: "pooled", one model with the exposure as a term, or "by_group", one for each
         group. The default is "by_group" for `pooled_logistic` and otherwise "pooled".
-    censoring_strata: columns within which censoring is independent of the outcome. By default
-        the exposure for `ipcw` and none for `pseudo`; give [] for none.
-    censoring_covariates: the formula of a Cox model for censoring, in place of Kaplan-Meier.
     ties: "efron" (default) or "breslow", for Cox models.
     intervals: how many time intervals `pooled_logistic` uses, 100.
     knots: how many knots its spline in time has, 4.
@@ -43,8 +41,6 @@ class MethodOptions(WeightingOptions, total=False):
 
     outcome_covariates: Terms | None
     outcome_model: OutcomeModel
-    censoring_strata: Columns | None
-    censoring_covariates: Terms | None
     ties: Ties
     intervals: int
     knots: int
@@ -54,13 +50,13 @@ class MethodOptions(WeightingOptions, total=False):
 class Request:
     """What a method is asked for: the checked options, with their defaults filled in.
 
-    `outcome_model` and `censoring_strata` are None where the default is each method's own.
+    `outcome_model` is None where the default is each method's own.
     """
 
     target: Target
     weighting: Weighting
     outcome_model: OutcomeModel | None
-    censoring_strata: list[str] | None
+    monotone: bool
     ties: Ties
     intervals: int
     knots: int
@@ -68,12 +64,11 @@ class Request:
     @classmethod
     def of(cls, target: Target, study: Comparison, options: MethodOptions) -> "Request":
         """Check the user's `options`."""
-        strata = options.get("censoring_strata")
         return cls(
             target,
             study.weighting,
             options.get("outcome_model"),
-            None if strata is None else as_list(strata),
+            False,
             options.get("ties", "efron"),
             whole_number("intervals", options.get("intervals", 100), 10, 10_000),
             whole_number("knots", options.get("knots", 4), 3, 10),
@@ -85,125 +80,189 @@ class Adjustment(Method):
     """A method, with its estimator and what that needs.
 
     Attributes:
-        follow_up: whether it needs each row's own follow-up, and if so within which censoring
-            strata by default.
+        loss: how loss can bias it. Weighted "curves" suffer if loss depends on a predictor of the
+            outcome, and a "regression" if it depends on any covariate. A "conditional" model of the
+            hazard is safe from loss that depends on its own terms.
+        follow_up: whether it always needs each row's own follow-up.
+        pooled_loss: whether it takes loss to be alike in all groups, unless told otherwise.
         steps: whether its curves are step functions of the event times.
         most_pairs: the most pairs of row and event time that it can visit.
     """
 
     estimator: Callable[[Request], Estimator]
-    follow_up: Literal["pooled", "by_group"] | None = None
+    loss: Literal["curves", "regression", "conditional"] = "curves"
+    follow_up: bool = False
+    pooled_loss: bool = False
     steps: bool = True
     most_pairs: float = np.inf
 
 
 _WEIGHTS = ("propensity", "truncate", "stabilise")
+_ENTRY = ("entry", "entry_weights")
 _OUTCOME = ("outcome_covariates", "outcome_model")
 METHODS = {
     "ipw_km": Adjustment(
         "Kaplan-Meier curves",
         "Xie and Liu (2005); Conner (2021), chapter 2",
-        (*_WEIGHTS, "entry"),
+        (*_WEIGHTS, *_ENTRY),
         estimator=lambda x: IpwKaplanMeier(x.target, x.weighting),
     ),
     "ipw_cox": Adjustment(
         "a Cox model stratified by group",
         "Cole and Hernán (2004); Lee (2023), section 3.2.2.1",
-        (*_WEIGHTS, "entry", "ties"),
+        (*_WEIGHTS, *_ENTRY, "ties"),
         estimator=lambda x: IpwCox(x.target, x.weighting, x.ties),
     ),
     "pooled_logistic": Adjustment(
         "a pooled logistic model of the hazard",
         "Hernán (2010); Lee (2023), appendix A.4",
-        (*_WEIGHTS, "entry", "outcome_model", "intervals", "knots"),
+        (*_WEIGHTS, *_ENTRY, "outcome_model", "intervals", "knots"),
         estimator=lambda x: PooledLogistic(
             x.target, x.weighting, x.outcome_model or "by_group", x.intervals, x.knots
         ),
-        follow_up="pooled",
+        follow_up=True,
         steps=False,
     ),
     "g_computation": Adjustment(
         "G-computation with a Cox model",
         "Chatton et al. (2022); Lee (2023), section 3.2.3",
-        (*_OUTCOME, "entry", "ties"),
+        (*_OUTCOME, *_ENTRY, "ties"),
+        loss="conditional",
         estimator=lambda x: GComputation(
-            x.target, x.weighting, x.outcome_model or "pooled", x.ties
+            x.target, x.weighting, x.outcome_model or "pooled", x.ties, monotone=x.monotone
         ),
     ),
     "doubly_robust": Adjustment(
         "doubly robust augmented weighting",
         "Robins and Rotnitzky (1992)",
-        (*_WEIGHTS, *_OUTCOME, "censoring_covariates", "ties"),
+        (*_WEIGHTS, *_OUTCOME, "ties"),
         estimator=lambda x: DoublyRobust(
-            x.target, x.weighting, x.outcome_model or "pooled", x.ties
+            x.target, x.weighting, x.outcome_model or "pooled", x.ties, monotone=x.monotone
         ),
-        follow_up="by_group",
+        loss="conditional",
+        follow_up=True,
         most_pairs=10**10,
     ),
     "pseudo": Adjustment(
         "a linear model of pseudo-values",
         "Andersen, Hansen and Klein (2004); Lee (2023), section 3.2.1.1",
-        (*_OUTCOME, "censoring_strata"),
+        (*_OUTCOME, "ties"),
         estimator=lambda x: DirectRegression(
-            x.target, "pseudo", x.weighting, x.outcome_model or "pooled"
+            x.target, "pseudo", x.weighting, x.outcome_model or "pooled", x.ties
         ),
-        follow_up="pooled",
+        loss="regression",
+        follow_up=True,
+        pooled_loss=True,
         steps=False,
     ),
     "ipcw": Adjustment(
         "a censoring-weighted linear model",
         "Tian, Zhao and Wei (2014); Lee (2023), section 3.2.1.2",
-        (*_OUTCOME, "censoring_strata", "censoring_covariates", "ties"),
+        (*_OUTCOME, "ties"),
         estimator=lambda x: DirectRegression(
             x.target, "ipcw", x.weighting, x.outcome_model or "pooled", x.ties
         ),
-        follow_up="by_group",
+        loss="regression",
+        follow_up=True,
         steps=False,
     ),
 }
 CAPABILITIES = Capabilities(METHODS, essential=["entry"])
 
 
-def prepare(
-    name: str, request: Request, study: Comparison
-) -> tuple[Estimator, Cohort, dict[str, Explanation]]:
-    """A method's estimator, its data, and what to say if one of its models fails."""
-    method, explain = METHODS[name], study.explanations
-    weighs, models = "propensity" in method.takes, "outcome_covariates" in method.takes
-    own_covariates = study.design_if_given("outcome_covariates")
-    if weighs and own_covariates and study.confounders is None and study.propensity is None:
+class Prepared(NamedTuple):
+    """A method's estimator, its data, its model of loss, and what to say if a model fails."""
+
+    estimator: Estimator
+    data: Cohort
+    loss: LossModel
+    explain: dict[str, Explanation]
+
+
+def check_formulas(name: str, study: Comparison) -> None:
+    """Refuse formulas that leave a method with nothing to adjust by."""
+    takes = METHODS[name].takes
+    if "propensity" not in takes:
+        if study.outcome_covariates is None and study.propensity is not None:
+            raise InputError(f"`method={name!r}` adjusts through `confounders`, which are missing.")
+    elif study.outcome_covariates and study.confounders is None and study.propensity is None:
         raise InputError(
             f"`method={name!r}` needs `confounders` or `propensity` for its weights; "
             "`outcome_covariates` does not give it any."
         )
+
+
+def prepare(name: str, request: Request, study: Comparison) -> Prepared:
+    """Check what the method `name` needs of the rows, and lay them out for it."""
+    method, explain = METHODS[name], study.explanations
+    models, loss = "outcome_covariates" in method.takes, _loss_model(name, study)
     if models:
-        if study.outcome_covariates is None and study.propensity is not None and not weighs:
-            raise InputError(f"`method={name!r}` adjusts through `confounders`, which are missing.")
         explain["outcome"] = _outcome_failure(study, request, needs_events=True)
         explain["regression"] = _outcome_failure(study, request, needs_events=False)
+    if method.loss == "regression":
+        check_reach_of_terms(study, study.outcome_covariates)
+    if method.loss == "conditional" and study.outcome_covariates:
+        empty = levels_without_events(study.outcome_covariates, study.frame, study.event != 0)
+        if empty:
+            warn(
+                f"There is no event where {' or '.join(empty)}, so the model gives them no hazard."
+            )
+            request = replace(request, monotone=True)
+    if "intervals" in method.takes:
+        _note_grouped_times(study, request.intervals)
+    explain["hazard"] = lambda _: (
+        "There are too few events, or distinct event times, for its spline. Use `knots=3` or "
+        "`outcome_model='pooled'`."
+    )
 
-    rows = None
-    if method.follow_up:
-        exposure = study.groups.levels.name
-        strata = as_list(exposure if method.follow_up == "by_group" else None)
-        if "censoring_strata" in method.takes and request.censoring_strata is not None:
-            strata = request.censoring_strata
-        censoring = None
-        if "censoring_covariates" in method.takes:
-            censoring = study.design_if_given("censoring_covariates")
-        rows = prepare_follow_up(study, strata, censoring)
-        explain["censoring"] = censoring_failure(censoring)
-        explain["hazard"] = lambda _: (
-            "There are too few events, or distinct event times, for its spline. Use `knots=3` or "
-            "`outcome_model='pooled'`."
-        )
-    data = study.cohort(rows, own_covariates if models else None)
+    weighs_loss = method.loss == "curves" and study.settings.models_loss
+    rows = loss.follow_up() if method.follow_up or weighs_loss else None
+    data = study.cohort(rows, study.design_if_given("outcome_covariates") if models else None)
     if len(data.sets.time) * len(study.sample) > method.most_pairs:
         raise InputError(
             f"`method={name!r}` would visit {len(study.sample):,} rows at each of about "
             f"{len(data.sets.time):,} event times. Round {study.time_name!r} to a coarser unit."
         )
-    return method.estimator(request), data, explain
+    return Prepared(method.estimator(request), data, loss, explain | loss.explanations)
+
+
+def _loss_model(name: str, study: Comparison) -> LossModel:
+    method, settings = METHODS[name], study.settings
+    if method.loss == "curves":
+        return study.loss_for_weights()
+    if method.loss == "regression":
+        pooled = method.pooled_loss and not settings.models_loss
+        return loss_model(
+            study, [] if pooled or settings.censoring_strata is not None else [study.groups]
+        )
+    if method.follow_up:
+        return loss_model(study, [study.groups])
+    covariates, known = study.outcome_covariates, {study.groups.levels.name}
+    known |= set(covariates.recipe.categories if covariates else ())
+    named = study.formulas.get("censoring_covariates")
+    for column in [
+        *as_list(settings.censoring_strata),
+        *(named.variables(study.frame.columns) if named else []),
+    ]:
+        if column not in known:
+            raise InputError(
+                f"`method={name!r}` allows for loss through its model of the outcome alone, and "
+                f"{column!r} is not in that. Add it to `outcome_covariates`, or use "
+                "`method='doubly_robust'`."
+            )
+    return loss_model(study, used=False)
+
+
+def _note_grouped_times(study: Comparison, intervals: int) -> None:
+    """A smooth curve passes between the steps of one whose times are rounded up or down."""
+    horizon = study.merged_at[-1]
+    times = study.time[(study.event != 0) & (study.time <= horizon)]
+    distinct = len(np.unique(times))
+    if 2 * distinct < intervals and len(times) > 4 * distinct:
+        warn(
+            f"Events fall on only {distinct} times up to {horizon:g}. `method='pooled_logistic'` smooths "
+            "over them, so it estimates another curve than theirs. Use `method='ipw_km'`."
+        )
 
 
 def _outcome_failure(study: Comparison, request: Request, needs_events: bool) -> Explanation:

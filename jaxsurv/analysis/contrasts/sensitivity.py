@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.contrasts.comparison import Comparison, WeightingOptions, comparison
-from jaxsurv.analysis.contrasts.weighting import weight_diagnostics
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
+from jaxsurv.analysis.pipeline.censoring import suspects
 from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate, fit
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
-from jaxsurv.analysis.pipeline.options import Shared, keyword_set
+from jaxsurv.analysis.pipeline.options import OptionsWithLoss, keyword_set
 from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.analysis.pipeline.rows import Coding, Horizon
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
@@ -44,7 +44,7 @@ _MEASURES = {"rmst": "restricted mean survival time up to", "survival": "surviva
 
 
 @keyword_set
-class SensitivityOptions(Shared, total=False):
+class SensitivityOptions(OptionsWithLoss, total=False):
     """Arguments for the bounds:
 
     solver: "auto" (default); or one of Lee's: "linear_fractional", exact if no one is censored
@@ -53,6 +53,7 @@ class SensitivityOptions(Shared, total=False):
     estimand: "ate" (default) or "att".
     treated: the level that "att" targets; by default the one that is not the reference.
     propensity: a column of known probabilities of the last exposure level, in place of a model.
+    entry_weights: as in `rmst`.
     """
 
     solver: Literal["auto", "linear_fractional", "change_point", "direct"]
@@ -60,6 +61,7 @@ class SensitivityOptions(Shared, total=False):
     estimand: Literal["ate", "att"]
     treated: Label
     propensity: Propensity | None
+    entry_weights: bool
 
 
 @analysis
@@ -187,11 +189,18 @@ def _bounds(
     grid, groups, sample = _lambdas(lambdas), study.groups, study.sample
     solver = _solver(options.get("solver", "auto"), study, estimator)
     bounds = SensitivityBounds(estimator, solver, groups.compared[0], tipping=True)
-    arrays = sensitivity_data(study.cohort(), grid)
+    loss = study.loss_for_weights()
+    arrays = sensitivity_data(study.cohort(loss.if_asked()), grid)
     fitted = fit(
-        bounds, arrays, sample, study.settings, explain=study.explanations, strata=groups.codes
+        bounds,
+        arrays,
+        sample,
+        study.settings,
+        explain=study.explanations | loss.explanations,
+        strata=groups.codes,
     )
     details = fitted.output.details
+    loss.check_curves(fitted, suspects(study.confounders), groups, area=what.endswith("up to"))
     if details["propensity"].min() < 1e-12:
         raise InputError(
             "Some fitted propensities are 0 or 1 to twelve places, so their odds have no bound. "
@@ -221,7 +230,7 @@ def _bounds(
     benchmarks = (
         _Benchmarks(study) if study.confounders is not None and study.propensity is None else None
     )
-    tables, plots = weight_diagnostics(sample, groups, study.confounders, details)
+    tables, plots = study.weight_diagnostics(fitted)
     tables |= {"benchmarks": benchmarks} if benchmarks else {}
     against = f"{groups.labels[groups.compared[0]]} less {groups.labels[groups.reference]}"
     horizon = study.settings.duration(f"{study.at[0]:g}", study.time_name)
@@ -234,8 +243,9 @@ def _bounds(
     )
     return Result(
         table,
-        f"Bounds on the difference in {what} {horizon}, {against}, {study.adjustment()}, if unmeasured "
-        f"confounding changes the odds of exposure at most Λ-fold: {reached}.",
+        f"Bounds on the difference in {what} {horizon}, {against}, {study.adjustment()}{loss.phrase}, "
+        "if unmeasured confounding changes the odds of exposure at most Λ-fold: "
+        f"{reached}.",
         f"{study.sentence()} {fitted.note}",
         _SOURCE,
         {
@@ -243,6 +253,7 @@ def _bounds(
             "ranges": ranges,
             "tipping_points": tipping,
             **tables,
+            **study.loss_diagnostics(loss),
             **fitted.diagnostics,
             **replicate_table(fitted, blocks),
         },
@@ -269,9 +280,14 @@ def _lambdas(lambdas: Numbers) -> np.ndarray:
 def _solver(solver: str, study: Comparison, estimator: WeightedCurves | AalenJohansen) -> str:
     if solver in ("auto", "direct"):
         return solver
-    if type(estimator) is not IpwKaplanMeier or study.entry is not None:
+    if (
+        type(estimator) is not IpwKaplanMeier
+        or study.entry is not None
+        or study.settings.models_loss
+    ):
         raise InputError(
-            f"`solver={solver!r}` is for Kaplan-Meier curves without `entry`. Use 'auto'."
+            f"`solver={solver!r}` is for Kaplan-Meier curves without `entry` or a model of loss. "
+            "Use 'auto'."
         )
     early = int(np.sum((study.event == 0) & (study.time < study.merged_at[0])))
     if solver == "linear_fractional" and early:

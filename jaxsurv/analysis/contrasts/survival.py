@@ -12,24 +12,29 @@ from jaxsurv.analysis.contrasts.methods import (
     METHODS,
     MethodOptions,
     Request,
+    check_formulas,
     prepare,
 )
-from jaxsurv.analysis.contrasts.weighting import weight_diagnostics
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
+from jaxsurv.analysis.pipeline.censoring import suspects
+from jaxsurv.analysis.pipeline.curves import note_impossible_curve
 from jaxsurv.analysis.pipeline.fitting import fit
 from jaxsurv.analysis.pipeline.rows import (
     Horizon,
 )
 from jaxsurv.analysis.pipeline.summary import replicate_table, summarise
 from jaxsurv.arguments import Column, Numbers, Terms
-from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.formula import formula
 from jaxsurv.data.times import requested_times
+from jaxsurv.errors import JaxsurvError, warn
 from jaxsurv.estimators.nuisance.cohort import Target
 from jaxsurv.results.plots.curves import AtRisk, CurvePlot
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
 from jaxsurv.results.scales import IDENTITY, SURVIVAL
+
+# Rows that these do not reach answer another question than the one that was asked.
+_CHANGES_THE_QUESTION = ("propensity", "truncate", "outcome_covariates")
 
 
 @analysis
@@ -122,11 +127,7 @@ def _comparison(
         exposure=exposure,
         confounders=confounders,
         horizon=horizon,
-        columns={"censoring_strata": as_list(options.get("censoring_strata"))},
-        formulas=[
-            formula("outcome_covariates", options.get("outcome_covariates")),
-            formula("censoring_covariates", options.get("censoring_covariates")),
-        ],
+        formulas=[formula("outcome_covariates", options.get("outcome_covariates"))],
     )
 
 
@@ -137,9 +138,33 @@ def _analyse(
     band: bool,
     options: MethodOptions,
 ) -> Result:
-    names, request = CAPABILITIES.chosen(method, options), Request.of(target, study, options)
-    results = {name: _one_method(study, name, request, band) for name in names}
-    return results[names[0]] if len(names) == 1 else _side_by_side(study, results, target)
+    given = [name for name in options if name != "entry" or study.entry is not None]
+    names, request = CAPABILITIES.chosen(method, given), Request.of(target, study, options)
+    for name in names:
+        check_formulas(name, study)
+    if len(names) == 1:
+        return _one_method(study, names[0], request, band)
+
+    results, failures = {}, {}
+    for name in names:
+        try:
+            results[name] = _one_method(study, name, request, band)
+        except JaxsurvError as error:
+            failures[name] = error
+    if not results:
+        raise next(iter(failures.values()))
+    absent = {name: str(error) for name, error in failures.items()}
+    for name, reason in absent.items():
+        warn(f"`method={name!r}` gave no result. {reason}")
+    if method in ("all", ["all"]):
+        absent |= {name: "It cannot use `entry`." for name in METHODS if name not in names}
+    unreached = {
+        argument: missed
+        for argument in CAPABILITIES.specific
+        if argument in given
+        and (missed := [x for x in results if argument not in METHODS[x].takes])
+    }
+    return _side_by_side(study, results, target, absent, unreached)
 
 
 def _subject(study: Comparison, target: Target) -> str:
@@ -151,8 +176,13 @@ def _subject(study: Comparison, target: Target) -> str:
 
 def _one_method(study: Comparison, name: str, request: Request, band: bool) -> Result:
     groups, sample, method = study.groups, study.sample, METHODS[name]
-    (estimator, data, explain), target = prepare(name, request, study), request.target
+    (estimator, data, loss, explain), target = prepare(name, request, study), request.target
     fitted = fit(estimator, data, sample, study.settings, explain=explain, strata=groups.codes)
+    if method.loss == "curves":
+        loss.check_curves(fitted, suspects(study.confounders), groups, area=target == "rmst")
+    elif method.loss == "regression":
+        loss.check_regression(fitted, suspects(study.outcome_covariates, groups))
+    doubt = _impossible(fitted.output.value, study.at, target, name)
     scale = IDENTITY if target == "rmst" else SURVIVAL
     blocks = groups.rows(
         target, study.positions, scale=scale, ratio=target == "rmst", time=study.at
@@ -160,7 +190,8 @@ def _one_method(study: Comparison, name: str, request: Request, band: bool) -> R
     table = summarise(fitted, blocks, band=band)
 
     details = fitted.output.details
-    tables, plots = weight_diagnostics(sample, groups, study.confounders, details)
+    tables, plots = study.weight_diagnostics(fitted)
+    tables |= study.loss_diagnostics(loss)
     if target == "survival" and "survival" not in details:
         details = {"time": study.at, "survival": fitted.output.value}
     if "survival" in details:
@@ -175,16 +206,38 @@ def _one_method(study: Comparison, name: str, request: Request, band: bool) -> R
     )
     return Result(
         table,
-        f"{_subject(study, target)}, from {method.phrase}, {adjustment}.",
-        f"{study.sentence()} {fitted.note}",
+        f"{_subject(study, target)}, from {method.phrase}, {adjustment}{loss.phrase}.",
+        f"{study.sentence()} {fitted.note}{doubt}",
         method.source,
         {**study.diagnostics(), **tables, **fitted.diagnostics, **replicate_table(fitted, blocks)},
         plots,
     )
 
 
-def _side_by_side(study: Comparison, results: Mapping[str, Result], target: Target) -> Result:
-    tables = [result.summary() for result in results.values()]
+def _impossible(values: np.ndarray, at: np.ndarray, target: Target, name: str) -> str:
+    """A sentence if the `values` [T, G] fit no survival curve; a warning too if they are far off."""
+    if target == "rmst":  # the mean of the curve between one horizon and the next
+        values = np.diff(values, axis=0, prepend=0) / np.diff(at, prepend=0)[:, None]
+    return note_impossible_curve(
+        values, f"The curve of `method={name!r}`", "That of `method='ipw_km'` cannot."
+    )
+
+
+def _side_by_side(
+    study: Comparison,
+    results: Mapping[str, Result],
+    target: Target,
+    absent: Mapping[str, str],
+    unreached: Mapping[str, list[str]],
+) -> Result:
+    """One table, with why the `absent` methods are, and the methods that each argument has not reached."""
+    remarks = f" No result from {', '.join(absent)}; see the diagnostic 'absent'." * bool(absent)
+    for argument, names in unreached.items():
+        remark = f"`{argument}` does not apply to the rows of {', '.join(names)}."
+        remarks += f" {remark}"
+        if argument in _CHANGES_THE_QUESTION:
+            warn(remark)
+    tables = [result._table.copy() for result in results.values()]
     for name, table in zip(results, tables, strict=True):
         table.insert(1, "method", name)
     terms = list(tables[0]["term"].unique())
@@ -196,11 +249,14 @@ def _side_by_side(study: Comparison, results: Mapping[str, Result], target: Targ
     return Result(
         table,
         f"{_subject(study, target)}, by {len(results)} methods, {study.adjustment(True, True)}.",
-        next(iter(notes))
-        if len(notes) == 1
-        else " ".join(f"{name}: {result.inference}" for name, result in results.items()),
+        (
+            next(iter(notes))
+            if len(notes) == 1
+            else " ".join(f"{name}: {result.inference}" for name, result in results.items())
+        )
+        + remarks,
         "; ".join(result.source for result in results.values()),
-        {**study.diagnostics(), "methods": dict(results)},
+        {**study.diagnostics(), "methods": dict(results), "absent": dict(absent)},
         {"forest": _forest_plot(study, table, target)},
     )
 

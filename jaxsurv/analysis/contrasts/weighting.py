@@ -125,9 +125,16 @@ def separation(groups: Groups, confounders: Design) -> Explanation:
 
 
 def weight_diagnostics(
-    sample: Sample, groups: Groups, confounders: Design | None, details: Mapping[str, np.ndarray]
+    sample: Sample,
+    groups: Groups,
+    confounders: Design | None,
+    details: Mapping[str, np.ndarray],
+    restoring: np.ndarray,
 ) -> tuple[dict[str, object], dict[str, Plot]]:
-    """The tables "weights", "overlap", "balance" and "rows", and their plots."""
+    """The tables "weights", "overlap", "balance" and "rows", and their plots.
+
+    Balance is judged in the population that started, which the weights `restoring` [n] give back.
+    """
     if details.get("propensity") is None:
         return {}, {}
     rows, names = len(sample), groups.levels.values
@@ -163,7 +170,9 @@ def weight_diagnostics(
         "weights": HistogramPlot(final, *by_group, "Weights", "Weight"),
     }
     if confounders is not None:
-        tables["balance"] = balance = partial(_balance, groups, confounders, sample.weight, final)
+        tables["balance"] = balance = partial(
+            _balance, groups, confounders, sample.weight * restoring, final * restoring
+        )
         plots["balance"] = BalancePlot(balance)
     return tables, plots
 

@@ -79,8 +79,8 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
         for name, value in given.items():
             _check_kind(name, value, kinds[name])
         with collecting_warnings() as notes:
-            _check_methods(capabilities, given, parameters, kinds)
             inputs, given = _prepared(args, given)
+            _check_methods(capabilities, given, parameters, kinds, _enters_late(inputs, given))
             precision = available_precision(kwargs.get("precision"))
             with working_precision(precision):
                 result = function(*inputs, **{**given, "precision": precision})  # type: ignore[arg-type]
@@ -121,11 +121,13 @@ def _check_methods(
     given: Mapping[str, object],
     parameters: Mapping[str, inspect.Parameter],
     kinds: Mapping[str, object],
+    enters_late: bool,
 ) -> None:
     changed = [
         name
         for name, value in given.items()
         if not (isinstance(value, str | int | float) and value == parameters[name].default)
+        and (name != "entry" or enters_late)
     ]
     names = []
     if capabilities.methods:
@@ -134,6 +136,17 @@ def _check_methods(
             choice("method", method, capabilities.methods)
         names = capabilities.chosen(method, changed)
     capabilities.check(names, changed)
+
+
+def _enters_late(inputs: tuple[object, ...], given: Mapping[str, object]) -> bool:
+    """Whether `entry` means delayed entry, and not just where each of a subject's rows starts."""
+    frame, names = inputs[0] if inputs else None, [given.get("subject"), given.get("entry")]
+    if not isinstance(frame, pd.DataFrame) or not all(
+        isinstance(x, str) and x in frame for x in names
+    ):
+        return True
+    starts = pd.to_numeric(frame[names[1]], errors="coerce")
+    return bool((starts.groupby(frame[names[0]], observed=True).min() > 0).any())
 
 
 def _prepared(

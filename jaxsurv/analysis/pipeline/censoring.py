@@ -1,38 +1,270 @@
-"""The user's side of pseudo-values and censoring weights."""
+"""The user's side of loss to follow-up: its model, its diagnostic and its warnings."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
-from jaxsurv.analysis.pipeline.fitting import Explanation
-from jaxsurv.analysis.pipeline.groups import strata_groups
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted
+from jaxsurv.analysis.pipeline.groups import Groups, crossed, strata_groups
+from jaxsurv.analysis.pipeline.loss_tests import LossScores, Tally, loss_scores
 from jaxsurv.analysis.pipeline.rows import CheckedRows
+from jaxsurv.analysis.pipeline.terms import check_reach_of_terms
+from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.design import Design
-from jaxsurv.errors import InputError, listing
+from jaxsurv.data.life_tables.population import YEARS_IN, as_dates
+from jaxsurv.data.sample import Sample
+from jaxsurv.data.subjects.histories import indicator
+from jaxsurv.errors import InputError, counted, listing, warn
 from jaxsurv.estimators.nuisance.follow_up import FollowUp, follow_up
 
+Suspects = Mapping[str, np.ndarray]
+"""The standardised columns [n, p] of each term that loss might depend on."""
 
-def prepare_follow_up(
-    rows: CheckedRows, strata: Sequence[str] = (), covariates: Design | None = None
-) -> FollowUp:
-    """The padded follow-up, once each of the censoring `strata` is known to reach the horizon."""
-    groups, pad = strata_groups(rows.frame, strata), rows.sample.pad
-    if len(groups) > 1:
-        rows.check_reach(groups)
-    if covariates is not None and rows.event.all():
+# A warning needs evidence that sound data give about once in a hundred analyses, and a bias of
+# about half a standard error.
+_LEAST_Z, _MOST_P, _LEAST_SHIFT = 3.0, 0.002, 0.5
+# A closing time censors at least this many rows and this share of its risk set, at a hazard this many
+# times the usual one.
+_CLOSING_ROWS, _CLOSING_SHARE, _CLOSING_RATIO = 10, 0.1, 4
+
+
+def suspects(design: Design | None, groups: Groups | None = None) -> dict[str, np.ndarray]:
+    """The `Suspects` among the indicators of `groups` and the terms of `design`."""
+    found = {}
+    if groups is not None and len(groups) > 1:
+        found[str(groups.levels.name)] = 1.0 * (groups.codes[:, None] == groups.compared)
+    if design is not None:
+        columns = design.standardise()
+        found |= {term: columns[:, own] for term, own in design.recipe.terms.items()}
+    return found
+
+
+@dataclass(frozen=True)
+class LossModel:
+    """What an analysis takes loss before `horizon` to depend on; perhaps nothing but its `strata`.
+
+    Attributes:
+        closed: [n] the rows that were censored by the end of the study, if there is a Cox model.
+    """
+
+    rows: CheckedRows
+    strata: Groups
+    covariates: Design | None
+    horizon: float
+    closed: np.ndarray | None
+
+    @cached_property
+    def lost(self) -> np.ndarray:
+        """[n] who was lost."""
+        lost = (self.rows.event == 0) & (self.rows.time < self.horizon)
+        return lost if self.closed is None else lost & ~self.closed
+
+    @property
+    def phrase(self) -> str:
+        """', allowing for loss that depends on age', or nothing, to end a sentence."""
+        names = [str(name) for name in as_list(self.rows.settings.censoring_strata)]
+        names += [self.covariates.formula.text] if self.covariates else []
+        return f", allowing for loss that depends on {' and '.join(names)}" if names else ""
+
+    @property
+    def explanations(self) -> dict[str, Explanation]:
+        """What to say if the Cox model fails."""
+        design = self.covariates
+        return {
+            "censoring": lambda solution: (
+                f"The effect of {listing(design.blame(solution.direction) if design else [])} on "
+                "loss cannot be estimated. Leave it out of `censoring_covariates`."
+            )
+        }
+
+    def follow_up(
+        self, sample: Sample | None = None, *, entry: bool = True, ended: bool = False
+    ) -> FollowUp:
+        """The arrays, as `sample` pads them. With `ended`, reaching the horizon is a competing event."""
+        rows = self.rows
+        pad, time, event = (sample or rows.sample).pad, rows.time, rows.event
+        if ended:
+            reached = (time > self.horizon) | ((time == self.horizon) & (event == 0))
+            time, event = np.minimum(time, self.horizon), np.where(reached, 2, event)
+        return follow_up(
+            pad(time),
+            pad(event),
+            entry=pad(rows.entry) if entry else None,
+            censoring_strata=pad(self.strata.codes) if len(self.strata) > 1 else None,
+            censoring_covariates=None if self.covariates is None else pad(self.covariates.whiten()),
+            unit=min(1.0, rows.sample.weight.min()),
+            closed=pad(self.closed),
+        )
+
+    def if_asked(self, sample: Sample | None = None) -> FollowUp | None:
+        """The same if the user said what loss depends on, and otherwise None."""
+        return self.follow_up(sample) if self.rows.settings.models_loss else None
+
+    def _scores(
+        self, cell: np.ndarray, area: bool = False, risk: np.ndarray | None = None
+    ) -> LossScores:
+        rows = self.rows
+        left = self.horizon - rows.time
+        importance = np.maximum(left, 0) if area else 1.0 * (left >= 0)
+        if rows.causes:
+            importance *= rows.event == 1
+        return loss_scores(
+            rows.time,
+            rows.entry,
+            rows.event != 0,
+            self.lost,
+            rows.sample.weight,
+            cell,
+            importance,
+            risk,
+        )
+
+    def diagnostics(self, terms: Suspects) -> dict[str, Callable[[], pd.DataFrame]]:
+        """The diagnostic "loss": a score test of each term alone, and of all together."""
+
+        def table() -> pd.DataFrame:
+            scores = self._scores(np.zeros(len(self.lost), int))
+            tested = {**terms, "all terms": np.hstack(list(terms.values()))}
+            found = [(name, *scores.test(columns)) for name, columns in tested.items()]
+            table = pd.DataFrame(found, columns=["term", "chi_square", "df", "p_value"])
+            return table.assign(lost=int(self.lost.sum()))
+
+        return {"loss": table} if terms else {}
+
+    def _unmodelled(self, terms: Suspects) -> Suspects:
+        """Those of the terms that are not known to be in the model; none if no one is lost."""
+        known: set[str] = set()
+        if self.covariates is not None:
+            known = {*self.covariates.recipe.terms, *self.covariates.recipe.categories}
+        return {name: x for name, x in terms.items() if name not in known and self.lost.any()}
+
+    def check_curves(
+        self, fitted: Fitted, terms: Suspects, groups: Groups, area: bool = False
+    ) -> None:
+        """Warn if allowing for `terms` would move a group's curve, or the `area` under it."""
+        risk = self._risk(fitted)
+        if not (terms := self._unmodelled(terms)):
+            return
+        scores, each = self._scores(self.strata.codes, area, risk), np.eye(len(groups))
+        contrasts = np.vstack(
+            [each, each.sum(axis=0), each[groups.compared] - each[groups.reference]]
+        )
+        shift, z = scores.shifts(np.hstack(list(terms.values())), contrasts, groups.codes)
+        if ((shift > _LEAST_SHIFT) & (z > _LEAST_Z)).any():
+            self._warn(scores, terms, "That also predicts the outcome, so the estimates are biased")
+
+    def check_regression(self, fitted: Fitted, terms: Suspects) -> None:
+        """Warn if loss depends on `terms`, which biases a model of a mean or a risk in itself."""
+        risk = self._risk(fitted)
+        if not (terms := self._unmodelled(terms)):
+            return
+        scores = self._scores(self.strata.codes, risk=risk)
+        statistic, df, p_value = scores.test(np.hstack(list(terms.values())))
+        # The bias in standard errors grows with the evidence, and with the share that is lost.
+        if p_value < _MOST_P and (statistic - df) * self.lost.mean() > (3 * _LEAST_SHIFT) ** 2:
+            self._warn(scores, terms, "This method takes it not to, so the estimates may be biased")
+
+    def _warn(self, scores: LossScores, terms: Suspects, consequence: str) -> None:
+        p_values = {name: np.nan_to_num(scores.test(x)[2], nan=1) for name, x in terms.items()}
+        names = [name for name, p in p_values.items() if p <= max(0.01, min(p_values.values()))]
+        formula = " + ".join([*([self.covariates.formula.text] if self.covariates else []), *names])
+        warn(
+            f"Loss to follow-up depends on {listing(names)} (see the diagnostic 'loss'). "
+            f"{consequence}. Allow for it with `censoring_covariates={formula!r}`."
+        )
+
+    def _risk(self, fitted: Fitted) -> np.ndarray | None:
+        """[n] the fitted relative risks of loss, with a warning if they let a few rows stand for many."""
+        if self.covariates is None or "censoring" not in fitted.output.fits:
+            return None
+        rows, largest = self.rows, 0.0
+        risk = np.exp(self.covariates.whiten() @ fitted.output.fits["censoring"].params)
+        for inside in (self.strata.codes == code for code in range(len(self.strata))):
+            tally = Tally.of(rows.time[inside], None if rows.entry is None else rows.entry[inside])
+            hazard = tally.loss_hazard(
+                rows.sample.weight[inside], rows.event[inside] != 0, self.lost[inside], risk[inside]
+            )
+            largest = max(largest, np.max(risk[inside] * tally.accrued(hazard, True)))
+        if largest > np.log(np.clip(0.05 * len(risk), 20, 10_000)):
+            warn(
+                f"Nearly all who resemble some rows are lost before time {self.horizon:g}: one stands "
+                f"for {np.exp(largest):,.0f}. An earlier horizon gives steadier estimates."
+            )
+        return risk
+
+
+def loss_model(
+    rows: CheckedRows,
+    within: Sequence[Groups] = (),
+    *,
+    horizon: float | None = None,
+    entered: np.ndarray | None = None,
+    used: bool = True,
+) -> LossModel:
+    """The model that the settings ask for, once its strata and levels are known to reach the horizon.
+
+    Args:
+        within: groups that the method keeps apart anyway, and so crosses with the user's strata.
+        horizon: where loss ceases to matter, for an analysis that has no horizon of its own.
+        entered: [n] calendar times of entry in years, which show a common closing date.
+        used: False for a method that takes no notice of those settings.
+    """
+    settings = rows.settings
+    own = strata_groups(rows.frame, settings.censoring_strata if used else None)
+    strata = crossed([*within, own])
+    covariates = rows.design_if_given("censoring_covariates") if used else None
+    if horizon is None:
+        horizon = float(rows.merged_at[-1])
+        if len(own) > 1:
+            rows.check_reach(strata)
+        check_reach_of_terms(rows, covariates)
+    if covariates is None:
+        return LossModel(rows, strata, None, horizon, None)
+
+    if rows.event.all():
         raise InputError("No row is censored, so `censoring_covariates` has nothing to model.")
-    return follow_up(
-        pad(rows.time),
-        pad(rows.event),
-        entry=pad(rows.entry),
-        censoring_strata=pad(groups.codes) if len(groups) > 1 else None,
-        censoring_covariates=None if covariates is None else pad(covariates.whiten()),
-        unit=min(1.0, rows.sample.weight.min()),
-    )
+    if settings.administrative is not None:
+        closed = indicator(rows.frame[settings.administrative])
+    else:
+        closed = _closing_times(rows, covariates, horizon) | _closing_date(rows, entered)
+    closed &= rows.event == 0
+    return LossModel(rows, strata, covariates, horizon, closed if closed.any() else None)
 
 
-def censoring_failure(covariates: Design | None) -> Explanation:
-    """What to say when the Cox model of censoring does not converge."""
-    return lambda solution: (
-        f"The effect of {listing(covariates.blame(solution.direction) if covariates else [])} on "
-        "censoring cannot be estimated: it is constant within the censoring strata, or one of its "
-        "levels has no censored row. Leave it out of `censoring_covariates`."
-    )
+def _closing_times(rows: CheckedRows, covariates: Design, horizon: float) -> np.ndarray:
+    """[n] the rows censored at a time when many are at once, whatever their covariates."""
+    tally, censored = Tally.of(rows.time, rows.entry), rows.event == 0
+    ones, closed = np.ones(len(censored)), np.zeros(len(censored), bool)
+    hazard, count = tally.loss_hazard(ones, ~censored, censored), tally.sums(1.0 * censored)
+    early = (count > 0) & (tally.time < horizon)
+    if not early.any():
+        return closed
+    least = max(_CLOSING_SHARE, _CLOSING_RATIO * np.quantile(hazard[early], 0.5, method="lower"))
+    for place in np.flatnonzero(early & (hazard > least) & (count >= _CLOSING_ROWS)).tolist():
+        then = censored & (tally.place == place)
+        scores = loss_scores(rows.time, rows.entry, ~censored, then, ones, 0 * tally.place, ones)
+        if scores.test(covariates.whiten())[2] > _MOST_P:
+            closed |= then
+        else:
+            warn(
+                f"At time {tally.time[place]:g}, {counted(int(count[place]), 'row')} are censored at "
+                "once. If the study ended there for some of them, mark those with `administrative`."
+            )
+    return closed
+
+
+def _closing_date(rows: CheckedRows, entered: np.ndarray | None) -> np.ndarray:
+    """[n] the rows censored on the last calendar date, if many are."""
+    settings, censored = rows.settings, rows.event == 0
+    if settings.origin is not None:
+        dates = as_dates(rows.frame[settings.origin])
+        entered = np.asarray((dates - dates.min()) / pd.Timedelta(days=1)) * YEARS_IN["days"]
+    if entered is None:
+        return np.zeros(len(censored), bool)
+    left = entered + rows.time * YEARS_IN[str(settings.time_unit)]
+    # Leap years put a day or two between the ways of counting.
+    last = censored & (left > left[censored].max() - 3 * YEARS_IN["days"])
+    return last & (last.sum() >= max(_CLOSING_ROWS, _CLOSING_SHARE * censored.sum()))

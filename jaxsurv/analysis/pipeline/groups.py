@@ -103,6 +103,22 @@ def strata_groups(frame: pd.DataFrame, columns: str | Sequence[str] | None) -> G
     return Groups(joint_levels(frame, names), 0) if names else exposure_groups(frame, None, None)
 
 
+def crossed(several: Sequence[Groups]) -> Groups:
+    """The combinations that occur of one or more groupings."""
+    named = {x.levels.name: x for x in several if len(x) > 1}
+    if len(named) < 2:
+        return next(iter(named.values()), several[0])
+    parts = [each.levels for each in named.values()]
+    found = joint_levels(
+        pd.DataFrame(dict(enumerate(x.codes for x in parts))), [*range(len(parts))]
+    )
+    values: list[Hashable] = [
+        tuple(part.values[code] for part, code in zip(parts, codes, strict=True))  # type: ignore[call-overload]
+        for codes in found.values
+    ]
+    return Groups(Levels(tuple(named), found.codes, values), 0)
+
+
 def stratum_of(strata: Groups, frame: pd.DataFrame) -> np.ndarray:
     """The codes of new rows among fitted `strata`."""
     if strata.levels.name is None:

@@ -1,5 +1,6 @@
 """The one place where an analysis's rows are selected and checked."""
 
+import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
@@ -15,14 +16,15 @@ from jaxsurv.analysis.pipeline.groups import (
     exposure_groups,
     follow_up_ends,
 )
+from jaxsurv.analysis.pipeline.joining import copies, joined, looks_split
 from jaxsurv.analysis.pipeline.options import Settings
-from jaxsurv.data.columns import Levels, non_negative, refuse, require_column
-from jaxsurv.data.events import cause_codes, event_indicator, one_cause
+from jaxsurv.data.columns import Levels, levels, non_negative, refuse, require_column
+from jaxsurv.data.events import as_list, cause_codes, event_indicator, one_cause
 from jaxsurv.data.formulas.design import Design, design
-from jaxsurv.data.formulas.formula import Formula
+from jaxsurv.data.formulas.formula import Formula, formula
 from jaxsurv.data.sample import Sample, cluster_codes, follow_up, from_index_age, select
 from jaxsurv.data.subjects.panel import fixed_values
-from jaxsurv.errors import InputError, counted
+from jaxsurv.errors import InputError, JaxsurvWarning, counted, warn
 
 MAX_DEFAULT_TIMES = 100
 # Each estimate has an influence value for each row: 2 GB of them at most.
@@ -30,6 +32,9 @@ MAX_INFLUENCE_VALUES = 2**28
 
 Coding = Literal["event", "one_cause", "each_cause"]
 """Events as 0 or 1; as 1 for the cause of interest and 2 for others; or numbered by cause."""
+
+Pieces = Literal["spells", "people", "strictly_people"]
+"""A subject's rows may differ; or they must join into one; or that holds even without `subject`."""
 
 
 class Horizon(NamedTuple):
@@ -147,6 +152,7 @@ def checked_rows(
     columns: Mapping[str, object] | None = None,
     formulas: Sequence[Formula | None] = (),
     index_age: float | None = None,
+    pieces: Pieces = "people",
 ) -> CheckedRows:
     """Select the rows of an analysis, code them, and refuse those that cannot answer its question.
 
@@ -154,9 +160,14 @@ def checked_rows(
         columns: further columns in use, by argument: a name, a list of names, or None.
         formulas: the formulas in use.
         index_age: where follow-up starts, if age is the time scale.
+        pieces: what becomes of start-stop rows.
     """
     roles = {"time": time, "event": event, grouping.argument: grouping.column}
     named = {**roles, **(columns or {}), "entry": settings.entry}
+    named |= {"censoring_strata": as_list(settings.censoring_strata)}
+    formulas = [*formulas, formula("censoring_covariates", settings.censoring_covariates)]
+    if formulas[-1]:
+        named |= {"administrative": settings.administrative, "origin": settings.origin}
     sample = select(
         data,
         named,
@@ -164,10 +175,15 @@ def checked_rows(
         weights=settings.weights,
         cluster=settings.cluster,
         missing=settings.missing,
+        counts=settings.counts,
+        subject=settings.subject,
     )
     models = {each.argument: each for each in formulas if each}
     for model in models.values():
-        _refuse_reuse(model, sample.frame, {x: named.get(x) for x in ("exposure", "time", "event")})
+        # Loss may depend on the exposure.
+        taken = ("time", "event") if model is formulas[-1] else ("exposure", "time", "event")
+        _refuse_reuse(model, sample.frame, {role: named.get(role) for role in taken})
+    sample, settings = _as_people(sample, settings, time, event, coding, pieces, bool(models))
 
     horizon = horizon or Horizon("", np.zeros(0), binding=False)
     at = np.zeros(0) if callable(horizon.times) else horizon.times
@@ -176,6 +192,11 @@ def checked_rows(
         exits, entries, merged = follow_up(sample.frame, time, settings.entry, at)
     else:
         sample, exits, entries, merged = from_index_age(sample, time, settings.entry, index_age, at)
+    if settings.counts is not None:
+        by_subject = sample.cluster is not None and settings.cluster is None
+        people = levels(sample.frame[settings.subject]) if by_subject else None
+        sample, source = copies(sample, settings.counts, people)
+        exits, entries = exits[source], None if entries is None else entries[source]
     events, causes = _events(sample.frame[event], settings, coding)
     groups = exposure_groups(sample.frame, grouping.column, grouping.reference, grouping.argument)
     rows = CheckedRows(
@@ -191,6 +212,47 @@ def checked_rows(
     if sample.cluster is not None and len(groups) > 1 and settings.replicates:
         check_clusters(groups, sample.cluster, settings.cluster)
     return rows
+
+
+def _as_people(
+    sample: Sample,
+    settings: Settings,
+    time: str,
+    event: str,
+    coding: Coding,
+    pieces: Pieces,
+    adjusts: bool,
+) -> tuple[Sample, Settings]:
+    """Join start-stop rows. If everyone is then followed from time 0, there is no `entry` left."""
+    subject, entry = settings.subject, settings.entry
+    if subject is None and (entry is None or pieces == "spells" or not adjusts):
+        return sample, settings
+    with warnings.catch_warnings():  # the rows that remain are coded again
+        warnings.simplefilter("ignore", JaxsurvWarning)
+        events = _events(sample.frame[event], settings, coding)[0]
+    if subject is None:
+        exits, entries, _ = follow_up(sample.frame, time, entry)
+        if entries is None or not looks_split(sample, exits, entries, events):
+            return sample, settings
+        if pieces == "people" or settings.cluster is None:
+            warn(
+                "These look like start-stop rows, but adjusting counts each row as one subject. "
+                "Name the column that joins them in `subject`."
+            )
+            return sample, settings
+        subject = settings.cluster
+    sample = joined(
+        sample,
+        events,
+        subject=subject,
+        time=time,
+        entry=entry,
+        changing=(event, settings.administrative),
+        spells=pieces == "spells",
+    )
+    if entry is not None and not sample.frame[entry].any():
+        settings = replace(settings, entry=None)
+    return sample, settings
 
 
 def checked_subjects(frame: pd.DataFrame, subjects: Levels, settings: Settings) -> Sample:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
+from jaxsurv.analysis.pipeline.censoring import suspects
 from jaxsurv.analysis.pipeline.coefficients import (
     ExcessPredictor,
     LinkPredictor,
@@ -21,10 +22,12 @@ from jaxsurv.analysis.pipeline.groups import (
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.rows import Horizon
 from jaxsurv.analysis.pipeline.summary import chi_square
+from jaxsurv.analysis.pipeline.terms import check_reach_of_terms
 from jaxsurv.analysis.population.net_survival import grid_nodes
 from jaxsurv.analysis.population.registry import (
     FROM_DIAGNOSIS,
     LifeTableOptions,
+    NetOptions,
     TableSource,
     registry,
 )
@@ -40,6 +43,7 @@ from jaxsurv.estimators.population.net_survival import NetLogRank, net_data
 from jaxsurv.results.result import Result
 
 MAX_CELLS = 200
+_NEED_INFLUENCE = {"cluster", "censoring_strata", "censoring_covariates"}
 _EM_INTERVALS = 20
 _METHODS = {
     "piecewise": Method("piecewise constant", "Estève et al. (1990)"),
@@ -64,7 +68,7 @@ def net_logrank(
     group: Column,
     strata: Columns | None = None,
     tau: float | None = None,
-    **options: Unpack[LifeTableOptions],
+    **options: Unpack[NetOptions],
 ) -> Result:
     """Test whether net survival is the same in two or more groups (Grafféo et al. 2016).
 
@@ -76,7 +80,8 @@ def net_logrank(
 
     Returns:
         The term `chi_square`, with its p-value. The default variance is the test's own, "classic",
-        or with `cluster`, "influence". The diagnostic "groups" has each one's surplus of deaths.
+        or with `cluster` or a model of loss, "influence".
+        The diagnostic "groups" has each one's surplus of deaths.
 
     Command:
         jaxsurv net-logrank infarction.csv --time time --event dead --time-unit days
@@ -96,7 +101,7 @@ def net_logrank(
         horizon=None
         if tau is None
         else Horizon("tau", np.array([one_time(tau, "tau")]), binding=False),
-        variance="classic" if options.get("cluster") is None else "influence",
+        variance="influence" if options.keys() & _NEED_INFLUENCE else "classic",
     )
     groups, layers = study.groups, strata_groups(study.frame, strata)
     if len(groups) * len(layers) > MAX_CELLS:
@@ -104,12 +109,20 @@ def net_logrank(
             f"`group` and `strata` form {len(groups) * len(layers):,} cells; the limit is {MAX_CELLS}."
         )
     end = np.array([min([study.time.max(), *study.merged_at])])
+    loss = study.loss(groups, layers, horizon=end[0])
     cells = {
         "group": study.sample.pad(layers.codes * len(groups) + groups.codes),
         "groups": len(groups) * len(layers),
     }
-    arrays = net_data(*study.padded(), at=end, nodes=grid_nodes(end), **cells)
-    fitted = fit(NetLogRank(len(groups)), arrays, study.sample, study.settings, strata=groups.codes)
+    arrays = net_data(*study.padded(), at=end, nodes=grid_nodes(end), rows=loss.if_asked(), **cells)
+    fitted = fit(
+        NetLogRank(len(groups)),
+        arrays,
+        study.sample,
+        study.settings,
+        explain=loss.explanations,
+        strata=groups.codes,
+    )
     statistic, df = chi_square(fitted.value[1:], fitted.covariance[1:, 1:]), len(groups) - 1
     if np.isnan(statistic):
         raise FitError(
@@ -263,8 +276,7 @@ def net_survival_regression(
     covariates: Terms,
     at: float,
     link: Literal["cloglog", "log", "identity"] = "cloglog",
-    censoring_strata: Columns | None = None,
-    **options: Unpack[LifeTableOptions],
+    **options: Unpack[NetOptions],
 ) -> Result:
     """Regress net survival at one time on covariates, through pseudo-values over population survival.
 
@@ -273,7 +285,6 @@ def net_survival_regression(
         covariates: a formula, or a list of columns.
         at: the time.
         link: "cloglog" for log ratios of the cumulative excess hazard, "log" or "identity".
-        censoring_strata: columns within which censoring is independent of everything else.
 
     Returns:
         The coefficients. `predict(data)` gives net survival, or with "cloglog", 1 less that.
@@ -292,25 +303,25 @@ def net_survival_regression(
         life_table=life_table,
         age=age,
         horizon=Horizon("at", np.array([horizon])),
-        columns={"censoring_strata": as_list(censoring_strata)},
         formulas=[model],
     )
-    sample, layers = study.sample, strata_groups(study.sample.frame, censoring_strata)
-    study.check_reach(layers)
-    columns = study.design("covariates")
-    given = {
-        "group": sample.pad(layers.codes),
-        "groups": len(layers),
-        "unit": min(1.0, sample.weight.min()),
-    }
+    sample, loss, columns = study.sample, study.loss(), study.design("covariates")
+    check_reach_of_terms(study, columns)
     arrays = pseudo_data(
-        *study.padded(), at=study.merged_at, covariates=sample.pad(columns.whiten()), **given
+        *study.padded(),
+        at=study.merged_at,
+        covariates=sample.pad(columns.whiten()),
+        group=sample.pad(loss.strata.codes),
+        groups=len(loss.strata),
+        unit=min(1.0, sample.weight.min()),
+        rows=loss.follow_up() if loss.covariates else None,
     )
     explain = {
+        **loss.explanations,
         "regression": lambda solution: (
             f"At some values of {listing(columns.blame(solution.direction[1:]))}, net survival is "
             "estimated outside what the link allows. Use `link='identity'`."
-        )
+        ),
     }
     fitted = fit(
         NetRegression(link),
@@ -320,11 +331,14 @@ def net_survival_regression(
         explain=explain,
     )
     table, diagnostics = coefficient_table(fitted, ["Intercept", *columns.names], columns.unwhiten)
+    terms = suspects(columns) | study.suspects()
+    loss.check_regression(fitted, terms)
+    diagnostics |= loss.diagnostics(terms)
     level = study.settings.level
     return Result(
         table,
         f"Regression on {model.text} by pseudo-values: the coefficients are {_EFFECTS[link]} at "
-        f"{study.settings.duration(f'{horizon:g}', time)}.",
+        f"{study.settings.duration(f'{horizon:g}', time)}{loss.phrase}.",
         f"{study.sentence()} {fitted.note}",
         "after Pavlič (2018), chapter 3",
         {**study.diagnostics(), **diagnostics},

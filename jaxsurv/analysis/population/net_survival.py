@@ -10,6 +10,8 @@ from jax import Array
 
 import jaxsurv.estimators.population.net_survival as estimators
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
+from jaxsurv.analysis.pipeline.censoring import suspects
+from jaxsurv.analysis.pipeline.curves import note_impossible_curve
 from jaxsurv.analysis.pipeline.fitting import evaluate, fit
 from jaxsurv.analysis.pipeline.groups import Groups
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
@@ -18,7 +20,7 @@ from jaxsurv.analysis.pipeline.rows import CheckedRows, Horizon
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
 from jaxsurv.analysis.population.registry import (
     FROM_DIAGNOSIS,
-    LifeTableOptions,
+    NetOptions,
     Registry,
     TableSource,
     registry,
@@ -45,16 +47,19 @@ class _Method(Method):
     net: bool = True
 
 
+_LOSS = ("censoring_strata", "censoring_covariates")
 _METHODS = {
     "pohar_perme": _Method(
-        "the Pohar Perme estimator", "Pohar Perme, Stare and Estève (2012)", ["standard_table"]
+        "the Pohar Perme estimator",
+        "Pohar Perme, Stare and Estève (2012)",
+        ["standard_table", *_LOSS],
     ),
-    "pseudo": _Method("pseudo-values", "Pavlič (2018), section 3.2", ["approximate"]),
+    "pseudo": _Method("pseudo-values", "Pavlič (2018), section 3.2", ["approximate", *_LOSS]),
     "pseudo_life_table": _Method(
         "life-table pseudo-values", "Pavlič (2018), section 3.4", ["approximate", "width"]
     ),
-    "ederer1": _Method("the Ederer I method", "Ederer, Axtell and Cutler (1961)", net=False),
-    "ederer2": _Method("the Ederer II method", "Ederer and Heise (1959)", net=False),
+    "ederer1": _Method("the Ederer I method", "Ederer, Axtell and Cutler (1961)", _LOSS, net=False),
+    "ederer2": _Method("the Ederer II method", "Ederer and Heise (1959)", _LOSS, net=False),
 }
 # The International Cancer Survival Standards (Corazziari et al. 2004), by the first age of each class.
 _ICSS = {
@@ -66,6 +71,10 @@ _ICSS = {
     }.items()
 }
 _INTERVALS = 48
+_ADVICE = (
+    "Fewer died in some stretch than the life table expects. That can be chance, or mean that the "
+    "table does not suit these patients or that deaths were missed."
+)
 
 
 @analysis
@@ -84,7 +93,7 @@ def net_survival(
     standard_table: TableSource | None = None,
     width: float | None = None,
     approximate: bool = False,
-    **options: Unpack[LifeTableOptions],
+    **options: Unpack[NetOptions],
 ) -> Result:
     """Survival if the disease were the only cause of death, judged against a life table.
 
@@ -144,6 +153,7 @@ def net_survival(
 
     sample, at_times, cell = study.sample, study.merged_at, study.sample.pad(cells.codes)
 
+    loss = study.loss(cells)
     estimator: Estimator
     arrays: PyTree
     if pseudo:
@@ -154,6 +164,7 @@ def net_survival(
             group=cell,
             groups=len(cells),
             width=step,
+            rows=loss.if_asked(),
             unit=min(1.0, sample.weight.min()),
         )
     else:
@@ -176,13 +187,17 @@ def net_survival(
             group=cell,
             groups=len(cells),
             standard=standard,
+            rows=loss.if_asked(),
             nodes=grid_nodes(study.merged_at),
         )
     if way.net and width is None:
         _note_grouping(study)
     if way.net and standard_table is None:
         _note_heavy_weights(study, groups)
-    fitted = fit(estimator, arrays, sample, study.settings, strata=cells.codes)
+    fitted = fit(
+        estimator, arrays, sample, study.settings, explain=loss.explanations, strata=cells.codes
+    )
+    loss.check_curves(fitted, study.suspects(), cells)
     details = fitted.output.details
     fitted = fitted.transformed(np.kron(np.eye(len(times) * len(groups)), shares))
     position = np.arange(len(fitted.value)).reshape(len(times), -1)
@@ -191,6 +206,7 @@ def net_survival(
         for code in range(len(groups))
     ]
     table = summarise(fitted, blocks)
+    doubt = note_impossible_curve(fitted.value.reshape(position.shape), "The curve", _ADVICE)
 
     subject, phrase = "Net survival" if way.net else "Relative survival", way.phrase
     subject = subject if standardise is None else f"Age-standardised {subject.lower()}"
@@ -200,12 +216,13 @@ def net_survival(
     return Result(
         table,
         f"{subject}{'' if group is None else f' by {group}'}, from {phrase}, against a life table "
-        f"of {study.matching.table.reading}.",
-        f"{study.sentence()} {fitted.note}",
+        f"of {study.matching.table.reading}{loss.phrase}.",
+        f"{study.sentence()} {fitted.note}{doubt}",
         way.source,
         {
             **study.diagnostics(),
             "curves": curves,
+            **loss.diagnostics(suspects(None, groups) | study.suspects()),
             **fitted.diagnostics,
             **replicate_table(fitted, blocks),
         },
@@ -224,7 +241,7 @@ def crude_mortality(
     age: Column,
     at: Numbers | None = None,
     group: Column | None = None,
-    **options: Unpack[LifeTableOptions],
+    **options: Unpack[NetOptions],
 ) -> Result:
     """The real-world probabilities of dying of the disease and of other causes, without causes of death.
 
@@ -247,16 +264,26 @@ def crude_mortality(
         horizon=_horizon(at),
         group=group,
     )
-    groups, times = study.groups, study.at
+    groups, times, loss = study.groups, study.at, study.loss(study.groups)
     arrays = estimators.net_data(
         *study.padded(),
         at=study.merged_at,
         group=study.sample.pad(groups.codes),
         groups=len(groups),
+        rows=loss.if_asked(),
         nodes=grid_nodes(study.merged_at),
     )
     fitted = fit(
-        estimators.crude_mortality, arrays, study.sample, study.settings, strata=groups.codes
+        estimators.crude_mortality,
+        arrays,
+        study.sample,
+        study.settings,
+        explain=loss.explanations,
+        strata=groups.codes,
+    )
+    loss.check_curves(fitted, study.suspects(), groups)
+    doubt = note_impossible_curve(
+        1 - fitted.output.value[..., 0], "One less the probability of dying of the disease", _ADVICE
     )
     position = np.arange(len(fitted.value)).reshape(len(times), -1, 2)
     blocks = [
@@ -283,10 +310,15 @@ def crude_mortality(
         summarise(fitted, blocks),
         "Probabilities of dying of the disease and of other "
         f"causes{'' if group is None else f' by {group}'}, "
-        f"against a life table of {study.matching.table.reading}.",
-        f"{study.sentence()} {fitted.note}",
+        f"against a life table of {study.matching.table.reading}{loss.phrase}.",
+        f"{study.sentence()} {fitted.note}{doubt}",
         "Cronin and Feuer (2000)",
-        {**study.diagnostics(), **fitted.diagnostics, **replicate_table(fitted, blocks)},
+        {
+            **study.diagnostics(),
+            **loss.diagnostics(suspects(None, groups) | study.suspects()),
+            **fitted.diagnostics,
+            **replicate_table(fitted, blocks),
+        },
         {"stacked": plot},
     )
 

@@ -8,7 +8,9 @@ from typing import Annotated
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.pipeline.options import Shared, Variance, keyword_set, settings
+from jaxsurv.analysis.pipeline.censoring import LossModel, loss_model
+from jaxsurv.analysis.pipeline.groups import Groups
+from jaxsurv.analysis.pipeline.options import LossOptions, Options, Variance, keyword_set, settings
 from jaxsurv.analysis.pipeline.rows import (
     CheckedRows,
     Grouping,
@@ -19,13 +21,14 @@ from jaxsurv.arguments import Column, Form
 from jaxsurv.core.life_table import LifeTable, Population
 from jaxsurv.data.formulas.formula import Formula
 from jaxsurv.data.life_tables.population import YEARS_IN, Matching, matching
+from jaxsurv.errors import InputError
 
 TableSource = Annotated[pd.DataFrame | str | Path | LifeTable, Form.FILE]
 FROM_DIAGNOSIS = {"entry": "An analysis against a life table follows everyone from diagnosis"}
 
 
 @keyword_set
-class LifeTableOptions(Shared, total=False):
+class LifeTableOptions(Options, total=False):
     """Arguments that place patients in the life table (`time_unit` is needed too):
 
     date: the column of entry dates; not needed by a table without years.
@@ -35,6 +38,10 @@ class LifeTableOptions(Shared, total=False):
 
     date: Column | None
     match: Annotated[Mapping[str, object], Form.MATCH] | None
+
+
+class NetOptions(LifeTableOptions, LossOptions, total=False):
+    """The keywords of an analysis against a life table that loss to follow-up can bias."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +65,19 @@ class Registry(CheckedRows):
             age=pad(lines.age), date=pad(lines.date), stratum=pad(lines.stratum)
         )
         return pad(self.time), pad(self.event, 0), padded
+
+    def loss(self, *within: Groups, horizon: float | None = None) -> LossModel:
+        """The model of loss, with a baseline in each of the groups `within`."""
+        if self.settings.variance == "classic" and self.settings.models_loss and within:
+            raise InputError("`censoring_strata` needs a variance other than 'classic'.")
+        dated = self.matching.date is not None
+        entered = np.asarray(self.population.date) if dated else None
+        return loss_model(self, within, horizon=horizon, entered=entered)
+
+    def suspects(self) -> dict[str, np.ndarray]:
+        """Age, which predicts the outcome of every patient, as a term that loss may depend on."""
+        age = np.asarray(self.population.age)
+        return {str(self.matching.age): ((age - age.mean()) / (age.std() or 1))[:, None]}
 
     def diagnostics(self) -> dict[str, object]:
         """The diagnostics "sample" and "life_table"."""

@@ -2,15 +2,18 @@
 
 from typing import Unpack
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.pipeline.calling import analysis
+from jaxsurv.analysis.pipeline.censoring import loss_model, suspects
 from jaxsurv.analysis.pipeline.coefficients import coefficient_plot, coefficient_table
 from jaxsurv.analysis.pipeline.fitting import Explanation, fit
 from jaxsurv.analysis.pipeline.groups import Groups, check_entries, strata_groups
-from jaxsurv.analysis.pipeline.options import Shared, settings
+from jaxsurv.analysis.pipeline.options import Options, OptionsWithLoss, settings
 from jaxsurv.analysis.pipeline.rows import checked_rows
+from jaxsurv.analysis.pipeline.terms import levels_without_events
 from jaxsurv.analysis.regression.cox_checks import CoxChecks, TimeTransform
 from jaxsurv.analysis.regression.cox_model import CoxModel
 from jaxsurv.arguments import Column, Columns, Terms, Ties
@@ -35,12 +38,12 @@ def cox(
     offset: Column | None = None,
     ties: Ties = "efron",
     time_transform: TimeTransform = "km",
-    **options: Unpack[Shared],
+    **options: Unpack[Options],
 ) -> Result:
     """Cox's proportional hazards regression.
 
     Args:
-        data: one row for each subject, or start-stop rows with `entry` and `cluster`.
+        data: one row for each subject, or start-stop rows with `entry` and `subject`.
         time: the column of exit times.
         event: the column that is 1 for an event and 0 for censoring.
         covariates: a formula, or a list of columns.
@@ -74,11 +77,11 @@ def fine_gray(
     covariates: Terms,
     strata: Columns | None = None,
     ties: Ties = "efron",
-    **options: Unpack[Shared],
+    **options: Unpack[OptionsWithLoss],
 ) -> Result:
     """Fine and Gray's regression of the subdistribution hazard of one `cause`.
 
-    The column `event` holds the causes, and 0 for censoring. Each subject has one row, with `entry`
+    The column `event` holds the causes, and 0 for censoring. Covariates may not change; `entry` is
     for delayed entry. The other arguments are those of `cox`; weights are estimated within strata.
 
     Returns:
@@ -101,7 +104,7 @@ def _hazard_regression(
     offset: str | None,
     ties: Ties,
     time_transform: TimeTransform | None,
-    options: Shared,
+    options: Options,
 ) -> Result:
     """A Cox model, or without a `time_transform` for its checks, a Fine-Gray model."""
     chosen, competing = settings(options), time_transform is None
@@ -114,7 +117,9 @@ def _hazard_regression(
         coding="one_cause" if competing else "event",
         columns={"strata": strata_names, "offset": offset},
         formulas=[model],
+        pieces="strictly_people" if competing else "spells",
     )
+    chosen = rows.settings
     frame, exits, entries, events = rows.frame, rows.time, rows.entry, rows.event
     columns, groups = rows.design("covariates"), strata_groups(frame, strata_names)
     if not columns.names:
@@ -129,18 +134,36 @@ def _hazard_regression(
     sets = risk_sets(pad(exits), pad(events, 0), entry=pad(entries), strata=pad(codes))
     offsets = None if offset is None else numbers(frame[offset])
     mean_offset = 0.0 if offsets is None else offsets.mean()
+    loss = loss_model(rows, horizon=exits[events == 1].max())
     arrays = cox_data(
         sets,
         pad(columns.whiten()),
         0.0 if offsets is None else pad(offsets - mean_offset),
         pad(events == 1) if competing else None,
+        loss.if_asked(sample),
     )
+    empty = levels_without_events(columns, frame, events == 1)
+    directions = np.reshape(list(empty.values()), (len(empty), len(columns.names)))
+    if empty:
+        arrays = arrays._replace(monotone=jnp.asarray(np.linalg.pinv(directions) @ directions))
     estimator = (FineGray if competing else CoxRegression)(ties)
     fitted = fit(
-        estimator, arrays, sample, chosen, explain={"Cox": monotone(columns)}, strata=codes
+        estimator,
+        arrays,
+        sample,
+        chosen,
+        explain={"Cox": monotone(columns), **loss.explanations},
+        strata=codes,
     )
 
     table, diagnostics = coefficient_table(fitted, columns.names, columns.rotation)
+    if empty:
+        table = _with_infinite_terms(
+            table, list(empty), directions @ columns.rotation.T * columns.spread
+        )
+    if competing and (events == 2).any():
+        loss.check_regression(fitted, suspects(columns))
+        diagnostics |= loss.diagnostics(suspects(columns))
     arrays = arrays._replace(start={"Cox": fitted.value})
     found = CoxModel(estimator, arrays, sample, chosen, columns, groups, exits, offset, mean_offset)
     checks = (
@@ -153,7 +176,8 @@ def _hazard_regression(
     within = f", within strata of {', '.join(map(str, strata_names))}" if strata_names else ""
     return Result(
         table,
-        f"Log {ratio}s {kind} model of {model.text}{within}, with {ties.title()}'s rule for ties.",
+        f"Log {ratio}s {kind} model of {model.text}{within}{loss.phrase}, "
+        f"with {ties.title()}'s rule for ties.",
         f"{rows.sentence(events == 1)} {fitted.note}",
         "Fine and Gray (1999); Geskus (2011)" if competing else "Cox (1972)",
         {
@@ -162,16 +186,39 @@ def _hazard_regression(
             "baseline_hazard": found.baseline_hazard,
             **checks,
         },
-        coefficient_plot(table, chosen.level, ratio.capitalize(), ratios=True),
+        coefficient_plot(
+            table[np.isfinite(table["estimate"])], chosen.level, ratio.capitalize(), ratios=True
+        ),
         found.predict,
     )
+
+
+def _with_infinite_terms(
+    table: pd.DataFrame, names: list[str], directions: np.ndarray
+) -> pd.DataFrame:
+    """The table without numbers for the terms that move along `directions` [levels, p]."""
+    moving = np.sign(directions) * (
+        np.abs(directions) > 1e-6 * np.abs(directions).max(axis=1)[:, None]
+    )
+    infinite, way = moving.any(axis=0), moving.sum(axis=0)
+    table = table.copy()
+    table.loc[infinite, ["std_error", "conf_low", "conf_high", "p_value"]] = np.nan
+    # A term that two levels pull in opposite ways is not determined at all.
+    limit = np.where(np.abs(way) == np.abs(moving).sum(axis=0), np.copysign(np.inf, way), np.nan)
+    table.loc[infinite, "estimate"] = limit[infinite]
+    warn(
+        f"There is no event where {' or '.join(names)}, so the likelihood is monotone and "
+        f"{listing(table['term'][infinite])} has no finite estimate. The other terms are estimated as "
+        "if those rows were left out. Merge rare categories to use them."
+    )
+    return table
 
 
 def monotone(columns: Design) -> Explanation:
     """What to say when a partial likelihood has no maximum."""
     return lambda solution: (
         f"The likelihood is monotone or flat in {listing(columns.blame(solution.direction))}, so its "
-        "hazard ratio is 0, infinite or undefined: a level has no events, or the term orders the "
+        "hazard ratio is 0, infinite or undefined: the term orders the "
         "events perfectly, or it does not vary within risk sets. Merge rare categories or leave it out."
     )
 

@@ -11,15 +11,16 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
-from jaxsurv.analysis.pipeline.censoring import prepare_follow_up
+from jaxsurv.analysis.pipeline.censoring import loss_model, suspects
 from jaxsurv.analysis.pipeline.coefficients import coefficient_plot, coefficient_table
 from jaxsurv.analysis.pipeline.fitting import evaluate, fit
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
-from jaxsurv.analysis.pipeline.options import Shared, settings, whole_number
+from jaxsurv.analysis.pipeline.options import OptionsWithLoss, settings, whole_number
 from jaxsurv.analysis.pipeline.rows import (
     Horizon,
     checked_rows,
 )
+from jaxsurv.analysis.pipeline.terms import check_reach_of_terms
 from jaxsurv.analysis.regression.risk_model import RiskModel
 from jaxsurv.arguments import Column, Form, Terms, Ties
 from jaxsurv.core.arrays import with_intercept
@@ -80,7 +81,7 @@ def lifetime_risk_regression(
     time_varying: Terms | None = None,
     knots: Annotated[int | str, Form.COUNT_OR_WORD] | None = None,
     ties: Ties | None = None,
-    **options: Unpack[Shared],
+    **options: Unpack[OptionsWithLoss],
 ) -> Result:
     """Regress the risk of one `cause` between `index_age` and `tau` on covariates.
 
@@ -122,6 +123,7 @@ def lifetime_risk_regression(
         horizon=Horizon("tau", np.array([end])),
         formulas=[model],
         index_age=origin,
+        pieces="strictly_people",
     )
     sample, exits, entries, events = rows.sample, rows.time, rows.entry, rows.event
     assert entries is not None
@@ -131,25 +133,46 @@ def lifetime_risk_regression(
         raise InputError(
             f"Cause {plain(cause)!r} does not occur between ages {origin:g} and {end:g}."
         )
-    columns, pad = rows.design("covariates"), sample.pad
+    columns, pad, loss = rows.design("covariates"), sample.pad, loss_model(rows)
+    check_reach_of_terms(rows, columns)
 
     estimator: Estimator
     risk: Callable[..., Array]
     selection: dict[str, pd.DataFrame] = {}
     direct = "link" in _METHODS[method].takes
     if direct:
-        kind = method if entries.max() > entries.min() else "pseudo"
+        late = entries.max() > entries.min()
+        kind = method if late else "pseudo"
+        if late and chosen.models_loss and method == "weighted_pseudo":
+            kind = "ipcw"
+        if chosen.variance == "classic" and kind == "ipcw":
+            raise InputError("`censoring_strata` needs a variance other than 'classic'.")
+        if late and loss.covariates and method == "pseudo":
+            raise InputError(
+                "With `entry`, `method='pseudo'` cannot use `censoring_covariates`; the other methods can."
+            )
         link = link or "logit"
         estimator, risk, varying = MeanRegression("incidence", kind, link), _LinkRisk(link), []  # type: ignore[arg-type]
-        arrays: PyTree = regression_data(prepare_follow_up(rows), pad(columns.whiten()), horizon)
-        what = f"{_METHODS[kind].phrase}: the coefficients are {_EFFECTS[link]}"
+        arrays: PyTree = regression_data(
+            loss.follow_up(entry=late or not chosen.models_loss, ended=kind == "ipcw"),
+            pad(columns.whiten()),
+            horizon,
+        )
+        phrase = "weights for entry and loss" if kind == "ipcw" else _METHODS[kind].phrase
+        what = f"{phrase}: the coefficients are {_EFFECTS[link]}"
     else:
         flexible = method == "flexible"
         estimator = hazard_model = (
             FlexibleSubdistribution() if flexible else TimeVaryingFineGray(ties or "efron")
         )
         outcome = (pad(exits), pad(events, 0), pad(entries), pad(columns.whiten()))
-        build = partial(lifetime_data, *outcome, index_age=min(origin, entries.min()), tau=horizon)
+        build = partial(
+            lifetime_data,
+            *outcome,
+            index_age=min(origin, entries.min()),
+            tau=horizon,
+            rows=loss.if_asked(),
+        )
         search = _Search(estimator, build, pad(columns.standardise()), pad(sample.weight, 0))
         count = search.knots(4 if knots is None else knots) if flexible else 4
         varying = search.varying(columns, time_varying, count)
@@ -176,7 +199,7 @@ def lifetime_risk_regression(
         arrays,
         sample,
         chosen,
-        explain=dict.fromkeys(("regression", "Fine-Gray", "flexible"), explain),
+        explain=dict.fromkeys(("regression", "Fine-Gray", "flexible"), explain) | loss.explanations,
     )
     if direct:
         names, matrix = ["Intercept", *columns.names], columns.unwhiten
@@ -186,6 +209,8 @@ def lifetime_risk_regression(
         matrix[:size, :size] = columns.rotation
         matrix[size:] /= columns.spread[varying, None]
     table, diagnostics = coefficient_table(fitted, names, matrix)
+    loss.check_regression(fitted, suspects(columns))
+    diagnostics |= loss.diagnostics(suspects(columns))
     details = {key: value for key, value in fitted.output.details.items() if key == "points"}
     found = RiskModel(
         risk, fitted, details, columns, varying, sample, (exits, events, entries), horizon
@@ -194,7 +219,7 @@ def lifetime_risk_regression(
     return Result(
         table,
         f"Regression of the risk of cause {plain(cause)} from age {origin:g} to {end:g} "
-        f"on {model.text}, by {what}.",
+        f"on {model.text}{loss.phrase}, by {what}.",
         f"{rows.sentence(counted)} {fitted.note}",
         _SOURCE,
         {

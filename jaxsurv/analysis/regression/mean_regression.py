@@ -7,7 +7,7 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
-from jaxsurv.analysis.pipeline.censoring import censoring_failure, prepare_follow_up
+from jaxsurv.analysis.pipeline.censoring import loss_model, suspects
 from jaxsurv.analysis.pipeline.coefficients import (
     LinkPredictor,
     coefficient_plot,
@@ -16,14 +16,23 @@ from jaxsurv.analysis.pipeline.coefficients import (
 from jaxsurv.analysis.pipeline.fitting import fit
 from jaxsurv.analysis.pipeline.groups import strata_groups
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
-from jaxsurv.analysis.pipeline.options import RowOptions, Shared, keyword_set, settings
+from jaxsurv.analysis.pipeline.options import (
+    LossOptions,
+    OptionsWithLoss,
+    RowOptions,
+    SubjectOptions,
+    keyword_set,
+    settings,
+)
 from jaxsurv.analysis.pipeline.precision import check_rounding, in_float64
 from jaxsurv.analysis.pipeline.rows import MAX_INFLUENCE_VALUES, Horizon, checked_rows
+from jaxsurv.analysis.pipeline.terms import check_reach_of_terms
 from jaxsurv.arguments import Column, Columns, Numbers, Terms, Ties
+from jaxsurv.core.estimate import conclude
 from jaxsurv.data.events import as_list
-from jaxsurv.data.formulas.formula import formula, required_formula
+from jaxsurv.data.formulas.formula import required_formula
 from jaxsurv.data.times import one_time, requested_times
-from jaxsurv.errors import InputError, listing, plain, warn
+from jaxsurv.errors import FitError, InputError, listing, plain, warn
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
 from jaxsurv.estimators.nuisance.responses import responses
 from jaxsurv.estimators.regression.mean_regression import MeanRegression, regression_data
@@ -33,28 +42,27 @@ from jaxsurv.results.result import Result
 _METHODS = {
     "pseudo": Method("pseudo-values", "Andersen, Hansen and Klein (2004)"),
     "ipcw": Method(
-        "censoring weights", "Tian, Zhao and Wei (2014)", ["censoring_covariates", "ties"]
+        "censoring weights",
+        "Tian, Zhao and Wei (2014)",
     ),
 }
-_CAPABILITIES = Capabilities(
-    _METHODS, {"entry": "This regression needs follow-up from time 0"}, harmless=["ties"]
-)
+_CAPABILITIES = Capabilities(_METHODS, {"entry": "This regression needs follow-up from time 0"})
 Link = Literal["identity", "log", "logit"]
 _EFFECTS = {"identity": "differences in", "log": "log ratios of", "logit": "log odds ratios of"}
 
 
 @keyword_set
-class CensoringOptions(Shared, total=False):
-    """Arguments for censoring:
+class CensoringOptions(OptionsWithLoss, total=False):
+    """Arguments for a Cox model of loss:
 
-    censoring_strata: columns within which censoring is independent of the outcome and covariates.
-    censoring_covariates: for "ipcw", the formula of a Cox model of censoring.
-    ties: "efron" (default) or "breslow", for that model.
+    ties: "efron" (default) or "breslow".
     """
 
-    censoring_strata: Columns | None
-    censoring_covariates: Terms | None
     ties: Ties
+
+
+class PseudoOptions(RowOptions, SubjectOptions, LossOptions, total=False):
+    """The keywords of `pseudo_values`, which has no inference."""
 
 
 @analysis
@@ -129,10 +137,6 @@ def _regression(
 ) -> Result:
     chosen, horizon = settings(options), one_time(tau, "tau")
     model = required_formula("covariates", covariates)
-    censoring_model = formula("censoring_covariates", options.get("censoring_covariates"))
-    if censoring_model and chosen.variance == "classic":
-        raise InputError("`censoring_covariates` needs a variance other than 'classic'.")
-    strata = as_list(options.get("censoring_strata"))
     rows = checked_rows(
         data,
         chosen,
@@ -140,8 +144,7 @@ def _regression(
         event=event,
         coding="event" if measure == "rmst" else "one_cause",
         horizon=Horizon("tau", np.array([horizon])),
-        columns={"censoring_strata": strata},
-        formulas=[model, censoring_model],
+        formulas=[model],
     )
     sample, (merged,) = rows.sample, rows.merged_at
     what = f"time lost to cause {plain(rows.causes[0])}" if rows.causes else "survival time"
@@ -149,10 +152,10 @@ def _regression(
         raise InputError(
             f"There is no event of interest before `tau={horizon:g}`. Choose a later horizon."
         )
-    columns, censoring = rows.design("covariates"), rows.design_if_given("censoring_covariates")
-    followed = prepare_follow_up(rows, strata, censoring)
+    columns, loss = rows.design("covariates"), loss_model(rows)
+    check_reach_of_terms(rows, columns)
     explain = {
-        "censoring": censoring_failure(censoring),
+        **loss.explanations,
         "regression": lambda solution: (
             f"The effect of {listing(columns.blame(solution.direction[1:]))} cannot be estimated: one "
             "of its levels has no events, or no rows whose outcome is known. Merge rare "
@@ -161,13 +164,15 @@ def _regression(
     }
     fitted = fit(
         MeanRegression(measure, method, link, options.get("ties", "efron")),  # type: ignore[arg-type]
-        regression_data(followed, sample.pad(columns.whiten()), merged),
+        regression_data(loss.follow_up(), sample.pad(columns.whiten()), merged),
         sample,
         chosen,
         explain=explain,
-        strata=strata_groups(rows.frame, strata).codes if strata else None,
+        strata=loss.strata.codes if len(loss.strata) > 1 else None,
     )
     table, diagnostics = coefficient_table(fitted, ["Intercept", *columns.names], columns.unwhiten)
+    loss.check_regression(fitted, suspects(columns))
+    diagnostics |= loss.diagnostics(suspects(columns))
     largest = fitted.output.details["factor"].max()
     if largest > max(20, 0.05 * len(sample)):
         warn(
@@ -180,7 +185,7 @@ def _regression(
     return Result(
         table,
         f"Regression on {model.text} by {_METHODS[method].phrase}: the coefficients are {effect} up to "
-        f"{chosen.duration(f'{horizon:g}', time)}.",
+        f"{chosen.duration(f'{horizon:g}', time)}{loss.phrase}.",
         f"{rows.sentence()} {fitted.note}",
         _METHODS[method].source,
         {"sample": rows.counts(), **diagnostics},
@@ -194,7 +199,8 @@ def _regression(
 
 
 def _pseudo(measure: str, rows: FollowUp, weight: Array, at: Array) -> Array:
-    return responses(rows, weight, at, measure, "pseudo").values
+    made = responses(rows, weight, at, measure, "pseudo")
+    return conclude(made.values, made.fits).value
 
 
 @analysis
@@ -207,7 +213,7 @@ def pseudo_values(
     at: Numbers | None = None,
     strata: Columns | None = None,
     competing: bool = False,
-    **options: Unpack[RowOptions],
+    **options: Unpack[PseudoOptions],
 ) -> pd.DataFrame:
     """Exact leave-one-out pseudo-values of the RMST up to `tau`, or of survival `at` some times.
 
@@ -221,7 +227,8 @@ def pseudo_values(
         competing: give the time lost to `cause`, or its cumulative incidence, under competing risks.
 
     Returns:
-        A DataFrame with the index of `data` and a column for each time. Rows left out are NaN.
+        A DataFrame with the index of `data` and a column for each time. Rows left out are NaN,
+        as are all of a `subject`'s but the last.
         With `entry`, a plain regression on them is biased; see `lifetime_risk_regression`.
 
     Command:
@@ -245,16 +252,26 @@ def pseudo_values(
         raise InputError(
             f"{len(times):,} values of `{argument}` are too many for {len(sample):,} rows."
         )
+    if rows.entry is not None and "censoring_covariates" in rows.formulas:
+        raise InputError(
+            "Pseudo-values cannot allow for both `entry` and `censoring_covariates`. See "
+            "lifetime_risk_regression."
+        )
+    within = strata_groups(rows.frame, strata)
+    rows.check_reach(within)
     compute = compiled(
         _pseudo, (("rmst", "survival"), ("rmtl", "incidence"))[bool(competing)][tau is None]
     )
     values = np.full((len(sample.used), len(times)), np.nan)
     arguments = (
-        prepare_follow_up(rows, as_list(strata)),
+        loss_model(rows, [within]).follow_up(),
         sample.pad(sample.weight, 0),
         rows.merged_at,
     )
-    values[sample.used] = found = sample.unpad(compute(*arguments)).astype(float)
+    found = sample.unpad(compute(*arguments)).astype(float)
+    values[sample.used] = found if sample.firsts is None else found[sample.firsts]
+    if np.isnan(found).any():
+        raise FitError("The censoring model did not converge. Simplify `censoring_covariates`.")
     if (exact := in_float64(chosen.precision, compute, *arguments)) is not None:
         exact = sample.unpad(exact)
         check_rounding(

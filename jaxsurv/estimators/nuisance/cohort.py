@@ -45,7 +45,7 @@ class Cohort(NamedTuple):
     rows: FollowUp | None
     causes: Array | None
     start: dict[str, PyTree]
-    unit: Array | float = 1.0
+    unit: ArrayLike = 1.0
     loss: Loss | None = None
 
     def group_sums(

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxsurv.core import cox
 from jaxsurv.core.arrays import PyTree, linear_predictor
@@ -16,7 +17,7 @@ def inverse_survival_to_entry(
     member: Array,
     covariates: Array,
     weight: Array,
-    unit: Array | float = 1.0,
+    unit: ArrayLike = 1.0,
     start: PyTree = None,
 ) -> tuple[Array, Solution]:
     """[n] 1 / S(entry | covariates), from a Cox model in each group of `member` [n, G].

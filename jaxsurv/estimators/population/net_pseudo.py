@@ -23,6 +23,7 @@ from jaxsurv.core.life_table import Population
 from jaxsurv.core.product_limit import survival_from_hazards
 from jaxsurv.core.pseudo import pseudo_values
 from jaxsurv.core.risk_sets import RiskSets, at_slot, event_sums, risk_sets, risk_sums, slot_sums
+from jaxsurv.core.solver import Solution
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
 from jaxsurv.estimators.nuisance.responses import Responses, responses
 
@@ -128,6 +129,7 @@ class PseudoNetSurvival:
 
     def __call__(self, data: PseudoData, weight: Array) -> Estimate:
         inverse = _inverse_survival(data)
+        fits: dict[str, Solution]
         if data.rows is None:
             means = _by_group(
                 data, weight, lambda own, pseudo: weighted_mean(pseudo * inverse, own)
@@ -221,6 +223,7 @@ class NetRegression:
     def __call__(self, data: PseudoData, weight: Array) -> Estimate:
         if data.covariates is None:
             raise ValueError("this estimator needs pseudo_data(..., covariates=...)")
+        fits: dict[str, Solution]
         if data.rows is None:
             by_group = _by_group(data, weight, lambda _, values: values[:, 0])
             pseudo, fits = jnp.sum(data.member.T * by_group, axis=0), {}

@@ -52,8 +52,8 @@ class MeanRegression:
     Attributes:
         measure: "rmst", "rmtl", "survival" or "incidence".
         method: "pseudo" or "ipcw"; or "weighted_pseudo", which is unbiased under delayed entry.
-        link: "identity", "log", "logit" or, except with "ipcw", "cloglog". For a mean time μ the last
-            two apply to μ / tau, so "logit" is log(μ / (tau - μ)).
+        link: "identity", "log", "logit" or, except with "ipcw" from time 0, "cloglog". For a mean
+            time μ the last two apply to μ / tau, so "logit" is log(μ / (tau - μ)).
         ties: for a Cox model of censoring.
     """
 
@@ -87,7 +87,8 @@ class MeanRegression:
             share,
             weight * factor,
             link=self.link,
-            canonical=self.method == "ipcw",
+            canonical=self.method == "ipcw"
+            and (self.link != "cloglog" or data.follow_up.entry is None),
             start=start,
         )
         coefficients = fit.params * extent if self.link == "identity" else fit.params

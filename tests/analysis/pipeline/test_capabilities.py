@@ -33,7 +33,7 @@ def test_an_argument_is_taken_or_pointed_out(name, method, argument, monkeypatch
     def stop(*_):
         raise Accepted
 
-    monkeypatch.setattr(calling, "_prepared", stop)
+    monkeypatch.setattr(calling, "working_precision", stop)
     each, given = TABLE[name], {argument: VALUES.get(argument, "drop")}
     expected = jaxsurv.JaxsurvWarning if argument in each.harmless else jaxsurv.InputError
     taken = method and argument in each.methods[method].takes

@@ -1,0 +1,139 @@
+"""Score tests of whether loss to follow-up depends on covariates, and of whether that matters.
+
+They run in every analysis that loss can bias, so they are in NumPy and fit no model.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+
+class Tally(NamedTuple):
+    """Weighted sums [u] at the distinct exit times of some rows, and each row's `place` among them."""
+
+    time: np.ndarray
+    place: np.ndarray
+    entered: np.ndarray | None
+
+    @classmethod
+    def of(cls, time: np.ndarray, entry: np.ndarray | None) -> "Tally":
+        """Sort the rows."""
+        distinct, place = np.unique(time, return_inverse=True)
+        return cls(
+            distinct, place, None if entry is None else np.searchsorted(distinct, entry, "right")
+        )
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """`values` [n] by time of exit."""
+        return np.bincount(self.place, values, len(self.time))
+
+    def at_risk(self, values: np.ndarray) -> np.ndarray:
+        """`values` [n] over each risk set."""
+        change = self.sums(values)
+        if self.entered is not None:
+            change -= np.bincount(self.entered, values, len(self.time) + 1)[1:]
+        return np.cumsum(change[::-1])[::-1]
+
+    def accrued(self, steps: np.ndarray, leaves_first: np.ndarray | bool = False) -> np.ndarray:
+        """[n] the `steps` [u] while each row is at risk."""
+        total = np.append(0, np.cumsum(steps))
+        own = total[self.place + 1 - leaves_first]
+        return own if self.entered is None else own - total[self.entered]
+
+    def loss_hazard(
+        self, weight: np.ndarray, event: np.ndarray, lost: np.ndarray, risk: np.ndarray | float = 1
+    ) -> np.ndarray:
+        """[u] Breslow's hazard of loss. Events come first at a tie."""
+        staying = self.at_risk(weight * risk) - self.sums(weight * risk * event)
+        return ratio(self.sums(weight * lost), staying)
+
+
+def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """The ratio, and 0 where the numerator is."""
+    return np.divide(numerator, denominator, out=np.zeros(len(numerator)), where=numerator != 0)
+
+
+@dataclass(frozen=True)
+class LossScores:
+    """Each row's residuals [n] when loss and events depend on nothing but its cell.
+
+    Attributes:
+        loss: its martingale residual for loss; `expected` is the part that was subtracted.
+        pull: by how much its cell's weighted hazard sum would move, to first order, if its log
+            relative risk of loss were 1 and that were allowed for.
+        variance: its part in the variance of that sum.
+    """
+
+    cell: np.ndarray
+    weight: np.ndarray
+    loss: np.ndarray
+    expected: np.ndarray
+    pull: np.ndarray
+    variance: np.ndarray
+
+    def _score(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The columns centred in each cell, their score [p], and its robust variance [p, p]."""
+        mass = self.weight * self.expected
+        total = np.bincount(self.cell, mass)
+        means = np.stack([ratio(np.bincount(self.cell, mass * x), total) for x in columns.T], 1)
+        centred = columns - means[self.cell]
+        # Half observed and half expected, which keeps the test's size with few losses.
+        spread = self.weight**2 * (self.loss**2 + self.expected) / 2
+        return centred, (self.weight * self.loss) @ centred, (centred.T * spread) @ centred
+
+    def _solve(self, matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return np.linalg.pinv(matrix, 1e-9, hermitian=True) @ vector
+
+    def test(self, columns: np.ndarray) -> tuple[float, int, float]:
+        """The statistic, degrees of freedom and p-value for no effect of `columns` [n, p] on loss."""
+        _, score, variance = self._score(columns)
+        df = int(np.sum(np.linalg.eigvalsh(variance) > 1e-9 * self.weight**2 @ self.expected))
+        statistic = float(score @ self._solve(variance, score)) if df else 0.0
+        return statistic, df, float(special.chdtrc(df, statistic)) if df else np.nan
+
+    def shifts(
+        self, columns: np.ndarray, contrasts: np.ndarray, group: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """How far allowing for `columns` would move `contrasts` [c, G] of the groups' hazard sums.
+
+        Returns:
+            The shifts [c] in units of the contrasts' standard errors, and in units of their own.
+        """
+        centred, score, variance = self._score(columns)
+        information = (centred.T * (self.weight * self.expected)) @ centred
+        pulls = np.stack([np.bincount(group, self.weight * self.pull * x) for x in centred.T])
+        slopes = self._solve(information, pulls @ contrasts.T).T
+        shift, own = np.abs(slopes @ score), np.sum(slopes @ variance * slopes, axis=1)
+        error = contrasts**2 @ np.bincount(group, self.variance)
+        return ratio(shift, np.sqrt(error)), ratio(shift, np.sqrt(np.abs(own)))
+
+
+def loss_scores(
+    time: np.ndarray,
+    entry: np.ndarray | None,
+    event: np.ndarray,
+    lost: np.ndarray,
+    weight: np.ndarray,
+    cell: np.ndarray,
+    importance: np.ndarray,
+    risk: np.ndarray | None = None,
+) -> LossScores:
+    """The residuals, for the sum of the hazards at the rows' events, each times its `importance` [n].
+
+    `risk` [n] has any relative risks of loss that are already allowed for.
+    """
+    risk = np.ones(len(time)) if risk is None else risk
+    found = np.zeros((4, len(time)))
+    order = np.argsort(cell, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(cell[order])) + 1):
+        tally = Tally.of(time[rows], None if entry is None else entry[rows])
+        own, ended = weight[rows], event[rows]
+        hazard = tally.loss_hazard(own, ended, lost[rows], risk[rows])
+        expected, at_risk = risk[rows] * tally.accrued(hazard, ended), tally.at_risk(own)
+        share = ratio(importance[rows] * ended, at_risk[tally.place])
+        pull = share * tally.accrued(hazard, True)
+        pull -= tally.accrued(ratio(tally.sums(own * pull), at_risk))
+        found[:, rows] = lost[rows] - expected, expected, pull, (own * share) ** 2
+    return LossScores(cell, weight, *found)
