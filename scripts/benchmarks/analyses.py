@@ -1,7 +1,8 @@
 """Every analysis and method, on made-up data of any size.
 
 `ANALYSES[name](rows, **options)` runs one. The measurement of float32 and the tests that lower
-for accelerators both go through this list.
+for accelerators both go through this list. `FURTHER` has what is built on those estimators, or
+has none; the check of repeatability goes through both.
 """
 
 from collections.abc import Callable
@@ -169,4 +170,52 @@ ANALYSES: dict[str, Callable[..., Any]] = {
         tau=20,
         stop=20,
     ),
+}
+
+
+def _mean(data: dict[str, Any], weight: Any) -> Any:
+    return (weight * data["dose"]).sum() / weight.sum()
+
+
+def _pooled(rows: int) -> Any:
+    halves = patients(rows)[::2], patients(rows)[1::2]
+    return jaxsurv.pool(jaxsurv.cox(x, time="time", event="dead", covariates=TERMS) for x in halves)
+
+
+def _imputed(rows: int) -> pd.DataFrame:
+    """Examinations with a tenth of the markers missing, completed twice."""
+    visits = person_periods(rows)
+    subjects = visits.groupby("id")
+    visits = visits.assign(
+        visit=visits["period"],
+        end=subjects["period"].transform("max") + 1,
+        dead=subjects["dead"].transform("max"),
+        marker=visits["marker"].mask(np.arange(len(visits)) % 10 == 0),
+    )
+    return jaxsurv.person_periods(
+        visits,
+        subject="id",
+        visit="visit",
+        time="end",
+        event="dead",
+        covariates={"marker": "continuous", "treated": "discrete"},
+        imputations=2,
+        sweeps=2,
+    )
+
+
+FURTHER: dict[str, Callable[[int], Any]] = {
+    "rmst bootstrap": partial(ANALYSES["rmst ipw_km"], replicates=20),
+    # Without derivatives the program is fused differently. This is the one that jaxlib 0.10.2 broke.
+    "g_formula estimates": partial(ANALYSES["g_formula"], variance="bootstrap", replicates=0),
+    "pseudo_values": _plain("pseudo_values", tau=5),
+    "infer": lambda rows: jaxsurv.infer(patients(rows), _mean),
+    "pool": _pooled,
+    "lin_psaty_kronmal": lambda rows: jaxsurv.lin_psaty_kronmal(
+        ANALYSES["rmst pseudo"](rows), effect=0.5, exposed=0.4, unexposed=0.2
+    ),
+    "compare_models": lambda rows: jaxsurv.compare_models(
+        _yearly(rows, covariates="age"), _yearly(rows)
+    ),
+    "person_periods": _imputed,
 }
