@@ -46,16 +46,62 @@ def bca_interval(
         influence: [k, units] influence values, which give the acceleration sum U³ / 6 (sum U²)^1.5.
         level: the coverage.
     """
+    return quantile_interval(
+        draws, special.ndtri((1 + level) / 2), *bca(estimate, draws, influence)
+    )
+
+
+def bca(
+    estimate: np.ndarray, draws: np.ndarray, influence: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bias [k] and acceleration [k] of `bca_interval`."""
     below = np.mean(draws < estimate, axis=0) + np.mean(draws == estimate, axis=0) / 2
     bias = special.ndtri(np.clip(below, 0.5 / len(draws), 1 - 0.5 / len(draws)))
     spread = np.sum(influence**2, axis=1) ** 1.5
-    acceleration = np.sum(influence**3, axis=1) / (6 * np.where(spread > 0, spread, 1))
-    z = bias + special.ndtri(np.array([[(1 - level) / 2], [(1 + level) / 2]]))
+    return bias, np.sum(influence**3, axis=1) / (6 * np.where(spread > 0, spread, 1))
+
+
+def quantile_interval(
+    draws: np.ndarray, reach: np.ndarray | float, bias: np.ndarray, acceleration: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The BCa limits at the normal deviates ± `reach`; percentiles if both adjustments are 0."""
+    z = bias + np.array([[-1], [1]]) * reach
     probability = special.ndtr(bias + z / np.maximum(1 - acceleration * z, 1e-12))
     low, high = np.transpose(
-        [np.quantile(column, p) for column, p in zip(draws.T, probability.T, strict=True)]
+        [
+            np.quantile(column, p) if np.isfinite(p).all() else p
+            for column, p in zip(draws.T, probability.T, strict=True)
+        ]
     )
     return low, high
+
+
+def reach_of_null(
+    draws: np.ndarray, null: float, bias: np.ndarray, acceleration: np.ndarray
+) -> np.ndarray:
+    """[k] the `reach` from which `quantile_interval` holds `null`; inf if it never does."""
+
+    def one_side(sign: int) -> np.ndarray:
+        share = np.array([_share_up_to(sign * column, sign * null) for column in draws.T])
+        w = special.ndtri(share) - sign * bias
+        with np.errstate(all="ignore"):
+            scale = 1 + sign * acceleration * w
+            z = np.where(np.isfinite(w) & (scale > 0), w / scale, np.sign(w) * np.inf)
+        return sign * bias - z
+
+    return np.maximum(np.maximum(one_side(1), one_side(-1)), 0)
+
+
+def _share_up_to(draws: np.ndarray, value: float) -> float:
+    """The largest probability whose interpolated quantile is at most `value`."""
+    below = draws <= value
+    if np.isnan(draws).any():
+        return np.nan
+    if below.all() or not below.any():
+        return float(below.all())
+    left, right = draws[below].max(), draws[~below].min()
+    part = (value - left) / (right - left) if np.isfinite(left) else 1
+    return float((below.sum() - 1 + part) / (len(draws) - 1))
 
 
 def simultaneous_quantile(covariance: np.ndarray, level: float = 0.95, seed: int = 0) -> float:

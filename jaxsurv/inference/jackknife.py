@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import PyTree
+from jaxsurv.core.arrays import EitherArray, PyTree
 from jaxsurv.core.protocols import Estimator, cost_of
 from jaxsurv.execution.batching import map_indices
 from jaxsurv.execution.jobs import Job
@@ -31,9 +31,38 @@ class Jackknife(Replicates):
 
 
 def _batch(
-    estimator: Estimator, data: PyTree, weight: Array, unit: Array, indices: Array
+    estimator: Estimator, data: PyTree, weight: Array, unit: Array, chosen: Array, indices: Array
 ) -> tuple[PyTree, Array]:
-    return jax.vmap(lambda i: checked(estimator(data, jnp.where(unit == i, 0, weight))))(indices)
+    def without(code: Array) -> tuple[PyTree, Array]:
+        return checked(estimator(data, jnp.where(unit == code, 0, weight)))
+
+    return jax.vmap(without)(chosen[indices])
+
+
+def leave_out(
+    estimator: Estimator,
+    data: PyTree,
+    weight: ArrayLike,
+    unit: EitherArray,
+    chosen: np.ndarray,
+    *,
+    batch_size: int | None,
+    progress: bool | None,
+    scheduler: Scheduler | None,
+) -> Replicates:
+    """The estimates without the rows whose `unit` [n] is each of the `chosen` codes in turn."""
+    weight = as_weight(weight)
+    # At the length of the rows, any number of codes shares one compiled program.
+    codes = np.resize(chosen, len(weight)).astype("int32")
+    values, status = map_indices(
+        Job(_batch, (estimator,), (data, weight, unit, codes), len(weight) * cost_of(estimator)),
+        len(chosen),
+        batch_size=batch_size,
+        label="jackknife",
+        progress=progress,
+        scheduler=scheduler,
+    )
+    return Replicates(values, status)
 
 
 def jackknife(
@@ -52,13 +81,14 @@ def jackknife(
     """
     weight = as_weight(weight)
     units = sampling_units(weight, cluster)
-    rows = len(weight) * cost_of(estimator)
-    values, status = map_indices(
-        Job(_batch, (estimator,), (data, weight, units.of_row), rows),
-        int(units.size[0]),
+    found = leave_out(
+        estimator,
+        data,
+        weight,
+        units.of_row,
+        np.arange(int(units.size[0])),
         batch_size=batch_size,
-        label="jackknife",
         progress=progress,
         scheduler=scheduler,
     )
-    return Jackknife(values, status)
+    return Jackknife(*found)

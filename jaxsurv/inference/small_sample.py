@@ -8,7 +8,7 @@ from jax import Array
 _Kind = TypeVar("_Kind", np.ndarray, Array)
 
 # A unit that is nearly a whole group would otherwise inflate the interval without limit.
-_MOST_LEVERAGE = 0.75
+MOST_LEVERAGE = 0.75
 
 
 def small_sample_correction(influence: _Kind, leverage: _Kind) -> tuple[_Kind, _Kind]:
@@ -23,7 +23,7 @@ def small_sample_correction(influence: _Kind, leverage: _Kind) -> tuple[_Kind, _
         influence: [k, units], a NumPy or a JAX array.
         leverage: [units] each unit's share in its own fitted value.
     """
-    squares = influence**2 / (1 - leverage.clip(0, _MOST_LEVERAGE))
+    squares = influence**2 / (1 - leverage.clip(0, MOST_LEVERAGE))
     variance = squares.sum(axis=-1)
     shares = squares / (variance + (variance == 0))[..., None]
     return variance**0.5, 2 / ((shares**2).sum(axis=-1) + (variance == 0))

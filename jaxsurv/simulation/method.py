@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -13,6 +14,7 @@ from jaxsurv.core.arrays import PyTree, matmul
 from jaxsurv.core.protocols import Detailed, Estimator, HasClassicVariance
 from jaxsurv.errors import InputError, choice
 from jaxsurv.execution.devices import default_batch_size
+from jaxsurv.inference.few_clusters import MOST_REFITS, cluster_terms, refit_priority, spread_and_df
 from jaxsurv.inference.influence import influence
 from jaxsurv.inference.outputs import (
     checked,
@@ -73,7 +75,10 @@ class Method:
         variance: "influence", "classic", "bootstrap" (percentile) or "none". A data set on which
             most of the bootstrap fails counts as failed.
         replicates: bootstrap samples for each data set.
-        small_sample: correct the influence interval, if the estimator reports leverages.
+        small_sample: correct the influence interval, if the estimator reports leverages or there
+            are clusters.
+        clusters: a bound on the codes, from 0, in each data set's "cluster" [n]. With it the
+            influence variance is by cluster; with 0 the rows are independent.
     """
 
     estimator: Estimator
@@ -82,9 +87,12 @@ class Method:
     variance: str = "influence"
     replicates: int = 1000
     small_sample: bool = True
+    clusters: int = 0
 
     def __post_init__(self) -> None:
         choice("variance", self.variance, ("influence", "classic", "bootstrap", "none"))
+        if self.clusters and self.variance not in ("influence", "none"):
+            raise InputError("`clusters` needs variance='influence'.")
         if self.variance == "classic" and not isinstance(self.estimator, HasClassicVariance):
             raise InputError(
                 "This estimator has no classic variance. Use variance='influence' or 'bootstrap', "
@@ -96,10 +104,10 @@ class Method:
         return value if self.report is None else self.report(value)
 
     def __call__(self, key: Array, data: PyTree, scenario: Scenario) -> dict[str, Inferred]:
-        weight = case_weights(data)
+        weight, cluster = case_weights(data), self._cluster_codes(data)
         data = data if self.prepare is None else self.prepare(data, scenario)
         if self.variance == "influence":
-            output, fields = self._influence(data, weight)
+            output, fields = self._influence(data, weight, cluster)
         else:
             output, fields = self.estimator(data, weight), {}
         reported = self._reported(output)
@@ -114,7 +122,16 @@ class Method:
             for i, term in enumerate(term_names(reported))
         }
 
-    def _influence(self, data: PyTree, weight: Array) -> tuple[PyTree, dict[str, Array]]:
+    def _cluster_codes(self, data: PyTree) -> Array | None:
+        if not self.clusters:
+            return None
+        if not isinstance(data, Mapping) or "cluster" not in data:
+            raise InputError("With `clusters`, a data set must be a mapping with 'cluster' codes.")
+        return jnp.asarray(data["cluster"], "int32")
+
+    def _influence(
+        self, data: PyTree, weight: Array, cluster: Array | None
+    ) -> tuple[PyTree, dict[str, Array]]:
         def reporting(data: PyTree, weight: Array) -> _Reported:
             output = self.estimator(data, weight)
             return _Reported(self._reported(output), 0, output)
@@ -122,9 +139,49 @@ class Method:
         found = influence.__wrapped__(reporting, data, weight)  # type: ignore[attr-defined]
         output, fields = found.output.output, {"std_error": found.std_error}
         leverage = output.details.get("leverage") if isinstance(output, Detailed) else None
+        if cluster is not None:
+            return output, self._by_cluster(data, weight, cluster, output, found.values, leverage)
         if self.small_sample and leverage is not None:
             fields["spread"], fields["df"] = small_sample_correction(found.values, leverage)
         return output, fields
+
+    def _by_cluster(
+        self,
+        data: PyTree,
+        weight: Array,
+        cluster: Array,
+        output: PyTree,
+        values: Array,
+        leverage: Array | None,
+    ) -> dict[str, Array]:
+        """What the DataFrame functions make of `cluster`, with static shapes."""
+
+        def summed(rows: Array) -> Array:
+            return jax.ops.segment_sum(rows.T, cluster, self.clusters).T
+
+        # A code out of range would drop its rows from the sum and shrink the variance.
+        known = jnp.all((cluster >= 0) & (cluster < self.clusters))
+        values = jnp.where(known, summed(values), jnp.nan)
+        fields = {"std_error": jnp.linalg.norm(values, axis=1)}
+        if not self.small_sample:
+            return fields
+        share, data = summed(weight) / weight.sum(), warm_started(data, output)
+        priority = refit_priority(values, share, summed(1 * (weight > 0)))
+        priority, chosen = lax.top_k(priority, min(self.clusters, MOST_REFITS))
+
+        def without(code: Array) -> Array:
+            rest = jnp.where(cluster == code, 0, weight)
+            return flat_value(self._reported(self.estimator(data, rest)))
+
+        change = flat_value(self._reported(output)) - lax.map(without, chosen)
+        change = jnp.where(priority > 0, change.T, jnp.nan)
+        change = jnp.full_like(values, jnp.nan).at[:, chosen].set(change)
+        pull = 0 * share if leverage is None else summed(leverage)
+        found = spread_and_df(cluster_terms(values, change, share, pull), jnp.sum(share > 0) - 1)
+        if leverage is not None:
+            as_rows = small_sample_correction(values, pull)
+            found = jax.tree.map(partial(jnp.where, priority[0] > 0), found, as_rows)
+        return fields | {"spread": found[0], "df": found[1]}
 
     def _classic(self, data: PyTree, weight: Array, output: PyTree) -> dict[str, Array]:
         assert isinstance(self.estimator, HasClassicVariance)

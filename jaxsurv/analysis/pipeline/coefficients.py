@@ -11,7 +11,9 @@ from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
 from jaxsurv.arguments import Numbers
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.times import requested_times
-from jaxsurv.errors import InputError, choice
+from jaxsurv.errors import InputError, choice, counted, warn
+from jaxsurv.inference.few_clusters import Correction
+from jaxsurv.inference.intervals import t_quantile
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.scales import Transform
 
@@ -62,24 +64,50 @@ def quadratic(rows: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return np.maximum(np.sum((rows @ covariance) * rows, axis=1), 0)
 
 
+def error_and_margin(
+    slopes: np.ndarray, covariance: np.ndarray, level: float, correction: Correction | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The plain standard errors of predictions with `slopes` [r, k], and their limits' distance."""
+    error = np.sqrt(quadratic(slopes, covariance))
+    if correction is None:
+        return error, special.ndtri((1 + level) / 2) * error
+    spread, df = correction.predicted(slopes, error)
+    return error, t_quantile(df, (1 + level) / 2) * spread
+
+
 def through_link(
-    predictor: np.ndarray, variance: np.ndarray, level: float, link: str, extent: float = 1
+    predictor: np.ndarray, error: np.ndarray, margin: np.ndarray, link: str, extent: float = 1
 ) -> dict[str, np.ndarray]:
-    """Estimates and intervals of `extent` times the inverse link of a normal `predictor`."""
+    """Estimates and intervals of `extent` times the inverse link of `predictor` ± `margin`."""
     inverse, slope = INVERSE_LINKS[link]
-    margin = special.ndtri((1 + level) / 2) * np.sqrt(variance)
     with np.errstate(over="ignore"):
         return {
             "estimate": extent * inverse(predictor),
-            "std_error": extent * slope(predictor) * np.sqrt(variance),
+            "std_error": extent * slope(predictor) * error,
             "conf_low": extent * inverse(predictor - margin),
             "conf_high": extent * inverse(predictor + margin),
         }
 
 
+def check_range(estimate: np.ndarray, low: float, high: float, remedy: str) -> None:
+    """Point out predictions that no probability or restricted mean could have."""
+    beyond = np.maximum(low - estimate, estimate - high)
+    if count := int(np.sum(beyond > 1e-6)):
+        span = f"outside {low:g} to {high:g}" if np.isfinite(high) else f"below {low:g}"
+        warn(
+            f"The model puts {counted(count, 'prediction')} of {len(estimate):,} {span}, as far as "
+            f"{estimate[np.nanargmax(beyond)]:.4g}, which cannot be right. {remedy}"
+        )
+
+
 @dataclass(frozen=True)
 class LinkPredictor:
-    """Predictions of a model with an intercept, from its whitened coefficients."""
+    """Predictions of a model with an intercept, from its whitened coefficients.
+
+    Attributes:
+        extent: what the inverse link is multiplied by.
+        largest: the most that the response can be: 1 for a probability, or the horizon.
+    """
 
     design: Design
     index: pd.Index
@@ -88,16 +116,20 @@ class LinkPredictor:
     level: float
     link: str
     extent: float
+    correction: Correction | None = None
+    largest: float = np.inf
 
     def __call__(self, data: pd.DataFrame | None, kind: str = "response") -> pd.DataFrame:
         columns, index = new_rows(self.design, data, self.index)
         rows = np.column_stack([np.ones(len(columns)), columns])
         linear = choice("kind", kind, ("response", "linear_predictor")) == "linear_predictor"
         link, extent = ("identity", 1.0) if linear else (self.link, self.extent)
-        variance = quadratic(rows, self.covariance)
-        return pd.DataFrame(
-            through_link(rows @ self.coefficients, variance, self.level, link, extent), index
-        )
+        spread = error_and_margin(rows, self.covariance, self.level, self.correction)
+        found = through_link(rows @ self.coefficients, *spread, link, extent)
+        if not linear:
+            remedy = "Check those rows' covariates, or fit with another `link`."
+            check_range(found["estimate"], 0, self.largest, remedy)
+        return pd.DataFrame(found, index)
 
 
 def as_survival(risk: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -119,6 +151,7 @@ class ExcessPredictor:
     coefficients: np.ndarray
     covariance: np.ndarray
     level: float
+    correction: Correction | None = None
 
     def __call__(self, data: pd.DataFrame | None, at: Numbers | None = None) -> pd.DataFrame:
         times = self.breaks[1:] if at is None else requested_times(at, "at")
@@ -139,7 +172,6 @@ class ExcessPredictor:
             ]
         )
         log_hazard = np.add.outer(columns @ self.coefficients[:size], np.log(baseline)).ravel()
-        found = as_survival(
-            through_link(log_hazard, quadratic(slopes, self.covariance), self.level, "cloglog")
-        )
+        spread = error_and_margin(slopes, self.covariance, self.level, self.correction)
+        found = as_survival(through_link(log_hazard, *spread, "cloglog"))
         return pd.DataFrame({"time": np.tile(times, len(index)), **found}, index.repeat(len(times)))

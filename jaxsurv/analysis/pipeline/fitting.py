@@ -10,6 +10,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsurv.analysis.pipeline.clusters import (
+    bootstrap_correction,
+    corrects_clusters,
+    influence_correction,
+    jackknife_correction,
+    warn_of_few_clusters,
+)
 from jaxsurv.analysis.pipeline.options import Settings, scheduler_errors
 from jaxsurv.analysis.pipeline.precision import check_rounding, in_float64
 from jaxsurv.core.estimate import Estimate, Status
@@ -22,10 +29,11 @@ from jaxsurv.core.protocols import (
     Refinable,
 )
 from jaxsurv.core.solver import Solution
-from jaxsurv.data.sample import FEW_CLUSTERS, Sample
+from jaxsurv.data.sample import Sample
 from jaxsurv.errors import FitError, InputError, counted, warn
 from jaxsurv.execution.compiling import compiled
 from jaxsurv.inference import Replicates, bootstrap, influence, jackknife
+from jaxsurv.inference.few_clusters import Correction
 from jaxsurv.inference.outputs import NOT_FINITE, warm_started
 
 MAX_JACKKNIFE_WORK = 10**10
@@ -49,11 +57,12 @@ class Fitted:
         value: [k] the estimates, flattened.
         covariance: [k, k]; NaN when no variance was asked for.
         influence: [k, units] influence values by row or cluster, where they were computed.
-        leverage: [units] where intervals get the small-sample correction.
+        leverage: [units] where intervals get the small-sample correction for heavy weights.
         draws: [B, k] the bootstrap replicates that succeeded, where there was a bootstrap.
         note: where the intervals come from, as a sentence.
         diagnostics: counts of failed replicates, where there was a bootstrap; in float32, the
             rounding error.
+        correction: where intervals get the small-sample correction by cluster instead.
     """
 
     output: Estimate
@@ -65,6 +74,7 @@ class Fitted:
     leverage: np.ndarray | None = None
     draws: np.ndarray | None = None
     diagnostics: Mapping[str, object] = dataclasses.field(default_factory=dict)
+    correction: Correction | None = None
 
     def checked_against(self, exact: np.ndarray | None) -> "Fitted":
         """The same, with a diagnostic of how far the estimates are from those `exact` to float64."""
@@ -82,6 +92,7 @@ class Fitted:
             else matrix @ self.influence,
             leverage=None,
             draws=None if self.draws is None else self.draws @ matrix.T,
+            correction=self.correction and self.correction.transformed(matrix),
         )
 
 
@@ -147,19 +158,8 @@ def fit(
         fitted = _with_variance(
             estimator, data, sample, settings, strata, output, values, covariance
         )
-    if sample.cluster is not None and settings.replicates and sample.units < FEW_CLUSTERS:
-        _warn_of_few_clusters(sample.units, settings)
+    warn_of_few_clusters(sample, settings)
     return fitted if exact is None else fitted.checked_against(exact.value)
-
-
-def _warn_of_few_clusters(count: int, settings: Settings) -> None:
-    # `infer` may have been given the clusters as an array, which has no name.
-    named = f" of {settings.cluster!r}" if isinstance(settings.cluster, str | int) else ""
-    remedy = " `variance='jackknife'` errs less." * (settings.variance != "jackknife")
-    warn(
-        f"There are only {count} clusters{named}, so the intervals may be much too narrow and the "
-        f"p-values too small.{remedy}"
-    )
 
 
 def _full_sample(
@@ -196,12 +196,23 @@ def _with_variance(
     level = f"{100 * settings.level:g}%"
     units = "" if cluster is None else f", by {counted(sample.units, 'cluster')}"
     made = partial(Fitted, output, value, settings=settings, influence=values)
-    if kind == "influence" and settings.small_sample and output.details.get("leverage") is not None:
-        leverage = sample.by_unit(output.details["leverage"][None])[0]
-        note = (
-            f"{level} intervals from the influence function{units}, with a small-sample correction."
+    by_cluster, corrected = corrects_clusters(sample, settings), ", with a small-sample correction"
+    leverage = output.details.get("leverage") if settings.small_sample else None
+    if kind == "influence" and (by_cluster or leverage is not None):
+        assert values is not None
+        leverage = None if leverage is None else sample.by_unit(leverage[None])[0]
+        correction = None
+        if by_cluster:
+            correction = influence_correction(
+                estimator, data, sample, settings, output, values, leverage
+            )
+        return made(
+            np.asarray(covariance, float),
+            note=f"{level} intervals from the influence function{units}{corrected}.",
+            leverage=None if correction else leverage,
+            correction=correction,
         )
-        return made(np.asarray(covariance, float), note=note, leverage=leverage)
+    units += corrected * by_cluster
     if kind in ("influence", "classic"):
         origin = "the influence function" if kind == "influence" else "the classic formula"
         return made(np.asarray(covariance, float), note=f"{level} intervals from {origin}{units}.")
@@ -214,16 +225,22 @@ def _with_variance(
     running = {name: getattr(settings, name) for name in ("batch_size", "progress", "scheduler")}
     running["cluster"] = unit
     if kind == "jackknife":
-        covariance = _jackknife(estimator, data, weight, sample, running)
-        return made(covariance, note=f"{level} intervals from the jackknife{units}.")
+        left_out = _jackknife(estimator, data, weight, sample, running)
+        return made(
+            left_out.covariance,
+            note=f"{level} intervals from the jackknife{units}.",
+            correction=jackknife_correction(left_out.usable) if by_cluster else None,
+        )
+    strata = _resampling_strata(strata, sample, settings)
+    bayesian = settings.resampling == "bayesian"
     replicates = bootstrap(
         estimator.for_replicates if isinstance(estimator, HasReplicateForm) else estimator,
         data,
         weight,
         replicates=settings.replicates,
         seed=settings.seed,
-        strata=sample.pad(_resampling_strata(strata, sample, settings)),
-        bayesian=settings.resampling == "bayesian",
+        strata=sample.pad(strata),
+        bayesian=bayesian,
         **running,
     )
     counts = _count_failures(replicates)
@@ -234,7 +251,11 @@ def _with_variance(
         f"bootstrap replicates{units} (seed {settings.seed}){lost}."
     )
     return made(
-        replicates.covariance, note=note, draws=replicates.usable, diagnostics={"bootstrap": counts}
+        replicates.covariance,
+        note=note,
+        draws=replicates.usable,
+        diagnostics={"bootstrap": counts},
+        correction=bootstrap_correction(sample.units, strata, bayesian) if by_cluster else None,
     )
 
 
@@ -250,7 +271,7 @@ def refuse_failure(output: Estimate, explain: Mapping[str, Explanation]) -> None
 
 def _jackknife(
     estimator: Estimator, data: PyTree, weight: np.ndarray, sample: Sample, running: dict[str, Any]
-) -> np.ndarray:
+) -> Replicates:
     units = sample.units
     if units * len(sample) > MAX_JACKKNIFE_WORK:
         raise InputError(
@@ -263,7 +284,7 @@ def _jackknife(
             f"{left_out.failed:,} of {units:,} jackknife fits failed, so there is no jackknife "
             "variance. Simplify the model, or use `variance='influence'`."
         )
-    return left_out.covariance
+    return left_out
 
 
 def _resampling_strata(

@@ -9,9 +9,11 @@ import pandas as pd
 from scipy import special
 
 from jaxsurv.analysis.pipeline.fitting import Fitted
+from jaxsurv.inference.few_clusters import Correction
 from jaxsurv.inference.intervals import (
-    bca_interval,
-    percentile_interval,
+    bca,
+    quantile_interval,
+    reach_of_null,
     simultaneous_quantile,
     t_quantile,
     two_sided_p,
@@ -41,6 +43,11 @@ class Rows:
     against: np.ndarray | None = None
     scale: Scale = IDENTITY
     tested: bool = False
+
+    @property
+    def null(self) -> float:
+        """The value that is tested."""
+        return float(self.scale.inverse(np.zeros(())))
 
     def of(self, values: np.ndarray) -> np.ndarray:
         """The rows' values [..., r] from estimates [..., k]."""
@@ -89,22 +96,17 @@ def _numbers(fitted: Fitted, rows: Rows, band: bool) -> dict[str, np.ndarray]:
         covariance = np.atleast_2d(np.cov(draws, rowvar=False))
     std_error = np.sqrt(np.maximum(np.diag(covariance), 0))
 
-    spread, df = std_error, np.full(len(estimate), np.inf)
-    if fitted.leverage is not None and fitted.influence is not None:
-        spread, df = small_sample_correction(
-            rows.differential(value, fitted.influence), fitted.leverage
-        )
+    spread, df = _spread(fitted, rows, std_error)
     if draws is None or settings.interval == "normal":
         low, high = _t_limits(rows, estimate, spread, df, (1 + settings.level) / 2)
-    elif settings.interval == "percentile":
-        low, high = percentile_interval(draws, settings.level)
+        statistic = rows.scale.forward(estimate) / (spread * rows.scale.slope(estimate))
+        # Outside its scale, an estimate has limits on its own; see `wald_limits`.
+        statistic = np.where(np.isfinite(statistic), statistic, (estimate - rows.null) / spread)
+        p_value = two_sided_p(df, statistic)
     else:
-        assert fitted.influence is not None
-        influence = rows.differential(value, fitted.influence)
-        low, high = bca_interval(estimate, draws, influence, settings.level)
-
-    statistic = rows.scale.forward(estimate) / (spread * rows.scale.slope(estimate))
-    p_value = np.where(rows.tested & (spread > 0), two_sided_p(df, statistic), np.nan)
+        stretch = np.where(std_error > 0, spread / std_error, 1)
+        low, high, p_value = _from_quantiles(fitted, rows, draws, stretch, df)
+    p_value = np.where(rows.tested & (spread > 0), p_value, np.nan)
     numbers = {
         "estimate": estimate,
         "std_error": std_error,
@@ -117,6 +119,61 @@ def _numbers(fitted: Fitted, rows: Rows, band: bool) -> dict[str, np.ndarray]:
         limits = _t_limits(rows, estimate, spread, df, special.ndtr(normal))
         numbers["band_low"], numbers["band_high"] = limits
     return numbers | {DF_COLUMN: df}
+
+
+def _spread(fitted: Fitted, rows: Rows, std_error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What stands for the standard error in the rows' intervals, and its degrees of freedom."""
+    if (correction := fitted.correction) is not None:
+        if correction.terms is not None:
+            correction = correction._replace(
+                terms=rows.differential(fitted.value, correction.terms)
+            )
+        spread, df = correction.widened(std_error)
+        if correction.terms is not None and fitted.draws is not None:
+            # Parametric draws are widened in the proportion that the delta method would be.
+            half = rows.differential(fitted.value, fitted.covariance)
+            plain = np.sqrt(np.diag(rows.differential(fitted.value, half.T)))
+            spread = std_error * np.where(plain > 0, spread / plain, 1)
+        return spread, df
+    if fitted.leverage is not None and fitted.influence is not None:
+        influence = rows.differential(fitted.value, fitted.influence)
+        return small_sample_correction(influence, fitted.leverage)
+    return std_error, np.full(len(std_error), np.inf)
+
+
+def _from_quantiles(
+    fitted: Fitted, rows: Rows, draws: np.ndarray, stretch: np.ndarray, df: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Percentile or BCa limits, and as p-value 1 less the level at which they reach the null.
+
+    With few clusters the percentiles are moved out, to where normal draws would give the limits
+    estimate ± t(df) stretch std_error.
+    """
+    level = fitted.settings.level
+    bias = acceleration = np.zeros(len(df))
+    if fitted.settings.interval == "bca":
+        assert fitted.influence is not None
+        influence = rows.differential(fitted.value, fitted.influence)
+        bias, acceleration = bca(rows.of(fitted.value), draws, influence)
+    reach = stretch * t_quantile(df, (1 + level) / 2)
+    low, high = quantile_interval(draws, reach, bias, acceleration)
+    if not rows.tested:
+        return low, high, np.full(len(df), np.nan)
+    p_value = two_sided_p(df, reach_of_null(draws, rows.null, bias, acceleration) / stretch)
+    # B draws cannot show a p-value below about 1 / B, but it must agree with the limits.
+    least = two_sided_p(df, special.ndtri(0.5 / len(draws)) / stretch)
+    return low, high, np.maximum(p_value, np.minimum(least, 0.99 * (1 - level)))
+
+
+def wald_test(
+    value: np.ndarray, covariance: np.ndarray, correction: Correction | None
+) -> tuple[float, float]:
+    """The plain chi-square for `value` being 0, and its p-value under any correction by cluster."""
+    plain = chi_square(value, covariance)
+    if correction is None:
+        return plain, float(special.chdtrc(len(value), plain))
+    corrected = chi_square(value, correction.covariance(covariance))
+    return plain, correction.joint_p(corrected, len(value))
 
 
 def _t_limits(

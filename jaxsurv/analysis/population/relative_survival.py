@@ -110,7 +110,9 @@ def by_delta_method(
     slope = slope.reshape(value.size, -1)
     covariance = slope @ model.fitted.covariance @ slope.T
     note = f"{100 * settings.level:g}% intervals by the delta method."
-    fitted = Fitted(model.fitted.output, value.ravel().astype(float), covariance, settings, note)
+    correction = model.fitted.correction and model.fitted.correction.transformed(slope)
+    value = value.ravel().astype(float)
+    fitted = Fitted(model.fitted.output, value, covariance, settings, note, correction=correction)
     return fitted.checked_against(in_float64(settings.precision, compiled(function), *arguments))
 
 
@@ -184,6 +186,7 @@ def relative_survival(
                 fitted,
                 draws=evaluate(_over_draws, ratios.comparisons, weight, coefficients),
                 note=note,
+                settings=replace(settings, interval="percentile"),
             )
     table = summarise(
         fitted,

@@ -13,12 +13,13 @@ from scipy import special
 
 from jaxsurv.analysis.pipeline.fitting import evaluate
 from jaxsurv.analysis.pipeline.precision import working_precision
-from jaxsurv.analysis.pipeline.summary import chi_square
+from jaxsurv.analysis.pipeline.summary import chi_square, wald_test
 from jaxsurv.analysis.regression.cox_model import CoxModel
 from jaxsurv.core import kaplan_meier, risk_sets
 from jaxsurv.errors import InputError
 from jaxsurv.estimators.regression.cox_checks import Residuals, residuals
 from jaxsurv.execution.compiling import compiled
+from jaxsurv.inference.few_clusters import Correction
 
 TimeTransform = Literal["km", "rank", "identity", "log"]
 
@@ -31,6 +32,7 @@ class CoxChecks:
     covariance: np.ndarray
     entry: np.ndarray | None
     time_transform: str
+    correction: Correction | None = None
 
     def diagnostics(self) -> dict[str, Callable[[], pd.DataFrame]]:
         """Each table's name and the function that makes it."""
@@ -79,15 +81,17 @@ class CoxChecks:
         coefficients = self.model.coefficients
         null = self._at(np.zeros_like(coefficients))
         units = self._unit_scores(null.score)
+        wald, wald_p = wald_test(coefficients, self.covariance, self.correction)
         statistics = {
             "likelihood_ratio": 2 * float(self._fitted.log_likelihood - null.log_likelihood),
             "score": chi_square(units.sum(axis=1), np.asarray(null.information[0])),
             "robust_score": chi_square(units.sum(axis=1), units @ units.T),
-            "wald": chi_square(coefficients, self.covariance),
+            "wald": wald,
         }
         table = pd.DataFrame({"test": list(statistics), "chi_square": statistics.values()})
         table["df"] = len(coefficients)
         table["p_value"] = special.chdtrc(table["df"], table["chi_square"])
+        table.loc[table["test"] == "wald", "p_value"] = wald_p
         table["log_likelihood"] = [float(self._fitted.log_likelihood), np.nan, np.nan, np.nan]
         return table
 

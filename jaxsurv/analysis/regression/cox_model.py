@@ -6,9 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from scipy import special
 
-from jaxsurv.analysis.pipeline.coefficients import as_survival, new_rows, quadratic, through_link
-from jaxsurv.analysis.pipeline.fitting import fit
+from jaxsurv.analysis.pipeline.coefficients import (
+    as_survival,
+    error_and_margin,
+    new_rows,
+    quadratic,
+    through_link,
+)
+from jaxsurv.analysis.pipeline.fitting import Fitted, fit
 from jaxsurv.analysis.pipeline.groups import Groups, check_horizon, stratum_of
 from jaxsurv.analysis.pipeline.options import Settings
 from jaxsurv.analysis.pipeline.precision import working_precision
@@ -32,6 +39,34 @@ _MOST_HAZARDS = 5000
 def _cumulative_hazard(estimator: CoxRegression, data: CoxData, weight: Array) -> Array:
     slots = len(data.sets.time)
     return estimator(data._replace(report=jnp.arange(slots)), weight).value[-slots:]
+
+
+def _log_hazard_spread(
+    fitted: Fitted, columns: np.ndarray, place: np.ndarray, inverse: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `error_and_margin` of log cumulative hazards, flattened from [r, T].
+
+    Each depends on the coefficients, by `columns` [r, p], and on the one baseline hazard at its
+    `place`, by `inverse`. So the slopes are never laid out in all the estimates.
+    """
+    size, level = columns.shape[1], fitted.settings.level
+    covariance, correction = fitted.covariance, fitted.correction
+    cross = np.einsum("rp,rtp->rt", columns, covariance[:, :size][place])
+    variance = np.diag(covariance)[place] * inverse**2 + 2 * cross * inverse
+    variance += quadratic(columns, covariance[:size, :size])[:, None]
+    error = np.sqrt(np.maximum(variance, 0)).ravel()
+    if correction is None:
+        return error, special.ndtri((1 + level) / 2) * error
+    margin = np.empty(place.shape)
+    for first in np.unique(place[:, 0]):
+        rows = place[:, 0] == first
+        for time, own in enumerate(place[rows][0]):
+            used = np.r_[:size, own]
+            slopes = np.column_stack([columns[rows], inverse[rows, time]])
+            margin[rows, time] = error_and_margin(
+                slopes, covariance[np.ix_(used, used)], level, correction.picked(used)
+            )[1]
+    return error, margin.ravel()
 
 
 @dataclass(frozen=True)
@@ -89,23 +124,22 @@ class CoxModel:
             predictor += numbers(frame[self.offset]) - self.mean_offset
         level, size = self.settings.level, len(self.coefficients)
         if kind == "linear_predictor":
-            variance = quadratic(columns, self._refit(None)[1])
-            return pd.DataFrame(through_link(predictor, variance, level, "identity"), index)
+            fitted = self._refit(None)
+            spread = error_and_margin(columns, fitted.covariance, level, fitted.correction)
+            return pd.DataFrame(through_link(predictor, *spread, "identity"), index)
 
         wanted, stratum = np.unique(stratum_of(self.strata, frame), return_inverse=True)
         times, report = self._locate(wanted, at)
-        value, covariance = self._refit(report.ravel())
+        fitted = self._refit(report.ravel())
         # For each row and time, the position of its baseline hazard among the estimates.
         place = size + stratum[:, None] * len(times) + np.arange(len(times))
-        baseline = value[place]
+        baseline = fitted.value[place]
         inverse = np.divide(1, baseline, out=np.zeros_like(baseline), where=baseline > 0)
-        cross = np.einsum("rp,rtp->rt", columns, covariance[:, :size][place])
-        variance = np.diag(covariance)[place] * inverse**2 + 2 * cross * inverse
-        variance += quadratic(columns, covariance[:size, :size])[:, None]
+        spread = _log_hazard_spread(fitted, columns, place, inverse)
         with np.errstate(divide="ignore"):
             log_hazard = (np.log(baseline) + predictor[:, None]).ravel()
         link = "log" if kind == "cumulative_hazard" else "cloglog"
-        found = through_link(log_hazard, np.maximum(variance, 0).ravel(), level, link)
+        found = through_link(log_hazard, *spread, link)
         if kind == "survival":
             found = as_survival(found)
         return pd.DataFrame({"time": np.tile(times, len(index)), **found}, index.repeat(len(times)))
@@ -131,9 +165,8 @@ class CoxModel:
             report.append(np.where(passed > 0, first + passed - 1, len(self.data.sets.time)))
         return times, np.array(report, "int32")
 
-    def _refit(self, report: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def _refit(self, report: np.ndarray | None) -> Fitted:
         """The coefficients and baseline hazards together, with the model's own kind of variance."""
         with working_precision(self.settings.precision):
             data = self.data._replace(report=None if report is None else jnp.asarray(report))
-            fitted = fit(self.estimator, data, self.sample, self.settings, strata=self.strata.codes)
-        return fitted.value, fitted.covariance
+            return fit(self.estimator, data, self.sample, self.settings, strata=self.strata.codes)

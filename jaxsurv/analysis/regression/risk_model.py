@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array
 from scipy import special
 
-from jaxsurv.analysis.pipeline.coefficients import quadratic
+from jaxsurv.analysis.pipeline.coefficients import check_range, error_and_margin
 from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.analysis.pipeline.summary import wald_limits
@@ -44,6 +44,14 @@ def _observed(data: Cohort, weight: Array) -> tuple[Array, Array]:
         hazards, product_limit.inverse_effective_size(data.sets, by_group)
     )
     return read(product_limit.incidence_from_hazards(hazards)), variance.ravel()
+
+
+def _limits(
+    estimate: np.ndarray, error: np.ndarray, margin: np.ndarray, scale: Scale
+) -> dict[str, np.ndarray]:
+    with np.errstate(all="ignore"):
+        low, high = wald_limits(estimate, margin, 1, scale)
+    return {"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high}
 
 
 @dataclass(frozen=True)
@@ -95,6 +103,7 @@ class RiskModel:
             risk, slope = self._risks(self.design.recipe.columns(frame))
         else:
             risk, slope = self._profiles(frame, choice("others", others, ("means", "average")))
+        check_range(risk, 0, 1, "Check those rows' covariates, or fit with `link='logit'`.")
         index, scale = frame.index, RISK
         if difference:
             if len(frame) < 2:
@@ -107,20 +116,11 @@ class RiskModel:
                 index[1:],
                 IDENTITY,
             )
-        return pd.DataFrame(
-            self._limits(risk, quadratic(slope, self.fitted.covariance), scale), index
+        fitted = self.fitted
+        spread = error_and_margin(
+            slope, fitted.covariance, fitted.settings.level, fitted.correction
         )
-
-    def _limits(
-        self, estimate: np.ndarray, variance: np.ndarray, scale: Scale
-    ) -> dict[str, np.ndarray]:
-        quantile, error = (
-            special.ndtri((1 + self.fitted.settings.level) / 2),
-            np.sqrt(np.maximum(variance, 0)),
-        )
-        with np.errstate(all="ignore"):
-            low, high = wald_limits(estimate, error, quantile, scale)
-        return {"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high}
+        return pd.DataFrame(_limits(risk, *spread, scale), index)
 
     def calibration(self) -> pd.DataFrame:
         """The mean predicted and the Aalen-Johansen risk in each tenth of the predicted risks."""
@@ -146,11 +146,13 @@ class RiskModel:
         with working_precision(self.fitted.settings.precision):
             observed, variance = jax.device_get(compiled(_observed)(arrays, pad(weight, 0)))
         mean = np.bincount(group, weight * predicted) / np.bincount(group, weight)
+        error = np.sqrt(np.maximum(variance, 0))
+        margin = special.ndtri((1 + self.fitted.settings.level) / 2) * error
         table = pd.DataFrame(
             {
                 "rows": np.bincount(group),
                 "predicted": mean,
-                **self._limits(observed, variance, RISK),
+                **_limits(observed, error, margin, RISK),
             }
         )
         return table.rename(columns={"estimate": "observed"})
