@@ -17,14 +17,16 @@ def interval_counts(
     the hazard down. `weight` is [n, ...].
     """
     size = len(breaks) - 1
+    # A time on a break belongs to the interval before it, whatever rounding its unit brings.
+    ends = breaks * (1 + 8 * jnp.finfo(breaks.dtype).eps)
 
     def place(times: Array) -> tuple[Array, Array]:
-        interval = jnp.clip(jnp.searchsorted(breaks, times) - 1, 0, size - 1)
+        interval = jnp.clip(jnp.searchsorted(ends, times) - 1, 0, size - 1)
         rest = (breaks[interval + 1] - times) / jnp.diff(breaks)[interval]
         return interval, down_rows(jnp.clip(rest, 0, 1), weight)
 
     last, unseen = place(time)
-    counted = (event != 0) & (time <= breaks[-1])
+    counted = (event != 0) & (time <= ends[-1])
     first, seen = (None, None) if entry is None else place(entry)
     sets = RiskSets(breaks[1:], None, None, last, first, counted, jnp.zeros(0, int), None)
     trials = risk_sums(sets, weight) - slot_sums(

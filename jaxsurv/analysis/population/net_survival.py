@@ -37,7 +37,7 @@ from jaxsurv.estimators.population.net_pseudo import PseudoNetSurvival, pseudo_d
 from jaxsurv.results.plots.competing import StackedPlot
 from jaxsurv.results.plots.net import NetPlot
 from jaxsurv.results.result import Result
-from jaxsurv.results.scales import LOG
+from jaxsurv.results.scales import LOG, RISK
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -287,7 +287,7 @@ def crude_mortality(
     )
     position = np.arange(len(fitted.value)).reshape(len(times), -1, 2)
     blocks = [
-        Rows(groups.index(term, code, time=times), position[:, code, cause])
+        Rows(groups.index(term, code, time=times), position[:, code, cause], scale=RISK)
         for cause, term in enumerate(("disease", "other_causes"))
         for code in range(len(groups))
     ]

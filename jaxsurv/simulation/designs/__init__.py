@@ -10,6 +10,11 @@ if TYPE_CHECKING:
 
 # Each name's module, the function there that builds it, and what it is.
 READY = {
+    "assumptions": (
+        "assumptions",
+        "study",
+        "Every adjustment and target under late entry, loss, ties and clusters",
+    ),
     "lee-rmst": ("lee_rmst", "study", "Lee (2023) 3.3: seven ways to adjust an RMST difference"),
     "lee-rmst-bootstrap": (
         "lee_rmst",

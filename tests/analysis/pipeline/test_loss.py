@@ -48,7 +48,7 @@ def errors_off(result, term, truth, **where):
 
 @pytest.mark.parametrize("method", ["ipw_km", "pooled_logistic", "pseudo", "ipcw"])
 def test_the_restricted_mean_is_flagged_and_then_right(method):
-    with pytest.warns(JaxsurvWarning, match="depends on 'frail'.*`censoring_covariates='frail'`"):
+    with pytest.warns(JaxsurvWarning, match=r"depends on .*`censoring_covariates=.*frail'`"):
         plain = jaxsurv.rmst(DATA, **ADJUSTED, method=method)
     assert method == "pseudo" or errors_off(plain, "rmst", MEANS.mean(), group=0) > 4
     assert (plain.diagnostics["loss"].set_index("term")["p_value"] < 1e-6).all()
@@ -146,10 +146,12 @@ def test_a_model_of_the_outcome_must_hold_what_loss_depends_on():
 @pytest.mark.parametrize("method", ["ipw_km", "g_computation"])
 def test_late_entrants_stand_for_those_who_died_first(method):
     given = {**ADJUSTED, "entry": "entry", "method": method}
-    data = people((0.05, 0.05), late=1.5)
+    late, prompt = (people((0.05, 0.05), late=x, closing=12) for x in (2, 0))
+    data = pd.concat([late[late["arm"] == 1], prompt[prompt["arm"] == 0]])
     result = jaxsurv.rmst(data, **given)
     assert errors_off(result, "rmst", MEANS.mean(), group=0) < 3
-    assert (result.diagnostics["entry"]["max"] > 2).all()
+    assert errors_off(result, "difference", 0) < 3
+    assert result.diagnostics["entry"]["max"].max() > 2
     assert (
         errors_off(jaxsurv.rmst(data, **given, entry_weights=False), "rmst", MEANS.mean(), group=0)
         > 3

@@ -1,5 +1,7 @@
 """Rows that are not people, and horizons and events within the levels of terms."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,7 +28,7 @@ PIECES = {"entry": "start", "subject": "id"}
 
 def split(data, cuts=(0, 1.5, 3, 4, np.inf)):
     pieces = []
-    for start, stop in zip(cuts, cuts[1:], strict=False):
+    for start, stop in pairwise(cuts):
         rows = data[data["time"] > start]
         ended = {name: rows[name] * (rows["time"] <= stop) for name in ("event", "cause")}
         pieces.append(rows.assign(start=start, time=np.minimum(rows["time"], stop), **ended))
@@ -120,7 +122,7 @@ SHORT = DATA.assign(
     ],
 )
 def test_a_horizon_that_a_level_never_reaches_is_refused(name, given):
-    with pytest.raises(InputError, match="=6` is beyond the follow-up of the group .*arm"):
+    with pytest.raises(InputError, match=r"=6` is beyond the follow-up of the group .*arm"):
         getattr(jaxsurv, name)(SHORT, **given)
 
 
