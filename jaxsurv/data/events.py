@@ -1,6 +1,8 @@
 """Read an event column, however it is coded, without guessing."""
 
+import re
 from collections.abc import Hashable, Iterable
+from difflib import SequenceMatcher
 from typing import Any, cast
 
 import numpy as np
@@ -10,6 +12,7 @@ from jaxsurv.data.columns import Levels, levels
 from jaxsurv.errors import InputError, listing, plain, warn
 
 MAX_CAUSES = 20
+_EVENT_WORDS = ("dead", "death", "died", "event", "yes")
 
 
 def as_list(values: object) -> list[Any]:
@@ -19,11 +22,78 @@ def as_list(values: object) -> list[Any]:
     return list(cast(Iterable[object], values)) if pd.api.types.is_list_like(values) else [values]
 
 
-def censoring_codes(coded: Levels, censored: object) -> list[int]:
-    """The codes of the levels that mean censoring: those named, or else 0."""
-    if censored is not None:
-        return [coded.find(value, "censored") for value in as_list(censored)]
-    return [code for code, value in enumerate(coded.values) if value in (0, "0")]
+def _code(coded: Levels, value: object) -> int | None:
+    try:
+        return coded.find(value, "censored")
+    except InputError:
+        return None
+
+
+def _categories(column: pd.Series) -> Levels:
+    """All the values that a categorical column allows, used or not; none for any other column."""
+    known = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else ()
+    return Levels(column.name, np.zeros(0, "int32"), list(known))
+
+
+def _misspelt(given: object, value: object) -> bool:
+    """Whether two labels differ by a slip. 'type 0' and 'type 1' do not, nor 'ill' and 'not ill'."""
+    a, b = str(given).casefold(), str(value).casefold()
+    return (
+        abs(len(a) - len(b)) <= 1
+        and re.findall(r"\d+", a) == re.findall(r"\d+", b)
+        and SequenceMatcher(None, a, b).ratio() >= 0.75
+    )
+
+
+def censoring_codes(
+    column: pd.Series, coded: Levels, censored: object, events: Iterable[int] = ()
+) -> list[int]:
+    """The codes of the levels that mean censoring: those named, or else 0.
+
+    A named value need not occur, as in a subgroup where no one is censored. A slip of the pen is
+    refused, and there is a warning if some level may be the one that was meant.
+
+    Args:
+        column, coded: the event column, and its levels.
+        censored: the value or values that mean censoring.
+        events: the codes of the levels that the user has called events.
+    """
+    if censored is None:
+        return [code for code, value in enumerate(coded.values) if value in (0, "0")]
+    named = [(value, _code(coded, value)) for value in as_list(censored)]
+    found = [code for _, code in named if code is not None]
+    unknown = [x for x, code in named if code is None and _code(_categories(column), x) is None]
+    settled = {*found, *events}
+    rest = [value for code, value in enumerate(coded.values) if code not in settled]
+    for given in unknown:
+        for value in rest:
+            if _misspelt(given, value):
+                raise InputError(
+                    f"`censored={plain(given)!r}` does not occur in column {coded.name!r}. Did you "
+                    f"mean {plain(value)!r}? If not, make the column categorical, with both values."
+                )
+    doubtful = [x for x in rest if x not in (1, "1") and str(x).lower() not in _EVENT_WORDS]
+    if unknown and not found and (doubtful or len(rest) > 1):
+        warn(
+            f"`censored` names {listing(unknown)}, which does not occur in column {coded.name!r}; it "
+            f"holds {listing(coded.values)}. Check the spelling. If no row is censored, confirm "
+            "that with an empty list, or make the column categorical with that value."
+        )
+    return found
+
+
+def censoring_label(column: pd.Series, censored: object) -> object:
+    """What to write in a new row that ends in no event, whether or not anyone is censored."""
+    if not as_list(censored):
+        zeros = [x for x in levels(column).values if censored is None and x in (0, "0")]
+        return [*zeros, 0][0]
+    label = as_list(censored)[0]
+    for known in (levels(column), _categories(column)):
+        if (code := _code(known, label)) is not None:
+            return known.values[code]
+    # A command line spells numbers as text.
+    numeric = pd.api.types.is_numeric_dtype(column) and re.fullmatch(r"-?\d+", str(label))
+    return int(str(label)) if numeric else label
 
 
 def event_indicator(column: pd.Series, cause: object, censored: object) -> np.ndarray:
@@ -35,7 +105,8 @@ def event_indicator(column: pd.Series, cause: object, censored: object) -> np.nd
         censored: the value or values that mean censoring; 0 by default.
     """
     coded = levels(column)
-    no_event = censoring_codes(coded, censored)
+    chosen = [coded.find(value, "cause") for value in as_list(cause)]
+    no_event = censoring_codes(column, coded, censored, chosen)
     others = [code for code in range(len(coded.values)) if code not in no_event]
     if cause is None:
         chosen = others
@@ -47,7 +118,6 @@ def event_indicator(column: pd.Series, cause: object, censored: object) -> np.nd
                 f"for example `cause={_likely_event(coded)!r}`."
             )
     else:
-        chosen = [coded.find(value, "cause") for value in as_list(cause)]
         if censored is not None and set(chosen) & set(no_event):
             raise InputError(f"`cause` and `censored` name the same value of {coded.name!r}.")
         rest = [code for code in range(len(coded.values)) if code not in chosen]
@@ -69,7 +139,7 @@ def event_indicator(column: pd.Series, cause: object, censored: object) -> np.nd
 def _likely_event(coded: Levels) -> object:
     """An example for a message; it must not be a value that plainly means censoring."""
     for value in coded.values:
-        if str(value).lower() in ("dead", "death", "died", "event", "yes"):
+        if str(value).lower() in _EVENT_WORDS:
             return value
     return plain(coded.values[-1])
 
@@ -82,7 +152,8 @@ def cause_codes(
     The `cause` of interest, if there is one, is number 1; several values count as one cause.
     """
     coded = levels(column)
-    no_event = censoring_codes(coded, censored)
+    chosen = [coded.find(value, "cause") for value in as_list(cause)]
+    no_event = censoring_codes(column, coded, censored, chosen)
     if censored is None and not no_event:
         if any(isinstance(value, str) and not value.isdigit() for value in coded.values):
             raise InputError(
@@ -92,7 +163,6 @@ def cause_codes(
         warn(
             f"Column {coded.name!r} has no 0, so no row counts as censored. If some are, use `censored`."
         )
-    chosen = [coded.find(value, "cause") for value in as_list(cause)]
     if set(chosen) & set(no_event):
         raise InputError(f"`cause={cause!r}` is the value of {coded.name!r} that means censoring.")
     groups = [chosen] if chosen else []

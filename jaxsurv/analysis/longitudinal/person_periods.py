@@ -12,11 +12,11 @@ from jaxsurv.analysis.pipeline.options import whole_number
 from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.arguments import Column, Labels
 from jaxsurv.data.columns import Levels, levels, non_negative, numbers, refuse, require_column
-from jaxsurv.data.events import as_list, cause_codes, censoring_codes
+from jaxsurv.data.events import as_list, cause_codes, censoring_label
 from jaxsurv.data.formulas.formula import formula, model_columns
 from jaxsurv.data.sample import as_frame
 from jaxsurv.data.subjects.panel import MAX_CELLS, first_rows, fixed_values, refuse_subjects
-from jaxsurv.errors import FitError, InputError, choice, counted, warn
+from jaxsurv.errors import FitError, InputError, choice, counted, listing, warn
 from jaxsurv.estimators.longitudinal.imputation import Examinations, Imputation
 
 _KINDS = ("continuous", "discrete", "absorbing")
@@ -54,12 +54,12 @@ def person_periods(
         covariates: each examined column with its kind: "continuous", "discrete" or "absorbing".
         baseline: columns that never change, to keep and to impute from.
         width: the length of a period, in the unit of `time`.
-        fill: between examinations, for all columns or by column: "linear", "midpoint" (the nearer
-            examination) or "carry" (the last). By default continuous columns are linear and the
-            others change at the midpoint. After the last examination, values are carried forward.
+        fill: between examinations, for all columns or by column: "carry" (the last examination, the
+            default), "linear" or "midpoint" (the nearer one). The last two look ahead to an
+            examination that only survivors have, which biases effects, so they give a warning.
         imputations: how many completed tables to stack. With 0, missing values are passed over.
         schedule: the planned times of examination. Each row counts for the nearest, and the ones
-            that a subject missed while followed are imputed whole.
+            that a subject missed while followed are imputed whole, at times like those of the attended.
         sweeps: passes of the chained equations.
         censored: the value of `event` that means censoring; 0 by default.
         seed: the seed of the imputations.
@@ -118,7 +118,7 @@ def person_periods(
             raise InputError(
                 f"Column {name!r} has {column.nunique()} values, so it cannot be {kind!r}."
             )
-    times, due, values = _by_examination(
+    times, attended, values = _by_examination(
         subjects, when, values, end, schedule if imputations else None
     )
     if schedule is not None and not imputations:
@@ -130,15 +130,23 @@ def person_periods(
             refuse_subjects(
                 everyone, falls.any(axis=0), f"has {name!r} fall back", "Call it 'discrete'."
             )
-    copies = [values]
+    copies = [(times, attended, values)]
     if imputations:
         imputer = Imputation(
             tuple(max(len(labels[name]), 2) if name in labels else 0 for name in covariates),
             tuple(index for index, kind in enumerate(covariates.values()) if kind == "absorbing"),
             whole_number("sweeps", sweeps, 1, 1000),
         )
-        arrays = Examinations(values, due, _context(people, fixed, times, due, end, cause))
-        copies = _imputed(imputer, arrays, imputations, whole_number("seed", seed, 0, 2**32 - 1))
+        _require_observed(values)
+        model = formula("baseline", fixed)
+        constant = np.zeros((len(end), 0)) if model is None else model_columns(model, people)[0]
+        random = np.random.default_rng(whole_number("seed", seed, 0, 2**32 - 1))
+        copies = []
+        for number in range(imputations):
+            held = times if schedule is None else _with_missed(times, attended, end, random)
+            due = attended | (held < end)
+            arrays = Examinations(values, due, _context(constant, held, due, end, cause))
+            copies.append((held, due, _imputed(imputer, arrays, seed, number)))
 
     counts = np.where(
         cause > 0, np.maximum(np.ceil(end / width - _ROUNDING), 1), np.floor(end / width + 0.5)
@@ -162,17 +170,16 @@ def person_periods(
     period = np.arange(len(owner)) - (np.cumsum(counts) - counts).astype(int)[owner]
     table = people[list(dict.fromkeys([subject, event, *fixed]))].iloc[owner].reset_index(drop=True)
     table.insert(1, "period", period)
-    causes = levels(frame[event])
-    no_event = [causes.values[code] for code in censoring_codes(causes, censored)] or [0]
+    no_event = censoring_label(frame[event], censored)
     table[event] = (
-        table[event].astype(object).where(period == last[owner], no_event[0]).infer_objects()
+        table[event].astype(object).where(period == last[owner], no_event).infer_objects()
     )
     tables = []
-    for number, copy in enumerate(copies, start=1):
+    for number, (held, due, copy) in enumerate(copies, start=1):
         columns: dict[str, object] = {"imputation": number} if imputations else {}
         for index, name in enumerate(covariates):
             known = np.where(due, copy[..., index], np.nan)
-            filled = _between(times, known, owner, period * width, rules[name])
+            filled = _between(held, known, owner, period * width, rules[name])
             remedy = (
                 "Give an examination at time 0; if only the value is missing, use `imputations`."
             )
@@ -188,6 +195,12 @@ def person_periods(
                 ]
             columns[name] = filled
         tables.append(table.assign(**columns))
+    if ahead := [name for name, rule in rules.items() if rule != "carry"]:
+        warn(
+            f"The values of {listing(ahead)} between examinations look ahead to the next one, which "
+            "only survivors have. That can give a useless treatment a strong effect. "
+            "`fill='carry'` uses only the past."
+        )
     return pd.concat(tables, ignore_index=True)
 
 
@@ -201,7 +214,7 @@ def _fill_rules(
     for name, kind in covariates.items():
         continuous = choice(f"covariates.{name}", kind, _KINDS) == "continuous"
         allowed = ("linear", "midpoint", "carry")[not continuous :]
-        rules[name] = choice(f"fill.{name}", given.get(name, allowed[0]), allowed)
+        rules[name] = choice(f"fill.{name}", given.get(name, "carry"), allowed)
     return rules
 
 
@@ -212,7 +225,7 @@ def _by_examination(
     end: np.ndarray,
     schedule: Sequence[float] | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The times [W, n], whether each examination was due, and the values [W, n, V]."""
+    """The times [W, n], whether each examination was attended, and the values [W, n, V]."""
     wave = np.arange(len(when)) - first_rows(subjects)[subjects.codes]
     planned = np.full(wave.max() + 1, np.inf)
     if schedule is not None:
@@ -227,26 +240,49 @@ def _by_examination(
             f"{len(planned):,} examinations of {len(end):,} subjects are too many to lay out."
         )
     times = np.repeat(planned[:, None], len(end), axis=1)
-    due, table = times < end, np.full((*times.shape, values.shape[1]), np.nan)
-    times[wave, subjects.codes], due[wave, subjects.codes], table[wave, subjects.codes] = (
+    attended, table = np.zeros(times.shape, bool), np.full((*times.shape, values.shape[1]), np.nan)
+    times[wave, subjects.codes], attended[wave, subjects.codes], table[wave, subjects.codes] = (
         when,
         True,
         values,
     )
-    return times, due, table
+    return times, attended, table
+
+
+def _with_missed(
+    times: np.ndarray, attended: np.ndarray, end: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """The `times` [W, n], with those of the examinations that were not attended drawn.
+
+    At its planned time, a missed examination would give whoever dies before a late appointment a
+    fresher value than the survivors have. So its time is drawn from the attended ones, and may fall
+    after the end of follow-up, where it is not due.
+    """
+    times, ends = times.copy(), np.sort(end)
+    for wave in range(1, len(times)):
+        absent, seen = ~attended[wave], np.sort(times[wave, attended[wave]])
+        # Examinations planned by time 0 must stay there, to give the first period its values.
+        if not absent.any() or not len(seen) or times[wave, absent][0] <= 0:
+            continue
+        # Late appointments are seen only in those who last. The floor tames a stray one.
+        followed = len(ends) - np.searchsorted(ends, seen)
+        chance = np.r_[0, np.cumsum(1 / np.maximum(followed, np.median(followed) / 4))]
+        # An appointment during follow-up must have been missed; a later one need not have been.
+        missed, early = max(1 - chance[-1], 1e-3), chance[np.searchsorted(seen, end[absent])]
+        draw = random.random(len(early)) * (missed * early + chance[-1] - early)
+        draw = np.where(draw < missed * early, draw / missed, draw + (1 - missed) * early)
+        times[wave, absent] = seen[np.searchsorted(chance[1:-1], draw, side="right")]
+    return times
 
 
 def _context(
-    people: pd.DataFrame,
-    fixed: list[str],
+    baseline: np.ndarray,
     times: np.ndarray,
     due: np.ndarray,
     end: np.ndarray,
     cause: np.ndarray,
 ) -> np.ndarray:
     """The baseline, the time, the wait until the next examination or the end, and how it ends."""
-    model = formula("baseline", fixed)
-    baseline = np.zeros((len(end), 0)) if model is None else model_columns(model, people)[0]
     now, goes_on = np.where(due, times, 0), np.r_[due[1:], np.zeros_like(due[:1])]
     wait = np.where(goes_on, np.roll(now, -1, axis=0), end) - now
     endings = [~goes_on & (cause == code) for code in range(1, cause.max() + 1)]
@@ -256,22 +292,23 @@ def _context(
     )
 
 
-def _imputed(imputer: Imputation, arrays: Examinations, count: int, seed: int) -> list[np.ndarray]:
-    seen = ~np.isnan(arrays.values)
+def _require_observed(values: np.ndarray) -> None:
+    seen = ~np.isnan(values)
     if not seen[0].any(axis=0).all() or (len(seen) > 1 and not seen[1:].any(axis=(0, 1)).all()):
         raise InputError(
             "Every covariate must be observed at some first and at some later examination."
         )
+
+
+def _imputed(imputer: Imputation, arrays: Examinations, seed: int, number: int) -> np.ndarray:
     with working_precision("float64"):
         key = jax.random.key(seed, impl="threefry2x32")
-        copies = [
-            evaluate(imputer, jax.random.fold_in(key, index), arrays) for index in range(count)
-        ]
-    if not all(converged for _, converged in copies):
+        values, converged = evaluate(imputer, jax.random.fold_in(key, number), arrays)
+    if not converged:
         raise FitError(
             "An imputation model did not converge. Use fewer covariates, or merge rare levels."
         )
-    return [values for values, _ in copies]
+    return values
 
 
 def _between(

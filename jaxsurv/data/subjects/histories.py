@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.columns import Levels, levels, non_negative, numbers, refuse, require_column
-from jaxsurv.data.events import censoring_codes
+from jaxsurv.data.events import censoring_codes, censoring_label
 from jaxsurv.data.sample import as_frame
 from jaxsurv.data.subjects.panel import first_rows, refuse_subjects
 from jaxsurv.errors import InputError
@@ -84,9 +84,11 @@ def histories(
     last = np.r_[np.diff(who) != 0, True]
     rows.insert(1, "stop", np.where(last, end[who], np.roll(rows["start"], -1)))
     rows.insert(2, "treated", 1 * (rows["start"] >= began[who]))
-    table, outcomes = people.iloc[who].reset_index(drop=True), levels(people[event])
-    no_event = [outcomes.values[code] for code in censoring_codes(outcomes, censored)] or [0]
-    table[event] = table[event].astype(object).where(last, no_event[0]).infer_objects()
+    # Once written into the new rows, a mistyped label would look like a real one.
+    censoring_codes(people[event], levels(people[event]), censored)
+    table = people.iloc[who].reset_index(drop=True)
+    no_event = censoring_label(people[event], censored)
+    table[event] = table[event].astype(object).where(last, no_event).infer_objects()
     return pd.concat([table, rows], axis=1)
 
 

@@ -283,12 +283,16 @@ def test_interpolation_by_hand():
         {"id": [1, 1, 1, 2], "day": [0, 2, 4, 0], "end": [6, 6, 6, 2.4], "y": [1, 1, 1, 0]}
     ).assign(bmi=[20, np.nan, 28, 30], smokes=["no", "no", "yes", "yes"])
     kinds = {"bmi": "continuous", "smokes": "discrete"}
-    table = jaxsurv.person_periods(visits, **VISITS, covariates=kinds)
+    with pytest.warns(JaxsurvWarning, match="'bmi', 'smokes' between examinations look ahead"):
+        table = jaxsurv.person_periods(
+            visits, **VISITS, covariates=kinds, fill={"bmi": "linear", "smokes": "midpoint"}
+        )
     assert_allclose(table["bmi"], [20, 22, 24, 26, 28, 28, 30, 30])
     assert list(table["smokes"]) == ["no"] * 3 + ["yes"] * 5
     assert list(table["y"]) == [0, 0, 0, 0, 0, 1, 0, 0]
     carried = jaxsurv.person_periods(visits, **VISITS, covariates=kinds, fill="carry")
     assert_allclose(carried["bmi"], [20, 20, 20, 20, 28, 28, 30, 30])
+    assert carried.equals(jaxsurv.person_periods(visits, **VISITS, covariates=kinds))
     with pytest.warns(JaxsurvWarning, match="No one completes period 5"):
         cut = jaxsurv.person_periods(
             visits.assign(end=[5.5] * 3 + [2.6]), **VISITS, covariates=kinds
