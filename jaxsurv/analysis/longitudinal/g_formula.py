@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Literal, Unpack
 
 import jax
@@ -10,7 +11,12 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv.analysis.longitudinal import g_results
-from jaxsurv.analysis.longitudinal.g_specification import NATURAL, Specification, subject_levels
+from jaxsurv.analysis.longitudinal.g_specification import (
+    LOSS,
+    NATURAL,
+    Specification,
+    subject_levels,
+)
 from jaxsurv.analysis.longitudinal.periods import Periods
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted, fit
@@ -20,12 +26,13 @@ from jaxsurv.analysis.pipeline.pooling import pooled_table
 from jaxsurv.analysis.pipeline.rows import (
     checked_subjects,
 )
-from jaxsurv.arguments import Column, Numbers
+from jaxsurv.arguments import Column, Numbers, Terms
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.solver import Solution
 from jaxsurv.data.columns import refuse, require_column
 from jaxsurv.data.events import as_list, one_cause
 from jaxsurv.data.sample import as_frame
+from jaxsurv.data.subjects.panel import each_subject
 from jaxsurv.errors import InputError, choice, counted, warn
 from jaxsurv.estimators.longitudinal.g_formula import GData, GFormula, Panel
 from jaxsurv.results.result import Result
@@ -33,6 +40,8 @@ from jaxsurv.results.result import Result
 MAX_SIMULATED = 5_000_000
 # Shares of person-periods past which a strategy counts as far from the data.
 _OUTSIDE, _FOLLOWED = 0.05, 0.01
+# A baseline column with no more values than this is a choice among them, not a measurement.
+_FEW_VALUES = 10
 
 
 @analysis
@@ -48,6 +57,7 @@ def g_formula(
     strategies: Mapping[str, Mapping[str, object]] | None = None,
     tau: Numbers | None = None,
     competing: str | None = None,
+    censoring_covariates: Terms | None = None,
     outcome_kind: Literal["logistic", "count"] = "logistic",
     reference: str = NATURAL,
     group: Column | None = None,
@@ -74,9 +84,12 @@ def g_formula(
         outcome: the formula of the event's hazard.
         strategies: by name, a mapping from covariates to rules. A rule is a value, a JAX function
             of a `History`, or a mapping of "value" or "formula", "factor", "min", "max" and "when".
-            The natural course is always there, as "natural".
+            A column that never changes, such as a treatment given once, needs no model: its rule
+            acts once, on the values at the start. The natural course is always there, as "natural".
         tau: the horizon in periods, or several; by default the longest follow-up.
         competing: the formula of the hazard of the other causes. Without it, they censor.
+        censoring_covariates: the formula of loss to follow-up, by default that of `outcome`. It
+            weights the observed curves of the "natural_course" check, and changes no estimate.
         outcome_kind: "logistic", or "count" for a log-linear hazard.
         reference: the strategy that the others are compared with.
         group: a column whose values at the start form subgroups.
@@ -102,18 +115,23 @@ def g_formula(
         for frame in frames:
             require_column(frame, name, argument)
     events = {"outcome": outcome} | ({} if competing is None else {"competing": competing})
+    losses = {LOSS: censoring_covariates} if as_list(censoring_covariates) else {}
+    # One table at a time, since counts can make each of them large.
+    counts, chosen = chosen.counts, replace(chosen, counts=None)
+    tables = (each_subject(frame, subject, counts) for frame in frames)
+    first = next(tables)
     spec = Specification.read(
-        frames[0], period, start, before_start, covariates, events, strategies
+        first[0], period, start, before_start, covariates, events | losses, strategies
     )
     names = list(spec.strategies)
     base = names.index(choice("reference", reference, names))
 
     runs = []
-    for number, frame in enumerate(frames):
-        periods = Periods.read(frame, subject, period, start)
+    for number, (frame, subjects) in enumerate(chain([first], tables)):
+        periods = Periods.read(frame, subjects, period, start)
         panel = spec.panel(frame, periods, _events(frame[event], periods, chosen, competing))
         if not number:
-            spec.build(panel, {"outcome": "count" if count else "binary", "competing": "binary"})
+            spec.build(panel, "count" if count else "binary")
             taus = _horizons(tau, panel)
         sample = checked_subjects(frame, periods.subjects, chosen)
         estimator = GFormula(
@@ -256,20 +274,29 @@ def _explanation(terms: list[str]) -> Explanation:
 
 def _check_support(spec: Specification, panel: Panel, fitted: Fitted) -> None:
     history = panel.history(*np.nonzero(panel.followed))
+    at_start = panel.history(*np.nonzero(panel.followed[:, :1]))
     for place, (label, rules) in enumerate(spec.strategies.items()):
         for rule in rules:
-            outside = fitted.output.details["outside"][rule.name][place].max()
+            once = rule.name not in spec.kinds
+            seen, units = (at_start, "subjects") if once else (history, "person-periods")
+            observed = seen[rule.name]
+            with np.errstate(all="ignore"):
+                assigned = np.asarray(rule(seen))
+            if once:
+                outside = np.mean((assigned < observed.min()) | (assigned > observed.max()))
+                discrete = bool(spec.allowed[rule.name]) or len(np.unique(observed)) <= _FEW_VALUES
+            else:
+                outside = fitted.output.details["outside"][rule.name][place].max()
+                discrete = bool(spec.allowed[rule.name])
             if outside > _OUTSIDE:
                 warn(
                     f"Under the strategy {label!r}, {rule.name!r} lies outside its observed range in "
-                    f"{outside:.0%} of person-periods. The result rests on extrapolation."
+                    f"{outside:.0%} of {units}. The result rests on extrapolation."
                 )
-            elif spec.models[rule.name].kind in ("binary", "absorbing", "categorical") or (
-                rule.value is None and rule.factor == 1
-            ):
-                followed = np.mean(np.asarray(rule(history)) == history[rule.name])
+            elif discrete or (rule.value is None and rule.factor == 1):
+                followed = np.mean(assigned == observed)
                 if followed < _FOLLOWED:
                     warn(
-                        f"Only {followed:.1%} of the observed person-periods have {rule.name!r} as the "
+                        f"Only {followed:.1%} of the observed {units} have {rule.name!r} as the "
                         f"strategy {label!r} would. The result rests on extrapolation."
                     )

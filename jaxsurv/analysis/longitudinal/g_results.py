@@ -9,6 +9,7 @@ from jaxsurv.analysis.longitudinal.g_specification import Specification
 from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.summary import CONTRASTS, Rows, summarise
 from jaxsurv.estimators.longitudinal.g_formula import GData, GFormula, Panel
+from jaxsurv.estimators.longitudinal.g_formula.loss import remaining_weights
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.scales import IDENTITY, LOG, RISK, SURVIVAL, Scale
 
@@ -81,20 +82,25 @@ def natural_course(
     arrays: GData,
     spec: Specification,
 ) -> pd.DataFrame:
-    """Observed and simulated risks at the ends of the periods, and means at their starts."""
+    """Observed and simulated risks at the ends of the periods, and means at their starts.
+
+    The simulation loses no one, so the observed course is weighted to undo loss to follow-up.
+    """
     horizon, details = max(estimator.taus), fitted.output.details
-    followed = np.asarray(panel.followed)[:, :horizon] * weight[:, None]
+    followed, staying = remaining_weights(
+        panel, weight, horizon, spec.loss_design, competing=bool(estimator.competing)
+    )
     event = np.asarray(panel.event)[:, :horizon]
     share = weight @ arrays.member / weight.sum()
     survival, risk = (details["named"][name][0] for name in ("survival", "risk"))
     alive = share[:, None] * np.pad(survival[:, :-1], ((0, 0), (1, 0)), constant_values=1)
     with np.errstate(all="ignore"):
         other = (
-            (followed * (event == 2)).sum(axis=0)
-            / (followed * (event < 3)).sum(axis=0)
+            (staying * (event == 2)).sum(axis=0)
+            / (staying * (event < 3)).sum(axis=0)
             * bool(estimator.competing)
         )
-        hazard = (followed * (event == 1)).sum(axis=0) / (followed * (event < 2)).sum(axis=0)
+        hazard = (staying * (event == 1)).sum(axis=0) / (staying * (event < 2)).sum(axis=0)
         free = np.cumprod(np.r_[1, (1 - other) * (1 - hazard)])[:-1]
         pairs = {"risk": (np.cumsum(free * (1 - other) * hazard), share @ risk)}
         for name in spec.kinds:

@@ -19,6 +19,7 @@ from jaxsurv.estimators.longitudinal.g_formula import KINDS, GData, History, Mod
 from jaxsurv.estimators.longitudinal.g_formula.history import Function
 
 NATURAL = "natural"
+LOSS = "censoring_covariates"
 _RULE_KEYS = ("value", "formula", "factor", "min", "max", "when")
 
 
@@ -59,6 +60,8 @@ class Specification:
         models: by name, the covariates' in causal order and then the events'.
         terms: the names of each model's columns.
         labels: the labels of the columns that hold text.
+        loss: the columns of the model of loss to follow-up by name, if the user chose them.
+        allowed: for each column that a strategy sets, the values that it can have; none for any.
     """
 
     period: str
@@ -72,6 +75,8 @@ class Specification:
     models: dict[str, Model]
     terms: dict[str, list[str]]
     categories: set[str] = field(default_factory=set)
+    loss: dict[str, Function] | None = None
+    allowed: dict[str, tuple[float, ...]] = field(default_factory=dict)
 
     @classmethod
     def read(
@@ -136,9 +141,12 @@ class Specification:
 
     def _rule(self, label: str, name: str, given: object) -> Rule:
         argument = f"strategies.{label}.{name}"
-        if name not in self.kinds:
+        models = [reader for owner, reader in self.readers[: len(self.formulas)] if owner != LOSS]
+        known = dict.fromkeys([*self.kinds, *(used for each in models for used, _ in each.uses)])
+        if name not in known:
             raise InputError(
-                f"`{argument}` sets what is not in `covariates`. {suggestion(name, self.kinds)}"
+                f"`{argument}` sets what is not in `covariates` and is not a baseline term of any "
+                f"model, so it could have no effect. {suggestion(name, known)}"
             )
         given = _entries(
             given if isinstance(given, Mapping) else {"value": given}, argument, _RULE_KEYS
@@ -271,12 +279,14 @@ class Specification:
         )
         refuse(column, outside & (periods.period > 0), "lies outside its limits", remedy)
 
-    def build(self, panel: Panel, event_kinds: Mapping[str, str]) -> None:
+    def build(self, panel: Panel, outcome_kind: str) -> None:
         """Fix the models' columns, with the levels, knots and ranges of this data set."""
         history = panel.history(*np.nonzero(panel.followed))
         categorical = {name for name, given in self.kinds.items() if given["kind"] == "categorical"}
         for name, reader in self.readers[: len(self.formulas)]:
-            given = self.kinds.get(name) or {"kind": event_kinds[name]}
+            given = self.kinds.get(name) or {
+                "kind": outcome_kind if name == "outcome" else "binary"
+            }
             fitted = history.period >= (name in self.kinds)
             if given["kind"] == "absorbing":
                 fitted &= history.lag(name) == 0
@@ -286,6 +296,9 @@ class Specification:
             columns = reader.columns(
                 self.formulas[name], seen, categorical | self.labels.keys() | self.categories
             )
+            if name == LOSS and name not in self.kinds:
+                self.loss = dict(columns)
+                continue
             model = Model(name, given["kind"], tuple(columns.values()))
             if model.kind == "categorical":
                 model = replace(model, levels=tuple(np.unique(history[name]).tolist()))
@@ -296,19 +309,49 @@ class Specification:
                     model, low=float(given.get("min", low)), high=float(given.get("max", high))
                 )
             self.models[name], self.terms[name] = model, list(columns)
+        at_start = panel.history(*np.nonzero(panel.followed[:, :1]))
         for label, rules in self.strategies.items():
             for rule in rules:
-                model = self.models[rule.name]
-                allowed = model.levels or (
-                    (0, 1) if model.kind in ("binary", "absorbing") else None
-                )
+                allowed = self.allowed[rule.name] = self._values_of(rule.name, at_start)
                 with np.errstate(all="ignore"):
-                    assigned = np.asarray(rule(history))
+                    assigned = np.asarray(rule(history if rule.name in self.kinds else at_start))
                 if not (np.isin(assigned, allowed) if allowed else np.isfinite(assigned)).all():
                     known = f"; it takes {listing(allowed)}" if allowed else ""
                     raise InputError(
                         f"The strategy {label!r} gives {rule.name!r} a value that it cannot have{known}."
                     )
+
+    def _values_of(self, name: str, at_start: History) -> tuple[float, ...]:
+        if name in self.kinds:
+            model = self.models[name]
+            return model.levels or ((0, 1) if model.kind in ("binary", "absorbing") else ())
+        seen = tuple(np.unique(at_start[name]).tolist())
+        # A level that no one has would pass for the reference level.
+        factor = any(
+            f"C({name})[" in term.replace("`", "") for each in self.terms.values() for term in each
+        )
+        discrete = factor or seen == (0, 1) or name in self.labels.keys() | self.categories
+        return seen if discrete else ()
+
+    def loss_design(self, history: History) -> np.ndarray:
+        """[r, p] the columns of the model of loss; by default those of the outcome's."""
+        columns = self.models["outcome"].columns if self.loss is None else self.loss.values()
+        design = np.empty((len(history.period), len(columns)))
+        with np.errstate(all="ignore"):
+            for index, column in enumerate(columns):
+                design[:, index] = column(history)
+        finite = np.isfinite(design)
+        if self.loss is not None and not finite.all():
+            term = list(self.loss)[finite.all(axis=0).argmin()]
+            raise InputError(
+                f"The term {term!r} of `{LOSS}` is not finite in some rows. "
+                "Change it, as from log(x) to log(x + 1)."
+            )
+        # The outcome's terms need be finite only in the rows that its model is fitted to.
+        for index in np.flatnonzero(~finite.all(axis=0)).tolist():
+            known = design[finite[:, index], index]
+            design[~finite[:, index], index] = known.sum() / max(len(known), 1)
+        return design
 
     def check_designs(self, data: GData) -> None:
         """Refuse a model without rows, or with a term that is not finite, constant or collinear."""

@@ -109,9 +109,9 @@ def effect_on_treated(
     models = _models(frame, covariates, treatment_covariates, post_covariates, censoring_covariates)
     named = {"subject": subject, "entry": chosen.entry, "time": time, "event": event}
     named |= {"treatment": treatment, "date": date}
-    courses, at = read_courses(
-        frame, {**named, "eligible": eligible, "strata": strata}, chosen.cause, chosen.censored, at
-    )
+    columns = {**named, "eligible": eligible, "strata": strata}
+    courses, at = read_courses(frame, columns, chosen.cause, chosen.censored, at, chosen.counts)
+    chosen = replace(chosen, counts=None)  # each copy is now a subject
     frame, people, got = courses.frame, courses.people, courses.treated
     entry_dates, dates, show = calendar(frame[date], sections, spacing, chosen.time_unit)
     entered = courses.fixed(entry_dates, date)

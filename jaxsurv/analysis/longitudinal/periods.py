@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.arrays import bucket
-from jaxsurv.data.columns import Levels, levels, numbers, refuse
+from jaxsurv.data.columns import Levels, numbers, refuse
 from jaxsurv.data.subjects.panel import MAX_CELLS, refuse_subjects
 from jaxsurv.errors import InputError
 from jaxsurv.estimators.longitudinal.g_formula import Panel
@@ -21,11 +21,10 @@ class Periods:
     period: np.ndarray
 
     @classmethod
-    def read(cls, frame: pd.DataFrame, subject: str, period: str, start: int) -> "Periods":
+    def read(cls, frame: pd.DataFrame, subjects: Levels, period: str, start: int) -> "Periods":
         """Check that each subject's periods are whole, distinct and without a gap from `start` on."""
-        for name in (subject, period):
-            refuse(frame[name], frame[name].isna(), "is missing", "Fill it in.")
-        subjects, when = levels(frame[subject]), numbers(frame[period]) - start
+        refuse(frame[period], frame[period].isna(), "is missing", "Fill it in.")
+        when = numbers(frame[period]) - start
         refuse(
             frame[period],
             when != np.round(when),

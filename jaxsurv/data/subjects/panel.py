@@ -7,7 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pandas.api import types
 
-from jaxsurv.data.columns import Levels, levels, numbers, refuse
+from jaxsurv.data.columns import Levels, levels, non_negative, numbers, refuse, require_column
+from jaxsurv.data.sample import MAX_ROWS
 from jaxsurv.errors import InputError, counted, plain
 
 MAX_CELLS = 200_000_000
@@ -37,6 +38,38 @@ def fixed_values(subjects: Levels, values: np.ndarray, name: object, remedy: str
         subjects, own[subjects.codes] != values, f"has more than one value of {name!r}", remedy
     )
     return own
+
+
+def each_subject(
+    frame: pd.DataFrame, subject: str, counts: str | None
+) -> tuple[pd.DataFrame, Levels]:
+    """The rows and whose they are, with each subject repeated as often as the column `counts` says.
+
+    Copies are neighbours, and keep the subject's label for messages. Rows keep their order within one.
+    """
+    refuse(frame[subject], frame[subject].isna(), "is missing", "Fill it in.")
+    subjects = levels(frame[subject])
+    if counts is None:
+        return frame, subjects
+    require_column(frame, counts, "counts")
+    column, remedy = frame[counts], "A count is a whole number, 0 or more."
+    refuse(column, column.isna(), "is missing", remedy)
+    by_row = non_negative(column, remedy)
+    refuse(column, by_row % 1 != 0, "is not a whole number", "For sampling weights use `weights`.")
+    copies = fixed_values(subjects, by_row, counts, "It must belong to the whole subject.")
+    if not by_row.any():
+        raise InputError(f"Column {counts!r} is 0 in every row, so there are no subjects.")
+    if by_row.sum() > MAX_ROWS:
+        raise InputError(
+            f"The counts in {counts!r} stand for {by_row.sum():,.0f} rows; the limit is "
+            f"{MAX_ROWS:,}. Analyse a sample of the subjects."
+        )
+    original = np.repeat(np.arange(len(copies)), copies.astype(int))
+    lengths = np.bincount(subjects.codes)
+    codes = np.repeat(np.arange(len(original), dtype="int32"), lengths[original])
+    shift = np.cumsum(lengths)[original] - np.cumsum(lengths[original])
+    rows = np.argsort(subjects.codes, kind="stable")[np.arange(len(codes)) + shift[codes]]
+    return frame.iloc[rows], Levels(subject, codes, [subjects.values[code] for code in original])
 
 
 def text_labels(frame: pd.DataFrame) -> dict[str, list[Hashable]]:

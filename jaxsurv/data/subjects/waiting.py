@@ -13,7 +13,7 @@ from jaxsurv.data.events import as_list, event_indicator
 from jaxsurv.data.life_tables.population import YEARS_IN, as_dates
 from jaxsurv.data.sample import follow_up
 from jaxsurv.data.subjects.histories import check_histories, indicator
-from jaxsurv.data.subjects.panel import first_rows, fixed_values
+from jaxsurv.data.subjects.panel import each_subject, first_rows, fixed_values
 from jaxsurv.data.times import one_time
 from jaxsurv.errors import InputError, choice, plain
 
@@ -73,7 +73,12 @@ def require_complete(frame: pd.DataFrame, names: Iterable[Hashable], argument: s
 
 
 def read_courses(
-    frame: pd.DataFrame, named: dict[str, Any], cause: object, censored: object, at: np.ndarray
+    frame: pd.DataFrame,
+    named: dict[str, Any],
+    cause: object,
+    censored: object,
+    at: np.ndarray,
+    counts: str | None = None,
 ) -> tuple[Courses, np.ndarray]:
     """The courses, and the horizons `at` with near ties merged.
 
@@ -86,7 +91,7 @@ def read_courses(
         named.get, ("subject", "entry", "treatment", "eligible")
     )
     frame = frame.iloc[np.lexsort((numbers(frame[entry]), levels(frame[subject]).codes))]
-    people = levels(frame[subject])
+    frame, people = each_subject(frame, named["subject"], counts)
     exits, entries, at = follow_up(frame, named["time"], entry, at)
     assert entries is not None
     died = event_indicator(frame[named["event"]], cause, censored) > 0

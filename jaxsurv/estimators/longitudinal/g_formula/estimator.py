@@ -84,7 +84,8 @@ class GFormula:
     Attributes:
         covariates: the models of the time-varying variables, in causal order.
         outcome, competing: the models of the event, and of a competing one unless it censors.
-        strategies: each one's rules; none for the natural course.
+        strategies: each one's rules; none for the natural course. A rule for a fixed variable acts
+            once, on the observed values of period 0.
         taus: horizons, in periods.
         copies: how many people are simulated from each subject's baseline.
         reference: the strategy that hazard ratios compare with.
@@ -180,10 +181,15 @@ class GFormula:
         """Each period's sums [horizon, G] over the simulated people."""
         first = jax.tree.map(lambda x: jnp.tile(x, self.copies).astype(mass.dtype), data.first)
         key = jax.random.key(data.seed, impl="threefry2x32")
+        fixed = {name: x for name, x in first.now.items() if name not in first.past}
+        at_start = replace(first, period=jnp.zeros((), mass.dtype))
+        given_once = {rule.name: rule(at_start) for rule in rules if rule.name in fixed}
 
         def period(state: _State, _: None) -> tuple[_State, dict[str, PyTree]]:
             history, alive, touched = state
             before, begun = touched, history.period > 0
+            for name, value in given_once.items():
+                touched |= value != fixed[name]
             for index, model in enumerate(self.covariates):
                 name, own = model.name, jax.random.fold_in(key, index)
                 own = jax.random.fold_in(own, history.period.astype("uint32"))
@@ -219,8 +225,7 @@ class GFormula:
             state = history.advanced(), alive - others - events, touched
             return state, jax.tree.map(lambda x: matmul(x, mass), flows)
 
-        fixed = {name: x for name, x in first.now.items() if name not in first.past}
-        history = History(jnp.zeros((), mass.dtype), fixed, first.past, first.totals)
+        history = History(at_start.period, fixed | given_once, first.past, first.totals)
         start = history, jnp.ones(len(mass), mass.dtype), jnp.zeros(len(mass), bool)
         return lax.scan(jax.checkpoint(period), start, length=max(self.taus))[1]
 
