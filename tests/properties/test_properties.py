@@ -96,13 +96,7 @@ def test_row_order_changes_nothing(name):
 
 
 # The g-formula counts in periods, and has no unit.
-@cases(
-    {
-        "rmst pooled_logistic": "rounding decides the interval of an event that falls on a break",
-        "person_periods": "rounding decides what happens exactly halfway",
-    },
-    where=lambda case: case.times,
-)
+@cases(where=lambda case: case.times)
 def test_the_unit_of_time_changes_nothing(name):
     if "time_unit" in CASES[name].arguments:
         named = st.sampled_from(["days", "weeks", "months"])
@@ -174,13 +168,7 @@ def test_limits_hold_the_estimate(name):
     for_all_limits(name, check)
 
 
-@cases(
-    {
-        "crude_mortality": "its limits are formed on the plain scale",
-        "pool": "probabilities are pooled on the plain scale",
-    },
-    where=lambda case: case.probabilities,
-)
+@cases(where=lambda case: case.probabilities)
 def test_the_limits_of_a_probability_stay_between_0_and_1(name):
     def check(rows):
         rows = rows[rows["term"].str.fullmatch(CASES[name].probabilities)]

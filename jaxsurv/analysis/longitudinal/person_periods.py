@@ -149,7 +149,9 @@ def person_periods(
             copies.append((held, due, _imputed(imputer, arrays, seed, number)))
 
     counts = np.where(
-        cause > 0, np.maximum(np.ceil(end / width - _ROUNDING), 1), np.floor(end / width + 0.5)
+        cause > 0,
+        np.maximum(np.ceil(end / width - _ROUNDING), 1),
+        np.floor(end / width + 0.5 + _ROUNDING),
     )
     # A last period that no one completes would hold too many events, or too few.
     whole = np.floor(end.max() / width + 0.01)
@@ -326,5 +328,5 @@ def _between(
         for way in ("backward", "forward")
     )
     share = ((at - before["time"]) / (after["time"] - before["time"])).fillna(0).clip(0, 1)
-    share = {"linear": share, "midpoint": share >= 0.5, "carry": 0}[rule]
+    share = {"linear": share, "midpoint": share >= 0.5 - _ROUNDING, "carry": 0}[rule]
     return (before["value"] + share * (after["value"] - before["value"]).fillna(0)).to_numpy()
