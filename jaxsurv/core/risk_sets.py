@@ -5,6 +5,8 @@ Rows keep their own order and point at slots, so any number of weight vectors ca
 
 Conventions: a row is at risk on (entry, time], or on [0, time] without delayed entry. A row
 censored at an event time is at risk for that event. Times are tied only if they are equal.
+
+No sum here is a difference of larger ones, so rows outside a risk set cannot cost it any digits.
 """
 
 from typing import NamedTuple, overload
@@ -16,9 +18,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import EitherArray, bucket, check_shapes, down_rows, namespace, put
-from jaxsurv.core.recurrence import running_sum
+from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.scatter import scatter_sums
 from jaxsurv.core.series import sum_of
+from jaxsurv.core.spans import add_over_spans, sum_within_spans
 
 
 class Lingering(NamedTuple):
@@ -189,23 +192,44 @@ def event_sums(sets: RiskSets, values: Array) -> Array:
 
 def risk_sums(sets: RiskSets, values: Array) -> Array:
     """The sum of `values` [n, ...] over the rows at risk in each slot, [m, ...]."""
-    return _from_exits(sets, values, slot_sums(sets, sets.exit, values))
+    if sets.entry is None:
+        total = running_sum(slot_sums(sets, sets.exit, values), sets.starts, reverse=True)
+    else:
+        total = add_over_spans(values, *_spans(sets, sets.entry), len(sets.time))
+    return _with_lingering(sets, values, total)
 
 
-def _from_exits(sets: RiskSets, values: Array, change: Array) -> Array:
-    """The same, given the sums `change` [m, ...] of `values` by their slot of exit."""
-    if sets.entry is not None:
-        change = change - slot_sums(sets, sets.entry, values)
-    total = running_sum(change, sets.starts, reverse=True)
+def _spans(sets: RiskSets, entry: Array) -> tuple[Array, Array]:
+    """[n] the first and the last slot in which each row is at risk; the last is less if none."""
+    size = len(sets.time)
+    opening: Array | int = 0
+    if sets.starts is not None:
+        # This is `first_slot` without its search, which every step of a fit would repeat.
+        opened = jax.lax.cummax(jnp.where(sets.starts, jnp.arange(size, dtype="int32"), 0))
+        opening = at_slot(opened, sets.exit)
+    return jnp.where(entry < size, entry + 1, opening), jnp.where(sets.exit < size, sets.exit, -1)
+
+
+def _with_lingering(sets: RiskSets, values: Array, total: Array) -> Array:
+    """Add to `total` [m, ...] the `values` of the rows that linger in each slot."""
     if sets.lingering is None:
         return total
     slot = sets.lingering.slot
 
     def term(scale: Array, level: Array) -> Array:
         joining = slot_sums(sets, slot, down_rows(scale, values) * values)
-        return down_rows(level, total) * (running_sum(joining, sets.starts) - joining)
+        return down_rows(level, total) * _sum_before(sets, joining)
 
     return total + sum_of(term, sets.lingering.scale, sets.lingering.level)
+
+
+def _sum_before(sets: RiskSets, values: Array, *, reverse: bool = False) -> Array:
+    """The sum of `values` [m, ...] over the stratum's earlier slots, or with `reverse` its later."""
+    total = shift(running_sum(values, sets.starts, reverse=reverse), 0, reverse=reverse)
+    if sets.starts is None:
+        return total
+    edge = shift(sets.starts, True, reverse=True) if reverse else sets.starts
+    return jnp.where(down_rows(edge, total), 0, total)
 
 
 def at_slot(values: Array, slot: EitherArray, fill: float = 0) -> Array:
@@ -215,10 +239,10 @@ def at_slot(values: Array, slot: EitherArray, fill: float = 0) -> Array:
 
 def sum_while_at_risk(sets: RiskSets, values: Array) -> Array:
     """For each row, the sum of `values` [m, ...] over the slots in which it is at risk."""
-    total = running_sum(values, sets.starts)
-    result = at_slot(total, sets.exit)
-    if sets.entry is not None:
-        result -= at_slot(total, sets.entry)
+    if sets.entry is None:
+        result = at_slot(running_sum(values, sets.starts), sets.exit)
+    else:
+        result = sum_within_spans(values, *_spans(sets, sets.entry))
     return result if sets.lingering is None else result + sum_while_lingering(sets, values)
 
 
@@ -229,7 +253,7 @@ def sum_while_lingering(sets: RiskSets, values: Array) -> Array:
 
     def term(scale: Array, level: Array) -> Array:
         weighted = down_rows(level, values) * values
-        later = at_slot(running_sum(weighted, sets.starts, reverse=True) - weighted, slot)
+        later = at_slot(_sum_before(sets, weighted, reverse=True), slot)
         return down_rows(scale, later) * later
 
     return sum_of(term, sets.lingering.scale, sets.lingering.level)
@@ -252,14 +276,14 @@ class Counts(NamedTuple):
 
 def counts(sets: RiskSets, weight: Array) -> Counts:
     """Count with `weight` [n, ...]; trailing axes give separate curves on the same slots."""
+    if sets.entry is not None:
+        # Survivors are summed apart, so that where there are none the total is exactly the events.
+        first, last = _spans(sets, sets.entry)
+        events = event_sums(sets, weight)
+        survivors = add_over_spans(weight, first, last - sets.event, len(sets.time))
+        return Counts(_with_lingering(sets, weight, survivors + events), events)
     # One pass over the rows: a slot's other exits go to an even place, and its events to the next.
     both = scatter_sums(weight, 2 * sets.exit + sets.event, 2 * len(sets.time))
     events = both[1::2]
-    at_risk = _from_exits(sets, weight, both[::2] + events)
-    if sets.entry is None:
-        return Counts(at_risk, events)
-    # Taking out those yet to enter leaves rounding error where the total should be exactly 0, or
-    # exactly the events. Whole numbers of rows say where that is.
-    present = (weight != 0).astype(weight.dtype)
-    survivors = risk_sums(sets, present) - event_sums(sets, present)
-    return Counts(jnp.where(survivors > 0, jnp.maximum(at_risk, events), events), events)
+    at_risk = running_sum(both[::2] + events, sets.starts, reverse=True)
+    return Counts(_with_lingering(sets, weight, at_risk), events)
