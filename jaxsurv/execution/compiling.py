@@ -5,14 +5,14 @@ All of the settings are for CPUs, and none changes what a correct compiler compu
 
 from collections.abc import Callable, Hashable
 from functools import cache, lru_cache, partial
+from typing import cast
 
 import jax
 from jax.stages import Wrapped
 
 from jaxsurv.core import compiler_faults
 from jaxsurv.core.arrays import PyTree
-
-_Options = tuple[tuple[str, str | int | bool], ...]
+from jaxsurv.execution.retracing import CompilerOptions, Retraced, is_constant
 
 # Reusing buffers keeps a batch in cache, and lowers the peak on large data.
 _ALWAYS = (("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),)
@@ -30,7 +30,7 @@ _ON_ONE_CORE = (
 
 
 @cache
-def _known(options: _Options) -> _Options:
+def _known(options: CompilerOptions) -> CompilerOptions:
     """Those of the settings that this release of XLA has."""
     try:
         jax.jit(lambda x: x, compiler_options=dict(options)).lower(0).compile()
@@ -39,22 +39,36 @@ def _known(options: _Options) -> _Options:
     return options
 
 
-@lru_cache(maxsize=256)
 def compiled(
     function: Callable[..., PyTree],
-    *static: Hashable,
+    *static: object,
     long_run: bool = False,
     one_core: bool = False,
 ) -> Wrapped:
-    """`function` with its first arguments fixed at the hashable `static`, jitted.
+    """`function` with its first arguments fixed at `static`, jitted.
 
     The result is for calling from Python, not from inside another transformation. It is
     compiled quickly, unless it is for a `long_run` that repays the compiler's best effort.
-    With `one_core`, the caller keeps the other cores busy.
+    With `one_core`, the caller keeps the other cores busy. If `static` holds anything that could
+    change, such as a user's function, every call traces it anew.
     """
+    if is_constant(static):
+        return _jitted(function, static, long_run, one_core)
+    return cast(Wrapped, Retraced(partial(function, *static), _options(long_run, one_core)))
+
+
+@lru_cache(maxsize=256)
+def _jitted(
+    function: Callable[..., PyTree], static: tuple[Hashable, ...], long_run: bool, one_core: bool
+) -> Wrapped:
+    options = dict(_options(long_run, one_core))
+    return jax.jit(partial(function, *static), compiler_options=options or None)
+
+
+def _options(long_run: bool, one_core: bool) -> CompilerOptions:
     wanted = _ALWAYS + (() if long_run else _QUICKLY) + (_ON_ONE_CORE if one_core else ())
     options = _known(wanted) if jax.default_backend() == "cpu" else ()
     if compiler_faults.sums_wrongly():
         # On an accelerator too, since the check of float32 may run on the host.
         options += ((compiler_faults.FUSIONS, ""),)
-    return jax.jit(partial(function, *static), compiler_options=dict(options) or None)
+    return options

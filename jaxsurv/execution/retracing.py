@@ -1,0 +1,119 @@
+"""Reuse compiled code for a function that may have changed since its last call.
+
+`jax.jit` knows a function by its identity, and so misses a change to an attribute, a closure or a
+global. Here the function is traced on every call, and known by the program that it lowers to.
+"""
+
+import dataclasses
+import hashlib
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from enum import Enum
+from functools import partial
+from numbers import Number
+from types import FunctionType, MethodType
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jax.stages import Compiled, Lowered, Wrapped
+
+from jaxsurv.core.arrays import PyTree, namespace
+
+CompilerOptions = tuple[tuple[str, str | int | bool], ...]
+
+_KEPT_PROGRAMS = 64
+# Closures can refer to themselves.
+_DEEPEST = 24
+
+_programs: dict[Hashable, Compiled] = {}
+_turn = threading.Lock()
+
+
+def is_constant(value: object, depth: int = 0) -> bool:
+    """Whether `value` is plain immutable data or jaxsurv's own frozen code, through and through."""
+    if value is None or isinstance(value, str | bytes | Number | Enum | np.bool_ | np.dtype | Mesh):
+        return True
+    parts = _parts(value) if depth < _DEEPEST else None
+    return parts is not None and all(is_constant(part, depth + 1) for part in parts)
+
+
+def _parts(value: object) -> list[object] | None:
+    """All that decides how `value` behaves, or None if that cannot be known."""
+    if type(value) in (tuple, frozenset) or _is_ours(type(value)):
+        if isinstance(value, tuple | frozenset):
+            return list(value)
+        if dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen:  # type: ignore[union-attr]
+            return [getattr(value, each.name) for each in dataclasses.fields(value)]
+    if isinstance(value, partial):
+        return [value.func, *value.args, *value.keywords.values()]
+    if isinstance(value, MethodType):
+        return [value.__self__, value.__func__]
+    if isinstance(value, FunctionType) and _is_ours(value):
+        return [cell.cell_contents for cell in value.__closure__ or ()]
+    return None
+
+
+def _is_ours(definition: type | FunctionType) -> bool:
+    return (definition.__module__ or "").startswith("jaxsurv.")
+
+
+@dataclass(frozen=True)
+class Program:
+    """A lowered function, which is compiled only if no equal one has been."""
+
+    lowered: Lowered
+    context: Hashable
+
+    def as_text(self) -> str:
+        """Its StableHLO."""
+        return self.lowered.as_text()
+
+    def compile(self) -> Compiled:
+        """The executable."""
+        text = self.as_text()
+        # The text does not show the Python behind a callback, or constants passed as arguments.
+        if "callback" in text or getattr(jax.config, "jax_use_simplified_jaxpr_constants", False):
+            return self.lowered.compile()
+        outputs = jax.tree.structure(self.lowered.out_info)
+        key = (hashlib.sha256(text.encode()).digest(), self.lowered.in_tree, outputs, self.context)
+        with _turn:
+            program = _programs[key] = _programs.pop(key, None) or self.lowered.compile()
+            for old in list(_programs)[:-_KEPT_PROGRAMS]:
+                del _programs[old]
+        return program
+
+
+@dataclass(frozen=True, eq=False)
+class Retraced:
+    """`jax.jit(function)`, but of the function as it is at each call."""
+
+    function: Callable[..., PyTree]
+    options: CompilerOptions = ()
+
+    def _fresh(self) -> Wrapped:
+        # With unused arguments dropped, programs that read different ones could look the same.
+        options = dict(self.options) or None
+        return jax.jit(partial(self.function), keep_unused=True, compiler_options=options)
+
+    def _lowered(self, jitted: Wrapped, arguments: tuple[PyTree, ...]) -> Program:
+        leaves = jax.tree.leaves(arguments)
+        kinds = tuple((jax.typeof(x), getattr(x, "sharding", None)) for x in leaves)
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+        return Program(jitted.lower(*arguments), (self.options, kinds, device))
+
+    def lower(self, *arguments: PyTree) -> Program:
+        """Trace the function for arrays like `arguments`."""
+        return self._lowered(self._fresh(), arguments)
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        jitted = self._fresh()
+        # Under a transformation, traced values come as arguments or by closure.
+        if (
+            jax.config.jax_disable_jit  # type: ignore[attr-defined]
+            or namespace(arguments) is not np
+            or (not self.options and namespace(jax.make_jaxpr(jitted)(*arguments).consts) is not np)
+        ):
+            return jitted(*arguments)
+        return self._lowered(jitted, arguments).compile()(*arguments)
