@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxsurv.core.arrays import PyTree
 from jaxsurv.core.protocols import Estimator
+from jaxsurv.execution.retracing import Retraced, is_constant
 from jaxsurv.inference.outputs import as_weight, flat_value
 
 # Estimates are differentiated in blocks of about this many influence values, to bound memory.
@@ -34,7 +35,6 @@ class Influence(NamedTuple):
         return jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
 
 
-@partial(jax.jit, static_argnums=0)
 def influence(
     estimator: Estimator, data: PyTree, weight: Array, cluster: Array | None = None
 ) -> Influence:
@@ -49,6 +49,14 @@ def influence(
         weight: [n] case weights.
         cluster: [n] integer codes below n; rows with the same code may be dependent.
     """
+    if is_constant(estimator):
+        return _jitted(estimator, data, weight, cluster)
+    return Retraced(partial(_influence, estimator))(data, weight, cluster)
+
+
+def _influence(
+    estimator: Estimator, data: PyTree, weight: Array, cluster: Array | None
+) -> Influence:
     weight = as_weight(weight)
 
     def estimates(weight: Array) -> tuple[Array, PyTree]:
@@ -74,3 +82,6 @@ def influence(
         # A code out of range would drop its rows from the sum and shrink the variance.
         totals = jnp.where(jnp.all((cluster >= 0) & (cluster < rows)), totals, jnp.nan)
     return Influence(output, values, jnp.matmul(totals, totals.T, precision="highest"))
+
+
+_jitted = jax.jit(_influence, static_argnums=0)
