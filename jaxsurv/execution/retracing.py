@@ -79,7 +79,8 @@ class Program:
         outputs = jax.tree.structure(self.lowered.out_info)
         key = (hashlib.sha256(text.encode()).digest(), self.lowered.in_tree, outputs, self.context)
         with _turn:
-            program = _programs[key] = _programs.pop(key, None) or self.lowered.compile()
+            program = _programs.pop(key) if key in _programs else self.lowered.compile()
+            _programs[key] = program
             for old in list(_programs)[:-_KEPT_PROGRAMS]:
                 del _programs[old]
         return program

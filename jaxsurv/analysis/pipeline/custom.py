@@ -1,5 +1,6 @@
 """A Result for a user's own estimator."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -16,7 +17,7 @@ from jaxsurv.analysis.pipeline.options import Shared, settings
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.protocols import Estimator, HasClassicVariance, PyTree
 from jaxsurv.data.sample import select
-from jaxsurv.errors import InputError, counted
+from jaxsurv.errors import InputError, counted, listing
 from jaxsurv.inference.outputs import checked, flat_value, term_names, value_of
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
@@ -55,7 +56,8 @@ def infer(data: PyTree, estimator: Estimator, **options: Unpack[Shared]) -> Resu
 
     Args:
         data: a pytree of arrays, handed to the estimator as it is; or a DataFrame, whose numeric
-            columns are handed over as a dict. Rows run along the first axis of the first array.
+            columns are handed over as a dict. Rows run along the first axis. Where arrays differ
+            in length, the rows are as many as the `weights` or `cluster`, or as the estimator takes.
         estimator: returns a pytree of estimates, or an `Estimate`.
 
     `weights` and `cluster` are arrays here, or for a DataFrame also the names of columns.
@@ -74,7 +76,7 @@ def infer(data: PyTree, estimator: Estimator, **options: Unpack[Shared]) -> Resu
             for name, column in data.select_dtypes(["number", "bool"]).items()
         }
     data = jax.tree.map(np.asarray, data)
-    rows = _row_count(data)
+    rows = _row_count(data, estimator, given.values())
     frame = pd.DataFrame(index=range(rows))
     for name, values in given.items():
         if values is not None:
@@ -104,13 +106,38 @@ def infer(data: PyTree, estimator: Estimator, **options: Unpack[Shared]) -> Resu
     )
 
 
-def _row_count(data: PyTree) -> int:
-    """The rows of our own data types, or else the length of the first array."""
+def _row_count(data: PyTree, estimator: Estimator, by_row: Iterable[Any]) -> int:
+    """The length of the weights that `estimator` expects, given any arrays known to be `by_row`."""
     for path in ("sets.exit", "follow_up.time"):
         first, second = path.split(".")
         if hasattr(data, first):
             return len(getattr(getattr(data, first), second))
-    lengths = [len(leaf) for leaf in jax.tree.leaves(data) if leaf.ndim]
-    if not lengths or not lengths[0]:
+    arrays = [(path, len(x)) for path, x in jax.tree.leaves_with_path(data) if x.ndim]
+    lengths = sorted({length for _, length in arrays if length})
+    if not lengths:
         raise InputError("There are no rows in `data`.")
-    return lengths[0]
+    for values in by_row:
+        if np.ndim(values) == 1 and len(values) in lengths:
+            return len(values)
+    # A single weight would broadcast against anything.
+    lengths = [length for length in lengths if length > 1] or lengths
+    taken = [n for n in lengths if _takes(estimator, data, n)] if len(lengths) > 1 else lengths
+    if len(taken) < 2:
+        # If it takes none, the estimator's own error is about to say why.
+        return (taken or lengths)[-1]
+    # The first array of a tuple is the user's choice. That of a dictionary is the alphabet's.
+    keys, length = arrays[0]
+    if length in taken and not any(isinstance(key, jax.tree_util.DictKey) for key in keys):
+        return length
+    raise InputError(
+        f"The arrays in `data` have the lengths {listing(taken)}, and any could be the number of "
+        "rows. Give `weights`, with a 1 for each row."
+    )
+
+
+def _takes(estimator: Estimator, data: PyTree, rows: int) -> bool:
+    try:
+        jax.eval_shape(lambda d, w: value_of(estimator(d, w)), data, np.ones(rows))
+    except (TypeError, ValueError, IndexError, AssertionError):  # as a mismatch of shapes is raised
+        return False
+    return True

@@ -37,7 +37,8 @@ class _RowWise:
     def _start(self, loss: Callable[[PyTree, _Args], Array], args: _Args) -> PyTree:
         if self.optimiser is None:
             return self.start
-        return descend(loss, self.start, args, self.optimiser, self.steps)
+        # Newton's method gives the derivatives, so the descent need not prepare any.
+        return descend(loss, self.start, jax.lax.stop_gradient(args), self.optimiser, self.steps)
 
 
 class MaximumLikelihood(_RowWise):

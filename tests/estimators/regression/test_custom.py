@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -71,3 +72,55 @@ def test_few_clusters_given_as_an_array_get_a_short_warning():
     arrays = cohort(DATA["time"], DATA["event"], DATA["arm"], at=8)
     with pytest.warns(jaxsurv.JaxsurvWarning, match="only 6 clusters, so"):
         jaxsurv.infer(arrays, IpwKaplanMeier(), cluster=np.arange(len(DATA)) % 6)
+
+
+def trained_mean(steps):
+    def estimator(x, weight):
+        def loss(mean, x):
+            return weight @ (x - mean) ** 2 / weight.sum()
+
+        return jaxsurv.core.descend(loss, 0.0, x, optax.sgd(0.2), steps)
+
+    return estimator
+
+
+def test_a_descent_has_a_standard_error_only_at_its_minimum():
+    x = DATA["time"].to_numpy()
+    found = jaxsurv.infer(x, trained_mean(60)).summary()
+    assert_allclose(found["std_error"], x.std() / np.sqrt(len(x)), 1e-6)
+    with pytest.raises(jaxsurv.FitError, match="bootstrap"):
+        jaxsurv.infer(x, trained_mean(2))
+
+
+def test_a_descent_too_large_to_verify_has_no_derivative():
+    def total(target):
+        start, rule = np.zeros(3000), optax.sgd(0.2)
+        return jaxsurv.core.descend(
+            lambda x, y: jnp.sum((x - y) ** 2), start, target, rule, 2
+        ).sum()
+
+    assert np.isnan(jax.jit(jax.grad(total))(1.0))
+
+
+def test_an_unfinished_descent_can_start_newtons_method():
+    def estimator(x, weight):
+        def loss(mean, args):
+            return args[1] @ (args[0] - mean) ** 2
+
+        return jaxsurv.core.minimise(loss, trained_mean(2)(x, weight), (x, weight)).params
+
+    x = DATA["time"].to_numpy()
+    assert_allclose(jaxsurv.infer(x, estimator).summary()["std_error"], x.std() / np.sqrt(len(x)))
+
+
+@pytest.mark.parametrize("other", ["a", "z"])
+def test_the_rows_do_not_depend_on_the_names_of_the_keys(other):
+    data = {"x": np.arange(10.0), other: np.arange(4)}
+    assert "10 rows" in str(jaxsurv.infer(data, lambda d, w: w @ d["x"] / w.sum()))
+
+    def first_few(data, weight):
+        return weight[data[other]] @ data["x"][data[other]]
+
+    with pytest.raises(jaxsurv.InputError, match="lengths 4, 10"):
+        jaxsurv.infer(data, first_few)
+    assert "10 rows" in str(jaxsurv.infer(data, first_few, weights=np.ones(10)))
