@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import special
 
 import jaxsurv.estimators.contrasts.dose_response as model
+from jaxsurv.analysis.contrasts.dose_weighting import Weights, check_weights, exposure_scales
 from jaxsurv.analysis.contrasts.weighting import truncation
 from jaxsurv.analysis.pipeline.calling import analysis
-from jaxsurv.analysis.pipeline.coefficients import coefficient_table
 from jaxsurv.analysis.pipeline.fitting import Fitted, fit
-from jaxsurv.analysis.pipeline.options import Shared, check_level, settings, whole_number
+from jaxsurv.analysis.pipeline.options import Options, check_level, settings, whole_number
 from jaxsurv.analysis.pipeline.rows import (
     checked_rows,
 )
@@ -22,12 +22,9 @@ from jaxsurv.arguments import Column, Form, Numbers, Terms, Ties
 from jaxsurv.core.risk_sets import risk_sets
 from jaxsurv.core.splines import knot_quantiles, restricted_cubic
 from jaxsurv.data.columns import numbers
-from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.formulas.formula import formula
-from jaxsurv.data.sample import Sample
 from jaxsurv.errors import InputError, warn
 from jaxsurv.results.plots.lines import LinesPlot
-from jaxsurv.results.plots.weights import BalancePlot, HistogramPlot
 from jaxsurv.results.result import Plot, Result
 
 _GRID = 201
@@ -44,16 +41,18 @@ def dose_response(
     basis: Literal["fractional_polynomial", "spline"] = "fractional_polynomial",
     powers: Numbers | None = None,
     knots: Annotated[int | Sequence[float], Form.COUNT_OR_WORD] | None = None,
+    density: Literal["balanced", "normal"] = "balanced",
+    entry_weights: bool = True,
     truncate: Numbers | None = None,
     within: Numbers | None = None,
     alpha: float = 0.05,
     ties: Ties = "efron",
-    **options: Unpack[Shared],
+    **options: Unpack[Options],
 ) -> Result:
     """The marginal structural Cox model of a continuous exposure (Nguyen 2023, chapter 3).
 
-    Rows are weighted by a ratio of normal densities of the exposure. The default variance is the
-    bootstrap, which refits the weights and repeats the choice of model in every replicate.
+    Rows are weighted to make the exposure independent of the confounders. The default variance is
+    the bootstrap, which refits the weights and repeats the choice of model in every replicate.
 
     Args:
         data, time, event, confounders: as in `rmst`.
@@ -62,7 +61,11 @@ def dose_response(
             restricted cubic one with 3, 4 or 5 knots by AIC.
         powers: one or two powers, to fix the polynomial.
         knots: a number of knots or their places, to fix the spline.
-        truncate: cap the weights at quantiles, as in `rmst`.
+        density: "balanced" takes a ratio of normal densities on a scale where the exposure is about
+            normal, and adjusts it to balance the confounders; "normal" is the published ratio.
+        entry_weights: under delayed entry, fit the weights to the population of time 0, and not
+            only to those who survived to enter. False is the published form.
+        truncate: cap the ratio at quantiles, as in `rmst`. Balanced weights are adjusted afterwards.
         within: the range in which to seek the optimum; by default that of the data.
         alpha: the level of the closed test.
         ties: "efron" or "breslow".
@@ -101,6 +104,12 @@ def dose_response(
 
     sets = risk_sets(pad(rows.time), pad(rows.event, 0), entry=pad(rows.entry))
     standardised = (dose - dose.mean()) / dose.std()
+    balanced = density == "balanced"
+    scales = (
+        exposure_scales(dose, columns.whiten(), sample.weight)
+        if balanced and columns is not None
+        else None
+    )
     arrays = model.DoseData(
         sets,
         pad(standardised),
@@ -108,11 +117,19 @@ def dose_response(
         families,
         grid,
         {},
+        None if scales is None else pad(scales.columns),
     )
     # Deviances count rows, so case weights are scaled to average 1.
     sample = replace(sample, weight=sample.weight / sample.weight.mean())
     rule = "aic" if spline or powers is not None else "closed"
-    estimator = model.DoseResponse(rule, ties, truncation(truncate), check_level(alpha, "alpha"))
+    estimator = model.DoseResponse(
+        rule,
+        ties,
+        truncation(truncate),
+        check_level(alpha, "alpha"),
+        density=density,
+        entry=bool(entry_weights),
+    )
     fitted = fit(estimator, arrays, sample, chosen)
     details, index = fitted.output.details, int(fitted.output.details["chosen"])
     optimum = [Rows({"term": "optimum"}, np.array([0]))]
@@ -148,19 +165,21 @@ def dose_response(
         sample,
         given,
     )
-    coefficients = coefficient_table(
-        fixed, names[index], np.asarray(candidates[index].rotation[0])
-    )[0]
+    coefficients = _coefficients(fixed, names[index], np.asarray(candidates[index].rotation[0]))
     curve = _curve(fitted, grid, float(np.median(dose)))
-    balancing = sample.unpad(details["weight"])
-    tables, plots = _weights(sample, dose, balancing, columns)
+    tables: dict[str, pd.DataFrame] = {}
+    plots: dict[str, Plot] = {}
+    if columns is not None:
+        parts = (sample.unpad(details[x]) for x in ("entry_weight", "uncapped_weight", "weight"))
+        tables, plots = check_weights(dose, columns, Weights(sample.weight, *parts), balanced)
+    modelled = "" if scales is None else f" The weights model {exposure} on {scales.name}."
     least, low, high = table.iloc[0][["estimate", "conf_low", "conf_high"]]
     mark = (f"Least hazard at {least:.4g}", least, low, high)
     return Result(
         pd.concat([table, coefficients], ignore_index=True),
         f"The {exposure} of least hazard, from a Cox model of {' and '.join(names[index])}, "
         + (f"weighted for {adjusted.text}." if adjusted else "not adjusted for confounders."),
-        f"{rows.sentence()} {fitted.note}",
+        f"{rows.sentence()}{modelled} {fitted.note}",
         "Nguyen (2023), chapter 3; Royston and Altman (1994)",
         {
             "sample": rows.counts(),
@@ -184,6 +203,14 @@ def dose_response(
             **plots,
         },
     )
+
+
+def _coefficients(fitted: Fitted, names: list[str], rotation: np.ndarray) -> pd.DataFrame:
+    """The table of the raw columns' coefficients, keeping any small-sample correction."""
+    raw = fitted.transformed(rotation)
+    if fitted.influence is not None:
+        raw = replace(raw, influence=rotation @ fitted.influence, leverage=fitted.leverage)
+    return summarise(raw, [Rows({"term": names}, np.arange(len(names)), tested=True)])
 
 
 def _range(dose: np.ndarray, within: Numbers | None) -> tuple[float, float]:
@@ -309,37 +336,3 @@ def _selection(
         design_effect=details["design_effect"],
     )
     return {"models": models, "closed_test": tests}
-
-
-def _weights(
-    sample: Sample, dose: np.ndarray, balancing: np.ndarray, columns: Design | None
-) -> tuple[dict[str, pd.DataFrame], dict[str, Plot]]:
-    if columns is None:
-        return {}, {}
-    final, both = sample.weight * balancing, np.column_stack([dose, columns.raw])
-    effective = final.sum() ** 2 / (final @ final)
-    if effective < 0.1 * len(final):
-        warn(
-            f"A few rows dominate: the {len(final):,} rows weigh like {effective:.1f}. Consider "
-            "`truncate=0.01`."
-        )
-    balance = pd.DataFrame({"term": columns.names})
-    for name, weight in (("before", sample.weight), ("after", final)):
-        covariance = np.cov(both, rowvar=False, aweights=weight)
-        balance[name] = covariance[0, 1:] / np.sqrt(covariance[0, 0] * np.diag(covariance)[1:])
-    spread = pd.DataFrame(
-        [
-            {
-                "rows": len(final),
-                "effective_size": effective,
-                "min": final.min(),
-                "mean": final.mean(),
-                "max": final.max(),
-            }
-        ]
-    )
-    plots: dict[str, Plot] = {
-        "balance": BalancePlot(balance.copy, "Absolute correlation with the exposure"),
-        "weights": HistogramPlot(final, np.zeros(len(final)), ["All"], "Weights", "Weight"),
-    }
-    return {"weights": spread, "balance": balance}, plots

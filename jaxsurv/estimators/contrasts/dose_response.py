@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +17,13 @@ from jaxsurv.core.arrays import (
     linear_predictor,
     matmul,
     namespace,
-    weighted_mean,
-    weighted_quantile,
-    with_intercept,
 )
 from jaxsurv.core.estimate import Estimate, Status, conclude
-from jaxsurv.core.glm import fit_linear
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.risk_sets import RiskSets
 from jaxsurv.core.solver import Solution
+from jaxsurv.estimators.contrasts.dose_weights import calibrate, capped, density_ratio
+from jaxsurv.estimators.nuisance.entry import inverse_survival_to_entry
 
 POWERS = (-2, -1, -0.5, 0, 0.5, 1, 2, 3)
 FIRST_DEGREE = [(power,) for power in POWERS]
@@ -85,7 +83,12 @@ def polynomial_families(x: EitherArray, grid: EitherArray) -> tuple[Family, ...]
 
 
 class DoseData(NamedTuple):
-    """n rows with an exposure [n], confounders [n, q] or None, and an evenly spaced `grid` [G]."""
+    """n rows with an exposure [n], confounders [n, q] or None, and an evenly spaced `grid` [G].
+
+    Attributes:
+        scales: [n, s] standardised functions of the exposure, for balanced weights. The first is
+            modelled as normal, and all are balanced. None stands for the exposure itself.
+    """
 
     sets: RiskSets
     exposure: Array
@@ -93,32 +96,7 @@ class DoseData(NamedTuple):
     families: tuple[Family, ...]
     grid: EitherArray
     start: dict[str, PyTree]
-
-
-def density_weights(
-    data: DoseData, weight: Array, truncate: tuple[float, float] | None
-) -> tuple[Array, dict[str, Solution]]:
-    """Stabilised weights [n]: the exposure's normal density over its density given the confounders."""
-    if data.confounders is None:
-        return jnp.ones_like(weight), {}
-    design = with_intercept(data.confounders)
-    fit = fit_linear(design, data.exposure, weight)
-
-    def log_density(residual: Array) -> Array:
-        variance = weighted_mean(residual**2, weight)
-        return -(jnp.log(variance) + residual**2 / variance) / 2
-
-    marginal = log_density(data.exposure - weighted_mean(data.exposure, weight))
-    ratio = jnp.exp(
-        jnp.minimum(
-            marginal - log_density(data.exposure - linear_predictor(design, fit.params)), 80
-        )
-    )
-    if truncate is not None:
-        ratio = jnp.clip(
-            ratio, *weighted_quantile(ratio, weight, jnp.asarray(truncate, weight.dtype))
-        )
-    return ratio, {"exposure": fit}
+    scales: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -133,6 +111,10 @@ class DoseResponse:
         alpha: the level of the closed test.
         corrected: divide deviances by the design effect of the weights.
         coefficients: return the coefficients of the first family's first candidate instead.
+        density: "normal" for the published ratio of normal densities; "balanced" to take that ratio
+            on the data's `scales`, cap it, and then calibrate it to balance.
+        entry: under delayed entry, fit those weights with each row weighted by the inverse of its
+            chance of surviving to entry. The published method does not.
     """
 
     rule: str = "closed"
@@ -141,8 +123,40 @@ class DoseResponse:
     alpha: float = 0.05
     corrected: bool = True
     coefficients: bool = False
+    density: Literal["normal", "balanced"] = "normal"
+    entry: bool = False
 
     cost = 40
+
+    def _weights(
+        self, data: DoseData, weight: Array
+    ) -> tuple[dict[str, Array], dict[str, Solution]]:
+        """The balancing "weight" [n] with what is needed to judge it, and the fits."""
+        restoring = jnp.ones_like(weight)
+        fits: dict[str, Solution] = {}
+        if data.confounders is None:
+            return {"weight": restoring}, fits
+        balanced = self.density == "balanced"
+        scales = data.scales if balanced and data.scales is not None else data.exposure[:, None]
+        if self.entry and data.sets.entry is not None:
+            restoring, fits["entry"] = inverse_survival_to_entry(
+                data.sets,
+                jnp.ones_like(weight)[:, None],
+                jnp.concatenate([scales, data.confounders], axis=1),
+                weight,
+                start=data.start.get("entry"),
+            )
+        # Only the exposure's model needs the population of time 0: risk sets allow for late entry.
+        population = weight * restoring
+        uncapped, fits["exposure"] = density_ratio(scales[:, 0], data.confounders, population)
+        ratio = capped(uncapped, population, self.truncate)
+        details = {"weight": ratio, "uncapped_weight": uncapped, "entry_weight": restoring}
+        if balanced:
+            factor, details["leverage"], fits["balancing"] = calibrate(
+                scales, data.confounders, population, ratio, data.start.get("balancing")
+            )
+            details["weight"] = ratio * factor
+        return details, fits
 
     def _fit_all(
         self, data: DoseData, weight: Array, rows: Array, start: Array | None
@@ -169,7 +183,8 @@ class DoseResponse:
         return matmul(invert_symmetric(information)[0], weighted_gram(scores, final * balancing))
 
     def __call__(self, data: DoseData, weight: Array) -> Estimate:
-        balancing, fits = density_weights(data, weight, self.truncate)
+        weights, fits = self._weights(data, weight)
+        balancing = weights["weight"]
         final, starts = (
             weight * balancing,
             data.start.get("candidates", [None] * len(data.families)),
@@ -198,7 +213,7 @@ class DoseResponse:
                 solutions[i].params[best[i]],
             )
 
-        details: dict[str, PyTree] = {"weight": balancing, "deviances": deviances}
+        details: dict[str, PyTree] = {**weights, "deviances": deviances}
         if self.rule == "closed":
             ratio, line = effects(1), POWERS.index(1)
             # The larger eigenvalue: weights are heaviest in the tails, where curvature is decided.

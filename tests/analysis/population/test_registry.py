@@ -185,6 +185,7 @@ def test_weighting_recovers_a_known_optimum(tmp_path):
 
 def test_a_spline_with_two_dips_is_pointed_out():
     given = {"time": "time", "event": "event", "exposure": "dose", "confounders": "x"}
+    given |= {"density": "normal"}
     with pytest.warns(JaxsurvWarning, match=r"dips at dose = 5\d.* and 61"):
         result = jaxsurv.dose_response(confounded(), **given, basis="spline", replicates=0)
     # R's weighted coxph with splines::ns on the five knots that AIC chooses.
@@ -194,7 +195,7 @@ def test_a_spline_with_two_dips_is_pointed_out():
 def test_the_search_agrees_with_single_cox_fits(gbsg):
     given = {"time": "rfstime", "event": "status", "ties": "breslow", "replicates": 0}
     result = jaxsurv.dose_response(
-        gbsg, **given, exposure="age", confounders="size + grade + nodes"
+        gbsg, **given, exposure="age", confounders="size + grade + nodes", density="normal"
     )
     models = result.diagnostics["models"]
     assert (len(models), models["terms"][models["deviance"].idxmin()]) == (
