@@ -12,7 +12,7 @@ from jax.stages import Wrapped
 
 from jaxsurv.core import compiler_faults
 from jaxsurv.core.arrays import PyTree
-from jaxsurv.execution.retracing import CompilerOptions, Retraced, is_constant
+from jaxsurv.execution.retracing import CompilerOptions, Retraced, is_marked
 
 # Reusing buffers keeps a batch in cache, and lowers the peak on large data.
 _ALWAYS = (("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),)
@@ -41,18 +41,18 @@ def _known(options: CompilerOptions) -> CompilerOptions:
 
 def compiled(
     function: Callable[..., PyTree],
-    *static: object,
+    *static: Hashable,
     long_run: bool = False,
     one_core: bool = False,
 ) -> Wrapped:
-    """`function` with its first arguments fixed at `static`, jitted.
+    """`function` with its first arguments fixed at the hashable `static`, jitted.
 
     The result is for calling from Python, not from inside another transformation. It is
     compiled quickly, unless it is for a `long_run` that repays the compiler's best effort.
-    With `one_core`, the caller keeps the other cores busy. If `static` holds anything that could
-    change, such as a user's function, every call traces it anew.
+    With `one_core`, the caller keeps the other cores busy. If `static` holds a function that
+    `retracing.guarded` has marked, every call traces it anew.
     """
-    if is_constant(static):
+    if not is_marked(static):
         return _jitted(function, static, long_run, one_core)
     return cast(Wrapped, Retraced(partial(function, *static), _options(long_run, one_core)))
 

@@ -31,6 +31,29 @@ _programs: dict[Hashable, Compiled] = {}
 _turn = threading.Lock()
 
 
+@dataclass(frozen=True, eq=False)
+class Changeable:
+    """Marks a function under which compiled code must not be cached."""
+
+    function: Callable[..., PyTree]
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.function(*arguments)
+
+
+def guarded(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`function`, marked as `Changeable` unless it is known to be constant."""
+    return function if is_constant(function) else Changeable(function)
+
+
+def is_marked(value: object) -> bool:
+    """Whether `value` is `Changeable`, or a tuple or one of our dataclasses that holds such."""
+    if isinstance(value, Changeable):
+        return True
+    holder = isinstance(value, tuple) or dataclasses.is_dataclass(value)
+    return holder and any(map(is_marked, _parts(value) or ()))
+
+
 def is_constant(value: object, depth: int = 0) -> bool:
     """Whether `value` is plain immutable data or jaxsurv's own frozen code, through and through."""
     if value is None or isinstance(value, str | bytes | Number | Enum | np.bool_ | np.dtype | Mesh):

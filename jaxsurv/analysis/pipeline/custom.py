@@ -18,6 +18,7 @@ from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.protocols import Estimator, HasClassicVariance, PyTree
 from jaxsurv.data.sample import select
 from jaxsurv.errors import InputError, counted, listing
+from jaxsurv.execution.retracing import Changeable, guarded
 from jaxsurv.inference.outputs import checked, flat_value, term_names, value_of
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
@@ -45,8 +46,9 @@ class _Flat:
 
 class _FlatWithFormula(_Flat):
     def classic_covariance(self, data: PyTree, weight: Array, estimate: Estimate) -> Array:
-        assert isinstance(self.inner, HasClassicVariance)
-        return self.inner.classic_covariance(data, weight, estimate.details["output"])
+        inner = self.inner.function if isinstance(self.inner, Changeable) else self.inner
+        assert isinstance(inner, HasClassicVariance)
+        return inner.classic_covariance(data, weight, estimate.details["output"])
 
 
 @analysis
@@ -88,7 +90,9 @@ def infer(data: PyTree, estimator: Estimator, **options: Unpack[Shared]) -> Resu
     sample = select(frame, {}, **{name: name for name in frame}, missing="raise").in_place()  # type: ignore[arg-type]
 
     names = term_names(jax.eval_shape(lambda d, w: value_of(estimator(d, w)), data, np.ones(rows)))
-    flat = (_FlatWithFormula if isinstance(estimator, HasClassicVariance) else _Flat)(estimator)
+    flat = (_FlatWithFormula if isinstance(estimator, HasClassicVariance) else _Flat)(
+        guarded(estimator)
+    )
     fitted = fit(flat, data, sample, chosen)
     table, diagnostics = coefficient_table(fitted, names, np.eye(len(names)))
     name = getattr(estimator, "__name__", type(estimator).__name__)
