@@ -10,6 +10,7 @@ from jaxsurv.core.protocols import Estimator, cost_of
 from jaxsurv.execution.batching import map_indices
 from jaxsurv.execution.jobs import Job
 from jaxsurv.execution.remote import Scheduler
+from jaxsurv.execution.retracing import guarded
 from jaxsurv.inference.outputs import as_weight, checked
 from jaxsurv.inference.replicates import Replicates
 from jaxsurv.inference.resampling import Labels, Units, resample, sampling_units
@@ -68,7 +69,7 @@ def bootstrap(
     weight = as_weight(weight)
     shared = (data, weight, sampling_units(weight, cluster, strata), np.uint32(seed))
     values, status = map_indices(
-        Job(_batch, (estimator, bayesian), shared, len(weight) * cost_of(estimator)),
+        Job(_batch, (guarded(estimator), bayesian), shared, len(weight) * cost_of(estimator)),
         replicates,
         batch_size=batch_size,
         label="bootstrap",

@@ -11,6 +11,7 @@ from jaxsurv.core.protocols import Estimator, cost_of
 from jaxsurv.execution.batching import map_indices
 from jaxsurv.execution.jobs import Job
 from jaxsurv.execution.remote import Scheduler
+from jaxsurv.execution.retracing import guarded
 from jaxsurv.inference.outputs import as_weight, checked
 from jaxsurv.inference.replicates import Replicates
 from jaxsurv.inference.resampling import Labels, sampling_units
@@ -54,7 +55,7 @@ def jackknife(
     units = sampling_units(weight, cluster)
     rows = len(weight) * cost_of(estimator)
     values, status = map_indices(
-        Job(_batch, (estimator,), (data, weight, units.of_row), rows),
+        Job(_batch, (guarded(estimator),), (data, weight, units.of_row), rows),
         int(units.size[0]),
         batch_size=batch_size,
         label="jackknife",
