@@ -15,7 +15,7 @@ from jaxsurv.core.protocols import Detailed, Estimator, HasClassicVariance
 from jaxsurv.errors import InputError, choice
 from jaxsurv.execution.devices import default_batch_size
 from jaxsurv.inference.few_clusters import MOST_REFITS, cluster_terms, refit_priority, spread_and_df
-from jaxsurv.inference.influence import influence
+from jaxsurv.inference.influence import influence_inline
 from jaxsurv.inference.outputs import (
     checked,
     flat_value,
@@ -136,7 +136,7 @@ class Method:
             output = self.estimator(data, weight)
             return _Reported(self._reported(output), 0, output)
 
-        found = influence.__wrapped__(reporting, data, weight)  # type: ignore[attr-defined]
+        found = influence_inline(reporting, data, weight, None)
         output, fields = found.output.output, {"std_error": found.std_error}
         leverage = output.details.get("leverage") if isinstance(output, Detailed) else None
         if cluster is not None:
