@@ -29,6 +29,16 @@ def two_sided_p(df: np.ndarray, statistic: np.ndarray) -> np.ndarray:
     return 2 * tail
 
 
+def p_from_limits(
+    estimate: np.ndarray, low: np.ndarray, high: np.ndarray, df: np.ndarray, level: float
+) -> np.ndarray:
+    """p-values for 0 that agree with limits of any kind. They are t's where the limits are."""
+    centre = np.where((low < estimate) & (estimate < high), estimate, (low + high) / 2)
+    margin = np.where(centre > 0, centre - low, high - centre)
+    margin = np.where(margin > 0, margin, np.nan)
+    return two_sided_p(df, t_quantile(df, (1 + level) / 2) * centre / margin)
+
+
 def percentile_interval(draws: np.ndarray, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
     """The central quantiles of bootstrap `draws` [B, k], interpolated linearly."""
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)

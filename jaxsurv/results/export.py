@@ -2,6 +2,7 @@
 
 import json
 import math
+import textwrap
 from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
@@ -39,14 +40,15 @@ def versions() -> dict[str, str]:
     }
 
 
-def _plain(value: object) -> object:
+def plain_value(value: object) -> object:
+    """A value as JSON can hold it."""
     if isinstance(value, pd.DataFrame):
         return f"<table of {len(value):,} rows>"
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, Mapping):
-        return {str(key): _plain(each) for key, each in value.items()}
+        return {str(key): plain_value(each) for key, each in value.items()}
     if isinstance(value, list | tuple | range):
-        return [_plain(each) for each in value]
+        return [plain_value(each) for each in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return value if value is None or isinstance(value, str | int | float) else str(value)
@@ -54,10 +56,13 @@ def _plain(value: object) -> object:
 
 def call_text(call: Mapping[str, Any]) -> str:
     """The call as Python."""
-    lines = [
-        f"    {name}={_plain(value)!r},\n" for name, value in call.get("arguments", {}).items()
-    ]
-    return f"jaxsurv.{call['function']}(\n    data,\n{''.join(lines)})" if call else ""
+    if not call:
+        return ""
+    arguments = dict(call.get("arguments", {}))
+    first = call_text(arguments.pop("result")) if "result" in arguments else "data"
+    lines = [first, *(f"{name}={plain_value(value)!r}" for name, value in arguments.items())]
+    body = textwrap.indent(",\n".join(lines), "    ")
+    return f"jaxsurv.{call['function']}(\n{body},\n)"
 
 
 def as_json(result: Record) -> str:
@@ -73,4 +78,4 @@ def as_json(result: Record) -> str:
         "summary": result.summary().to_dict("records"),
         "scales": result.scales().to_dict("records"),
     }
-    return json.dumps(_plain(document), indent=1, ensure_ascii=False) + "\n"
+    return json.dumps(plain_value(document), indent=1, ensure_ascii=False) + "\n"

@@ -7,6 +7,7 @@ from html import escape
 
 import pandas as pd
 
+from jaxsurv.results.calls import level_of
 from jaxsurv.results.export import call_text, versions
 from jaxsurv.results.plots.canvas import Plot, render
 from jaxsurv.results.record import Record
@@ -56,8 +57,7 @@ def headline(result: Record) -> str:
         )
         term = row["term"].replace("_", " ").replace("rmst", "RMST")
         limits = (
-            f" ({100 * (arguments.get('level') or 0.95):g}% interval {row['conf_low']} to "
-            f"{row['conf_high']})"
+            f" ({100 * level_of(result.call):g}% interval {row['conf_low']} to {row['conf_high']})"
             if "conf_low" in row
             else ""
         )

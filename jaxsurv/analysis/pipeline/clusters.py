@@ -13,7 +13,6 @@ from jaxsurv.inference.outputs import warm_started
 
 # The fewest clusters with which corrected intervals are known to cover; see docs/inference.md.
 _FEWEST_CORRECTED = 8
-_FEWEST_RESAMPLED = 15
 
 
 def corrects_clusters(sample: Sample, settings: Settings) -> bool:
@@ -86,8 +85,6 @@ def warn_of_few_clusters(sample: Sample, settings: Settings) -> None:
             )
     elif sample.units < _FEWEST_CORRECTED:
         warn(f"{found} even the corrected intervals and p-values are rough.")
-    elif sample.units < _FEWEST_RESAMPLED and settings.variance == "bootstrap":
-        warn(f"{found} bootstrap intervals may be too narrow. `variance='influence'` errs less.")
 
 
 def _named(settings: Settings) -> str:

@@ -2,76 +2,44 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-import pandas as pd
-
+from jaxsurv.analysis.pipeline.estimands import check_same_estimand
 from jaxsurv.analysis.pipeline.options import check_level
+from jaxsurv.analysis.pipeline.pooled_plots import pooled_plots
+from jaxsurv.analysis.pipeline.pooled_tables import check_rows
+from jaxsurv.analysis.pipeline.pooled_tables import pooled_table as pooled_table
 from jaxsurv.errors import InputError
-from jaxsurv.inference.intervals import t_quantile, two_sided_p
-from jaxsurv.inference.pooling import rubin
+from jaxsurv.results.calls import at_level, level_of
 from jaxsurv.results.result import Result
-from jaxsurv.results.scales import DF_COLUMN, row_scales
-from jaxsurv.results.tables import ESTIMATE_COLUMNS
-
-_NUMBERS = [*ESTIMATE_COLUMNS, "p_value", DF_COLUMN]
-
-
-def pooled_table(tables: list[pd.DataFrame], level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The pooled summary, and each row's degrees of freedom and share of variance from imputing."""
-    index = tables[0].drop(columns=_NUMBERS, errors="ignore")
-    if any(not index.equals(table.drop(columns=_NUMBERS, errors="ignore")) for table in tables):
-        raise InputError(
-            "The results have different rows, so they cannot be pooled. Run one analysis on each "
-            "data set, and give times, knots and levels outright where the data would choose them."
-        )
-    if (index["term"] == "chi_square").any():
-        raise InputError("Rubin's rules pool estimates, not test statistics.")
-    estimates, errors = (np.stack([table[name] for table in tables]) for name in _NUMBERS[:2])
-    ratio = (row_scales(tables[0])["scale"] == "log").to_numpy()
-    with np.errstate(all="ignore"):
-        found = rubin(
-            np.where(ratio, np.log(estimates), estimates),
-            np.where(ratio, errors / estimates, errors),
-        )
-        margin = t_quantile(found.df, (1 + level) / 2) * found.std_error
-        estimate, low, high = (
-            np.where(ratio, np.exp(x), x)
-            for x in (found.estimate, found.estimate - margin, found.estimate + margin)
-        )
-        p_value = np.where(
-            tables[0]["p_value"].notna(),
-            two_sided_p(found.df, found.estimate / found.std_error),
-            np.nan,
-        )
-    std_error = np.where(ratio, estimate, 1) * found.std_error
-    table = index.assign(
-        estimate=estimate, std_error=std_error, conf_low=low, conf_high=high, p_value=p_value
-    )
-    return table, index.assign(df=found.df, share_from_imputing=found.share)
 
 
 def pool(results: Iterable[Result], *, level: float | None = None) -> Result:
     """Combine the results of one analysis on each imputed data set, by Rubin's rules.
 
-    Rows whose limits were formed on the log scale, such as ratios, are pooled on it.
-    Intervals are symmetric, from a t distribution.
+    Each row is pooled on the scale of its limits, with Barnard and Rubin's degrees of freedom. A
+    small-sample correction, and the skew of bootstrap limits, carry over.
 
     Args:
-        results: two or more, with the same rows.
+        results: two or more, from the same call; seeds and kinds of variance may differ.
         level: the coverage of the intervals; by default that of the first result.
 
     Returns:
-        The same rows. The diagnostic "imputation" has each one's degrees of freedom and the share
-        of its variance that is due to the missing data.
+        The same rows and plots. The diagnostic "imputation" has each row's degrees of freedom and
+        the share of its variance that is due to the missing data.
     """
     results = list(results)
     if len(results) < 2 or not all(isinstance(each, Result) for each in results):
         raise InputError("`results` must be two or more results, one for each imputed data set.")
     first = results[0]
-    if any(each.call.get("function") != first.call.get("function") for each in results):
-        raise InputError("`results` come from different analyses, so they cannot be pooled.")
-    level = check_level(level or first.call.get("arguments", {}).get("level") or 0.95)
-    table, shares = pooled_table([each._table for each in results], level)
+    calls, tables = [each.call for each in results], [each._table for each in results]
+    if len({call.get("function") for call in calls}) == 1:
+        check_rows(tables)
+    check_same_estimand(calls)
+    # The call of `infer` need not hold its estimator, which its description names.
+    if first.call.get("function") == "infer" and len({each.description for each in results}) > 1:
+        raise InputError("`results` come from different estimators, so they cannot be pooled.")
+    levels = [level_of(call) for call in calls]
+    level = levels[0] if level is None else check_level(level)
+    table, shares = pooled_table(tables, level, levels)
     return Result(
         table,
         first.description,
@@ -79,6 +47,7 @@ def pool(results: Iterable[Result], *, level: float | None = None) -> Result:
         f"{first.inference}",
         f"{first.source}; Rubin (1987)",
         {"imputation": shares},
+        pooled_plots([each._plots for each in results], table, level, levels),
         warnings=tuple(dict.fromkeys(note for each in results for note in each.warnings)),
-        call=first.call,
+        call=at_level(first.call, level),
     )

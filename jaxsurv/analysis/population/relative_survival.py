@@ -29,6 +29,7 @@ from jaxsurv.estimators.population.relative_hazard import (
     survival_by_year,
 )
 from jaxsurv.execution.compiling import compiled
+from jaxsurv.results.calls import derived_call
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.result import Result
 from jaxsurv.results.scales import LOG
@@ -137,7 +138,8 @@ def relative_survival(
         method: "model", or "nonparametric" for Kaplan-Meier curves in each group, which by age are
             also separate for each whole age at entry.
         variance: "delta"; "parametric", which draws the coefficients from their normal
-            distribution; or "bootstrap", which resamples patients and refits.
+            distribution, and covers better where patients are few; or "bootstrap", which
+            resamples patients and refits.
         replicates: how many draws the last two take.
         seed: their seed.
 
@@ -217,6 +219,17 @@ def relative_survival(
         fitted.diagnostics,
         {"curves": plot},
         warnings=(*result.warnings, *notes),
+        call=derived_call(
+            "relative_survival",
+            result.call,
+            by=by,
+            at=at,
+            group=group,
+            method=method,
+            variance=variance,
+            replicates=replicates,
+            seed=seed,
+        ),
     )
 
 

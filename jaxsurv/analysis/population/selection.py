@@ -27,6 +27,7 @@ from jaxsurv.estimators.population.relative_hazard import (
     exponential_selection,
 )
 from jaxsurv.execution.compiling import compiled
+from jaxsurv.results.calls import derived_call
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.result import Result
 from jaxsurv.results.scales import LOG
@@ -179,6 +180,19 @@ def selection_sensitivity(
         {"boundary": boundary, **fitted.diagnostics},
         plots,
         warnings=(*result.warnings, *notes),
+        call=derived_call(
+            "selection_sensitivity",
+            result.call,
+            psi=psi,
+            delta=delta,
+            terms=terms,
+            selection_age=selection_age,
+            selection=selection,
+            mixture=mixture,
+            by=by,
+            at=at,
+            group=group,
+        ),
     )
 
 

@@ -4,12 +4,14 @@ import itertools
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxsurv.arguments import Numbers
 from jaxsurv.errors import InputError, choice
+from jaxsurv.inference.intervals import p_from_limits
+from jaxsurv.results.calls import derived_call, level_of
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
+from jaxsurv.results.scales import DF_COLUMN
 
 
 def lin_psaty_kronmal(
@@ -66,7 +68,12 @@ def lin_psaty_kronmal(
     table.insert(0, "term", row["term"])
     for name in ("estimate", "std_error", "conf_low", "conf_high"):
         table[name] = row[name] - (0 if name == "std_error" else bias)
-    table["p_value"] = 2 * special.ndtr(-np.abs(table["estimate"]) / table["std_error"])
+    estimate, low, high = (
+        table[name].to_numpy(float) for name in ("estimate", "conf_low", "conf_high")
+    )
+    df = np.full(len(table), row["df"])
+    table["p_value"] = p_from_limits(estimate, low, high, df, level_of(result.call))
+    table[DF_COLUMN] = df
     return Result(
         table,
         f"The estimate of {row['term']}, corrected for one unmeasured {confounder} confounder.",
@@ -76,6 +83,9 @@ def lin_psaty_kronmal(
             "forest": ForestPlot(table, labels, "Corrected estimates", row["term"], logarithmic)
         },
         warnings=result.warnings,
+        call=derived_call(
+            "lin_psaty_kronmal", result.call, **given, confounder=confounder, term=row["term"]
+        ),
     )
 
 
@@ -100,7 +110,7 @@ def _scale(result: Result) -> bool:
 
 
 def _row(result: Result, term: str | None) -> pd.Series:
-    table = result.summary()
+    table = result.summary().assign(df=result.scales()["df"])
     terms = ["difference"] if result.call["function"] == "rmst" else list(table["term"])
     rows = table[
         table["term"] == choice("term", terms[0] if len(terms) == 1 and not term else term, terms)

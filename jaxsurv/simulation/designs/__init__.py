@@ -72,6 +72,11 @@ READY = {
         "Pavlič (2018) 4.1.2: size and power of tests of net survival",
     ),
     "nguyen-hazard": ("nguyen", "study", "Nguyen (2023) 1.4: the relative-hazard model"),
+    "nguyen-intervals": (
+        "nguyen",
+        "interval_study",
+        "The same with intervals on the log scale, and from parametric draws",
+    ),
     "nguyen-partial-year": (
         "nguyen",
         "partial_year_study",

@@ -4,6 +4,7 @@ Her 2017 life table is replaced by the bundled one for 2014, and her registry's 
 distribution with their mean and spread (Table 1.3, white men).
 """
 
+from dataclasses import replace
 from functools import cache
 
 import jax
@@ -23,11 +24,13 @@ from jaxsurv.estimators.contrasts.dose_response import (
     polynomial_families,
 )
 from jaxsurv.estimators.population.relative_hazard import HazardData, RelativeHazard, hazard_data
+from jaxsurv.inference.outputs import checked
 from jaxsurv.simulation.method import Inferred, Method
 from jaxsurv.simulation.study import Analysis, Scenario, Study, grid
 from jaxsurv.simulation.times import censor, weibull_times
 
 _YEARS = 5
+_DRAWS = 1000
 _AGES = np.arange(40, 90, 5)
 _TERMS = ("intercept", "age", "hinge 60", "hinge 74")
 # Equation 1.14, and the slopes of model M1 with a level of mortality like its registry's.
@@ -98,6 +101,39 @@ def study() -> Study:
     methods = {"model": Method(RelativeHazard(), _prepare, _report, "classic")}
     scenarios = grid(model=["published"], n=[500, 1000], censored=[0.0])
     return Study(generate, methods, scenarios, _truth, ("n",), name="nguyen-hazard")
+
+
+_DELTA = Method(RelativeHazard(), _prepare, _report, "classic")
+
+
+def _on_log_scale(key: Array, data: Data, scenario: Scenario) -> dict[str, Inferred]:
+    quantile, found = jax.scipy.special.ndtri((1 + scenario["level"]) / 2), {}
+    for term, each in _DELTA(key, data, scenario).items():
+        if term not in _TERMS:
+            estimate = jnp.asarray(each.estimate)
+            factor = jnp.exp(quantile * each.std_error / estimate)
+            found[term] = each._replace(conf_low=estimate / factor, conf_high=estimate * factor)
+    return found
+
+
+def _from_draws(key: Array, data: Data, scenario: Scenario) -> dict[str, Inferred]:
+    estimator, arrays, weight = RelativeHazard(), _prepare(data, scenario), jnp.ones(scenario["n"])
+    output = estimator(arrays, weight)
+    value, covariance = checked(output)[0], estimator.classic_covariance(arrays, weight, output)
+    draws = jax.vmap(_report)(jax.random.multivariate_normal(key, value, covariance, (_DRAWS,)))
+    terms = [term for term in draws if term not in _TERMS]
+    stacked, estimate = jnp.stack([draws[term] for term in terms]), _report(value)
+    tails = jnp.array([1 - scenario["level"], 1 + scenario["level"]]) / 2
+    (low, high), error = jnp.quantile(stacked, tails, axis=1), stacked.std(axis=1)
+    return {
+        term: Inferred(estimate[term], error[i], low[i], high[i]) for i, term in enumerate(terms)
+    }
+
+
+def interval_study() -> Study:
+    """The same design, with the intervals of `relative_survival`: "delta" and "parametric"."""
+    methods = {"log": _on_log_scale, "parametric": _from_draws}
+    return replace(study(), methods=methods, name="nguyen-intervals")
 
 
 def partial_year_study() -> Study:

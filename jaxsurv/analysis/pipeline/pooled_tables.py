@@ -1,0 +1,127 @@
+"""Rubin's rules for the rows of summaries, each on its own scale."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.errors import InputError
+from jaxsurv.inference.intervals import p_from_limits, t_quantile
+from jaxsurv.inference.pooling import barnard_rubin, rubin
+from jaxsurv.results.scales import DF_COLUMN, IDENTITY, SCALE_COLUMN, SCALES, Scale, row_scales
+from jaxsurv.results.tables import ESTIMATE_COLUMNS
+
+_NUMBERS = [*ESTIMATE_COLUMNS, "p_value", DF_COLUMN, SCALE_COLUMN]
+_RANGES = {"log": (0, np.inf), "survival": (0, 1), "risk": (0, 1)}
+
+
+def same_rows(tables: Sequence[pd.DataFrame]) -> bool:
+    """Whether tables differ only in their numbers, whatever types saving has given their labels."""
+
+    def labels(table: pd.DataFrame) -> dict[str, list[object]]:
+        index = table.drop(columns=_NUMBERS, errors="ignore").astype(object)
+        named = {str(name): own.where(own.notna(), None).tolist() for name, own in index.items()}
+        return named | {SCALE_COLUMN: row_scales(table)["scale"].tolist()}
+
+    first = labels(tables[0])
+    return all(labels(table) == first for table in tables[1:])
+
+
+def check_rows(tables: Sequence[pd.DataFrame]) -> None:
+    """Refuse summaries whose rows cannot be pooled."""
+    if not same_rows(tables):
+        raise InputError(
+            "The results have different rows, so they cannot be pooled. Run one analysis on each "
+            "data set, and give times, knots and levels outright where the data would choose them."
+        )
+    if "term" in tables[0] and (tables[0]["term"] == "chi_square").any():
+        raise InputError("Rubin's rules pool estimates, not test statistics.")
+
+
+def pooled_table(
+    tables: list[pd.DataFrame], level: float, levels: Sequence[float] | None = None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The pooled summary, and each row's degrees of freedom and share of variance from imputing.
+
+    `levels` are those of the tables' own limits, if not `level`.
+    """
+    check_rows(tables)
+    own = np.array(levels or [level] * len(tables))
+    bands = (own == level).all() and all("band_low" in table for table in tables)
+    given = {
+        name: np.stack([table[name].to_numpy(float) for table in tables])
+        for name in ESTIMATE_COLUMNS[: 6 if bands else 4]
+    }
+    given["df"] = np.stack([row_scales(table)["df"] for table in tables])
+    names = row_scales(tables[0])["scale"].to_numpy()
+    found: dict[str, np.ndarray] = {}
+    with np.errstate(all="ignore"):
+        for name in np.unique(names):
+            scale, rows = SCALES[name], names == name
+            # A probability of 0 or 1, say, has no image on its scale, and is pooled as it is.
+            points = np.concatenate([given[x] for x in ("estimate", "conf_low", "conf_high")])
+            inside = (np.isfinite(scale.forward(points)) | np.isnan(points)).all(axis=0)
+            for used, chosen in ((scale, rows & inside), (IDENTITY, rows & ~inside)):
+                part = {key: values[:, chosen] for key, values in given.items()}
+                numbers = _pooled(part, used, own, level, scale)
+                for key, values in numbers.items():
+                    found.setdefault(key, np.empty(len(names)))[chosen] = values
+    share, df = found.pop("share"), found.pop("df")
+    tested = np.any([table["p_value"].notna() for table in tables], axis=0)
+    found["p_value"] = np.where(tested, found["p_value"], np.nan)
+    index = tables[0].drop(columns=_NUMBERS, errors="ignore")
+    table = index.assign(**found, **{DF_COLUMN: df, SCALE_COLUMN: names})
+    return table, index.assign(df=df, share_from_imputing=share)
+
+
+def _pooled(
+    given: dict[str, np.ndarray], scale: Scale, levels: np.ndarray, level: float, home: Scale
+) -> dict[str, np.ndarray]:
+    """Columns [m, r] pooled on `scale`, for rows that belong to the scale `home`.
+
+    The variance within a data set is read from its limits, one side at a time. So what made them
+    wider than the plain standard error would, or uneven, stays in the pooled ones.
+    """
+    centres = scale.forward(given["estimate"])
+    plain = rubin(centres, given["std_error"] * scale.slope(given["estimate"]))
+    # Taken about the first, so that equal estimates have exactly no variance.
+    between = (1 + 1 / len(centres)) * (centres - centres[0]).var(axis=0, ddof=1)
+
+    def distances(prefix: str) -> np.ndarray:
+        low, high = (scale.forward(given[f"{prefix}_{side}"]) for side in ("low", "high"))
+        return np.stack([centres - low, high - centres])
+
+    quantiles = [t_quantile(df, (1 + x) / 2) for df, x in zip(given["df"], levels, strict=True)]
+    spreads = distances("conf") / np.array(quantiles)
+    # The sign is kept, because a percentile interval need not hold its estimate.
+    total = np.mean(spreads * np.abs(spreads), axis=1) + between
+    typical = np.where(np.isnan(total).any(axis=0), np.fmax(*total), np.abs(total).mean(axis=0))
+    share = np.minimum(between / (typical + (typical == 0)), 1)
+    df = barnard_rubin(np.nan_to_num(share), len(centres), 1 / np.mean(1 / given["df"], axis=0))
+    margins = t_quantile(df, (1 + level) / 2) * np.sign(total) * np.sqrt(np.abs(total))
+
+    def limits(prefix: str, margins: np.ndarray) -> dict[str, np.ndarray]:
+        least, most = _RANGES.get(home.name, (-np.inf, np.inf))
+        found = {}
+        for side, limit in (
+            ("low", plain.estimate - margins[0]),
+            ("high", plain.estimate + margins[1]),
+        ):
+            # A limit stays in its range unless one of the results' own had left it.
+            own = given[f"{prefix}_{side}"]
+            bounds = np.fmin(least, own.min(axis=0)), np.fmax(most, own.max(axis=0))
+            found[f"{prefix}_{side}"] = np.clip(scale.inverse(limit), *bounds)
+        return found
+
+    estimate = scale.inverse(plain.estimate)
+    centre = plain.estimate - scale.forward(home.inverse(np.zeros(())))
+    numbers = {
+        "estimate": estimate,
+        "std_error": plain.std_error / scale.slope(estimate),
+        **limits("conf", margins),
+        "p_value": p_from_limits(centre, centre - margins[0], centre + margins[1], df, level),
+    }
+    if "band_low" in given:
+        wider = distances("band").mean(axis=1) / distances("conf").mean(axis=1)
+        numbers |= limits("band", margins * np.where(np.isfinite(wider), wider, 1))
+    return numbers | {"df": df, "share": share}
