@@ -12,8 +12,7 @@ from jaxsurv.inference.small_sample import MOST_LEVERAGE
 _Kind = TypeVar("_Kind", np.ndarray, Array)
 
 MOST_REFITS = 50
-# Among more clusters than this, only one that is large or carries much of a variance is refitted.
-_FEW = 100
+# Among more clusters than that, only one that is large or carries much of a variance is refitted.
 _LARGE_SHARE = 0.02
 _LARGE_VARIANCE = 0.1
 # Fewer rows are more likely one subject's, whose results should not depend on how they are split.
@@ -33,7 +32,7 @@ def refit_priority(influence: _Kind, share: _Kind, rows: _Kind) -> _Kind:
     total = (influence**2).sum(axis=1, keepdims=True)
     carried = (influence**2 / (total + (total == 0))).max(axis=0)
     dominant = (carried >= _LARGE_VARIANCE) & (rows >= _LEAST_ROWS)
-    needed = ((rows > 0).sum() <= _FEW) | (share >= _LARGE_SHARE) | dominant
+    needed = ((rows > 0).sum() <= MOST_REFITS) | (share >= _LARGE_SHARE) | dominant
     return needed * (share + carried)
 
 
