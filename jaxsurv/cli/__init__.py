@@ -2,7 +2,6 @@
 
 import gc
 
-from jaxsurv.cli.cache import use_cache
 from jaxsurv.cli.commands import main
 
 
@@ -11,7 +10,6 @@ def run() -> None:
     # Importing JAX and pandas makes a million objects that never die. Searching them for cycles,
     # on the way in and again at exit, takes a fifth of a short run.
     gc.set_threshold(1_000_000)
-    use_cache()
     try:
         main(prog_name="jaxsurv")
     finally:

@@ -1,5 +1,7 @@
 """The `bench` command."""
 
+import os
+
 import click
 
 import jaxsurv
@@ -27,13 +29,11 @@ def bench(precision: str | None, rows: int, replicates: int) -> None:
     Example:
       jaxsurv bench --rows 1000000 --precision float32
     """
-    import jax
-
     from jaxsurv.analysis.pipeline.precision import available_precision
     from jaxsurv.bench import hardware, timings
 
     # A first call should include compiling, whatever has been run before.
-    jax.config.update("jax_enable_compilation_cache", False)
+    os.environ["JAXSURV_CACHE"] = "off"
     with messages():
         precision = available_precision(precision)
         click.echo(f"{hardware()}; {precision}\n")

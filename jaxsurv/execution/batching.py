@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING
@@ -13,24 +14,23 @@ from jaxsurv.core.arrays import PyTree
 from jaxsurv.execution.jobs import Job, Runner
 from jaxsurv.execution.remote import Scheduler, run_remotely
 from jaxsurv.execution.streaming import chunks, in_order
+from jaxsurv.execution.waiting import DELAY, doing, watched
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
 
-def progress_bar(total: int, label: str, progress: bool | None, done: int = 0) -> "tqdm":
-    """A bar on standard error. With `progress=None` it shows on a terminal after two seconds."""
+@contextmanager
+def progress_bar(total: int, label: str, progress: bool | None) -> Iterator["tqdm"]:
+    """A bar on standard error. With `progress=None` it shows to a person after two seconds."""
     from tqdm import tqdm
 
-    return tqdm(
-        total=total,
-        initial=done,
-        desc=label,
-        unit="",
-        leave=False,
-        disable=None if progress is None else not progress,
-        delay=2 if progress is None else 0,
-    )
+    shown, delay = (watched(), DELAY) if progress is None else (progress, 0)
+    with (
+        doing(None),
+        tqdm(total=total, desc=label, unit="", leave=False, disable=not shown, delay=delay) as bar,
+    ):
+        yield bar
 
 
 def run_batches(
@@ -56,6 +56,16 @@ def run_batches(
         pool.shutdown(cancel_futures=True)
 
 
+def _indices(count: int, size: int, first: int = 0) -> np.ndarray:
+    return np.minimum(np.arange(first, first + size, dtype="int32"), count - 1)
+
+
+def start_indices(job: Job, count: int, batch_size: int | None) -> None:
+    """Begin to compile what `map_indices` will run. The job's arrays may be shapes alone."""
+    indices = partial(_indices, count)
+    job.program.start(job.shared, indices(batch_size or job.batch_size(count, indices)))
+
+
 def map_indices(
     job: Job,
     count: int,
@@ -69,9 +79,7 @@ def map_indices(
     if count < 1 or (batch_size is not None and batch_size < 1):
         raise ValueError(f"need a positive count and batch size, not {count} and {batch_size}")
 
-    def indices(size: int, first: int = 0) -> np.ndarray:
-        return np.minimum(np.arange(first, first + size, dtype="int32"), count - 1)
-
+    indices = partial(_indices, count)
     size = batch_size or job.batch_size(count, indices)
     firsts = range(0, count, size)
     outputs: list[PyTree] = []

@@ -4,22 +4,19 @@ import threading
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.stages import Wrapped
 
 from jaxsurv.core.arrays import PyTree
 from jaxsurv.execution import devices
-from jaxsurv.execution.compiling import compiled
+from jaxsurv.execution.compiling import Program, compiled
 
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("lanes")
 
 # A batched LAPACK call waits for XLA's own threads, so two at once can wait for each other.
 _LAPACK_TURN = threading.Lock()
-_USES_LAPACK: "WeakKeyDictionary[Wrapped, bool]" = WeakKeyDictionary()
 
 
 def _whole(
@@ -70,18 +67,23 @@ class Job:
     x64: bool = field(default_factory=lambda: jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
     @property
-    def jitted(self) -> Wrapped:
+    def program(self) -> Program:
         """The function of `shared` and one batch, on one device."""
         crowded = devices.thread_count(self.rows) == devices.core_count()
         return compiled(
-            _whole, self.function, self.static, long_run=self.long_run, one_core=crowded
+            _whole,
+            self.function,
+            self.static,
+            cost=np.inf,
+            long_run=self.long_run,
+            one_core=crowded,
         )
 
     def batch_size(self, count: int, batch_of: Callable[[int], PyTree]) -> int:
         """The default lanes in a batch; fewer if the compiler finds that a device cannot hold them."""
         size = devices.default_batch_size(self.rows, count)
         while size > 1 and devices.memory_limit():
-            usage = self.jitted.lower(self.shared, batch_of(size)).compile().memory_analysis()
+            usage = self.program.start(self.shared, batch_of(size)).result().run.memory_analysis()
             needed = usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
             if needed <= devices.memory_budget():
                 break
@@ -100,11 +102,7 @@ class Runner:
     def __init__(self, job: Job, batch: PyTree) -> None:
         self._x64, self._lanes = job.x64, len(jax.tree.leaves(batch)[0])
         with jax.enable_x64(job.x64):
-            jitted = job.jitted
-            lowered = jitted.lower(job.shared, batch)
-            if jitted not in _USES_LAPACK:
-                _USES_LAPACK[jitted] = "@lapack_" in lowered.as_text()
-            lapack = _USES_LAPACK[jitted]
+            self._program, lapack = job.program.start(job.shared, batch).result()
             self.width = 1 if lapack else jax.local_device_count()
             placement = None
             if self.width > 1:
@@ -112,9 +110,10 @@ class Runner:
                 placement = NamedSharding(mesh, _SHARED)
             self._shared = jax.device_put(job.shared, placement)
             if self.width > 1:
-                jitted = compiled(_sharded, job.function, job.static, mesh, long_run=job.long_run)
-                lowered = jitted.lower(self._shared, self._joined([batch]))
-            self._program = lowered.compile()
+                sharded = compiled(
+                    _sharded, job.function, job.static, mesh, cost=np.inf, long_run=job.long_run
+                )
+                self._program = sharded.start(self._shared, self._joined([batch])).result().run
         self._turn = _LAPACK_TURN if lapack else nullcontext()
         alone = lapack or self.width > 1
         self.threads = 1 if alone else devices.thread_count(job.rows * self._lanes)

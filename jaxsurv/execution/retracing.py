@@ -9,23 +9,18 @@ import hashlib
 import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from enum import Enum
 from functools import partial
-from numbers import Number
-from types import FunctionType, MethodType
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 from jax.stages import Compiled, Lowered, Wrapped
 
 from jaxsurv.core.arrays import PyTree, namespace
+from jaxsurv.execution.fingerprints import fingerprint, parts
 
 CompilerOptions = tuple[tuple[str, str | int | bool], ...]
 
 _KEPT_PROGRAMS = 64
-# Closures can refer to themselves.
-_DEEPEST = 24
 
 _programs: dict[Hashable, Compiled] = {}
 _turn = threading.Lock()
@@ -51,39 +46,16 @@ def is_marked(value: object) -> bool:
     if isinstance(value, Changeable):
         return True
     holder = isinstance(value, tuple) or dataclasses.is_dataclass(value)
-    return holder and any(map(is_marked, _parts(value) or ()))
+    return holder and any(map(is_marked, parts(value) or ()))
 
 
-def is_constant(value: object, depth: int = 0) -> bool:
+def is_constant(value: object) -> bool:
     """Whether `value` is plain immutable data or jaxsurv's own frozen code, through and through."""
-    if value is None or isinstance(value, str | bytes | Number | Enum | np.bool_ | np.dtype | Mesh):
-        return True
-    parts = _parts(value) if depth < _DEEPEST else None
-    return parts is not None and all(is_constant(part, depth + 1) for part in parts)
-
-
-def _parts(value: object) -> list[object] | None:
-    """All that decides how `value` behaves, or None if that cannot be known."""
-    if type(value) in (tuple, frozenset) or _is_ours(type(value)):
-        if isinstance(value, tuple | frozenset):
-            return list(value)
-        if dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen:  # type: ignore[union-attr]
-            return [getattr(value, each.name) for each in dataclasses.fields(value)]
-    if isinstance(value, partial):
-        return [value.func, *value.args, *value.keywords.values()]
-    if isinstance(value, MethodType):
-        return [value.__self__, value.__func__]
-    if isinstance(value, FunctionType) and _is_ours(value):
-        return [cell.cell_contents for cell in value.__closure__ or ()]
-    return None
-
-
-def _is_ours(definition: type | FunctionType) -> bool:
-    return (definition.__module__ or "").startswith("jaxsurv.")
+    return fingerprint(value) is not None
 
 
 @dataclass(frozen=True)
-class Program:
+class Lowering:
     """A lowered function, which is compiled only if no equal one has been."""
 
     lowered: Lowered
@@ -121,13 +93,13 @@ class Retraced:
         options = dict(self.options) or None
         return jax.jit(partial(self.function), keep_unused=True, compiler_options=options)
 
-    def _lowered(self, jitted: Wrapped, arguments: tuple[PyTree, ...]) -> Program:
+    def _lowered(self, jitted: Wrapped, arguments: tuple[PyTree, ...]) -> Lowering:
         leaves = jax.tree.leaves(arguments)
         kinds = tuple((jax.typeof(x), getattr(x, "sharding", None)) for x in leaves)
         device = jax.config.jax_default_device  # type: ignore[attr-defined]
-        return Program(jitted.lower(*arguments), (self.options, kinds, device))
+        return Lowering(jitted.lower(*arguments), (self.options, kinds, device))
 
-    def lower(self, *arguments: PyTree) -> Program:
+    def lower(self, *arguments: PyTree) -> Lowering:
         """Trace the function for arrays like `arguments`."""
         return self._lowered(self._fresh(), arguments)
 

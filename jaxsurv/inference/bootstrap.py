@@ -7,10 +7,10 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import PyTree
 from jaxsurv.core.protocols import Estimator, cost_of
-from jaxsurv.execution.batching import map_indices
+from jaxsurv.execution.batching import map_indices, start_indices
 from jaxsurv.execution.jobs import Job
 from jaxsurv.execution.remote import Scheduler
-from jaxsurv.execution.retracing import guarded
+from jaxsurv.execution.retracing import guarded, is_constant
 from jaxsurv.inference.outputs import as_weight, checked
 from jaxsurv.inference.replicates import Replicates
 from jaxsurv.inference.resampling import Labels, Units, resample, sampling_units
@@ -32,6 +32,27 @@ def _batch(
         return checked(estimator(data, drawn))
 
     return jax.vmap(replicate)(indices)
+
+
+def _job(
+    estimator: Estimator, bayesian: bool, data: PyTree, weight: Array, units: Units, seed: int
+) -> Job:
+    shared = (data, weight, units, np.uint32(seed))
+    return Job(_batch, (guarded(estimator), bayesian), shared, len(weight) * cost_of(estimator))
+
+
+def start_bootstrap(
+    estimator: Estimator,
+    data: PyTree,
+    weight: Array,
+    replicates: int,
+    bayesian: bool,
+    batch_size: int | None,
+) -> None:
+    """Begin to compile `bootstrap` in the background, for `data` of which only shapes are needed."""
+    if is_constant(estimator):
+        units = Units(*[np.empty(len(weight), "int32")] * 3)
+        start_indices(_job(estimator, bayesian, data, weight, units, 0), replicates, batch_size)
 
 
 def bootstrap(
@@ -67,9 +88,8 @@ def bootstrap(
         scheduler: run on a Dask cluster: a Client, a cluster, an address or a scheduler file.
     """
     weight = as_weight(weight)
-    shared = (data, weight, sampling_units(weight, cluster, strata), np.uint32(seed))
     values, status = map_indices(
-        Job(_batch, (guarded(estimator), bayesian), shared, len(weight) * cost_of(estimator)),
+        _job(estimator, bayesian, data, weight, sampling_units(weight, cluster, strata), seed),
         replicates,
         batch_size=batch_size,
         label="bootstrap",

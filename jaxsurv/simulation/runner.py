@@ -13,6 +13,7 @@ from jaxsurv.arguments import Precision, Scheduler
 from jaxsurv.errors import InputError
 from jaxsurv.execution.batching import progress_bar, run_batches
 from jaxsurv.execution.jobs import Job
+from jaxsurv.execution.waiting import announcing
 from jaxsurv.simulation.checkpoint import Checkpoint, Plan
 from jaxsurv.simulation.method import NamesVariance
 from jaxsurv.simulation.outcome import StudyResult
@@ -63,7 +64,7 @@ def run_study(
     with working_precision("float64"):
         groups, scenarios = scenario_groups(study, level)
     used = available_precision(precision)
-    with working_precision(used), scheduler_errors():
+    with working_precision(used), scheduler_errors(), announcing(study.name, progress):
         jobs = [group.job(seed) for group in groups]
         if stored and len(stored.groups) == len(groups):
             sizes = stored.batch_sizes
@@ -115,9 +116,9 @@ def _batch_size(study: Study, group: Group, job: Job, replicates: int) -> int:
 def _columns(
     study: Study, groups: list[Group], jobs: list[Job], sizes: list[int]
 ) -> list[list[str]]:
-    """Each method and term. Tracing every group now finds mistakes before any work is done."""
+    """Each method and term. Tracing every group now finds mistakes early, and starts the compilers."""
     found = [
-        list(job.jitted.trace(job.shared, group.any_batch(size)).out_info)
+        list(job.program.start(job.shared, group.any_batch(size)).out_info)
         for group, job, size in zip(groups, jobs, sizes, strict=True)
     ]
     if any(each != found[0] for each in found):

@@ -7,7 +7,7 @@ import sys
 from click.testing import CliRunner
 
 from jaxsurv.cli import main
-from jaxsurv.cli.cache import cache_folder, prune
+from jaxsurv.execution.store import cache_folder, prune
 
 
 def test_similar_data_reuse_the_programs_of_an_earlier_command(gbsg, tmp_path):

@@ -1,7 +1,6 @@
 import tomllib
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import jaxlib
 import numpy as np
@@ -9,7 +8,7 @@ import pytest
 from packaging.requirements import Requirement
 
 from jaxsurv.core import compiler_faults
-from jaxsurv.execution.compiling import compiled
+from jaxsurv.execution.compiling import compiled, usable
 
 RELEASES = {
     **dict.fromkeys(["0.10.2", "0.11.0", "0.11.1", "0.11.2"], True),
@@ -29,10 +28,8 @@ def test_faulty_releases_are_excluded_and_guarded(release, faulty, monkeypatch, 
         if needed.name in ("jax", "jaxlib"):
             assert (release in needed.specifier) != faulty
 
-    compiled(abs)  # learns which settings the real compiler has
     monkeypatch.setattr(jaxlib, "__version__", release)
-    monkeypatch.setattr(jax, "jit", lambda _, compiler_options: compiler_options)
-    assert (compiler_faults.FUSIONS in compiled(lambda x: x)) == faulty
+    assert ((compiler_faults.FUSIONS, "") in usable(())) == faulty
 
     for flags, expected in (("", faulty), (f"--{compiler_faults.FUSIONS}=", False)):
         recwarn.clear()

@@ -11,6 +11,7 @@ from jaxsurv.analysis.contrasts.methods import (
     CAPABILITIES,
     METHODS,
     MethodOptions,
+    Prepared,
     Request,
     check_formulas,
     prepare,
@@ -18,7 +19,7 @@ from jaxsurv.analysis.contrasts.methods import (
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.censoring import suspects
 from jaxsurv.analysis.pipeline.curves import note_impossible_curve
-from jaxsurv.analysis.pipeline.fitting import fit
+from jaxsurv.analysis.pipeline.fitting import fit, start
 from jaxsurv.analysis.pipeline.rows import (
     Horizon,
 )
@@ -143,12 +144,19 @@ def _analyse(
     for name in names:
         check_formulas(name, study)
     if len(names) == 1:
-        return _one_method(study, names[0], request, band)
+        return _one_method(study, names[0], prepare(names[0], request, study), target, band)
 
-    results, failures = {}, {}
+    # Each method compiles in the background while the next is being traced.
+    prepared, results, failures = {}, {}, {}
     for name in names:
         try:
-            results[name] = _one_method(study, name, request, band)
+            prepared[name] = prepare(name, request, study)
+            start(prepared[name].estimator, prepared[name].data, study.sample, study.settings)
+        except JaxsurvError as error:
+            failures[name] = error
+    for name, each in prepared.items():
+        try:
+            results[name] = _one_method(study, name, each, target, band)
         except JaxsurvError as error:
             failures[name] = error
     if not results:
@@ -174,9 +182,11 @@ def _subject(study: Comparison, target: Target) -> str:
     return f"Restricted mean survival time up to {horizons}{study.by}"
 
 
-def _one_method(study: Comparison, name: str, request: Request, band: bool) -> Result:
+def _one_method(
+    study: Comparison, name: str, prepared: Prepared, target: Target, band: bool
+) -> Result:
     groups, sample, method = study.groups, study.sample, METHODS[name]
-    (estimator, data, loss, explain), target = prepare(name, request, study), request.target
+    estimator, data, loss, explain = prepared
     fitted = fit(estimator, data, sample, study.settings, explain=explain, strata=groups.codes)
     if method.loss == "curves":
         loss.check_curves(fitted, suspects(study.confounders), groups, area=target == "rmst")

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, ParamSpec, TypeVar, get_args, get_origin, get_type_hints
+from typing import Literal, ParamSpec, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import pandas as pd
 from pandas.api.types import is_list_like
@@ -17,6 +17,7 @@ from jaxsurv.analysis.pipeline.precision import available_precision, working_pre
 from jaxsurv.data.arguments import respelt, since_origin
 from jaxsurv.data.sample import as_frame
 from jaxsurv.errors import InputError, choice, collecting_warnings, suggestion
+from jaxsurv.execution.waiting import announcing
 from jaxsurv.results.result import Result
 
 Arguments = ParamSpec("Arguments")
@@ -78,7 +79,8 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
         }
         for name, value in given.items():
             _check_kind(name, value, kinds[name])
-        with collecting_warnings() as notes:
+        progress = cast(bool | None, given.get("progress"))
+        with collecting_warnings() as notes, announcing(function.__name__, progress):
             inputs, given = _prepared(args, given)
             _check_methods(capabilities, given, parameters, kinds, _enters_late(inputs, given))
             precision = available_precision(kwargs.get("precision"))

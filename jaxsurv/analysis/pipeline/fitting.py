@@ -27,12 +27,16 @@ from jaxsurv.core.protocols import (
     HasReplicateForm,
     PyTree,
     Refinable,
+    cost_of,
 )
 from jaxsurv.core.solver import Solution
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import FitError, InputError, counted, warn
-from jaxsurv.execution.compiling import compiled
+from jaxsurv.execution.compiling import Program, compiled
+from jaxsurv.execution.retracing import is_constant
+from jaxsurv.execution.waiting import doing
 from jaxsurv.inference import Replicates, bootstrap, influence, jackknife
+from jaxsurv.inference.bootstrap import start_bootstrap
 from jaxsurv.inference.few_clusters import Correction
 from jaxsurv.inference.outputs import NOT_FINITE, warm_started
 
@@ -141,10 +145,12 @@ def fit(
         strata: [n] what a stratified bootstrap holds fixed.
     """
     weight = sample.pad(sample.weight, 0)
+    if settings.variance == "bootstrap":
+        start(estimator, data, sample, settings)
     output, values, covariance = _full_sample(estimator, data, weight, sample, settings)
     if isinstance(estimator, Refinable) and (finer := estimator.refined(output)) != estimator:
         return fit(finer, data, sample, settings, explain=explain, strata=strata)
-    exact = in_float64(settings.precision, compiled(_plain, estimator), data, weight)
+    exact = in_float64(settings.precision, _program(_plain, estimator), data, weight)
     if exact is not None:
         refuse_failure(exact, explain or {})
         if output.status != Status.OK or not np.isfinite(output.value).all():
@@ -162,23 +168,56 @@ def fit(
     return fitted if exact is None else fitted.checked_against(exact.value)
 
 
+def start(estimator: Estimator, data: PyTree, sample: Sample, settings: Settings) -> None:
+    """Begin to compile all that `fit` will run, side by side in the background."""
+    if not is_constant(estimator) or (
+        settings.variance == "classic" and not isinstance(estimator, HasClassicVariance)
+    ):
+        return
+    weight = sample.pad(sample.weight, 0)
+    first = _first_pass(settings)
+    shapes = _program(first, estimator).start(data, weight).out_info
+    if settings.variance == "bootstrap" and settings.replicates and settings.scheduler is None:
+        start_bootstrap(
+            _replicate_form(estimator),
+            warm_started(data, shapes if first is _plain else shapes[0]),
+            weight,
+            settings.replicates,
+            settings.resampling == "bayesian",
+            settings.batch_size,
+        )
+
+
+def _program(function: Callable[..., PyTree], estimator: Estimator) -> Program:
+    return compiled(function, estimator, cost=cost_of(estimator))
+
+
+def _replicate_form(estimator: Estimator) -> Estimator:
+    return estimator.for_replicates if isinstance(estimator, HasReplicateForm) else estimator
+
+
+def _first_pass(settings: Settings) -> Callable[..., PyTree]:
+    kind = settings.variance
+    if kind == "influence" or (kind == "bootstrap" and settings.interval == "bca"):
+        return _influence
+    return _classic if kind == "classic" else _plain
+
+
 def _full_sample(
     estimator: Estimator, data: PyTree, weight: np.ndarray, sample: Sample, settings: Settings
 ) -> tuple[Estimate, np.ndarray | None, np.ndarray | None]:
     """The output, with the influence values and the covariance if the same pass gives them."""
-    kind = settings.variance
-    if kind == "classic":
-        if not isinstance(estimator, HasClassicVariance):
-            raise InputError(
-                "This method has no classic variance formula. Use `variance='influence'`."
-            )
-        output, covariance = jax.device_get(compiled(_classic, estimator)(data, weight))
-        return output, None, covariance
-    if kind == "influence" or (kind == "bootstrap" and settings.interval == "bca"):
-        output, values = jax.device_get(compiled(_influence, estimator)(data, weight))
-        values = sample.by_unit(values)
-        return output, values, values @ values.T
-    return jax.device_get(compiled(_plain, estimator)(data, weight)), None, None
+    first = _first_pass(settings)
+    if first is _classic and not isinstance(estimator, HasClassicVariance):
+        raise InputError("This method has no classic variance formula. Use `variance='influence'`.")
+    with doing("fitting"):
+        found = jax.device_get(_program(first, estimator)(data, weight))
+    if first is _plain:
+        return found, None, None
+    if first is _classic:
+        return found[0], None, found[1]
+    values = sample.by_unit(found[1])
+    return found[0], values, values @ values.T
 
 
 def _with_variance(
@@ -234,7 +273,7 @@ def _with_variance(
     strata = _resampling_strata(strata, sample, settings)
     bayesian = settings.resampling == "bayesian"
     replicates = bootstrap(
-        estimator.for_replicates if isinstance(estimator, HasReplicateForm) else estimator,
+        _replicate_form(estimator),
         data,
         weight,
         replicates=settings.replicates,

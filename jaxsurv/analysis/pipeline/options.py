@@ -63,7 +63,7 @@ class Shared(RowOptions, total=False):
     interval: the bootstrap interval, "percentile", "normal" or "bca".
     seed: the seed of all random draws, 0.
     batch_size: replicates computed at once. It changes speed and memory, not results.
-    progress: show a progress bar; by default only for long runs on a terminal.
+    progress: say what a long wait is for, and show a bar; by default in a terminal or a notebook.
     scheduler: run replicates on a Dask cluster: a Client, a cluster, an address or a scheduler file.
     """
 
