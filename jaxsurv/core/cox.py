@@ -5,6 +5,9 @@ with the weight c of its events and the sum D of w exp(η) over its risk set. Un
 a slot's d event rows is a factor: all have the mean weight of those rows, and the l-th takes the
 fraction l / d of their risk out of D. This is the weighting of R's survival. A row counts once in
 d whatever its weight, and not at all at weight 0.
+
+Nuisance models may take the "midpoint" rule, under which a slot is one factor and half of its events'
+risk is taken out of D. It is about as accurate as Efron's, and a weight of 2 is then two rows.
 """
 
 from typing import NamedTuple
@@ -47,6 +50,9 @@ class Factors(NamedTuple):
 
 def factors(sets: RiskSets, weight: Array, ties: str) -> Factors:
     """The parts of the likelihood that do not depend on the linear predictor."""
+    if ties == "midpoint":
+        mass = event_sums(sets, weight)
+        return Factors(mass, None, jnp.full_like(mass, 0.5))
     if ties not in TIES:
         raise ValueError(f"ties must be 'efron' or 'breslow', not {ties!r}")
     if ties == "breslow" or sets.event_rows is None:
@@ -62,6 +68,8 @@ def factors(sets: RiskSets, weight: Array, ties: str) -> Factors:
 def denominators(sets: RiskSets, terms: Factors, values: Array) -> Array:
     """The sum of `values` [n, ...] over each factor's risk set."""
     at_risk = risk_sums(sets, values)
+    if terms.slot is None and terms.fraction is not None:
+        return at_risk - down_rows(terms.fraction, at_risk) * event_sums(sets, values)
     if terms.slot is None or terms.fraction is None or sets.event_rows is None:
         return at_risk
     tied = slot_sums(

@@ -15,8 +15,8 @@ from jaxsurv.core.estimate import Estimate
 Estimator: TypeAlias = Callable[[PyTree, Array], PyTree]
 """`estimator(data, weight)`, a pure function of arrays and case weights [n].
 
-It returns a pytree of estimates, or a `Checked` one such as an `Estimate`. It must be hashable, as
-functions and frozen dataclasses are, because compiled code is cached under it.
+It returns a pytree of estimates, or a `Checked` one such as an `Estimate`. Compiled code is cached
+under jaxsurv's own frozen estimators. Any other is traced on every call, since it may have changed.
 """
 
 

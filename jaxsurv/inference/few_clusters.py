@@ -16,7 +16,7 @@ MOST_REFITS = 50
 _LARGE_SHARE = 0.02
 _LARGE_VARIANCE = 0.1
 # Fewer rows are more likely one subject's, whose results should not depend on how they are split.
-_LEAST_ROWS = 10
+LEAST_ROWS = 10
 # Degrees of freedom for each prediction would take a pass over all the clusters.
 _MOST_FOR_EACH_ROW = 200
 
@@ -31,7 +31,7 @@ def refit_priority(influence: _Kind, share: _Kind, rows: _Kind) -> _Kind:
     """
     total = (influence**2).sum(axis=1, keepdims=True)
     carried = (influence**2 / (total + (total == 0))).max(axis=0)
-    dominant = (carried >= _LARGE_VARIANCE) & (rows >= _LEAST_ROWS)
+    dominant = (carried >= _LARGE_VARIANCE) & (rows >= LEAST_ROWS)
     needed = ((rows > 0).sum() <= MOST_REFITS) | (share >= _LARGE_SHARE) | dominant
     return needed * (share + carried)
 

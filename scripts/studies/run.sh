@@ -22,4 +22,6 @@ study pavlic-continuous pavlic-continuous --where n=500
 study pavlic-tests pavlic-tests --replicates 1000
 study nguyen-dose nguyen-dose --replicates 400
 study gong gong-schaubel --batch-size 10
+study assumptions assumptions --batch-size 10
+python "$(dirname "$0")/assumptions.py" "$folder/assumptions"
 python "$(dirname "$0")/tables.py" "$folder"

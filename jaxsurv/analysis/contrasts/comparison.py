@@ -17,6 +17,7 @@ from jaxsurv.analysis.contrasts.weighting import (
     weighting,
 )
 from jaxsurv.analysis.pipeline.censoring import LossModel, loss_model, suspects
+from jaxsurv.analysis.pipeline.clusters import corrects_clusters
 from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted
 from jaxsurv.analysis.pipeline.groups import (
     check_events,
@@ -106,7 +107,7 @@ class Comparison(CheckedRows):
             else pad(outcome_covariates.whiten()),
             rows=rows,
         )
-        return arrays._replace(unit=np.asarray(self.sample.weight.mean()))
+        return arrays._replace(unit=np.asarray(self.sample.weight.min()))
 
     def loss_for_weights(self) -> LossModel:
         """The model of loss for weighted curves, which has a baseline in each group."""
@@ -217,7 +218,7 @@ def comparison(
     if model is None and propensity is None:
         if (
             np.ptp(sample.weight) == 0
-            and sample.cluster is None
+            and not corrects_clusters(sample, chosen)
             and not chosen.models_loss
             and options.get("small_sample") is None
         ):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -124,15 +124,14 @@ class LossModel:
 
     def diagnostics(self, terms: Suspects) -> dict[str, Callable[[], pd.DataFrame]]:
         """The diagnostic "loss": a score test of each term alone, and of all together."""
+        return {"loss": partial(self._tests, terms)} if terms else {}
 
-        def table() -> pd.DataFrame:
-            scores = self._scores(np.zeros(len(self.lost), int))
-            tested = {**terms, "all terms": np.hstack(list(terms.values()))}
-            found = [(name, *scores.test(columns)) for name, columns in tested.items()]
-            table = pd.DataFrame(found, columns=["term", "chi_square", "df", "p_value"])
-            return table.assign(lost=int(self.lost.sum()))
-
-        return {"loss": table} if terms else {}
+    def _tests(self, terms: Suspects) -> pd.DataFrame:
+        scores = self._scores(np.zeros(len(self.lost), int))
+        tested = {**terms, "all terms": np.hstack(list(terms.values()))}
+        found = [(name, *scores.test(columns)) for name, columns in tested.items()]
+        table = pd.DataFrame(found, columns=["term", "chi_square", "df", "p_value"])
+        return table.assign(lost=int(self.lost.sum()))
 
     def _unmodelled(self, terms: Suspects) -> Suspects:
         """Those of the terms that are not known to be in the model; none if no one is lost."""

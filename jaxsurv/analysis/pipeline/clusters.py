@@ -7,17 +7,27 @@ from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.protocols import Estimator, PyTree
 from jaxsurv.data.sample import FEW_CLUSTERS, Sample
 from jaxsurv.errors import counted, warn
-from jaxsurv.inference.few_clusters import MOST_REFITS, Correction, cluster_terms, refit_priority
+from jaxsurv.inference.few_clusters import (
+    LEAST_ROWS,
+    MOST_REFITS,
+    Correction,
+    cluster_terms,
+    refit_priority,
+)
 from jaxsurv.inference.jackknife import leave_out
 from jaxsurv.inference.outputs import warm_started
 
 # The fewest clusters with which corrected intervals are known to cover; see docs/inference.md.
 _FEWEST_CORRECTED = 8
+_MANY = 100
 
 
 def corrects_clusters(sample: Sample, settings: Settings) -> bool:
     """Whether the correction applies. Rows that only `subject` joins count as one row does."""
-    return settings.small_sample and settings.cluster is not None and sample.cluster is not None
+    if not settings.small_sample or settings.cluster is None or sample.cluster is None:
+        return False
+    # Many clusters of a few rows each are more likely subjects, however their rows are split.
+    return sample.units < _MANY or np.bincount(sample.cluster).max() >= LEAST_ROWS
 
 
 def influence_correction(
@@ -33,7 +43,9 @@ def influence_correction(
     assert sample.cluster is not None
     share = np.bincount(sample.cluster, sample.weight) / sample.weight.sum()
     priority = refit_priority(influence, share, np.bincount(sample.cluster))
-    chosen = np.argsort(-priority, kind="stable")[: min(MOST_REFITS, np.count_nonzero(priority))]
+    chosen = np.argsort(-priority, kind="stable")[
+        : min(LEAST_ROWS, MOST_REFITS, np.count_nonzero(priority))
+    ]
     if not len(chosen) and leverage is not None:
         return None
     change = np.full(influence.shape, np.nan)

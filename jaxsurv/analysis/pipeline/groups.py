@@ -218,4 +218,4 @@ def check_clusters(groups: Groups, cluster: np.ndarray, name: str | None) -> Non
     if fewest == 1:
         raise InputError(f"{found}, so its variance cannot be estimated.")
     if 3 * fewest < FEW_CLUSTERS <= cluster.max() + 1:
-        warn(f"{found}, so its intervals may be much too narrow. Try `variance='jackknife'`.")
+        warn(f"{found}, so its intervals may be much too narrow.")

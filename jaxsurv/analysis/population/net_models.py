@@ -5,7 +5,6 @@ from typing import Literal, Unpack
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.censoring import suspects
@@ -21,7 +20,7 @@ from jaxsurv.analysis.pipeline.groups import (
 )
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.rows import Horizon
-from jaxsurv.analysis.pipeline.summary import chi_square
+from jaxsurv.analysis.pipeline.summary import wald_test
 from jaxsurv.analysis.pipeline.terms import check_reach_of_terms
 from jaxsurv.analysis.population.net_survival import grid_nodes
 from jaxsurv.analysis.population.registry import (
@@ -123,7 +122,8 @@ def net_logrank(
         explain=loss.explanations,
         strata=groups.codes,
     )
-    statistic, df = chi_square(fitted.value[1:], fitted.covariance[1:, 1:]), len(groups) - 1
+    correction, df = fitted.correction and fitted.correction.picked(slice(1, None)), len(groups) - 1
+    statistic, p_value = wald_test(fitted.value[1:], fitted.covariance[1:, 1:], correction)
     if np.isnan(statistic):
         raise FitError(
             f"The groups of {group!r} cannot be compared: some never share a stratum and a risk set."
@@ -135,7 +135,7 @@ def net_logrank(
                 "term": "chi_square",
                 "estimate": statistic,
                 **missing,
-                "p_value": special.chdtrc(df, statistic),
+                "p_value": p_value,
             }
         ]
     )
@@ -260,6 +260,7 @@ def excess_hazard(
             fitted.value,
             fitted.covariance,
             study.settings.level,
+            fitted.correction,
         ),
     )
 
@@ -345,5 +346,14 @@ def net_survival_regression(
         coefficient_plot(
             table, level, _EFFECTS[link].removeprefix("log ").capitalize(), link != "identity"
         ),
-        LinkPredictor(columns, sample.frame.index, fitted.value, fitted.covariance, level, link, 1),
+        LinkPredictor(
+            columns,
+            sample.frame.index,
+            fitted.value,
+            fitted.covariance,
+            level,
+            link,
+            1,
+            fitted.correction,
+        ),
     )

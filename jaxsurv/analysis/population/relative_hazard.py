@@ -13,7 +13,11 @@ from jax import Array
 from scipy import special
 
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
-from jaxsurv.analysis.pipeline.coefficients import coefficient_plot, coefficient_table
+from jaxsurv.analysis.pipeline.coefficients import (
+    coefficient_plot,
+    coefficient_table,
+    error_and_margin,
+)
 from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate, fit
 from jaxsurv.analysis.pipeline.methods import Capabilities
 from jaxsurv.analysis.pipeline.precision import working_precision
@@ -282,8 +286,10 @@ class HazardModel:
                 self.fitted.value,
             )
         estimate, slope = ratio[:, years].ravel(), slope[:, years].reshape(-1, slope.shape[-1])
-        error = np.sqrt(np.sum(slope @ self.fitted.covariance * slope, axis=1))
-        low, high = wald_limits(estimate, error, special.ndtri((1 + settings.level) / 2), LOG)
+        error, margin = error_and_margin(
+            slope, self.fitted.covariance, settings.level, self.fitted.correction
+        )
+        low, high = wald_limits(estimate, margin, 1, LOG)
         table = {
             "time": np.tile(years, len(frame)),
             "estimate": estimate,

@@ -167,7 +167,9 @@ def _hazard_regression(
     arrays = arrays._replace(start={"Cox": fitted.value})
     found = CoxModel(estimator, arrays, sample, chosen, columns, groups, exits, offset, mean_offset)
     checks = (
-        CoxChecks(found, fitted.covariance, entries, time_transform).diagnostics()
+        CoxChecks(
+            found, fitted.covariance, entries, time_transform, fitted.correction
+        ).diagnostics()
         if time_transform
         else {}
     )

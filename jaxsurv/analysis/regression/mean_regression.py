@@ -193,7 +193,15 @@ def _regression(
             table, chosen.level, effect.removeprefix("log ").capitalize() + unit, link != "identity"
         ),
         LinkPredictor(
-            columns, rows.frame.index, fitted.value, fitted.covariance, chosen.level, link, extent
+            columns,
+            rows.frame.index,
+            fitted.value,
+            fitted.covariance,
+            chosen.level,
+            link,
+            extent,
+            fitted.correction,
+            horizon,
         ),
     )
 

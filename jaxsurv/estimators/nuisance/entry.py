@@ -33,9 +33,13 @@ def inverse_survival_to_entry(
     penalty = cox.ridge(covariates, weight, unit)
 
     def of_group(inside: Array, start: Array | None) -> tuple[Array, Solution]:
-        fit = cox.fit_cox(covariates, early, weight * inside, start=start, penalty=penalty)
+        fit = cox.fit_cox(
+            covariates, early, weight * inside, ties="midpoint", start=start, penalty=penalty
+        )
         predictor = linear_predictor(covariates, fit.params)
-        cumulative = running_sum(cox.baseline_hazard(predictor, early, weight * inside))
+        cumulative = running_sum(
+            cox.baseline_hazard(predictor, early, weight * inside, ties="midpoint")
+        )
         return inside * jnp.exp(predictor) * at_slot(cumulative, entry), fit
 
     accrued, fit = jax.vmap(of_group)(member.T, start)

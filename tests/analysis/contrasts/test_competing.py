@@ -33,6 +33,7 @@ def test_six_subjects_by_hand_with_labels(tmp_path):
         jaxsurv.rmtl(data, time="time", event="why", censored="alive", cause="lung", tau=4)
 
 
+@pytest.mark.filterwarnings("ignore:Allowing for those")
 def test_causes_and_survival_add_up():
     data = draw(1, 200, entry=True).assign(cause=lambda d: d["event"] * (1 + np.arange(200) % 3))
     given = {

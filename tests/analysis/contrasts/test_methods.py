@@ -91,6 +91,7 @@ def test_a_saturated_model_predicts_each_arms_rmst_under_any_link(gbsg, link):
         assert_allclose(np.cumsum(fit.summary()["estimate"]), linked, 1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:Loss to follow-up depends on")
 def test_a_cox_model_of_censoring_removes_the_bias_of_kaplan_meier_weights():
     random, n = np.random.default_rng(1), 20_000
     x = random.integers(0, 2, n)

@@ -14,6 +14,7 @@ VALUES = {
     "outcome_model": "by_group",
     "link": "cloglog",
     "stabilise": False,
+    "entry_weights": False,
     "approximate": True,
 }
 CELLS = [

@@ -46,7 +46,7 @@ def test_fit_residuals_tests_and_predictions_match_r(ties):
 
 
 def test_adjusted_curves_match_r():
-    given = {**ROWS, "exposure": "g", "at": R["at"]}
+    given = {**ROWS, "exposure": "g", "at": R["at"], "entry_weights": False}
     for method, confounders in (("ipw_cox", None), ("g_computation", "x")):
         table = jaxsurv.survival_curves(
             DATA, **given, confounders=confounders, method=method
@@ -117,8 +117,8 @@ def test_several_strata_columns_are_their_combinations():
     [
         (
             {"event": DATA["event"] * (DATA["g"] != "c")},
-            FitError,
-            r"monotone or flat in 'g\[T.c\]'",
+            jaxsurv.JaxsurvWarning,
+            r"monotone and 'g\[T.c\]' has no finite",
         ),
         ({"x": -DATA["time"] - DATA["event"] * -0.5}, FitError, "monotone or flat in 'x'"),
         ({"x": DATA["s"]}, InputError, "'x' of `covariates` is constant within each stratum"),

@@ -39,7 +39,7 @@ ESTIMATORS = [
     PooledLogistic(intervals=20),
     GComputation(ties="breslow", weighting=Weighting("att")),
     DoublyRobust(ties="breslow", outcome_model="by_group"),
-    DirectRegression(method="pseudo", outcome_model="by_group"),
+    DirectRegression(method="pseudo", outcome_model="by_group", ties="breslow"),
     DirectRegression("survival", "ipcw", Weighting("overlap"), ties="breslow"),
 ]
 

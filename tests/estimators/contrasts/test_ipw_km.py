@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -52,7 +54,8 @@ def test_against_a_plain_computation_and_the_weight_properties(groups, weighting
         ]
         for tau in (3, 7.5)
     ]
-    assert_allclose(evaluate(estimator, prepare(data), np.ones(120)).value, expected, 1e-9)
+    published = IpwKaplanMeier("rmst", replace(weighting, entry=False))
+    assert_allclose(evaluate(published, prepare(data), np.ones(120)).value, expected, 1e-9)
     check_case_weights(estimator, prepare, data)
     check_influence(estimator, prepare(data), np.random.default_rng(0).uniform(0.5, 2, 120))
 

@@ -139,8 +139,9 @@ def test_the_propensity_is_fitted_to_the_population_that_started():
     for group in (0, 1):
         inside = arm == group
         early = ((event == 1) & (time <= entry.max()))[inside]
+        halved = at_risk(data[inside], time[inside][early]) - np.eye(len(early))[:, early] / 2
         beta, times, hazard = cox_by_hand(
-            data[inside], early, x[inside], arm[inside], penalty=x.var()
+            data[inside], early, x[inside], arm[inside], halved, x.var()
         )
         restoring[inside] = np.exp(
             np.exp(beta * x[inside]) * np.sum(hazard * (times <= entry[inside, None]), axis=1)
