@@ -4,11 +4,11 @@ The functions here take a DataFrame and return a `Result`. For arrays, `jit`, `v
 see `jaxsurv.core`, `jaxsurv.estimators` and `jaxsurv.inference`.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from jaxsurv.errors import FitError, InputError, JaxsurvError, JaxsurvWarning
 from jaxsurv.exports import homes as _homes
+from jaxsurv.exports import imported as _imported
 from jaxsurv.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -22,9 +22,9 @@ __all__ += list(_homes())
 
 def __getattr__(name: str) -> Any:
     if name in _SUBPACKAGES:
-        return import_module(f"jaxsurv.{name}")
+        return _imported(f"jaxsurv.{name}")
     if name in _homes():
-        return getattr(import_module(_homes()[name]), name)
+        return getattr(_imported(_homes()[name]), name)
     raise AttributeError(f"module 'jaxsurv' has no attribute {name!r}")
 
 

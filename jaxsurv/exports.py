@@ -1,10 +1,14 @@
 """Where each public name lives, found without importing JAX or pandas, which takes seconds."""
 
 import ast
+import gc
 import inspect
 import re
+import sys
 from functools import cache
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
 
 def _source(module: str) -> str:
@@ -14,10 +18,23 @@ def _source(module: str) -> str:
 
 
 @cache
-def homes() -> dict[str, str]:
-    """The module of each name that `jaxsurv.api` imports."""
-    imports = [x for x in ast.parse(_source("jaxsurv.api")).body if isinstance(x, ast.ImportFrom)]
+def homes(module: str = "jaxsurv.api") -> dict[str, str]:
+    """Where each name comes from that `module` imports."""
+    imports = [x for x in ast.walk(ast.parse(_source(module))) if isinstance(x, ast.ImportFrom)]
     return {each.name: str(node.module) for node in imports for each in node.names}
+
+
+def imported(module: str) -> ModuleType:
+    """Import a module. JAX and pandas make a million objects, among which it is vain to seek garbage."""
+    if module in sys.modules:
+        return import_module(module)
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return import_module(module)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def own_docstring(name: str) -> str:

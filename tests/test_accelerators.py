@@ -95,7 +95,9 @@ def test_no_public_estimator_is_left_out(monkeypatch):
     for name in NAMES:
         estimator = estimator_of(name, monkeypatch)[0]
         seen |= set(re.findall(r"\w+(?=\()", repr(estimator)))
-    classes = [x for x in vars(estimators).values() if inspect.isclass(x)]
+    classes = [
+        x for name in estimators.__all__ if (x := getattr(estimators, name)) and inspect.isclass(x)
+    ]
     public = {x.__name__ for x in classes if "weight" in inspect.signature(x.__call__).parameters}
     assert len(public) > 20
     assert public <= seen

@@ -41,12 +41,6 @@ def put(size: int, index: EitherArray, values: SameArray, fill: ArrayLike) -> Sa
     return cast(SameArray, result[:size])
 
 
-def bucket(size: int) -> int:
-    """Round a length up by at most an eighth, so that similar sizes share compiled code."""
-    step = max(32, 1 << max(size.bit_length() - 4, 0))
-    return max(-(-size // step), 1) * step
-
-
 def require_shape(
     array: ArrayLike | ShapedArray, shape: tuple[int | None, ...], message: str
 ) -> None:

@@ -26,6 +26,7 @@ from jaxsurv.core.arrays import (
     weighted_mean,
 )
 from jaxsurv.core.linalg import weighted_gram
+from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.risk_sets import (
     RiskSets,
@@ -239,9 +240,12 @@ def fit_cox(
     weight = jnp.asarray(weight, design.dtype)
     args = (design, offset, sets, weight, factors(sets, weight, ties))
     start = jnp.zeros_like(design[0]) if start is None else start
+    spare = spare_columns(design)
     if penalty is None:
-        return minimise(_loss, start, args, derivatives=_derivatives)
-    return minimise(_penalised_loss, start, (args, penalty), derivatives=_penalised_derivatives)
+        return minimise(_loss, start, args, derivatives=_derivatives, spare=spare)
+    return minimise(
+        _penalised_loss, start, (args, penalty), derivatives=_penalised_derivatives, spare=spare
+    )
 
 
 def _penalised_loss(coefficients: Array, args: tuple[_Args, Array]) -> Array:

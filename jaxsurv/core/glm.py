@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxsurv.core.arrays import EitherArray, as_float, check_shapes, linear_predictor, matmul
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
+from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.solver import Solution, minimise
 
 # The design, the response and the weights; and those with an offset.
@@ -68,7 +69,13 @@ def fit_logistic(
     """
     args = _arguments(design, response, weight)
     start = jnp.zeros_like(args[0][0]) if start is None else start
-    return minimise(_logistic_loss, start, (*args, offset), derivatives=_logistic_derivatives)
+    return minimise(
+        _logistic_loss,
+        start,
+        (*args, offset),
+        derivatives=_logistic_derivatives,
+        spare=spare_columns(args[0]),
+    )
 
 
 def multinomial_log_probability(design: Array, coefficients: Array) -> Array:
@@ -113,7 +120,13 @@ def fit_multinomial(
     args = _arguments(design, member, weight, 2)
     if start is None:
         start = jnp.zeros((member.shape[1] - 1, design.shape[1]), args[0].dtype)
-    return minimise(_multinomial_loss, start, args, derivatives=_multinomial_derivatives)
+    return minimise(
+        _multinomial_loss,
+        start,
+        args,
+        derivatives=_multinomial_derivatives,
+        spare=jnp.tile(spare_columns(args[0]), member.shape[1] - 1),
+    )
 
 
 def score_leverage(design: Array, member: Array, weight: Array, coefficients: Array) -> Array:
@@ -198,7 +211,7 @@ def fit_mean(
 
     args = _arguments(design, response, weight)
     start = jnp.zeros_like(args[0][0]) if start is None else start
-    return minimise(loss, start, args, derivatives=derivatives)
+    return minimise(loss, start, args, derivatives=derivatives, spare=spare_columns(args[0]))
 
 
 def fit_linear(design: Array, response: Array, weight: Array) -> Solution:

@@ -67,6 +67,7 @@ def invert_symmetric(matrix: Array, floor: Array | float = 0) -> tuple[Array, Ar
     the earlier ones explain. Each is replaced by max(|pivot|, floor), so the inverse of an
     indefinite Hessian still gives a descent direction. A Cholesky factorisation offers neither,
     and on a CPU it is one LAPACK call for each replicate where this is one loop for the batch.
+    A row and column of zeros, which padding leaves, stay zeros.
     """
     index = jnp.arange(len(matrix))
     floors = jnp.broadcast_to(jnp.asarray(floor, matrix.dtype), index.shape)
@@ -76,7 +77,8 @@ def invert_symmetric(matrix: Array, floor: Array | float = 0) -> tuple[Array, Ar
         pivot = row[k]
         row = jnp.where(here, -1, row)
         cleared = jnp.where(here[:, None] | here, 0, swept)
-        return cleared - row[:, None] * (row / jnp.maximum(jnp.abs(pivot), floors[k])), pivot
+        size = jnp.maximum(jnp.abs(pivot), floors[k])
+        return cleared - row[:, None] * (row / jnp.where(size == 0, jnp.inf, size)), pivot
 
     if len(matrix) == 0:
         return matrix, floors

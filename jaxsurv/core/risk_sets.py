@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import EitherArray, bucket, check_shapes, down_rows, namespace, put
+from jaxsurv.core.arrays import EitherArray, check_shapes, down_rows, namespace, put
+from jaxsurv.core.padding import bucket, is_roomy
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.scatter import scatter_sums
 from jaxsurv.core.series import sum_of
@@ -129,7 +130,7 @@ def risk_sets(
     slot = put(len(order), order, xp.where(found, slot, size).astype("int32"), 0)
     entered = None if entry is None else slot[rows:]
     event_rows = None
-    if xp is not np or marks.sum() > has_event.sum():
+    if xp is not np or is_roomy() or marks.sum() > has_event.sum():
         events = bucket(int(marks.sum())) if xp is np else rows
         rank = xp.where(marks, xp.cumsum(marks, dtype="int32") - 1, events)
         event_rows = put(events, rank, order.astype("int32"), rows)

@@ -55,6 +55,7 @@ def minimise(
     derivatives: Derivatives | None = None,
     gradient: Callable[[Array, PyTree], Array] | None = None,
     max_steps: int = 60,
+    spare: Array | bool = False,
 ) -> Solution:
     """Minimise `loss(params, args)` over a pytree of parameters by Newton's method.
 
@@ -71,6 +72,7 @@ def minimise(
             Its loss only guards against overshooting, so six digits of it are enough.
         gradient: `(flat params, args) -> gradient`, where that is cheaper to differentiate in `args`.
         max_steps: the most evaluations, halved steps included.
+        spare: marks flattened parameters that may be padding. One that the loss ignores stays put.
     """
     flat, unravel = ravel_pytree(jax.tree.map(as_float, start))
     args = jax.tree.map(jnp.asarray, args)
@@ -82,7 +84,7 @@ def minimise(
 
     evaluate = derivatives or autodiff_derivatives(flat_loss)
     flat, frozen = lax.stop_gradient((flat, args))
-    state = _iterate(lambda params: evaluate(params, frozen), flat, max_steps)
+    state = _iterate(lambda params: evaluate(params, frozen), flat, max_steps, spare)
     converged = state.small & state.definite
     params = at_stationary_point(
         gradient or jax.grad(flat_loss),
@@ -108,7 +110,10 @@ def autodiff_derivatives(loss: Callable[[Array, PyTree], Array]) -> Derivatives:
 
 
 def _iterate(
-    evaluate: Callable[[Array], tuple[Array, Array, Array]], start: Array, max_steps: int
+    evaluate: Callable[[Array], tuple[Array, Array, Array]],
+    start: Array,
+    max_steps: int,
+    spare: Array | bool,
 ) -> _State:
     limits = jnp.finfo(start.dtype)
     # Convergence is quadratic and the last step is still taken, so the error is about its square.
@@ -122,6 +127,7 @@ def _iterate(
         curvature = jnp.maximum(state.curvature, jnp.abs(jnp.diag(hessian)))
         floor = jnp.maximum(flatness * curvature, float(limits.tiny) ** 0.5)
         inverse, pivots = invert_symmetric(hessian, floor)
+        pivots = jnp.where(spare & (curvature == 0), jnp.inf, pivots)
         direction = -matmul(inverse, gradient)
         size = jnp.sum(curvature * direction**2)
         accepted = _State(
@@ -158,6 +164,7 @@ def find_root(
     args: PyTree = None,
     *,
     max_steps: int = 60,
+    spare: Array | bool = False,
 ) -> Solution:
     """Solve `equations(params, args) = 0`, as many equations as parameters, by Newton's method.
 
@@ -188,5 +195,5 @@ def find_root(
         return jnp.sum(value**2) / 2, matmul(value, jacobian), matmul(jacobian.T, jacobian)
 
     scaled = (args, jnp.where(norms > 0, norms, 1))
-    fit = minimise(loss, flat, scaled, derivatives=derivatives, max_steps=max_steps)
+    fit = minimise(loss, flat, scaled, derivatives=derivatives, max_steps=max_steps, spare=spare)
     return fit._replace(params=unravel(fit.params))

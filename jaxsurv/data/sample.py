@@ -1,7 +1,7 @@
 """The rows that an analysis uses, checked and coded."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsurv.core.arrays import bucket
+from jaxsurv.core import padding
 from jaxsurv.core.risk_sets import sort_order
 from jaxsurv.data.columns import first_row, levels, non_negative, refuse, require_column
 from jaxsurv.data.events import as_list
@@ -36,6 +36,7 @@ class Sample:
         order: [n] the order in which estimators get the rows, or None for their own.
         places: [n] where the rows are in arrays that the user made, or None if `pad` makes them.
         firsts: where rows stand for several subjects, the first copy of each row that is `used`.
+        roomy: whether `pad` pads to the classes of small data.
     """
 
     frame: pd.DataFrame
@@ -46,6 +47,7 @@ class Sample:
     order: np.ndarray | None = None
     places: np.ndarray | None = None
     firsts: np.ndarray | None = None
+    roomy: bool = field(default_factory=padding.is_roomy)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -92,7 +94,9 @@ class Sample:
             padded = np.full(len(self.used), values[0] if fill is None else fill, values.dtype)
             padded[self.places] = values
             return padded
-        padded = np.empty((bucket(len(self)), *values.shape[1:]), values.dtype)
+        with padding.roomy(self.roomy):
+            length = padding.bucket(len(self))
+        padded = np.empty((length, *values.shape[1:]), values.dtype)
         if self.order is None:
             padded[: len(self)] = values
         else:

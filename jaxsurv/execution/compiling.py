@@ -113,7 +113,7 @@ class Program:
         return _ALWAYS + effort + _ON_ONE_CORE * self.one_core
 
     def start(self, *arguments: PyTree) -> Started:
-        """Load the code for arrays shaped like `arguments`, or trace it and compile it in the background."""
+        """Load the code for arrays like `arguments`, or trace it and compile it in the background."""
         if is_marked(self.static):
             options = usable(self._wanted(arguments))
             with doing("compiling"):

@@ -108,9 +108,11 @@ def load(path: Path) -> Executable | None:
             return None
         from jax.experimental.serialize_executable import deserialize_and_load
 
-        parts = pickle.loads(payload)
+        code, inputs, outputs = pickle.loads(payload)
         with _without_false_alarms():
-            run = deserialize_and_load(*parts, execution_devices=jax.local_devices()[:1])
+            run = deserialize_and_load(
+                code, inputs, outputs, execution_devices=jax.local_devices()[:1]
+            )
     except Exception:  # JAX does not say what it may raise
         return None
     with suppress(OSError):

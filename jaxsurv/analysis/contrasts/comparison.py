@@ -96,7 +96,7 @@ class Comparison(CheckedRows):
             pad(self.time),
             pad(self.event),
             pad(self.groups.codes),
-            at=self.merged_at,
+            at=self.padded_at,
             groups=len(self.groups),
             causes=len(self.causes) or None,
             confounders=None if self.confounders is None else pad(self.confounders.whiten()),

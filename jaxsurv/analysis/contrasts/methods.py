@@ -273,7 +273,7 @@ def _outcome_failure(study: Comparison, request: Request, needs_events: bool) ->
         failed = solution.direction[~solution.converged]
         terms, covariates = [study.groups.levels.name], study.outcome_covariates
         if covariates is not None and covariates.names:
-            terms = [*covariates.blame(failed[:, -len(covariates.names) :])]
+            terms = [*covariates.blame(failed[:, -covariates.width :])]
         where = " within a group" if request.outcome_model == "by_group" else ""
         return (
             f"The effect of {listing(terms)} cannot be estimated{where}: it is collinear with "

@@ -65,7 +65,7 @@ class SensitivityOptions(OptionsWithLoss, total=False):
 
 
 @analysis
-@capable_of(Capabilities(_METHODS, harmless=["ties"]))
+@capable_of(Capabilities(_METHODS, harmless=["ties"], runs_long=True))
 def rmst_sensitivity(
     data: pd.DataFrame,
     *,
@@ -113,6 +113,7 @@ def rmst_sensitivity(
 
 
 @analysis
+@capable_of(Capabilities(runs_long=True))
 def rmtl_sensitivity(
     data: pd.DataFrame,
     *,

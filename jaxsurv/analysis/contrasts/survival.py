@@ -192,7 +192,8 @@ def _one_method(
         loss.check_curves(fitted, suspects(study.confounders), groups, area=target == "rmst")
     elif method.loss == "regression":
         loss.check_regression(fitted, suspects(study.outcome_covariates, groups))
-    doubt = _impossible(fitted.output.value, study.at, target, name)
+    values = fitted.output.value[: len(study.at)]
+    doubt = _impossible(values, study.at, target, name)
     scale = IDENTITY if target == "rmst" else SURVIVAL
     blocks = groups.rows(
         target, study.positions, scale=scale, ratio=target == "rmst", time=study.at
@@ -203,7 +204,7 @@ def _one_method(
     tables, plots = study.weight_diagnostics(fitted)
     tables |= study.loss_diagnostics(loss)
     if target == "survival" and "survival" not in details:
-        details = {"time": study.at, "survival": fitted.output.value}
+        details = {"time": study.at, "survival": values}
     if "survival" in details:
         curves = _curve_plot(study, details, table, target, method.steps)
         index = pd.Index(curves.time, name="time")

@@ -45,7 +45,9 @@ _FEW_VALUES = 10
 
 
 @analysis
-@capable_of(Capabilities(refused={"entry": "The g-formula follows everyone from `start`"}))
+@capable_of(
+    Capabilities(refused={"entry": "The g-formula follows everyone from `start`"}, runs_long=True)
+)
 def g_formula(
     data: pd.DataFrame | Sequence[pd.DataFrame],
     *,

@@ -10,14 +10,15 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv.analysis.longitudinal import on_treated_results as results
-from jaxsurv.analysis.pipeline.calling import analysis
+from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.fitting import fit
+from jaxsurv.analysis.pipeline.methods import Capabilities
 from jaxsurv.analysis.pipeline.options import Shared, settings
 from jaxsurv.analysis.pipeline.rows import (
     checked_subjects,
 )
 from jaxsurv.arguments import Column, Columns, Labels, Numbers, Terms
-from jaxsurv.core.arrays import bucket
+from jaxsurv.core.padding import bucket
 from jaxsurv.core.solver import Solution
 from jaxsurv.data.columns import Levels, joint_levels, levels, refuse, require_column
 from jaxsurv.data.events import as_list
@@ -40,6 +41,7 @@ from jaxsurv.results.result import Result
 
 
 @analysis
+@capable_of(Capabilities(runs_long=True))
 def effect_on_treated(
     data: pd.DataFrame,
     *,

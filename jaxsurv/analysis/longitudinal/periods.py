@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.arrays import bucket
+from jaxsurv.core.padding import bucket
 from jaxsurv.data.columns import Levels, numbers, refuse
 from jaxsurv.data.subjects.panel import MAX_CELLS, refuse_subjects
 from jaxsurv.errors import InputError

@@ -14,6 +14,7 @@ from pandas.api.types import is_list_like
 from jaxsurv.analysis.pipeline.methods import Capabilities
 from jaxsurv.analysis.pipeline.options import KEYWORD_SETS
 from jaxsurv.analysis.pipeline.precision import available_precision, working_precision
+from jaxsurv.core.padding import ROW_CLASSES, roomy
 from jaxsurv.data.arguments import respelt, since_origin
 from jaxsurv.data.sample import as_frame
 from jaxsurv.errors import InputError, choice, collecting_warnings, suggestion
@@ -84,7 +85,7 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
             inputs, given = _prepared(args, given)
             _check_methods(capabilities, given, parameters, kinds, _enters_late(inputs, given))
             precision = available_precision(kwargs.get("precision"))
-            with working_precision(precision):
+            with working_precision(precision), roomy(_is_brief(capabilities, inputs, given)):
                 result = function(*inputs, **{**given, "precision": precision})  # type: ignore[arg-type]
         if not isinstance(result, Result):
             return result
@@ -138,6 +139,20 @@ def _check_methods(
             choice("method", method, capabilities.methods)
         names = capabilities.chosen(method, changed)
     capabilities.check(names, changed)
+
+
+def _is_brief(
+    capabilities: Capabilities, inputs: tuple[object, ...], given: Mapping[str, object]
+) -> bool:
+    """Whether this is one pass over a small table, which compiling would take far longer than."""
+    if not inputs or not isinstance(inputs[0], pd.DataFrame) or len(inputs[0]) > ROW_CLASSES[-1]:
+        return False
+    resampled = given.get("variance") in ("bootstrap", "jackknife") or given.keys() & {
+        "replicates",
+        "resampling",
+        "interval",
+    }
+    return not capabilities.runs_long and (not resampled or given.get("replicates") == 0)
 
 
 def _enters_late(inputs: tuple[object, ...], given: Mapping[str, object]) -> bool:

@@ -33,12 +33,15 @@ class Capabilities:
         essential: arguments without which a result would be wrong, so that each of several methods
             must take them.
         harmless: arguments that get a warning, not a refusal, from a method with no use for them.
+        runs_long: whether one pass takes so long, or is repeated so often by default, that small data
+            must not be padded to their class.
     """
 
     methods: Mapping[str, Method] = field(default_factory=dict)
     refused: Mapping[str, str] = field(default_factory=dict)
     essential: Collection[str] = ()
     harmless: Collection[str] = ()
+    runs_long: bool = False
 
     @property
     def specific(self) -> list[str]:

@@ -18,6 +18,7 @@ from jaxsurv.analysis.pipeline.groups import (
 )
 from jaxsurv.analysis.pipeline.joining import copies, joined, looks_split
 from jaxsurv.analysis.pipeline.options import Settings
+from jaxsurv.core.padding import padded_horizons
 from jaxsurv.data.columns import Levels, levels, non_negative, refuse, require_column
 from jaxsurv.data.events import as_list, cause_codes, event_indicator, one_cause
 from jaxsurv.data.formulas.design import Design, design
@@ -97,6 +98,11 @@ class CheckedRows:
     def ends(self) -> np.ndarray:
         """[G] how far each group's curve is known."""
         return follow_up_ends(self.groups, self.time, self.event)
+
+    @property
+    def padded_at(self) -> np.ndarray:
+        """`merged_at` for an estimator. Estimates at the spare horizons come last, and are not read."""
+        return padded_horizons(self.merged_at)
 
     def design(self, argument: str) -> Design:
         """The columns of the formula that `argument` gave."""

@@ -219,7 +219,7 @@ def excess_hazard(
                 "of the `breaks`."
             )
     columns = study.design("covariates")
-    size = len(columns.names)
+    size = columns.width
 
     def explain(solution: Solution) -> str:
         worst = int(np.argmax(np.abs(solution.direction)))

@@ -151,7 +151,7 @@ def net_survival(
     study.check_reach(cells)
     study.check_size(len(cells))
 
-    sample, at_times, cell = study.sample, study.merged_at, study.sample.pad(cells.codes)
+    sample, at_times, cell = study.sample, study.padded_at, study.sample.pad(cells.codes)
 
     loss = study.loss(cells)
     estimator: Estimator
@@ -199,7 +199,9 @@ def net_survival(
     )
     loss.check_curves(fitted, study.suspects(), cells)
     details = fitted.output.details
-    fitted = fitted.transformed(np.kron(np.eye(len(times) * len(groups)), shares))
+    fitted = fitted.transformed(
+        np.kron(np.eye(len(times) * len(groups), len(at_times) * len(groups)), shares)
+    )
     position = np.arange(len(fitted.value)).reshape(len(times), -1)
     blocks = [
         Rows(groups.index("net_survival", code, time=times), position[:, code], scale=LOG)
@@ -267,7 +269,7 @@ def crude_mortality(
     groups, times, loss = study.groups, study.at, study.loss(study.groups)
     arrays = estimators.net_data(
         *study.padded(),
-        at=study.merged_at,
+        at=study.padded_at,
         group=study.sample.pad(groups.codes),
         groups=len(groups),
         rows=loss.if_asked(),
@@ -285,7 +287,7 @@ def crude_mortality(
     doubt = note_impossible_curve(
         1 - fitted.output.value[..., 0], "One less the probability of dying of the disease", _ADVICE
     )
-    position = np.arange(len(fitted.value)).reshape(len(times), -1, 2)
+    position = np.arange(len(times) * len(groups) * 2).reshape(len(times), -1, 2)
     blocks = [
         Rows(groups.index(term, code, time=times), position[:, code, cause], scale=RISK)
         for cause, term in enumerate(("disease", "other_causes"))

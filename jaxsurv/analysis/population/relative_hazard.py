@@ -122,7 +122,7 @@ def relative_hazard(
         )
 
     def arrays_for(columns: Design) -> HazardData:
-        covariates = columns.whiten().reshape(len(sample), span, len(columns.names))
+        covariates = columns.whiten().reshape(len(sample), span, columns.width)
         return hazard_data(
             sample.pad(years), sample.pad(study.event), sample.pad(covariates), sample.pad(hazards)
         )
@@ -148,7 +148,7 @@ def relative_hazard(
     )
     likelihood, size = (
         float(fitted.output.details["log_likelihood"]),
-        len(fitted.value) + len(knots or {}),
+        1 + len(columns.names) + len(knots or {}),
     )
     quality = {"log_likelihood": likelihood, "parameters": size, "aic": 2 * (size - likelihood)}
     return Result(

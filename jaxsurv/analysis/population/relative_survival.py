@@ -179,8 +179,15 @@ def relative_survival(
         else:
             fitted = by_delta_method(model, _from_coefficients, ratios.comparisons, weight)
         if variance == "parametric":
-            coefficients = np.random.default_rng(seed).multivariate_normal(
-                model.fitted.value, model.fitted.covariance, replicates, method="cholesky"
+            own, coefficients = (
+                slice(1 + len(model.design.names)),
+                np.zeros((replicates, len(model.fitted.value))),
+            )
+            coefficients[:, own] = np.random.default_rng(seed).multivariate_normal(
+                model.fitted.value[own],
+                model.fitted.covariance[own, own],
+                replicates,
+                method="cholesky",
             )
             level = f"{100 * settings.level:g}%"
             note = f"{level} intervals from {replicates:,} draws of the coefficients (seed {seed})."

@@ -113,7 +113,7 @@ def selection_sensitivity(
     share = selection or _FromAge(one_time(selection_age, "selection_age", zero=True))
     mixed = SelectionModel(share, choice("mixture", mixture, ("distribution", "hazard")))
     scaled = ((columns.raw * np.isin(columns.names, chosen)) @ columns.rotation).reshape(
-        len(sample), -1, len(columns.names)
+        len(sample), -1, columns.width
     )
     data = SelectionData(
         ratios.comparisons,

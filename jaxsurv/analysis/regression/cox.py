@@ -143,7 +143,7 @@ def _hazard_regression(
         loss.if_asked(sample),
     )
     empty = levels_without_events(columns, frame, events == 1)
-    directions = np.reshape(list(empty.values()), (len(empty), len(columns.names)))
+    directions = np.reshape(list(empty.values()), (len(empty), columns.width))
     if empty:
         arrays = arrays._replace(monotone=jnp.asarray(np.linalg.pinv(directions) @ directions))
     estimator = (FineGray if competing else CoxRegression)(ties)

@@ -57,8 +57,18 @@ class CoxChecks:
             weight = model.sample.pad(model.sample.weight, 0)
             compute = compiled(residuals, model.estimator.ties)
             found = jax.device_get(compute(model.data, weight, coefficients, padded))
-        by_row = ("martingale", "schoenfeld", "score")
-        return found._replace(**{name: model.sample.unpad(getattr(found, name)) for name in by_row})
+        size, unpad = len(model.design.names), model.sample.unpad
+        return found._replace(
+            martingale=unpad(found.martingale),
+            schoenfeld=unpad(found.schoenfeld)[:, :size],
+            score=unpad(found.score)[:, :size],
+            information=found.information[:, :size, :size],
+        )
+
+    @property
+    def _rotation(self) -> np.ndarray:
+        """[p, p] the design's, without its padding."""
+        return self.model.design.rotation[:, : len(self.model.design.names)]
 
     @cached_property
     def _fitted(self) -> Residuals:
@@ -81,7 +91,9 @@ class CoxChecks:
         coefficients = self.model.coefficients
         null = self._at(np.zeros_like(coefficients))
         units = self._unit_scores(null.score)
-        wald, wald_p = wald_test(coefficients, self.covariance, self.correction)
+        own = slice(len(self._rotation))
+        correction = self.correction and self.correction.picked(own)
+        wald, wald_p = wald_test(coefficients[own], self.covariance[own, own], correction)
         statistics = {
             "likelihood_ratio": 2 * float(self._fitted.log_likelihood - null.log_likelihood),
             "score": chi_square(units.sum(axis=1), np.asarray(null.information[0])),
@@ -89,7 +101,7 @@ class CoxChecks:
             "wald": wald,
         }
         table = pd.DataFrame({"test": list(statistics), "chi_square": statistics.values()})
-        table["df"] = len(coefficients)
+        table["df"] = len(self._rotation)
         table["p_value"] = special.chdtrc(table["df"], table["chi_square"])
         table.loc[table["test"] == "wald", "p_value"] = wald_p
         table["log_likelihood"] = [float(self._fitted.log_likelihood), np.nan, np.nan, np.nan]
@@ -106,16 +118,16 @@ class CoxChecks:
 
     def score_residuals(self) -> pd.DataFrame:
         """Each row's part of the score, not multiplied by its weight."""
-        return self._by_term(self._fitted.score @ np.linalg.inv(self.model.design.rotation))
+        return self._by_term(self._fitted.score @ np.linalg.inv(self._rotation))
 
     def dfbeta(self) -> pd.DataFrame:
         """About how much each row, with its weight, adds to each coefficient."""
         steps = np.linalg.solve(self._fitted.information[0], self._fitted.score.T)
-        return self._by_term((self.model.design.rotation @ steps * self.model.sample.weight).T)
+        return self._by_term((self._rotation @ steps * self.model.sample.weight).T)
 
     def schoenfeld_residuals(self) -> pd.DataFrame:
         """For each event, the covariates less their mean over its risk set."""
-        raw = self._fitted.schoenfeld @ np.linalg.inv(self.model.design.rotation)
+        raw = self._fitted.schoenfeld @ np.linalg.inv(self._rotation)
         return self._by_term(raw)[self._event]
 
     def proportional_hazards(self) -> pd.DataFrame:
@@ -128,7 +140,7 @@ class CoxChecks:
         trend = self._at(self.model.coefficients, (g - g.mean()) / (g.std() or 1))
         plain, cross, squared = np.asarray(trend.information)
         projection = np.linalg.solve(plain, cross).T
-        back = np.linalg.inv(self.model.design.rotation).T
+        back = np.linalg.inv(self._rotation).T
         variance = back @ (squared - projection @ cross) @ back.T
         units = back @ self._unit_scores(trend.score - self._fitted.score @ projection.T)
         score, robust = units.sum(axis=1), units @ units.T

@@ -188,7 +188,7 @@ def lifetime_risk_regression(
         )
 
     def explain(solution: Solution) -> str:
-        direction = solution.direction[int(direct) :][: len(columns.names)]
+        direction = solution.direction[int(direct) :][: columns.width]
         return (
             f"The effect of {listing(columns.blame(direction))} cannot be estimated, perhaps because a "
             "level has too few events. Merge rare categories or simplify the model."
@@ -205,9 +205,9 @@ def lifetime_risk_regression(
         names, matrix = ["Intercept", *columns.names], columns.unwhiten
     else:
         names = columns.names + [f"{columns.names[i]}:log(time)" for i in varying]
-        matrix, size = np.eye(len(names), len(fitted.value)), len(columns.names)
-        matrix[:size, :size] = columns.rotation
-        matrix[size:] /= columns.spread[varying, None]
+        matrix, size = np.zeros((len(names), len(fitted.value))), len(columns.names)
+        matrix[:size, : columns.width] = columns.rotation
+        matrix[size:, columns.width :][:, : len(varying)] = np.diag(1 / columns.spread[varying])
     table, diagnostics = coefficient_table(fitted, names, matrix)
     loss.check_regression(fitted, suspects(columns))
     diagnostics |= loss.diagnostics(suspects(columns))
@@ -265,7 +265,7 @@ class _Search:
 
     def _aic(self, arrays: LifetimeData, terms: Sequence[str]) -> float:
         output = evaluate(self._estimator, arrays, self._weight)
-        size = arrays.covariates.shape[1] + arrays.active.sum()
+        size = self._standardised.shape[1] + arrays.active.sum()
         size += len(arrays.knots) * isinstance(self._estimator, FlexibleSubdistribution)
         aic = float(2 * size - 2 * output.details["log_likelihood"]) if output.converged else np.inf
         self._tried.append((len(arrays.knots), " + ".join(terms), aic))

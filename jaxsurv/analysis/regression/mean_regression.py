@@ -274,14 +274,14 @@ def pseudo_values(
     arguments = (
         loss_model(rows, [within]).follow_up(),
         sample.pad(sample.weight, 0),
-        rows.merged_at,
+        rows.padded_at,
     )
-    found = sample.unpad(compute(*arguments)).astype(float)
+    found = sample.unpad(compute(*arguments))[:, : len(times)].astype(float)
     values[sample.used] = found if sample.firsts is None else found[sample.firsts]
     if np.isnan(found).any():
         raise FitError("The censoring model did not converge. Simplify `censoring_covariates`.")
     if (exact := in_float64(chosen.precision, compute, *arguments)) is not None:
-        exact = sample.unpad(exact)
+        exact = sample.unpad(exact)[:, : len(times)]
         check_rounding(
             found.mean(axis=0), exact.mean(axis=0), exact.std(axis=0) / len(exact) ** 0.5
         )

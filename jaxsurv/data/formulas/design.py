@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxsurv.core.padding import design_width
 from jaxsurv.data.formulas.formula import Formula, Recipe, model_columns
 from jaxsurv.errors import InputError, listing
 
@@ -21,6 +22,7 @@ class Design:
 
     Models are fitted to `(raw - centre) @ rotation`, whose columns are uncorrelated with variance
     1. That keeps dates, values near 1e9 and polynomial terms well conditioned, in either precision.
+    The rotation may have further columns of zeros, which pad the design.
     """
 
     formula: Formula
@@ -31,14 +33,18 @@ class Design:
     spread: np.ndarray
     rotation: np.ndarray
 
+    @property
+    def width(self) -> int:
+        """How many columns are fitted, padding included."""
+        return self.rotation.shape[1]
+
     def whiten(self, raw: np.ndarray | None = None) -> np.ndarray:
         """The columns to fit, of the data or of other `raw` rows."""
         raw = self.raw if raw is None else raw
-        if np.size(raw) <= _BLOCK_ELEMENTS:
-            return (raw - self.centre) @ self.rotation
-        whitened, size = np.empty(raw.shape), max(_BLOCK_ELEMENTS // raw[0].size, 1)
+        whitened, size = np.empty((len(raw), self.width)), _BLOCK_ELEMENTS // max(self.width, 1)
         for rows in (slice(first, first + size) for first in range(0, len(raw), size)):
             np.matmul(raw[rows] - self.centre, self.rotation, out=whitened[rows])
+        whitened[:, len(self.names) :] = -0.0
         return whitened
 
     def standardise(self, raw: np.ndarray | None = None) -> np.ndarray:
@@ -47,13 +53,13 @@ class Design:
 
     @property
     def unwhiten(self) -> np.ndarray:
-        """[1 + p, 1 + p] from a fitted intercept and coefficients to those of the raw columns."""
-        matrix = np.eye(1 + len(self.names))
+        """[1 + p, 1 + width] from a fitted intercept and coefficients to those of the raw columns."""
+        matrix = np.eye(1 + len(self.names), 1 + self.width)
         matrix[0, 1:], matrix[1:, 1:] = -self.centre @ self.rotation, self.rotation
         return matrix
 
     def blame(self, direction: np.ndarray | Array) -> list[str]:
-        """The terms that carry a `direction` [..., p] of the whitened coefficients."""
+        """The terms that carry a `direction` [..., width] of the whitened coefficients."""
         if not self.names:
             return ["Intercept"]
         size = (
@@ -69,7 +75,10 @@ class Design:
 def design(model: Formula, frame: pd.DataFrame) -> Design:
     """Evaluate a formula on rows without missing values; refuse constant or collinear columns."""
     raw, recipe = model_columns(model, frame)
-    return Design(model, recipe.names, recipe, raw, *whitening(raw, recipe.names, model.argument))
+    centre, spread, rotation = whitening(raw, recipe.names, model.argument)
+    padded = np.zeros((len(centre), design_width(len(centre))))
+    padded[:, : len(centre)] = rotation
+    return Design(model, recipe.names, recipe, raw, centre, spread, padded)
 
 
 def whitening(

@@ -13,6 +13,7 @@ from jaxsurv.core.arrays import PyTree, divide, linear_predictor, matmul, namesp
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.linalg import invert_symmetric
+from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.risk_sets import RiskSets, event_sums, risk_sets, risk_sums, sum_while_at_risk
 from jaxsurv.core.solver import find_root, minimise
@@ -80,6 +81,10 @@ def _loss(params: Array, args: tuple[ExcessData, Array, Array]) -> Array:
     return matmul(baseline, _exposure(data, weight * risk)) - jnp.sum(weight * jnp.log(total))
 
 
+def _spare(data: ExcessData, levels: int) -> Array:
+    return jnp.pad(spare_columns(data.covariates), (0, levels))
+
+
 def _first_guess(data: ExcessData, weight: Array, levels: int) -> Array:
     """No effects, and half the deaths as excess."""
     level = jnp.log(jnp.sum(weight * data.sets.event) / jnp.sum(weight * data.time) / 2)
@@ -92,7 +97,12 @@ class PiecewiseExcess:
 
     def __call__(self, data: ExcessData, weight: Array) -> Estimate:
         start = data.start.get("excess hazard", _first_guess(data, weight, len(data.breaks) - 1))
-        fit = minimise(_loss, start, (data, weight, data.population.hazard(data.time)))
+        fit = minimise(
+            _loss,
+            start,
+            (data, weight, data.population.hazard(data.time)),
+            spare=_spare(data, len(data.breaks) - 1),
+        )
         return conclude(fit.params, {"excess hazard": fit})
 
     def classic_covariance(self, data: ExcessData, weight: Array, estimate: Estimate) -> Array:
@@ -139,11 +149,11 @@ class EmExcess:
         start = data.start.get("excess hazard")
         if start is None:
             frozen = lax.stop_gradient(args)
-            constant = minimise(_loss, _first_guess(*frozen[:2], 1), frozen)
+            constant = minimise(_loss, _first_guess(*frozen[:2], 1), frozen, spare=_spare(data, 1))
             guess = _first_guess(*frozen[:2], len(data.breaks) - 1)
             guess = guess.at[:size].set(jnp.where(constant.converged, constant.params[:size], 0))
             start = lax.fori_loop(
                 0, _EM_STEPS, lambda _, x: x.at[size:].add(self._equations(x, frozen)[size:]), guess
             )
-        fit = find_root(self._equations, start, args)
+        fit = find_root(self._equations, start, args, spare=_spare(data, len(data.breaks) - 1))
         return conclude(fit.params, {"excess hazard": fit})

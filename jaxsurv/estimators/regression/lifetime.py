@@ -17,6 +17,7 @@ from jaxsurv.core import cox
 from jaxsurv.core.arrays import PyTree, linear_predictor, matmul, namespace, with_intercept
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import elementwise_slope
+from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.recurrence import shift
 from jaxsurv.core.risk_sets import RiskSets, at_slot, risk_sets, sum_while_lingering
 from jaxsurv.core.series import Nodes, chebyshev_nodes, sum_of
@@ -115,6 +116,10 @@ def _predictors(params: dict[str, Array], data: LifetimeData) -> tuple[Array, Ar
     )
 
 
+def _spare(data: LifetimeData, knots: int) -> Array:
+    return jnp.pad(spare_columns(data.covariates), (0, data.varying.shape[1] + knots))
+
+
 def _zeros(data: LifetimeData) -> dict[str, Array]:
     return {
         "effects": jnp.zeros_like(data.covariates[0]),
@@ -163,7 +168,9 @@ class TimeVaryingFineGray:
             jnp.log(data.sets.time / data.tau), self.nodes if data.varying.shape[1] else 1
         )
         args = (data, weight, terms, nodes)
-        fit = minimise(self._loss, data.start.get("Fine-Gray", _zeros(data)), args)
+        fit = minimise(
+            self._loss, data.start.get("Fine-Gray", _zeros(data)), args, spare=_spare(data, 0)
+        )
         hazard = cox.by_slot(data.sets, terms, terms.mass / self._denominators(fit.params, args))
         value = jnp.concatenate(
             [fit.params["effects"], fit.params["slopes"], matmul(nodes.basis, hazard)]
@@ -243,7 +250,10 @@ class FlexibleSubdistribution:
         )
         args = (data, weight, nodes)
         fit = minimise(
-            self._loss, data.start.get("flexible", {**_zeros(data), "spline": spline}), args
+            self._loss,
+            data.start.get("flexible", {**_zeros(data), "spline": spline}),
+            args,
+            spare=_spare(data, len(spline)),
         )
         value = jnp.concatenate([fit.params[name] for name in ("effects", "slopes", "spline")])
         steep = _too_steep(data, fit.params["slopes"] * fit.converged, weight, nodes)

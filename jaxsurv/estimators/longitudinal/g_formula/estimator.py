@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import EitherArray, PyTree, bucket, divide, matmul, namespace
+from jaxsurv.core.arrays import EitherArray, PyTree, divide, matmul, namespace
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import fit_logistic
+from jaxsurv.core.padding import bucket
 from jaxsurv.estimators.longitudinal.g_formula.history import History, Rule
 from jaxsurv.estimators.longitudinal.g_formula.models import Fit, Model, Observations
 

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import EitherArray, PyTree, bucket, namespace
+from jaxsurv.core.arrays import EitherArray, PyTree, namespace
+from jaxsurv.core.padding import bucket
 from jaxsurv.core.risk_sets import RiskSets, locate, risk_sets
 
 # A tile of records by times. Only tiles in which someone is at risk are visited.
