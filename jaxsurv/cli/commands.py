@@ -11,6 +11,7 @@ from jaxsurv.cli.flags import FILE
 from jaxsurv.cli.g_formula import g_formula
 from jaxsurv.cli.output import Delivery, messages
 from jaxsurv.cli.simulate import simulate
+from jaxsurv.cli.warm import warm
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -22,7 +23,7 @@ def main() -> None:
     """
 
 
-for command in (*analysis_commands(), g_formula, simulate, bench):
+for command in (*analysis_commands(), g_formula, simulate, bench, warm):
     main.add_command(command)
 
 

@@ -47,13 +47,13 @@ def require_shape(
     """Raise `ValueError(message)` unless `array` has `shape`, in which None is any length.
 
     chex makes the check, and its account of a mismatch is the error's cause. It takes 80 ms to
-    import, so a concrete array of the right shape passes without it.
+    import, so an array of the right shape passes without it.
     """
     found = array.shape if isinstance(array, ShapedArray) else np.shape(array)
     fits = len(found) == len(shape) and all(
         wanted in (None, length) for wanted, length in zip(shape, found, strict=True)
     )
-    if fits and not isinstance(array, jax.core.Tracer):
+    if fits:
         return
     import chex
 

@@ -135,6 +135,14 @@ def score_leverage(design: Array, member: Array, weight: Array, coefficients: Ar
     It is about how far the row raises its own fitted log probability.
     """
     classes = member.shape[1] - 1
+    if classes == 1:  # the same, in a much smaller graph
+        chance = jax.nn.sigmoid(linear_predictor(design, coefficients.ravel()))
+        inverse = invert_symmetric(weighted_gram(design, weight * chance * (1 - chance)))[0]
+        return (
+            weight
+            * (member[:, 1] - chance) ** 2
+            * jnp.sum(matmul(design, inverse) * design, axis=1)
+        )
     information = _multinomial_derivatives(coefficients.ravel(), (design, member, weight))[2]
     inverse = invert_symmetric(information)[0]
     probability = jnp.exp(multinomial_log_probability(design, coefficients.reshape(classes, -1)))

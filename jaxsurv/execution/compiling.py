@@ -42,6 +42,7 @@ _LEAST_EFFORT = (("xla_backend_optimization_level", 0),)
 _LIGHT_WORK = 2**18
 # A user's function may close over much, so only so many of its shapes are kept.
 _KEPT_SHAPES = 64
+SAVER = "jaxsurv-saver"
 
 
 @cache
@@ -92,7 +93,7 @@ def _compile(lowered: Lowered, x64: bool, path: Path | None) -> Executable:
     with jax.enable_x64(x64):  # the setting is local to a thread
         executable = Executable(lowered.compile(), "@lapack_" in lowered.as_text())
     if path is not None:
-        threading.Thread(target=store.save, args=(path, executable)).start()
+        threading.Thread(target=store.save, args=(path, executable), name=SAVER).start()
     return executable
 
 

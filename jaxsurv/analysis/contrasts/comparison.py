@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -171,7 +172,7 @@ class Comparison(CheckedRows):
             "events": np.bincount(codes[self.event != 0], minlength=len(self.groups)),
             "follow_up": [self.time[codes == code].max() for code in range(len(self.groups))],
         }
-        return {"sample": self.counts(), "groups": pd.DataFrame(table)}
+        return {"sample": self.counts(), "groups": partial(pd.DataFrame, table)}
 
 
 def comparison(

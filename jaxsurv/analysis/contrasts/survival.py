@@ -1,6 +1,7 @@
 """Adjusted survival curves and restricted mean survival times."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Unpack
 
 import numpy as np
@@ -208,7 +209,7 @@ def _one_method(
     if "survival" in details:
         curves = _curve_plot(study, details, table, target, method.steps)
         index = pd.Index(curves.time, name="time")
-        tables["curves"] = pd.DataFrame(curves.values, index, groups.levels.values)
+        tables["curves"] = partial(pd.DataFrame, curves.values, index, groups.levels.values)
         plots = {"curves": curves, **plots}
     if target == "rmst":
         plots["forest"] = _forest_plot(study, table, target)
@@ -275,12 +276,12 @@ def _side_by_side(
 def _forest_plot(study: Comparison, table: pd.DataFrame, target: Target) -> ForestPlot:
     """The differences at the last horizon, or the estimates themselves if there is one group."""
     groups, compared = study.groups, len(study.groups) > 1
-    rows = table[
-        (table["term"] == ("difference" if compared else target)) & (table["time"] == study.at[-1])
-    ]
-    parts = [rows["method"]] if "method" in rows else []
+    wanted = table["term"].to_numpy() == ("difference" if compared else target)
+    rows = table.take(np.flatnonzero(wanted & (table["time"].to_numpy() == study.at[-1])))
+    parts = [rows["method"].tolist()] if "method" in rows else []
     if compared and (len(groups) > 2 or not parts):
-        parts.append(rows["group"].map(dict(zip(groups.levels.values, groups.labels, strict=True))))
+        label_of = dict(zip(groups.levels.values, groups.labels, strict=True))
+        parts.append([label_of[value] for value in rows["group"].tolist()])
     labels = [", ".join(words) for words in zip(*parts, strict=True)] or ["All"]
     unit = study.settings.time_unit or study.time_name
     what = f"RMST ({unit})" if target == "rmst" else "survival"

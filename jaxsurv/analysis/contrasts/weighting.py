@@ -155,8 +155,8 @@ def weight_diagnostics(
             )
     own_score = propensity[np.arange(rows), 1 if len(groups) == 2 else groups.codes]
     tables: dict[str, object] = {
-        "weights": pd.DataFrame(
-            spread, columns=["group", "rows", "effective_size", "min", "mean", "max"]
+        "weights": partial(
+            pd.DataFrame, spread, columns=["group", "rows", "effective_size", "min", "mean", "max"]
         ),
         "overlap": partial(_overlap, names, members, propensity),
         "rows": partial(

@@ -1,6 +1,7 @@
 """What regression models share: the table of coefficients, and predictions through a link."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ def coefficient_table(
     """The summary of the coefficients `matrix @ fitted.value`, and its diagnostics."""
     raw = fitted.transformed(matrix)
     blocks = [Rows({"term": names}, np.arange(len(names)), tested=True)]
-    covariance = pd.DataFrame(raw.covariance, names, names)
+    covariance = partial(pd.DataFrame, raw.covariance, names, names)
     diagnostics = {"covariance": covariance, **fitted.diagnostics, **replicate_table(raw, blocks)}
     return summarise(raw, blocks), diagnostics
 
@@ -41,7 +42,8 @@ def coefficient_plot(
     table: pd.DataFrame, level: float, x_label: str, ratios: bool
 ) -> dict[str, ForestPlot]:
     """The forest plot of a model's coefficients, if it has any but the intercept."""
-    shown = table[table["term"] != "Intercept"]
+    terms = table["term"].tolist()
+    shown = table[table["term"] != "Intercept"] if "Intercept" in terms else table
     title = f"Effects of one unit, with {100 * level:g}% intervals"
     return (
         {"forest": ForestPlot(shown, list(shown["term"]), title, x_label, ratios)}

@@ -111,6 +111,7 @@ def _parse(text: str, argument: str) -> formulaic.SimpleFormula:
     return parsed
 
 
+@lru_cache(maxsize=512)
 def _nodes(expression: str, argument: str) -> list[ast.AST]:
     try:
         return list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "(0)", expression), mode="eval")))
@@ -133,6 +134,7 @@ def _adds_conditions(node: ast.AST) -> bool:
     return _is_condition(node.left) and _is_condition(node.right)
 
 
+@lru_cache(maxsize=512)
 def _names_in(expression: str, argument: str) -> list[str]:
     """The variables in a Python expression. formulaic's own list misses some of them."""
     quoted, nodes = re.findall(r"`([^`]*)`", expression), _nodes(expression, argument)
