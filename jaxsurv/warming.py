@@ -18,7 +18,8 @@ def common_analyses(rows: int) -> dict[str, Callable[[], object]]:
     data = synthetic(rows)
     data = data.assign(cause=data["event"] * (1 + np.arange(rows) % 2), site=np.arange(rows) % 3)
     outcome: dict[str, Any] = {"time": "time", "event": "event"}
-    causes, groups = outcome | {"event": "cause"}, {"exposure": "treated"}
+    causes: dict[str, Any] = outcome | {"event": "cause"}
+    groups = {"exposure": "treated"}
     comparisons: dict[str, dict[str, Any]] = {
         "one group": {},
         "two groups": groups,

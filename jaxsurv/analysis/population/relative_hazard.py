@@ -31,6 +31,7 @@ from jaxsurv.analysis.population.registry import (
 )
 from jaxsurv.arguments import Column, Numbers, Terms
 from jaxsurv.core.life_table import Population
+from jaxsurv.core.padding import bucket
 from jaxsurv.data.columns import require_column
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.design import Design, design
@@ -165,10 +166,15 @@ def relative_hazard(
 
 def population_hazards(population: Population, year: float, span: int) -> np.ndarray:
     """[n, span] the table's probability of dying in each year since entry, kept off 0 and 1."""
-    cumulative = evaluate(
-        Population.cumulative_hazard, population, year * np.arange(span + 1.0)[:, None]
+    size = len(population.age)
+    rows = np.minimum(np.arange(bucket(size)), size - 1)
+    padded = population._replace(
+        age=population.age[rows], date=population.date[rows], stratum=population.stratum[rows]
     )
-    hazards = -np.expm1(-np.diff(cumulative.astype(float), axis=0)).T
+    cumulative = evaluate(
+        Population.cumulative_hazard, padded, year * np.arange(span + 1.0)[:, None]
+    )
+    hazards = -np.expm1(-np.diff(cumulative[:, :size].astype(float), axis=0)).T
     if (none := int(np.sum(hazards < _LEAST_HAZARD))) > 0:
         warn(
             f"The life table's hazard is about 0 in {counted(none, 'patient-year')}; "

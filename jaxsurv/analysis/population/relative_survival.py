@@ -17,6 +17,7 @@ from jaxsurv.analysis.pipeline.precision import in_float64, working_precision
 from jaxsurv.analysis.pipeline.summary import Rows, summarise
 from jaxsurv.analysis.population.relative_hazard import HazardModel, hazard_model
 from jaxsurv.arguments import Column, Numbers
+from jaxsurv.core.padding import roomy
 from jaxsurv.core.protocols import PyTree
 from jaxsurv.core.risk_sets import RiskSets, risk_sets
 from jaxsurv.data.columns import require_column
@@ -163,7 +164,7 @@ def relative_survival(
     whole_number("replicates", replicates, 2, MAX_REPLICATES)
     whole_number("seed", seed, 0, 2**32 - 1)
     weight = sample.pad(sample.weight, 0)
-    with working_precision(settings.precision), collecting_warnings() as notes:
+    with working_precision(settings.precision), collecting_warnings() as notes, roomy(sample.roomy):
         if plain or variance == "bootstrap":
             sets, slot = _kaplan_meier(model, ratios, by) if plain else (None, None)
             settings = replace(
