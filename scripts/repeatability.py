@@ -129,6 +129,7 @@ def _unfused_process(folder: Path) -> subprocess.Popen[str]:
     environment = {
         "XLA_FLAGS": " ".join(flags).strip(),
         "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+        "JAXSURV_CACHE": "off",
         "JAX_ENABLE_COMPILATION_CACHE": "false",
     }
     return subprocess.Popen(

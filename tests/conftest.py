@@ -10,6 +10,7 @@ import matplotlib
 import pytest
 
 import jaxsurv
+from jaxsurv.execution import code_space, compiling
 
 matplotlib.use("agg")
 
@@ -18,6 +19,12 @@ matplotlib.use("agg")
 def double_precision():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_code():
+    if code_space.is_short():
+        compiling.forget()
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 All of the settings are for CPUs, and none changes what a correct compiler computes.
 """
 
+import gc
 import math
 import threading
 from collections.abc import Callable, Hashable
@@ -18,7 +19,7 @@ from jax.stages import Lowered
 
 from jaxsurv.core import compiler_faults
 from jaxsurv.core.arrays import PyTree
-from jaxsurv.execution import devices, store
+from jaxsurv.execution import code_space, devices, store
 from jaxsurv.execution.fingerprints import fingerprint, tree_fingerprint
 from jaxsurv.execution.retracing import CompilerOptions, Retraced, is_marked
 from jaxsurv.execution.store import Executable
@@ -136,6 +137,8 @@ class Program:
     def _obtain(
         self, arguments: tuple[PyTree, ...], tree: str | None, kinds: tuple["_Kind", ...]
     ) -> Started:
+        if code_space.is_short():
+            forget()
         name, path = fingerprint((self.function, self.static)), None
         placed = jax.config.jax_default_device or any(x.placement for x in kinds)  # type: ignore[attr-defined]
         if name and tree and not placed:
@@ -207,3 +210,10 @@ def compiled(
 
 
 _kept_program = lru_cache(maxsize=256)(Program)
+
+
+def forget() -> None:
+    """Free the compiled code in memory. What is needed again is loaded or compiled again."""
+    _kept_program.cache_clear()
+    jax.clear_caches()
+    gc.collect()

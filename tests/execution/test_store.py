@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+import weakref
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,7 +17,7 @@ from jaxsurv import warming
 from jaxsurv.cli import main
 from jaxsurv.core.arrays import weighted_mean
 from jaxsurv.estimators import IpwKaplanMeier, Weighting
-from jaxsurv.execution import compiling, store
+from jaxsurv.execution import code_space, compiling, store
 from jaxsurv.execution.fingerprints import fingerprint
 
 VALUES, WEIGHT = np.arange(4.0), np.ones(4)
@@ -141,3 +142,13 @@ def test_warm_serves_real_data(folder, gbsg, monkeypatch):
     )
     monkeypatch.setenv("JAXSURV_CACHE", "off")
     assert CliRunner().invoke(main, "warm").exit_code == 2
+
+
+def test_a_process_that_is_short_of_mappings_frees_its_programs(tmp_path, monkeypatch):
+    first = weakref.ref(compiling.compiled(weighted_mean))
+    assert first()(VALUES, WEIGHT) == 1.5
+    for name, text in {"_MAPPINGS": "a mapping\n" * 90, "_LIMIT": "100\n"}.items():
+        (tmp_path / name).write_text(text)
+        monkeypatch.setattr(code_space, name, tmp_path / name)
+    assert compiling.compiled(weighted_mean, cost=7)(VALUES, WEIGHT) == 1.5
+    assert first() is None

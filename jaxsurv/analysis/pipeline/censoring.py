@@ -21,7 +21,7 @@ from jaxsurv.errors import InputError, counted, listing, warn
 from jaxsurv.estimators.nuisance.follow_up import FollowUp, follow_up
 
 Suspects = Mapping[str, np.ndarray]
-"""The standardised columns [n, p] of each term that loss might depend on."""
+"""The columns [n, p] of each term that loss might depend on."""
 
 # A warning needs evidence that sound data give about once in a hundred analyses, and a bias of
 # about half a standard error.
@@ -37,9 +37,14 @@ def suspects(design: Design | None, groups: Groups | None = None) -> dict[str, n
     if groups is not None and len(groups) > 1:
         found[str(groups.levels.name)] = 1.0 * (groups.codes[:, None] == groups.compared)
     if design is not None:
-        columns = design.standardise()
-        found |= {term: columns[:, own] for term, own in design.recipe.terms.items()}
+        terms = design.recipe.terms.items()
+        found |= {term: design.raw[:, own[0] : own[-1] + 1] for term, own in terms if own}
     return found
+
+
+def _joined(terms: Suspects) -> np.ndarray:
+    """[n, p] all the columns, each in one stretch of memory."""
+    return np.vstack([columns.T for columns in terms.values()]).T
 
 
 @dataclass(frozen=True)
@@ -128,7 +133,7 @@ class LossModel:
 
     def _tests(self, terms: Suspects) -> pd.DataFrame:
         scores = self._scores(np.zeros(len(self.lost), int))
-        tested = {**terms, "all terms": np.hstack(list(terms.values()))}
+        tested = {**terms, "all terms": _joined(terms)}
         found = [(name, *scores.test(columns)) for name, columns in tested.items()]
         table = pd.DataFrame(found, columns=["term", "chi_square", "df", "p_value"])
         return table.assign(lost=int(self.lost.sum()))
@@ -151,7 +156,7 @@ class LossModel:
         contrasts = np.vstack(
             [each, each.sum(axis=0), each[groups.compared] - each[groups.reference]]
         )
-        shift, z = scores.shifts(np.hstack(list(terms.values())), contrasts, groups.codes)
+        shift, z = scores.shifts(_joined(terms), contrasts, groups.codes)
         if ((shift > _LEAST_SHIFT) & (z > _LEAST_Z)).any():
             self._warn(scores, terms, "That also predicts the outcome, so the estimates are biased")
 
@@ -161,7 +166,7 @@ class LossModel:
         if not (terms := self._unmodelled(terms)):
             return
         scores = self._scores(self.strata.codes, risk=risk)
-        statistic, df, p_value = scores.test(np.hstack(list(terms.values())))
+        statistic, df, p_value = scores.test(_joined(terms))
         # The bias in standard errors grows with the evidence, and with the share that is lost.
         if p_value < _MOST_P and (statistic - df) * self.lost.mean() > (3 * _LEAST_SHIFT) ** 2:
             self._warn(scores, terms, "This method takes it not to, so the estimates may be biased")

@@ -74,11 +74,16 @@ class LossScores:
     variance: np.ndarray
 
     def _score(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The columns centred in each cell, their score [p], and its robust variance [p, p]."""
-        mass = self.weight * self.expected
-        total = np.bincount(self.cell, mass)
-        means = np.stack([ratio(np.bincount(self.cell, mass * x), total) for x in columns.T], 1)
-        centred = columns - means[self.cell]
+        """The columns centred in each cell and scaled, their score [p], and its robust variance [p, p]."""
+        mass, cells = self.weight * self.expected, self.cell.max() + 1
+        total, centred = np.bincount(self.cell, mass), np.empty(columns.shape, order="F")
+        for column, own in zip(columns.T, centred.T, strict=True):
+            sums = mass @ column[:, None] if cells == 1 else np.bincount(self.cell, mass * column)
+            means = ratio(sums, total)
+            np.subtract(column, means[0] if cells == 1 else means[self.cell], out=own)
+            # What is left of a column that is constant within the cells is rounding error.
+            size = np.sqrt(own @ own / len(own))
+            own *= 1 / size if size > 1e-12 * np.abs(means).max() else 0
         # Half observed and half expected, which keeps the test's size with few losses.
         spread = self.weight**2 * (self.loss**2 + self.expected) / 2
         return centred, (self.weight * self.loss) @ centred, (centred.T * spread) @ centred
@@ -103,7 +108,8 @@ class LossScores:
         """
         centred, score, variance = self._score(columns)
         information = (centred.T * (self.weight * self.expected)) @ centred
-        pulls = np.stack([np.bincount(group, self.weight * self.pull * x) for x in centred.T])
+        pull = self.weight * self.pull
+        pulls = np.stack([np.bincount(group, pull * x) for x in centred.T])
         slopes = self._solve(information, pulls @ contrasts.T).T
         shift, own = np.abs(slopes @ score), np.sum(slopes @ variance * slopes, axis=1)
         error = contrasts**2 @ np.bincount(group, self.variance)
@@ -126,7 +132,7 @@ def loss_scores(
     """
     risk = np.ones(len(time)) if risk is None else risk
     found = np.zeros((4, len(time)))
-    order = np.argsort(cell, kind="stable")
+    order = np.argsort(cell.astype(np.min_scalar_type(cell.max())), kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(cell[order])) + 1):
         tally = Tally.of(time[rows], None if entry is None else entry[rows])
         own, ended = weight[rows], event[rows]
