@@ -184,6 +184,10 @@ def _name_breaches(old: Any, new: Any, old_keywords: Any, new_keywords: Any) -> 
             yield f"{name} is no longer at position {place + 1}"
         if new_kind == "positional_only" and not unnamed:
             yield f"{name} can no longer be given by name"
+        if new_default == "..." and default not in ("", "..."):
+            # An argument that has become a shared option has its default there.
+            settings = import_module("jaxsurv.analysis.pipeline.options").Settings
+            new_default = repr(getattr(settings, name)) if hasattr(settings, name) else "..."
         if default and not new_default:
             yield f"{name} has become required"
         elif default not in ("", "...", new_default):

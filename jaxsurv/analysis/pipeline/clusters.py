@@ -27,7 +27,7 @@ def corrects_clusters(sample: Sample, settings: Settings) -> bool:
     if not settings.small_sample or settings.cluster is None or sample.cluster is None:
         return False
     # Many clusters of a few rows each are more likely subjects, however their rows are split.
-    return sample.units < _MANY or np.bincount(sample.cluster).max() >= LEAST_ROWS
+    return bool(sample.units < _MANY or np.bincount(sample.cluster).max() >= LEAST_ROWS)
 
 
 def influence_correction(

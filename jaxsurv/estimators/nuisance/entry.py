@@ -28,7 +28,7 @@ def inverse_survival_to_entry(
     """
     assert sets.entry is not None
     entry, size = sets.entry, len(sets.time)
-    last = jnp.max(jnp.where(entry < size, entry, -1))
+    last = jnp.max(jnp.where((entry < size) & (weight > 0), entry, -1))
     early = sets._replace(event=sets.event & (sets.exit <= last))
     penalty = cox.ridge(covariates, weight, unit)
 
