@@ -15,6 +15,7 @@ from jaxsurv.bench import hardware
 SCRIPTS = (
     *("rmst", "cox", "simulation", "sensitivity", "competing", "net"),
     *("dose_response", "g_formula", "on_treated", "limits", "precision"),
+    *("everyday", "stored"),
 )
 # The README repeats the comparisons whose work begins with one of these.
 HEADLINES = ("1,000 RMST", "Cox, 1,000,000", "Fine-Gray", "2,000 replicates", "effect on")

@@ -18,21 +18,22 @@ from jaxsurv.core import risk_sets
 from jaxsurv.estimators import CoxRegression, cox_data
 
 ROWS = {"time": "time", "event": "event"}
+TERMS = f"hormon + {CONFOUNDERS}"
+REFITS = {"time": "rfstime", "event": "status", "covariates": TERMS, "replicates": 1000}
 
 
 def refits() -> None:
     import survival
 
-    data, terms = pd.read_csv(GBSG), f"hormon + {CONFOUNDERS}"
+    data = pd.read_csv(GBSG)
     theirs, work = r_peer("cox.R", "refits", GBSG, repeats=3), "1,000 Cox refits, GBSG"
-    given = {"time": "rfstime", "event": "status", "covariates": terms, "replicates": 1000}
-    ours = timed(partial(jaxsurv.cox, data, **given), 31)
+    ours = timed(partial(jaxsurv.cox, data, **REFITS), 31)
     for peer in ("coxph", "coxph.fit"):
         compare(work, f"R `{peer}` loop", theirs[peer], ours)
     samples = [
         data.sample(frac=1, replace=True, random_state=i).to_dict("list") for i in range(100)
     ]
-    model = f"Surv(rfstime, status) ~ {terms}"
+    model = f"Surv(rfstime, status) ~ {TERMS}"
     loop = 10 * seconds(lambda: [survival.coxph(model, data=sample) for sample in samples])
     compare(work, "PyPI `survival` loop, 10 × 100 fits", loop, ours)
 
@@ -43,10 +44,26 @@ def fit_with_variance(data, weight):
     return estimate.value, CoxRegression().classic_covariance(data, weight, estimate)
 
 
+def large_data() -> pd.DataFrame:
+    return synthetic(1_000_000)[["time", "event", *COVARIATES]]
+
+
+def from_arrays(data: pd.DataFrame):
+    time, event = data["time"].to_numpy(), data["event"].to_numpy()
+    design = data[COVARIATES].to_numpy().copy()
+
+    def work() -> None:
+        with jax.enable_x64(True):
+            arrays = cox_data(risk_sets(time, event), design)
+            jax.block_until_ready(fit_with_variance(arrays, np.ones(len(time))))
+
+    return work
+
+
 def large() -> None:
     import survival
 
-    data = synthetic(1_000_000)[["time", "event", *COVARIATES]]
+    data = large_data()
     with tempfile.TemporaryDirectory() as folder:
         theirs = r_peer("cox.R", "large", for_r(data, folder), repeats=3)
 
@@ -67,18 +84,7 @@ def large() -> None:
         "the same with model-based errors, as the peers have", "R `coxph`", theirs["coxph"], classic
     )
 
-    time, event, design = (
-        data["time"].to_numpy(),
-        data["event"].to_numpy(),
-        data[COVARIATES].to_numpy().copy(),
-    )
-
-    def from_arrays() -> None:
-        with jax.enable_x64(True):
-            arrays = cox_data(risk_sets(time, event), design)
-            jax.block_until_ready(fit_with_variance(arrays, np.ones(len(time))))
-
-    ours = timed(from_arrays, 5)
+    ours = timed(from_arrays(data), 5)
     compare("the same from unsorted arrays", "R `coxph.fit`", theirs["coxph.fit"], ours)
 
 

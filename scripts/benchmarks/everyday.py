@@ -37,7 +37,7 @@ def main(folder: Path, repeats: int = 3) -> None:
         unused = iter(stores)
         ours = seconds(
             lambda p=path, u=unused: run(sys.executable, OURS, p, JAXSURV_CACHE=next(u)), repeats
-        )  # type: ignore[misc]
+        )
         report(f"the script with {state}, s", theirs, ours)
 
     each = r_peer(THEIRS.name, files[0], "each", repeats=repeats)

@@ -12,6 +12,9 @@ import pandas as pd
 
 from jaxsurv.bench import seconds
 
+# A first call compiles, unless a benchmark names a store.
+os.environ.setdefault("JAXSURV_CACHE", "off")
+
 HERE = Path(__file__).parent
 GBSG = HERE.parents[1] / "jaxsurv" / "data" / "bundled" / "gbsg.csv"
 

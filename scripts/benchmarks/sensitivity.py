@@ -12,6 +12,13 @@ import jaxsurv
 from jaxsurv.bench import COVARIATES, synthetic
 
 LEE = "age * log(age) + meno + I(size > 20) + I(size > 50) + sqrt(nodes) + er"
+ARGUMENTS = {
+    "time": "rfstime",
+    "event": "status",
+    "exposure": "hormon",
+    "confounders": LEE,
+    "tau": 1826.25,
+}
 
 
 def large(rows: int):
@@ -21,15 +28,8 @@ def large(rows: int):
 
 def main() -> None:
     data = pd.read_csv(GBSG)
-    given = {
-        "time": "rfstime",
-        "event": "status",
-        "exposure": "hormon",
-        "confounders": LEE,
-        "tau": 1826.25,
-    }
     theirs = r_peer("rmst_bootstrap.R", GBSG, "usual")["seconds"]
-    ours = timed(lambda: jaxsurv.rmst_sensitivity(data, **given), 3)
+    ours = timed(lambda: jaxsurv.rmst_sensitivity(data, **ARGUMENTS), 3)
     compare(
         "sensitivity table, 7 values of Λ, 1,000 replicates",
         "usual R loop, Λ = 1 alone",
