@@ -1,6 +1,6 @@
 """Run a job batch by batch, in bounded memory: on every core, every device, or a cluster."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsurv.core.arrays import PyTree
 from jaxsurv.execution.jobs import Job, Runner
-from jaxsurv.execution.remote import Scheduler, run_remotely
+from jaxsurv.execution.remote import Scheduler, remote_batch_size, run_remotely
 from jaxsurv.execution.streaming import chunks, in_order
 from jaxsurv.execution.waiting import DELAY, doing, watched
 
@@ -56,6 +56,15 @@ def run_batches(
         pool.shutdown(cancel_futures=True)
 
 
+def default_size(
+    job: Job, count: int, batch_of: Callable[[int], PyTree], scheduler: Scheduler | None
+) -> int:
+    """The lanes in a batch that suit the devices which will run it."""
+    if scheduler is None:
+        return job.batch_size(count, batch_of)
+    return remote_batch_size(job, count, batch_of, scheduler)
+
+
 def _indices(count: int, size: int, first: int = 0) -> np.ndarray:
     return np.minimum(np.arange(first, first + size, dtype="int32"), count - 1)
 
@@ -80,7 +89,7 @@ def map_indices(
         raise ValueError(f"need a positive count and batch size, not {count} and {batch_size}")
 
     indices = partial(_indices, count)
-    size = batch_size or job.batch_size(count, indices)
+    size = batch_size or default_size(job, count, indices, scheduler)
     firsts = range(0, count, size)
     outputs: list[PyTree] = []
     with progress_bar(count, label, progress) as bar:

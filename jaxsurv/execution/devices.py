@@ -1,5 +1,6 @@
 """What the machine offers: cores, memory and precision, and the batch sizes that follow."""
 
+import math
 import os
 from functools import cache
 
@@ -41,7 +42,9 @@ def default_batch_size(rows: int, count: int | None = None) -> int:
         return int(np.clip(_CPU_ELEMENTS // rows, 1, _CPU_BATCH))
     share = _ACCELERATOR_BATCH if count is None else -(-count // jax.local_device_count())
     fitting = memory_budget() // (_BYTES_PER_ELEMENT * rows)
-    return int(np.clip(fitting, 1, min(share, _ACCELERATOR_BATCH)))
+    most = int(np.clip(fitting, 1, _ACCELERATOR_BATCH))
+    # Batches of equal size, so that the last is not mostly padding.
+    return most if count is None else math.ceil(share / math.ceil(share / most))
 
 
 def core_count() -> int:

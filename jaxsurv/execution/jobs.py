@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from operator import itemgetter
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxsurv.core.arrays import PyTree
 from jaxsurv.execution import devices
 from jaxsurv.execution.compiling import Program, compiled
+from jaxsurv.execution.streaming import chunks
 
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("lanes")
 
@@ -57,6 +59,7 @@ class Job:
         shared: arrays that every lane reads.
         rows: the size of one lane, which bounds the batches that run at once.
         long_run: compile for speed, whatever time that takes.
+        most_lanes: a larger batch is computed in parts of this size.
     """
 
     function: Callable[..., PyTree]
@@ -65,6 +68,7 @@ class Job:
     rows: int
     long_run: bool = False
     x64: bool = field(default_factory=lambda: jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    most_lanes: int | None = None
 
     @property
     def program(self) -> Program:
@@ -83,7 +87,14 @@ class Job:
         """The default lanes in a batch; fewer if the compiler finds that a device cannot hold them."""
         size = devices.default_batch_size(self.rows, count)
         while size > 1 and devices.memory_limit():
-            usage = self.program.start(self.shared, batch_of(size)).result().run.memory_analysis()
+            try:
+                program = self.program.start(self.shared, batch_of(size)).result()
+            except (RuntimeError, MemoryError) as error:
+                if not _out_of_memory(error):
+                    raise
+                size //= 2
+                continue
+            usage = program.run.memory_analysis()
             needed = usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0
             if needed <= devices.memory_budget():
                 break
@@ -91,16 +102,75 @@ class Job:
         return size
 
 
+def _out_of_memory(error: Exception) -> bool:
+    return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
+
+
+def _lanes(batch: PyTree) -> int:
+    return len(jax.tree.leaves(batch)[0])
+
+
+def _parts(batch: PyTree, size: int) -> list[PyTree]:
+    """A batch in parts of `size` lanes. The last is filled up with its last lane."""
+    lanes = _lanes(batch)
+    picks = np.minimum(np.arange(-(-lanes // size) * size), lanes - 1).reshape(-1, size)
+    return [jax.tree.map(itemgetter(own), batch) for own in picks]
+
+
 class Runner:
-    """A job, compiled for batches shaped like `batch`. Any thread may call it.
+    """A job, ready for batches shaped like `batch`. Any thread may call it.
+
+    If memory runs out, in compiling or in running, batches are computed in smaller parts.
 
     Attributes:
         width: the batches in one call, one for each device.
-        threads: how many calls are worth making at once.
+        threads: how many calls are worth making at once. Further calls wait for their turn.
     """
 
     def __init__(self, job: Job, batch: PyTree) -> None:
-        self._x64, self._lanes = job.x64, len(jax.tree.leaves(batch)[0])
+        self._job, self._batch, self._lanes = job, batch, _lanes(batch)
+        self._loaded = self._load(min(self._lanes, job.most_lanes or self._lanes))
+        self.width, self.threads = self._loaded.width, self._loaded.threads
+        self._places, self._shrinking = threading.Semaphore(self.threads), threading.Lock()
+
+    def _load(self, size: int) -> "_Loaded":
+        try:
+            return _Loaded(self._job, _parts(self._batch, size)[0])
+        except (RuntimeError, MemoryError) as error:
+            if size == 1 or not _out_of_memory(error):
+                raise
+        return self._load(-(-size // 2))
+
+    def __call__(self, batches: Sequence[PyTree]) -> list[PyTree]:
+        """The output of each of up to `width` batches, as NumPy arrays."""
+        while True:
+            loaded = self._loaded
+            try:
+                with self._places:
+                    return self._run(loaded, batches)
+            except (RuntimeError, MemoryError) as error:
+                if loaded.lanes == 1 or not _out_of_memory(error):
+                    raise
+            with self._shrinking:
+                if self._loaded is loaded:
+                    self._loaded = self._load(-(-loaded.lanes // 2))
+
+    def _run(self, loaded: "_Loaded", batches: Sequence[PyTree]) -> list[PyTree]:
+        if loaded.lanes == self._lanes:
+            return loaded(batches)
+        parts = [part for batch in batches for part in _parts(batch, loaded.lanes)]
+        outputs = [output for call in chunks(parts, loaded.width) for output in loaded(call)]
+        return [
+            jax.tree.map(lambda *own: np.concatenate(own)[: self._lanes], *of_batch)
+            for of_batch in chunks(outputs, len(parts) // len(batches))
+        ]
+
+
+class _Loaded:
+    """A job, compiled for batches shaped like `batch`, with its data on the devices."""
+
+    def __init__(self, job: Job, batch: PyTree) -> None:
+        self._x64, self.lanes = job.x64, _lanes(batch)
         with jax.enable_x64(job.x64):
             self._program, lapack = job.program.start(job.shared, batch).result()
             self.width = 1 if lapack else jax.local_device_count()
@@ -116,7 +186,7 @@ class Runner:
                 self._program = sharded.start(self._shared, self._joined([batch])).result().run
         self._turn = _LAPACK_TURN if lapack else nullcontext()
         alone = lapack or self.width > 1
-        self.threads = 1 if alone else devices.thread_count(job.rows * self._lanes)
+        self.threads = 1 if alone else devices.thread_count(job.rows * self.lanes)
 
     def _joined(self, batches: Sequence[PyTree]) -> PyTree:
         # Devices left over repeat the last batch, and their answers are dropped.
@@ -128,5 +198,5 @@ class Runner:
         with jax.enable_x64(self._x64), self._turn:  # the setting is local to a thread
             output = self._program(self._shared, self._joined(batches))
             leaves, tree = jax.tree.flatten(output)
-            parts = [np.asarray(x).reshape(self.width, self._lanes, *x.shape[1:]) for x in leaves]
+            parts = [np.asarray(x).reshape(self.width, self.lanes, *x.shape[1:]) for x in leaves]
         return [jax.tree.unflatten(tree, [part[i] for part in parts]) for i in range(len(batches))]

@@ -11,7 +11,7 @@ from jaxsurv.analysis.pipeline.options import check_level, scheduler_errors, who
 from jaxsurv.analysis.pipeline.precision import available_precision, working_precision
 from jaxsurv.arguments import Precision, Scheduler
 from jaxsurv.errors import InputError
-from jaxsurv.execution.batching import progress_bar, run_batches
+from jaxsurv.execution.batching import default_size, progress_bar, run_batches
 from jaxsurv.execution.jobs import Job
 from jaxsurv.execution.waiting import announcing
 from jaxsurv.simulation.checkpoint import Checkpoint, Plan
@@ -47,7 +47,8 @@ def run_study(
         level: the coverage of the intervals; methods find it in the scenario as "level".
         checkpoint: a folder that gets each batch as it finishes. Running again with the same folder
             resumes, or extends the study if `replicates` has grown.
-        batch_size: data sets computed at once on a device; by default chosen for the backend.
+        batch_size: data sets computed at once on a device; by default chosen for the backend. A
+            resumed study keeps the size of its files, and computes each in parts if this is smaller.
         precision: "float64" or "float32".
         progress: show a bar with the time left; by default only for long runs on a terminal.
         scheduler: run on a Dask cluster: a Client, a cluster, an address or a scheduler file.
@@ -65,15 +66,15 @@ def run_study(
         groups, scenarios = scenario_groups(study, level)
     used = available_precision(precision)
     with working_precision(used), scheduler_errors(), announcing(study.name, progress):
-        jobs = [group.job(seed) for group in groups]
+        jobs = [dataclasses.replace(group.job(seed), most_lanes=batch_size) for group in groups]
         if stored and len(stored.groups) == len(groups):
             sizes = stored.batch_sizes
         else:
             sizes = [
-                batch_size or _batch_size(study, group, job, count)
+                batch_size or _batch_size(study, group, job, count, scheduler)
                 for group, job in zip(groups, jobs, strict=True)
             ]
-        columns = _columns(study, groups, jobs, sizes)
+        columns = _columns(study, groups, jobs, [min(x, batch_size or x) for x in sizes])
         with working_precision("float64"):
             truth = [study.true_value(each, [term for _, term in columns]) for each in scenarios]
         plan = Plan(
@@ -103,14 +104,16 @@ def run_study(
         return _run(plan, work, store, progress)
 
 
-def _batch_size(study: Study, group: Group, job: Job, replicates: int) -> int:
+def _batch_size(
+    study: Study, group: Group, job: Job, replicates: int, scheduler: Scheduler | None
+) -> int:
     # A method that bootstraps fills the device with its own replicates.
     if any(
         isinstance(method, NamesVariance) and method.variance == "bootstrap"
         for method in study.methods.values()
     ):
         return 1
-    return job.batch_size(replicates * len(group.members), group.any_batch)
+    return default_size(job, replicates * len(group.members), group.any_batch, scheduler)
 
 
 def _columns(

@@ -8,8 +8,11 @@ from pandas.testing import assert_frame_equal
 
 import jaxsurv
 from jaxsurv import InputError
-from jaxsurv.execution import remote
+from jaxsurv.execution import devices, remote
+from jaxsurv.execution.batching import default_size
+from jaxsurv.execution.jobs import Job
 from jaxsurv.simulation import checkpoint, open_study, run_study
+from tests.properties.cases import CASES, Spelling
 from tests.simulation.toy import STUDY
 
 MODEL = {"time": "rfstime", "event": "status", "exposure": "hormon", "confounders": "age + er"}
@@ -35,6 +38,36 @@ def test_a_bootstrap_on_the_cluster_equals_the_local_one(client, gbsg, precision
     assert sum(after.values()) >= sum(before.values()) + 3
     assert_frame_equal(found.diagnostics["replicates"], local.diagnostics["replicates"], rtol=1e-12)
     assert "scheduler" not in found.call["arguments"]
+
+
+WEIGHTED = {"weights": "WEIGHT", "variance": "bootstrap", "replicates": 8, "batch_size": 4}
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurv.JaxsurvWarning")
+@pytest.mark.parametrize("name", ["cox", "rmst_sensitivity"])
+def test_weights_reach_the_workers_in_full_precision(client, name):
+    local, found = (CASES[name].run(Spelling(), **WEIGHTED, scheduler=x) for x in (None, client))
+    assert_frame_equal(found, local, rtol=1e-12)
+
+
+def test_batches_follow_the_workers_devices(client, monkeypatch):
+    job = Job(np.negative, (), (), 1)
+    monkeypatch.setattr(devices, "default_batch_size", lambda *_: 3)
+    assert default_size(job, 1000, np.ones, None) == 3
+    assert default_size(job, 1000, np.ones, client) == 125
+
+
+def test_a_cluster_without_workers_is_reported_and_waited_for(monkeypatch):
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
+    with LocalCluster(n_workers=0, threads_per_worker=1, **where) as cluster:
+        said = []
+        monkeypatch.setattr(remote, "_PATIENCE", 0.1)
+        monkeypatch.setattr(
+            remote._log, "warning", lambda text: (said.append(text), cluster.scale(1))
+        )
+        assert default_size(Job(np.negative, (), (), 1), 1000, np.ones, cluster) == 125
+    assert len(said) == 1
+    assert "no workers" in said[0]
 
 
 def test_every_way_to_name_a_cluster_and_a_local_function(client, tmp_path):
