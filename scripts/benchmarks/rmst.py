@@ -1,6 +1,6 @@
 """The weighted RMST bootstrap beside R, and the growth of time and memory with the rows.
 
-Run `python scripts/benchmarks/rmst.py`. It needs R with the survival package.
+Run `python scripts/benchmarks/rmst.py`. It needs R with survival and mets.
 """
 
 import math
@@ -9,7 +9,7 @@ import tempfile
 from functools import partial
 
 import pandas as pd
-from harness import GBSG, Timed, compare, growth, r_peer, run, timed
+from harness import GBSG, Timed, compare, for_r, growth, r_peer, run, timed
 
 import jaxsurv
 from jaxsurv.bench import CONFOUNDERS, COVARIATES, seconds, synthetic
@@ -24,9 +24,21 @@ ARGUMENTS = {
 }
 
 
-def large(rows: int):
+def large(rows: int, method: str = "ipw_km"):
     given = {"time": "time", "event": "event", "exposure": "treated", "confounders": COVARIATES}
-    return partial(jaxsurv.rmst, synthetic(rows), **given, tau=2)
+    return partial(jaxsurv.rmst, synthetic(rows), **given, tau=2, method=method)
+
+
+def doubly_robust(rows: int):
+    return large(rows, "doubly_robust")
+
+
+def beside_mets() -> None:
+    data = synthetic(20_000)[["time", "event", "treated", *COVARIATES]]
+    with tempfile.TemporaryDirectory() as folder:
+        theirs = r_peer("doubly_robust.R", for_r(data, folder), repeats=3)["seconds"]
+    ours = timed(doubly_robust(len(data)), 5)
+    compare("doubly robust RMST with errors, 20,000 × 10", "R `mets::resmeanATE`", theirs, ours)
 
 
 def main() -> None:
@@ -46,6 +58,8 @@ def main() -> None:
         again = seconds(lambda: command(JAXSURV_CACHE=folder), 7, warm_up=True)
     compare("the same as a whole command", "the usual R script", script, Timed(cold, again))
     growth("RMST, 10 confounders", large, 1_000_000)
+    beside_mets()
+    growth("Doubly robust RMST, 10 confounders", doubly_robust, 1_000_000, 1)
 
 
 if __name__ == "__main__":

@@ -86,7 +86,6 @@ class Adjustment(Method):
         follow_up: whether it always needs each row's own follow-up.
         pooled_loss: whether it takes loss to be alike in all groups, unless told otherwise.
         steps: whether its curves are step functions of the event times.
-        most_pairs: the most pairs of row and event time that it can visit.
     """
 
     estimator: Callable[[Request], Estimator]
@@ -94,7 +93,6 @@ class Adjustment(Method):
     follow_up: bool = False
     pooled_loss: bool = False
     steps: bool = True
-    most_pairs: float = np.inf
 
 
 _WEIGHTS = ("propensity", "truncate", "stabilise")
@@ -141,7 +139,6 @@ METHODS = {
         ),
         loss="conditional",
         follow_up=True,
-        most_pairs=10**10,
     ),
     "pseudo": Adjustment(
         "a linear model of pseudo-values",
@@ -218,11 +215,6 @@ def prepare(name: str, request: Request, study: Comparison) -> Prepared:
     weighs_loss = method.loss == "curves" and study.settings.models_loss
     rows = loss.follow_up() if method.follow_up or weighs_loss else None
     data = study.cohort(rows, study.design_if_given("outcome_covariates") if models else None)
-    if len(data.sets.time) * len(study.sample) > method.most_pairs:
-        raise InputError(
-            f"`method={name!r}` would visit {len(study.sample):,} rows at each of about "
-            f"{len(data.sets.time):,} event times. Round {study.time_name!r} to a coarser unit."
-        )
     return Prepared(method.estimator(request), data, loss, explain | loss.explanations)
 
 

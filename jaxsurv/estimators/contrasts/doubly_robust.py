@@ -10,16 +10,19 @@ cancels the outcome model's error.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.arrays import divide, matmul
+from jaxsurv.core.mixture import sum_over_nodes
 from jaxsurv.core.recurrence import linear_recurrence
+from jaxsurv.core.risk_sets import counts
 from jaxsurv.estimators.contrasts.g_computation import GComputation, Outcome
 from jaxsurv.estimators.nuisance.cohort import Cohort, rows_of
-from jaxsurv.estimators.nuisance.loss import fit_loss
+from jaxsurv.estimators.nuisance.loss import Loss, fit_loss
 from jaxsurv.estimators.nuisance.weighting import balance
 
 # Rows are taken in blocks of about this many pairs of row and event time.
@@ -30,58 +33,74 @@ _BLOCK_PAIRS = 2**15
 class DoublyRobust(GComputation):
     """`estimator(cohort, weight)`: RMST or survival [T, G], right if either side's models are.
 
-    Traced censoring strata of unknown number are taken to be the groups. Time grows as rows times
-    event times; memory does not.
+    Traced censoring strata of unknown number are taken to be the groups. Time and memory are
+    linear in the rows: unless event times are few, the added term is interpolated in the linear
+    predictor, as the average is.
     """
 
     def augment(self, data: Cohort, weight: Array, outcome: Outcome) -> tuple[Array, dict, dict]:
-        rows, sets = rows_of(data), data.sets
+        rows = rows_of(data)
         if rows.entry is not None:
             raise ValueError("the doubly robust estimator does not allow for delayed entry")
         balancing = balance(data, weight, self.weighting)
         censoring = fit_loss(rows, weight, jnp.max(data.at.time), self.ties, data.start)
-        slots = len(outcome.hazard)
-        group = jnp.argmax(data.member, axis=1)
-
         if rows.strata is None:
-            censoring = censoring._replace(
-                rows=rows._replace(strata=jnp.arange(data.member.shape[1]))
-            )
-        lost, closed = (x.T for x in censoring.before(sets.time))
-
+            every = jnp.arange(data.member.shape[1])
+            censoring = censoring._replace(rows=rows._replace(strata=every))
         by_group = data.member * (weight * balancing.weight)[:, None]
         share = divide(by_group, jnp.sum(by_group, axis=0))
-        predictor = jnp.take_along_axis(outcome.predictor, group[:, None], axis=1, mode="clip")[
-            :, 0
-        ]
-        last = jnp.where((sets.exit < slots) & (weight > 0), sets.exit, -1)
-        index = jnp.arange(slots)[:, None]
+        fits, details = {**balancing.fits, **censoring.fits}, balancing.details(data, weight)
 
-        @jax.checkpoint
-        def add_block(total: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
-            member, share, risk, stratum, censoring_risk, last, event = block
-            surviving = jnp.exp(-matmul(outcome.hazard, member.T) * risk)
-            at_risk = index <= last
-            accrued = matmul(lost, stratum.T * censoring_risk)
-            if censoring.closing is not None:
-                accrued += matmul(closed, stratum.T)
-            inverse = jnp.exp(jnp.where(at_risk, accrued, 0))
-            martingale = ((index == last) & event) - at_risk * (1 - surviving)
-            return total - matmul(linear_recurrence(surviving, martingale * inverse), share), None
+        terms = 1 if rows.censoring_covariates is None or rows.terms is None else len(rows.terms)
+        if len(outcome.hazard) <= 2 * self.nodes * terms:
+            return _pair_by_pair(data, share, weight, outcome, censoring), fits, details
+        weighted = censoring.weighting(data.sets.time)
 
-        columns = (
-            data.member,
-            share,
-            jnp.exp(predictor),
-            censoring.member.T,
-            censoring.risk,
-            last,
-            sets.event,
-        )
-        size = min(max(_BLOCK_PAIRS // slots, 32), len(weight))
-        blocks = tuple(_in_blocks(column, size) for column in columns)
-        correction = lax.scan(add_block, jnp.zeros_like(outcome.hazard), blocks)[0]
-        return correction, {**balancing.fits, **censoring.fits}, balancing.details(data, weight)
+        def at_one_risk(risk: Array, share: Array) -> Array:
+            at_risk, events = weighted(partial(counts, data.sets), share)
+            dying = -jnp.expm1(-outcome.hazard * risk)
+            return -linear_recurrence(1 - dying, events - at_risk * dying)
+
+        predictor = jnp.broadcast_to(outcome.predictor, share.shape)
+        correction, half_range = sum_over_nodes(at_one_risk, predictor, share, self.nodes)
+        return correction, fits, {**details, "half_range": half_range}
+
+
+def _pair_by_pair(
+    data: Cohort, share: Array, weight: Array, outcome: Outcome, censoring: Loss
+) -> Array:
+    """The added term [m, G], from every pair of row and event time."""
+    sets, slots = data.sets, len(outcome.hazard)
+    lost, closed = (x.T for x in censoring.before(sets.time))
+    group = jnp.argmax(data.member, axis=1, keepdims=True)
+    predictor = jnp.take_along_axis(outcome.predictor, group, axis=1, mode="clip")[:, 0]
+    last = jnp.where((sets.exit < slots) & (weight > 0), sets.exit, -1)
+    index = jnp.arange(slots)[:, None]
+
+    @jax.checkpoint
+    def add_block(total: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
+        member, share, risk, stratum, censoring_risk, last, event = block
+        surviving = jnp.exp(-matmul(outcome.hazard, member.T) * risk)
+        at_risk = index <= last
+        accrued = matmul(lost, stratum.T * censoring_risk)
+        if censoring.closing is not None:
+            accrued += matmul(closed, stratum.T)
+        inverse = jnp.exp(jnp.where(at_risk, accrued, 0))
+        martingale = ((index == last) & event) - at_risk * (1 - surviving)
+        return total - matmul(linear_recurrence(surviving, martingale * inverse), share), None
+
+    columns = (
+        data.member,
+        share,
+        jnp.exp(predictor),
+        censoring.member.T,
+        censoring.risk,
+        last,
+        sets.event,
+    )
+    size = min(max(_BLOCK_PAIRS // slots, 32), len(weight))
+    blocks = tuple(_in_blocks(column, size) for column in columns)
+    return lax.scan(add_block, jnp.zeros_like(outcome.hazard), blocks)[0]
 
 
 def _in_blocks(column: Array, size: int) -> Array:

@@ -97,11 +97,12 @@ class GComputation:
             )
             survival, half = by_group(cumulative, outcome.predictor)
         correction, more_fits, details = self.augment(data, weight, outcome)
+        half = jnp.maximum(jnp.max(half), details.pop("half_range", 0))
         fits = {**early, **fits, **more_fits, **outcome.fits}
         converged = jnp.all(outcome.fits["outcome"].converged)
-        rough = converged & (interpolation_error(jnp.max(half), self.nodes) > _LARGEST_ERROR)
+        rough = converged & (interpolation_error(half, self.nodes) > _LARGEST_ERROR)
         details = {
-            "half_range": jnp.where(converged, jnp.max(half), 0),
+            "half_range": jnp.where(converged, half, 0),
             "entry_weight": restoring,
             **details,
         }

@@ -92,11 +92,16 @@ class Loss(NamedTuple):
 
         `count` must be linear, and keep any further axes of `weight` [n, ...] after its first.
         """
-        sets, terms = self.rows.censorings, self.rows.terms
+        return self.weighting(time)(count, weight)
+
+    def weighting(self, time: Array) -> Callable[[Callable[[Array], PyTree], Array], PyTree]:
+        """`weighted` as a function of `count` and `weight`, for many sums at the same `time`."""
+        sets, terms, late = self.rows.censorings, self.rows.terms, None
         if sets.entry is not None:
             entry = sets.entry
-            early = self.accrued(lambda steps: at_slot(running_sum(steps, sets.starts), entry))
-            weight = weight * down_rows(jnp.exp(-early), weight)
+            late = jnp.exp(
+                -self.accrued(lambda steps: at_slot(running_sum(steps, sets.starts), entry))
+            )
         lost, closed = self.before(time)
         top = lax.stop_gradient(jnp.max(self.risk))
         if self.rows.censoring_covariates is None or terms is None:
@@ -108,11 +113,16 @@ class Loss(NamedTuple):
                 jnp.where(terms == 0, jnp.exp(closed)[..., None], ratios), axis=-1
             )
 
-        def of_stratum(member: Array, of_time: Array) -> PyTree:
-            spread = down_rows(of_row * member[:, None], weight[:, None]) * weight[:, None]
-            return jax.tree.map(lambda x: jnp.sum(down_rows(of_time, x) * x, axis=1), count(spread))
+        def weighted(count: Callable[[Array], PyTree], weight: Array) -> PyTree:
+            own = (weight if late is None else weight * down_rows(late, weight))[:, None]
 
-        return sum_of(of_stratum, self.member, of_time)
+            def of_stratum(member: Array, of_time: Array) -> PyTree:
+                sums = count(down_rows(of_row * member[:, None], own) * own)
+                return jax.tree.map(lambda x: jnp.sum(down_rows(of_time, x) * x, axis=1), sums)
+
+            return sum_of(of_stratum, self.member, of_time)
+
+        return weighted
 
     def observed(self, sets: RiskSets, weight: Array) -> tuple[Array, Array]:
         """The chance of having entered and not been lost, as sum_j basis[j, row] level[j, slot].

@@ -19,6 +19,8 @@ from jaxsurv.estimators import (
     cohort,
     follow_up,
 )
+from jaxsurv.execution.compiling import compiled
+from jaxsurv.inference import influence
 from tests.support import check_case_weights, check_influence, check_traced, draw, plain_propensity
 
 AT = np.array([3, 7.5])
@@ -88,6 +90,23 @@ def test_doubly_robust_equals_the_textbook_sum():
             outcome - model[:, -1], weights=(arm == a) / scores[:, a]
         )
         assert_allclose(found.value[1, a], expected, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("options", "censoring"),
+    [({}, False), ({"outcome_model": "by_group", "weighting": Weighting("att")}, True)],
+)
+def test_doubly_robust_interpolated_equals_the_sum_over_all_pairs(options, censoring):
+    rows = draw(5, n=4200 if censoring else 400, ties=False)
+    data, weight = prepare(rows, censoring=censoring), 1.0 * (np.arange(len(rows)) % 4)
+    few = 30 if censoring else 96
+    assert len(data.sets.time) > 2 * few * (24 if censoring else 1)
+    linear, exact = (
+        compiled(influence, DoublyRobust(nodes=nodes, **options))(data, weight)
+        for nodes in (few, 192)
+    )
+    assert_allclose(linear.output.value, exact.output.value, 1e-8)
+    assert_allclose(linear.values[:, weight > 0], exact.values[:, weight > 0], atol=1e-9)
 
 
 def test_interval_counts_by_hand():
