@@ -152,6 +152,7 @@ def _result(study: Comparison, term: str, origin: float, band: bool) -> Result:
     estimator = AalenJohansen("rmtl" if term == "rmtl" else "incidence", study.weighting)
     loss = study.loss_for_weights()
     explain = study.explanations | loss.explanations
+    check = loss.curve_check(suspects(study.confounders), groups, area=term == "rmtl")
     fitted = fit(
         estimator,
         study.cohort(loss.if_asked()),
@@ -160,7 +161,7 @@ def _result(study: Comparison, term: str, origin: float, band: bool) -> Result:
         explain=explain,
         strata=groups.codes,
     )
-    loss.check_curves(fitted, suspects(study.confounders), groups, area=term == "rmtl")
+    check(fitted)
     scale = IDENTITY if term == "rmtl" else RISK
     by_cause = [
         groups.rows(

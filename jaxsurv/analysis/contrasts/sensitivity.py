@@ -192,6 +192,7 @@ def _bounds(
     bounds = SensitivityBounds(estimator, solver, groups.compared[0], tipping=True)
     loss = study.loss_for_weights()
     arrays = sensitivity_data(study.cohort(loss.if_asked()), grid)
+    check = loss.curve_check(suspects(study.confounders), groups, area=what.endswith("up to"))
     fitted = fit(
         bounds,
         arrays,
@@ -201,7 +202,7 @@ def _bounds(
         strata=groups.codes,
     )
     details = fitted.output.details
-    loss.check_curves(fitted, suspects(study.confounders), groups, area=what.endswith("up to"))
+    check(fitted)
     if details["propensity"].min() < 1e-12:
         raise InputError(
             "Some fitted propensities are 0 or 1 to twelve places, so their odds have no bound. "

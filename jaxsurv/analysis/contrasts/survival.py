@@ -188,11 +188,14 @@ def _one_method(
 ) -> Result:
     groups, sample, method = study.groups, study.sample, METHODS[name]
     estimator, data, loss, explain = prepared
-    fitted = fit(estimator, data, sample, study.settings, explain=explain, strata=groups.codes)
+    check = None
     if method.loss == "curves":
-        loss.check_curves(fitted, suspects(study.confounders), groups, area=target == "rmst")
+        check = loss.curve_check(suspects(study.confounders), groups, area=target == "rmst")
     elif method.loss == "regression":
-        loss.check_regression(fitted, suspects(study.outcome_covariates, groups))
+        check = loss.regression_check(suspects(study.outcome_covariates, groups))
+    fitted = fit(estimator, data, sample, study.settings, explain=explain, strata=groups.codes)
+    if check:
+        check(fitted)
     values = fitted.output.value[: len(study.at)]
     doubt = _impossible(values, study.at, target, name)
     scale = IDENTITY if target == "rmst" else SURVIVAL

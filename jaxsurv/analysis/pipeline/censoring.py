@@ -1,6 +1,7 @@
 """The user's side of loss to follow-up: its model, its diagnostic and its warnings."""
 
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -22,6 +23,10 @@ from jaxsurv.estimators.nuisance.follow_up import FollowUp, follow_up
 
 Suspects = Mapping[str, np.ndarray]
 """The columns [n, p] of each term that loss might depend on."""
+Check = Callable[[Fitted], None]
+"""A check that is made ready before a fit, and called after it."""
+
+_MANY_ROWS = 2000
 
 # A warning needs evidence that sound data give about once in a hundred analyses, and a bias of
 # about half a standard error.
@@ -145,37 +150,62 @@ class LossModel:
             known = {*self.covariates.recipe.terms, *self.covariates.recipe.categories}
         return {name: x for name, x in terms.items() if name not in known and self.lost.any()}
 
-    def check_curves(
-        self, fitted: Fitted, terms: Suspects, groups: Groups, area: bool = False
-    ) -> None:
-        """Warn if allowing for `terms` would move a group's curve, or the `area` under it."""
-        risk = self._risk(fitted)
-        if not (terms := self._unmodelled(terms)):
-            return
-        scores, each = self._scores(self.strata.codes, area, risk), np.eye(len(groups))
-        contrasts = np.vstack(
-            [each, each.sum(axis=0), each[groups.compared] - each[groups.reference]]
-        )
-        shift, z = scores.shifts(_joined(terms), contrasts, groups.codes)
-        if ((shift > _LEAST_SHIFT) & (z > _LEAST_Z)).any():
-            self._warn(scores, terms, "That also predicts the outcome, so the estimates are biased")
+    def curve_check(self, terms: Suspects, groups: Groups, area: bool = False) -> Check:
+        """Warns if allowing for `terms` would move a group's curve, or the `area` under it."""
 
-    def check_regression(self, fitted: Fitted, terms: Suspects) -> None:
-        """Warn if loss depends on `terms`, which biases a model of a mean or a risk in itself."""
-        risk = self._risk(fitted)
-        if not (terms := self._unmodelled(terms)):
-            return
-        scores = self._scores(self.strata.codes, risk=risk)
-        statistic, df, p_value = scores.test(_joined(terms))
-        # The bias in standard errors grows with the evidence, and with the share that is lost.
-        if p_value < _MOST_P and (statistic - df) * self.lost.mean() > (3 * _LEAST_SHIFT) ** 2:
-            self._warn(scores, terms, "This method takes it not to, so the estimates may be biased")
+        def judge(terms: Suspects, risk: np.ndarray | None) -> str | None:
+            scores, each = self._scores(self.strata.codes, area, risk), np.eye(len(groups))
+            contrasts = np.vstack(
+                [each, each.sum(axis=0), each[groups.compared] - each[groups.reference]]
+            )
+            shift, z = scores.shifts(_joined(terms), contrasts, groups.codes)
+            if not ((shift > _LEAST_SHIFT) & (z > _LEAST_Z)).any():
+                return None
+            return self._doubt(
+                scores, terms, "That also predicts the outcome, so the estimates are biased"
+            )
 
-    def _warn(self, scores: LossScores, terms: Suspects, consequence: str) -> None:
+        return self._check(judge, terms)
+
+    def regression_check(self, terms: Suspects) -> Check:
+        """Warns if loss depends on `terms`, which biases a model of a mean or a risk in itself."""
+
+        def judge(terms: Suspects, risk: np.ndarray | None) -> str | None:
+            scores = self._scores(self.strata.codes, risk=risk)
+            statistic, df, p_value = scores.test(_joined(terms))
+            # The bias in standard errors grows with the evidence, and with the share that is lost.
+            if not (
+                p_value < _MOST_P and (statistic - df) * self.lost.mean() > (3 * _LEAST_SHIFT) ** 2
+            ):
+                return None
+            return self._doubt(
+                scores, terms, "This method takes it not to, so the estimates may be biased"
+            )
+
+        return self._check(judge, terms)
+
+    def _check(
+        self, judge: Callable[[Suspects, np.ndarray | None], str | None], terms: Suspects
+    ) -> Check:
+        """Without a Cox model the fit is not needed, so on large data the tests run beside it."""
+        terms, early = self._unmodelled(terms), None
+        if terms and self.covariates is None and len(self.lost) > _MANY_ROWS:
+            aside = ThreadPoolExecutor(1)
+            early = aside.submit(judge, terms, None)
+            aside.shutdown(wait=False)
+
+        def finish(fitted: Fitted) -> None:
+            risk = self._risk(fitted)
+            if terms and (doubt := early.result() if early else judge(terms, risk)):
+                warn(doubt)
+
+        return finish
+
+    def _doubt(self, scores: LossScores, terms: Suspects, consequence: str) -> str:
         p_values = {name: np.nan_to_num(scores.test(x)[2], nan=1) for name, x in terms.items()}
         names = [name for name, p in p_values.items() if p <= max(0.01, min(p_values.values()))]
         formula = " + ".join([*([self.covariates.formula.text] if self.covariates else []), *names])
-        warn(
+        return (
             f"Loss to follow-up depends on {listing(names)} (see the diagnostic 'loss'). "
             f"{consequence}. Allow for it with `censoring_covariates={formula!r}`."
         )

@@ -333,7 +333,7 @@ def net_survival_regression(
     )
     table, diagnostics = coefficient_table(fitted, ["Intercept", *columns.names], columns.unwhiten)
     terms = suspects(columns) | study.suspects()
-    loss.check_regression(fitted, terms)
+    loss.regression_check(terms)(fitted)
     diagnostics |= loss.diagnostics(terms)
     level = study.settings.level
     return Result(

@@ -154,6 +154,7 @@ def net_survival(
     sample, at_times, cell = study.sample, study.padded_at, study.sample.pad(cells.codes)
 
     loss = study.loss(cells)
+    check = loss.curve_check(study.suspects(), cells)
     estimator: Estimator
     arrays: PyTree
     if pseudo:
@@ -197,7 +198,7 @@ def net_survival(
     fitted = fit(
         estimator, arrays, sample, study.settings, explain=loss.explanations, strata=cells.codes
     )
-    loss.check_curves(fitted, study.suspects(), cells)
+    check(fitted)
     details = fitted.output.details
     fitted = fitted.transformed(
         np.kron(np.eye(len(times) * len(groups), len(at_times) * len(groups)), shares)
@@ -275,6 +276,7 @@ def crude_mortality(
         rows=loss.if_asked(),
         nodes=grid_nodes(study.merged_at),
     )
+    check = loss.curve_check(study.suspects(), groups)
     fitted = fit(
         estimators.crude_mortality,
         arrays,
@@ -283,7 +285,7 @@ def crude_mortality(
         explain=loss.explanations,
         strata=groups.codes,
     )
-    loss.check_curves(fitted, study.suspects(), groups)
+    check(fitted)
     doubt = note_impossible_curve(
         1 - fitted.output.value[..., 0], "One less the probability of dying of the disease", _ADVICE
     )

@@ -135,6 +135,7 @@ def _hazard_regression(
     offsets = None if offset is None else numbers(frame[offset])
     mean_offset = 0.0 if offsets is None else offsets.mean()
     loss = loss_model(rows, horizon=exits[events == 1].max())
+    check = loss.regression_check(suspects(columns)) if competing and (events == 2).any() else None
     arrays = cox_data(
         sets,
         pad(columns.whiten()),
@@ -161,8 +162,8 @@ def _hazard_regression(
         table = _with_infinite_terms(
             table, list(empty), directions @ columns.rotation.T * columns.spread
         )
-    if competing and (events == 2).any():
-        loss.check_regression(fitted, suspects(columns))
+    if check:
+        check(fitted)
         diagnostics |= loss.diagnostics(suspects(columns))
     arrays = arrays._replace(start={"Cox": fitted.value})
     found = CoxModel(estimator, arrays, sample, chosen, columns, groups, exits, offset, mean_offset)

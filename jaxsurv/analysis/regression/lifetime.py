@@ -194,6 +194,7 @@ def lifetime_risk_regression(
             "level has too few events. Merge rare categories or simplify the model."
         )
 
+    check = loss.regression_check(suspects(columns))
     fitted = fit(
         estimator,
         arrays,
@@ -209,7 +210,7 @@ def lifetime_risk_regression(
         matrix[:size, : columns.width] = columns.rotation
         matrix[size:, columns.width :][:, : len(varying)] = np.diag(1 / columns.spread[varying])
     table, diagnostics = coefficient_table(fitted, names, matrix)
-    loss.check_regression(fitted, suspects(columns))
+    check(fitted)
     diagnostics |= loss.diagnostics(suspects(columns))
     details = {key: value for key, value in fitted.output.details.items() if key == "points"}
     found = RiskModel(

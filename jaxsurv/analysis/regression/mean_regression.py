@@ -162,6 +162,7 @@ def _regression(
             "categories, leave the term out, or use `link='identity'`."
         ),
     }
+    check = loss.regression_check(suspects(columns))
     fitted = fit(
         MeanRegression(measure, method, link, options.get("ties", "efron")),  # type: ignore[arg-type]
         regression_data(loss.follow_up(), sample.pad(columns.whiten()), merged),
@@ -171,7 +172,7 @@ def _regression(
         strata=loss.strata.codes if len(loss.strata) > 1 else None,
     )
     table, diagnostics = coefficient_table(fitted, ["Intercept", *columns.names], columns.unwhiten)
-    loss.check_regression(fitted, suspects(columns))
+    check(fitted)
     diagnostics |= loss.diagnostics(suspects(columns))
     largest = fitted.output.details["factor"].max()
     if largest > max(20, 0.05 * len(sample)):

@@ -27,8 +27,6 @@ from jaxsurv.estimators.nuisance.weighting import balance
 
 # Rows are taken in blocks of about this many pairs of row and event time.
 _BLOCK_PAIRS = 2**15
-# So many take less time to visit than the interpolation takes to compile.
-_FEW_PAIRS = 2**20
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ class DoublyRobust(GComputation):
         fits, details = {**balancing.fits, **censoring.fits}, balancing.details(data, weight)
 
         terms = 1 if rows.censoring_covariates is None or rows.terms is None else len(rows.terms)
-        if len(outcome.hazard) <= max(2 * self.nodes * terms, _FEW_PAIRS // len(weight)):
+        if len(outcome.hazard) <= 2 * self.nodes * terms:
             return _pair_by_pair(data, share, weight, outcome, censoring), fits, details
         weighted = censoring.weighting(data.sets.time)
 

@@ -97,13 +97,13 @@ def test_doubly_robust_equals_the_textbook_sum():
     [({}, False), ({"outcome_model": "by_group", "weighting": Weighting("att")}, True)],
 )
 def test_doubly_robust_interpolated_equals_the_sum_over_all_pairs(options, censoring):
-    rows = draw(5, n=2400 if censoring else 1500, ties=False)
+    rows = draw(5, n=2400 if censoring else 400, ties=False)
     data, weight = prepare(rows, censoring=censoring), 1.0 * (np.arange(len(rows)) % 4)
     few = 30 if censoring else 96
-    assert len(data.sets.time) > max(2 * few * (24 if censoring else 1), 2**20 / len(rows))
+    assert len(data.sets.time) > 2 * few * (24 if censoring else 1)
     linear, exact = (
         compiled(influence, DoublyRobust(nodes=nodes, **options))(data, weight)
-        for nodes in (few, 800)
+        for nodes in (few, 192)
     )
     assert_allclose(linear.output.value, exact.output.value, 1e-8)
     assert_allclose(linear.values[:, weight > 0], exact.values[:, weight > 0], atol=1e-9)
