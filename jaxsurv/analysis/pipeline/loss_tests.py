@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+_BLOCK = 2000
+
 
 class Tally(NamedTuple):
     """Weighted sums [u] at the distinct exit times of some rows, and each row's `place` among them."""
@@ -55,6 +57,12 @@ def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     return np.divide(numerator, denominator, out=np.zeros(len(numerator)), where=numerator != 0)
 
 
+def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`left.T @ right` in blocks too short to wake BLAS's threads, which would slow the fit beside it."""
+    blocks = [slice(first, first + _BLOCK) for first in range(0, len(left), _BLOCK)]
+    return np.sum([left[rows].T @ right[rows] for rows in blocks], axis=0)
+
+
 @dataclass(frozen=True)
 class LossScores:
     """Each row's residuals [n] when loss and events depend on nothing but its cell.
@@ -78,15 +86,23 @@ class LossScores:
         mass, cells = self.weight * self.expected, self.cell.max() + 1
         total, centred = np.bincount(self.cell, mass), np.empty(columns.shape, order="F")
         for column, own in zip(columns.T, centred.T, strict=True):
-            sums = mass @ column[:, None] if cells == 1 else np.bincount(self.cell, mass * column)
+            sums = (
+                np.einsum("i,i", mass, column)[None]
+                if cells == 1
+                else np.bincount(self.cell, mass * column)
+            )
             means = ratio(sums, total)
             np.subtract(column, means[0] if cells == 1 else means[self.cell], out=own)
             # What is left of a column that is constant within the cells is rounding error.
-            size = np.sqrt(own @ own / len(own))
+            size = np.sqrt(np.einsum("i,i", own, own) / len(own))
             own *= 1 / size if size > 1e-12 * np.abs(means).max() else 0
         # Half observed and half expected, which keeps the test's size with few losses.
         spread = self.weight**2 * (self.loss**2 + self.expected) / 2
-        return centred, (self.weight * self.loss) @ centred, (centred.T * spread) @ centred
+        return (
+            centred,
+            np.einsum("i,ij", self.weight * self.loss, centred),
+            _dot(centred * spread[:, None], centred),
+        )
 
     def _solve(self, matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return np.linalg.pinv(matrix, 1e-9, hermitian=True) @ vector
@@ -94,7 +110,9 @@ class LossScores:
     def test(self, columns: np.ndarray) -> tuple[float, int, float]:
         """The statistic, degrees of freedom and p-value for no effect of `columns` [n, p] on loss."""
         _, score, variance = self._score(columns)
-        df = int(np.sum(np.linalg.eigvalsh(variance) > 1e-9 * self.weight**2 @ self.expected))
+        df = int(
+            np.sum(np.linalg.eigvalsh(variance) > 1e-9 * np.sum(self.weight**2 * self.expected))
+        )
         statistic = float(score @ self._solve(variance, score)) if df else 0.0
         return statistic, df, float(special.chdtrc(df, statistic)) if df else np.nan
 
@@ -107,7 +125,7 @@ class LossScores:
             The shifts [c] in units of the contrasts' standard errors, and in units of their own.
         """
         centred, score, variance = self._score(columns)
-        information = (centred.T * (self.weight * self.expected)) @ centred
+        information = _dot(centred * (self.weight * self.expected)[:, None], centred)
         pull = self.weight * self.pull
         pulls = np.stack([np.bincount(group, pull * x) for x in centred.T])
         slopes = self._solve(information, pulls @ contrasts.T).T
