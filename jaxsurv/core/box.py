@@ -12,6 +12,8 @@ from jaxsurv.core.arrays import divide
 Objective = Callable[[Array], Array]
 
 _ZOOM = 8
+# Corners are tried side by side, with about this many coordinates in all.
+_AT_ONCE = 2**13
 _ADAM_STEPS = 1500
 
 
@@ -87,9 +89,10 @@ def best_change_point(objective: Objective, like: Array, last: Array, *, exhaust
         return (jnp.arange(size) < position).astype(like.dtype)
 
     def best_of(positions: Array) -> Array:
-        return positions[
-            jnp.argmin(lax.map(lambda position: objective(corner(position)), positions))
-        ]
+        together = min(max(_AT_ONCE // size, _ZOOM + 1), len(positions))
+        blocks = jnp.pad(positions, (0, -len(positions) % together), "edge").reshape(-1, together)
+        values = lax.map(jax.vmap(lambda position: objective(corner(position))), blocks)
+        return blocks.ravel()[jnp.argmin(values.ravel())]
 
     if exhaustive:
         return corner(best_of(jnp.minimum(jnp.arange(size + 1), last)))

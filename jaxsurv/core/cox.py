@@ -10,6 +10,7 @@ Nuisance models may take the "midpoint" rule, under which a slot is one factor a
 risk is taken out of D. It is about as accurate as Efron's, and a weight of 2 is then two rows.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -28,9 +29,11 @@ from jaxsurv.core.arrays import (
 from jaxsurv.core.linalg import weighted_gram
 from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.recurrence import running_sum, shift
+from jaxsurv.core.refit import Nearby, Slopes
 from jaxsurv.core.risk_sets import (
     RiskSets,
     at_slot,
+    companions,
     event_sums,
     risk_sums,
     slot_sums,
@@ -75,7 +78,7 @@ def denominators(sets: RiskSets, terms: Factors, values: Array) -> Array:
         return at_risk
     tied = slot_sums(
         sets,
-        jnp.where(terms.mass > 0, terms.slot, len(sets.time)),
+        jnp.where(at_slot(sets.event, sets.event_rows, False), terms.slot, len(sets.time)),
         at_slot(values, sets.event_rows),
     )
     return at_slot(at_risk, terms.slot) - down_rows(terms.fraction, tied) * at_slot(
@@ -214,6 +217,29 @@ def _derivatives(coefficients: Array, args: _Args) -> tuple[Array, Array, Array]
     return loss, matmul(expected - observed, design), hessian
 
 
+# For lanes of replicates: the design, the offset, the risk sets and the factors' slots; and the
+# weights, the factors without their slots, and the penalty.
+_Shared = tuple[Array, Array, RiskSets, Array | None]
+_Own = tuple[Array, Factors, Array | None]
+
+
+def _gradient(coefficients: Array, shared: _Shared, own: _Own) -> Array:
+    (design, offset, sets, slot), (weight, terms, penalty) = shared, own
+    terms = terms._replace(slot=slot)
+    # Without the shift of `relative_risk` this may overflow, and Newton's method then takes over.
+    risk = weight * jnp.exp(matmul(design, coefficients) + offset[..., None])
+    hazard = terms.mass / _occupied(terms, denominators(sets, terms, risk))
+    residual = risk * exposure_to(sets, terms, hazard) - weight * sets.event[:, None]
+    pull = 0 if penalty is None else jnp.sum(penalty * coefficients[:, None], axis=0)
+    return matmul(design.T, residual) + pull
+
+
+def _contrasts(shared: _Shared, own: _Own) -> tuple[Array, Array]:
+    """Differences between rows that share a risk set: all that the likelihood can tell apart."""
+    design, weight, other = shared[0], own[0], companions(shared[2])
+    return design - at_slot(design, other), jnp.where(at_slot(weight, other) > 0, weight, 0)
+
+
 def fit_cox(
     design: Array,
     sets: RiskSets,
@@ -221,7 +247,7 @@ def fit_cox(
     *,
     ties: str = "efron",
     offset: Array | float = 0.0,
-    start: Array | None = None,
+    start: Array | Nearby | None = None,
     penalty: Array | None = None,
 ) -> Solution:
     """Maximise the partial likelihood of design @ params + offset.
@@ -238,14 +264,15 @@ def fit_cox(
     design = as_float(design)
     check_shapes(design=(design, 2), sets=(sets.exit, 1), weight=(weight, 1))
     weight = jnp.asarray(weight, design.dtype)
-    args = (design, offset, sets, weight, factors(sets, weight, ties))
+    terms = factors(sets, weight, ties)
+    args = (design, offset, sets, weight, terms)
     start = jnp.zeros_like(design[0]) if start is None else start
-    spare = spare_columns(design)
+    shared = (design, jnp.asarray(offset), sets, terms.slot)
+    slopes = Slopes(_gradient, _contrasts, shared, (weight, terms._replace(slot=None), penalty))
+    solve = partial(minimise, spare=spare_columns(design), slopes=slopes)
     if penalty is None:
-        return minimise(_loss, start, args, derivatives=_derivatives, spare=spare)
-    return minimise(
-        _penalised_loss, start, (args, penalty), derivatives=_penalised_derivatives, spare=spare
-    )
+        return solve(_loss, start, args, derivatives=_derivatives)
+    return solve(_penalised_loss, start, (args, penalty), derivatives=_penalised_derivatives)
 
 
 def _penalised_loss(coefficients: Array, args: tuple[_Args, Array]) -> Array:

@@ -14,6 +14,7 @@ from jax import Array
 from jaxsurv.core.arrays import EitherArray, as_float, check_shapes, linear_predictor, matmul
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.padding import spare_columns
+from jaxsurv.core.refit import Nearby, Slopes
 from jaxsurv.core.solver import Solution, minimise
 
 # The design, the response and the weights; and those with an offset.
@@ -27,10 +28,36 @@ def _arguments(design: Array, response: Array, weight: Array, axes: int = 1) -> 
     return design, jnp.asarray(response, design.dtype), jnp.asarray(weight, design.dtype)
 
 
+def _canonical_slopes(
+    mean: Callable[[Array], Array], args: _Rows, offset: EitherArray | float = 0.0
+) -> Slopes:
+    """For the equations sum w x (y - `mean`(predictor)) = 0."""
+
+    def gradient(coefficients: Array, shared: _Rows, weight: Array) -> Array:
+        design, response, offset = shared
+        predictor = matmul(design, coefficients) + offset[..., None]
+        return matmul(design.T, weight * (mean(predictor) - response[:, None]))
+
+    design, response, weight = args
+    return Slopes(gradient, _weighted_design, (design, response, jnp.asarray(offset)), weight)
+
+
+def _weighted_design(shared: tuple[Array, ...], weight: Array) -> tuple[Array, Array]:
+    return shared[0], weight
+
+
 def _logistic_loss(coefficients: Array, args: _OffsetRows) -> Array:
     design, response, weight, offset = args
     predictor = linear_predictor(design, coefficients) + offset
     return jnp.sum(weight * (jax.nn.softplus(predictor) - response * predictor))
+
+
+def _rough_log1p(x: Array) -> Array:
+    """log(1 + x) to seven digits on [0, 1], as 2 atanh(x / (2 + x)). A CPU vectorises no logarithm."""
+    ratio, series = x / (2 + x), jnp.zeros_like(x)
+    for power in range(13, 0, -2):
+        series = series * ratio**2 + 2 / power
+    return ratio * series
 
 
 def _logistic_derivatives(coefficients: Array, args: _OffsetRows) -> tuple[Array, Array, Array]:
@@ -40,8 +67,7 @@ def _logistic_derivatives(coefficients: Array, args: _OffsetRows) -> tuple[Array
     larger = 1 / (1 + odds)
     smaller = odds * larger
     positive = predictor > 0
-    # On a CPU only the single-precision logarithm is vectorised, and the loss is only a guard.
-    loss = jnp.log1p(odds.astype("float32")) + (positive - response) * predictor
+    loss = _rough_log1p(odds) + (positive - response) * predictor
     residual = jnp.where(positive, 1 - response - smaller, smaller - response)
     return (
         jnp.sum(weight * loss),
@@ -56,7 +82,7 @@ def fit_logistic(
     weight: Array,
     *,
     offset: EitherArray | float = 0.0,
-    start: Array | None = None,
+    start: Array | Nearby | None = None,
 ) -> Solution:
     """Fit logit E[response] = design @ params + offset.
 
@@ -75,6 +101,7 @@ def fit_logistic(
         (*args, offset),
         derivatives=_logistic_derivatives,
         spare=spare_columns(args[0]),
+        slopes=_canonical_slopes(jax.nn.sigmoid, args, offset),
     )
 
 
@@ -110,8 +137,17 @@ def _multinomial_derivatives(flat: Array, args: _Rows) -> tuple[Array, Array, Ar
     )
 
 
+def _multinomial_gradient(flat: Array, shared: tuple[Array, Array], weight: Array) -> Array:
+    design, member = shared
+    coefficients = flat.reshape(member.shape[1] - 1, design.shape[1], -1)
+    predictor = jnp.einsum("np,gpb->gnb", design, coefficients, precision="highest")
+    odds = jnp.exp(predictor)
+    residual = weight * (odds / (1 + jnp.sum(odds, axis=0)) - member.T[1:, :, None])
+    return jnp.einsum("np,gnb->gpb", design, residual, precision="highest").reshape(flat.shape)
+
+
 def fit_multinomial(
-    design: Array, member: Array, weight: Array, *, start: Array | None = None
+    design: Array, member: Array, weight: Array, *, start: Array | Nearby | None = None
 ) -> Solution:
     """Fit the baseline-category logit model to class indicators `member` [n, G].
 
@@ -126,6 +162,7 @@ def fit_multinomial(
         args,
         derivatives=_multinomial_derivatives,
         spare=jnp.tile(spare_columns(args[0]), member.shape[1] - 1),
+        slopes=Slopes(_multinomial_gradient, _weighted_design, args[:2], args[2]),
     )
 
 
@@ -181,7 +218,7 @@ def fit_mean(
     *,
     link: str = "identity",
     canonical: bool = False,
-    start: Array | None = None,
+    start: Array | Nearby | None = None,
 ) -> Solution:
     """Fit link(E[response]) = design @ params to a response that may lie outside the link's range.
 
@@ -219,7 +256,10 @@ def fit_mean(
 
     args = _arguments(design, response, weight)
     start = jnp.zeros_like(args[0][0]) if start is None else start
-    return minimise(loss, start, args, derivatives=derivatives, spare=spare_columns(args[0]))
+    # Newton's method solves a linear model in one step, and the others may not be convex.
+    slopes = _canonical_slopes(inverse, args) if canonical and link != "identity" else None
+    spare = spare_columns(args[0])
+    return minimise(loss, start, args, derivatives=derivatives, spare=spare, slopes=slopes)
 
 
 def fit_linear(design: Array, response: Array, weight: Array) -> Solution:

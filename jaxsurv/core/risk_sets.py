@@ -24,6 +24,8 @@ from jaxsurv.core.scatter import scatter_sums
 from jaxsurv.core.series import sum_of
 from jaxsurv.core.spans import add_over_spans, sum_within_spans
 
+_PACKED_ROWS = 2**16
+
 
 class Lingering(NamedTuple):
     """Rows that stay at risk after their exit, with the weight sum_j `level[j, slot] * scale[j, row]`.
@@ -150,15 +152,32 @@ def sort_order(times: EitherArray, codes: EitherArray | None = None) -> EitherAr
         whole = jnp.dtype(f"int{8 * times.dtype.itemsize}")
         bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(times), whole)
         key = jnp.where(bits < 0, bits ^ jnp.iinfo(whole).max, bits)
-        keys = (key,) if codes is None else (codes, key)
-        index = jnp.arange(len(times), dtype="int32")
-        return jax.lax.sort((*keys, index), is_stable=False, num_keys=len(keys))[-1]
+        if codes is None and whole == "int64" and len(key) <= _PACKED_ROWS:
+            return jax.lax.platform_dependent(key, cpu=_packed_order, default=_order_of)
+        return _order_of(key) if codes is None else _order_of(codes, key)
     order = np.arange(len(times)) if (times[1:] >= times[:-1]).all() else np.argsort(times)
     if codes is None:
         return order
     # NumPy's lexsort is several times slower than a quick sort followed by a radix sort.
     narrow = codes.astype(np.min_scalar_type(codes.max()))
     return order[np.argsort(narrow[order], kind="stable")]
+
+
+def _order_of(*keys: EitherArray) -> Array:
+    index = jnp.arange(len(keys[0]), dtype="int32")
+    return jax.lax.sort((*keys, index), is_stable=False, num_keys=len(keys))[-1]
+
+
+def _packed_order(key: Array) -> Array:
+    """A CPU sorts one array three times faster than two, so the index replaces the key's last bits."""
+    low = (1 << (len(key) - 1).bit_length()) - 1
+    order = jax.lax.sort(key & ~low | jnp.arange(len(key)), is_stable=False) & low
+
+    def disordered(order: Array) -> Array:
+        return jnp.any(key[order][1:] < key[order][:-1])
+
+    # Keys that differ in those bits alone need the full sort. Under `vmap` a `cond` would always run it.
+    return jax.lax.while_loop(disordered, lambda _: _order_of(key), order.astype("int32"))
 
 
 def locate(
@@ -209,6 +228,23 @@ def _spans(sets: RiskSets, entry: Array) -> tuple[Array, Array]:
         opened = jax.lax.cummax(jnp.where(sets.starts, jnp.arange(size, dtype="int32"), 0))
         opening = at_slot(opened, sets.exit)
     return jnp.where(entry < size, entry + 1, opening), jnp.where(sets.exit < size, sets.exit, -1)
+
+
+def companions(sets: RiskSets) -> Array:
+    """[n] for each row, a row whose event it is at risk for, if possible another; or n for none."""
+    rows, size = len(sets.exit), len(sets.time)
+    first, last = _spans(sets, jnp.full(rows, size) if sets.entry is None else sets.entry)
+    slot = jnp.where(first <= last, jnp.maximum(last - 1, first), size)
+    index = jnp.arange(rows, dtype="int32")
+    if sets.event_rows is None:
+        return at_slot(put(size, jnp.where(sets.event, sets.exit, size), index, rows), slot, rows)
+    # Tied events take turns, so that no single row is everyone's companion.
+    own = at_slot(sets.exit, sets.event_rows, size)
+    tied = slot_sums(sets, own, jnp.ones_like(own))
+    begins = jax.ops.segment_min(jnp.arange(len(own), dtype="int32"), own, size)
+    turn = index % jnp.maximum(at_slot(tied, slot), 1)
+    chosen = at_slot(sets.event_rows, at_slot(begins, slot, len(own)) + turn, rows)
+    return jnp.where(at_slot(sets.event, chosen, False), chosen, rows)
 
 
 def _with_lingering(sets: RiskSets, values: Array, total: Array) -> Array:

@@ -1,7 +1,7 @@
-"""The damped Newton solver behind every fit."""
+"""The damped Newton solver behind every fit. Replicates try `core.refit` first."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxsurv.core.arrays import PyTree, as_float, matmul, require_shape
 from jaxsurv.core.implicit import at_stationary_point
 from jaxsurv.core.linalg import invert_symmetric
+from jaxsurv.core.refit import Nearby, Slopes, refit
 
 Derivatives = Callable[[Array, PyTree], tuple[Array, Array, Array]]
 
@@ -35,6 +36,45 @@ class Solution(NamedTuple):
     direction: Array
 
 
+@jax.tree_util.register_pytree_node_class
+class _WithCurvature(Solution):
+    """A `Solution` that keeps its inverse Hessian, beside the four fields that callers unpack."""
+
+    inverse: Array | None = None
+
+    def tree_flatten(self) -> tuple[tuple[PyTree, ...], None]:
+        return (*self, self.inverse), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[PyTree, ...]) -> Self:
+        solution = cls(*children[:-1])
+        solution.inverse = children[-1]
+        return solution
+
+
+def with_curvature(solution: Solution, inverse: PyTree) -> Solution:
+    """The `solution`, from which `first_guess` will make a `Nearby`."""
+    return _WithCurvature.tree_unflatten(None, (*solution, inverse))
+
+
+def curvature_of(solution: Solution) -> PyTree:
+    """The inverse Hessian of a model that can be refitted from gradients; otherwise None."""
+    return solution.inverse if isinstance(solution, _WithCurvature) else None
+
+
+def as_guesses(fits: Mapping[str, Solution]) -> dict[str, PyTree]:
+    """Each fit's parameters under its name, and the curvatures that `first_guess` looks for."""
+    inverses = {f"curvature of {name}": curvature_of(fit) for name, fit in fits.items()}
+    known = {name: inverse for name, inverse in inverses.items() if inverse is not None}
+    return {name: fit.params for name, fit in fits.items()} | known
+
+
+def first_guess(guesses: Mapping[str, PyTree], name: str, default: PyTree = None) -> PyTree:
+    """The `start` of the model `name`: a `Nearby` if its curvature is known."""
+    params, inverse = guesses.get(name, default), guesses.get(f"curvature of {name}")
+    return params if inverse is None else Nearby(params, inverse)
+
+
 class _State(NamedTuple):
     params: Array
     loss: Array
@@ -45,6 +85,7 @@ class _State(NamedTuple):
     steps: Array
     small: Array
     definite: Array
+    inverse: Array
 
 
 def minimise(
@@ -56,6 +97,7 @@ def minimise(
     gradient: Callable[[Array, PyTree], Array] | None = None,
     max_steps: int = 60,
     spare: Array | bool = False,
+    slopes: Slopes | None = None,
 ) -> Solution:
     """Minimise `loss(params, args)` over a pytree of parameters by Newton's method.
 
@@ -73,7 +115,9 @@ def minimise(
         gradient: `(flat params, args) -> gradient`, where that is cheaper to differentiate in `args`.
         max_steps: the most evaluations, halved steps included.
         spare: marks flattened parameters that may be padding. One that the loss ignores stays put.
+        slopes: for a convex loss. If `start` is a `Nearby`, gradients alone are then tried first.
     """
+    start, inverse = start if isinstance(start, Nearby) else (start, None)
     flat, unravel = ravel_pytree(jax.tree.map(as_float, start))
     args = jax.tree.map(jnp.asarray, args)
     if not flat.size:
@@ -84,7 +128,16 @@ def minimise(
 
     evaluate = derivatives or autodiff_derivatives(flat_loss)
     flat, frozen = lax.stop_gradient((flat, args))
-    state = _iterate(lambda params: evaluate(params, frozen), flat, max_steps, spare)
+    state = _first_state(flat)
+    if slopes is not None and inverse is not None:
+        params, settled, steps = refit(slopes, flat, inverse.astype(flat.dtype))
+        state = state._replace(
+            params=jnp.where(settled, params, flat),
+            steps=steps * settled,
+            small=settled,
+            definite=settled,
+        )
+    state = _iterate(lambda params: evaluate(params, frozen), state, max_steps, spare)
     converged = state.small & state.definite
     params = at_stationary_point(
         gradient or jax.grad(flat_loss),
@@ -92,7 +145,10 @@ def minimise(
         jnp.where(converged, state.params + state.direction, state.params),
         args,
     )
-    return Solution(unravel(params), converged, state.steps, state.direction)
+    solution = Solution(unravel(params), converged, state.steps, state.direction)
+    if slopes is None:
+        return solution
+    return with_curvature(solution, state.inverse if inverse is None else inverse)
 
 
 def autodiff_derivatives(loss: Callable[[Array, PyTree], Array]) -> Derivatives:
@@ -109,13 +165,20 @@ def autodiff_derivatives(loss: Callable[[Array, PyTree], Array]) -> Derivatives:
     return derivatives
 
 
+def _first_state(start: Array) -> _State:
+    zeros, count, no = jnp.zeros_like(start), jnp.zeros((), "int32"), jnp.zeros((), bool)
+    worst, one = jnp.full((), jnp.inf, start.dtype), jnp.ones((), start.dtype)
+    return _State(start, worst, zeros, one, zeros, count, count, no, no, jnp.diag(zeros))
+
+
 def _iterate(
     evaluate: Callable[[Array], tuple[Array, Array, Array]],
-    start: Array,
+    first: _State,
     max_steps: int,
     spare: Array | bool,
 ) -> _State:
-    limits = jnp.finfo(start.dtype)
+    dtype = first.params.dtype
+    limits = jnp.finfo(dtype)
     # Convergence is quadratic and the last step is still taken, so the error is about its square.
     tolerance = float(limits.eps) ** (1 / 3)
     flatness = float(limits.eps) ** (3 / 4)
@@ -123,7 +186,7 @@ def _iterate(
 
     def step(state: _State) -> _State:
         params = state.params + state.length * state.direction
-        loss, gradient, hessian = (x.astype(start.dtype) for x in evaluate(params))
+        loss, gradient, hessian = (x.astype(dtype) for x in evaluate(params))
         curvature = jnp.maximum(state.curvature, jnp.abs(jnp.diag(hessian)))
         floor = jnp.maximum(flatness * curvature, float(limits.tiny) ** 0.5)
         inverse, pivots = invert_symmetric(hessian, floor)
@@ -140,6 +203,7 @@ def _iterate(
             state.steps + 1,
             size <= tolerance**2 * (jnp.abs(loss) + jnp.sum(curvature * params**2)),
             jnp.all(pivots > floor),
+            inverse,
         )
         finite = jnp.isfinite(loss) & jnp.isfinite(size)
         halved = state._replace(
@@ -151,11 +215,7 @@ def _iterate(
     def unfinished(state: _State) -> Array:
         return ~state.small & (state.singular_steps < _SINGULAR_STEPS) & (state.steps < max_steps)
 
-    zeros, count, no = jnp.zeros_like(start), jnp.zeros((), "int32"), jnp.zeros((), bool)
-    worst, one = jnp.full((), jnp.inf, start.dtype), jnp.ones((), start.dtype)
-    return lax.while_loop(
-        unfinished, step, _State(start, worst, zeros, one, zeros, count, count, no, no)
-    )
+    return lax.while_loop(unfinished, step, first)
 
 
 def find_root(

@@ -9,10 +9,14 @@ import numpy as np
 
 # Rows times replicates in a batch that stays in a CPU's cache.
 _CPU_ELEMENTS = 90_000
-_CPU_BATCH = 125
+_CPU_BATCH = 128
+# Doubles in a vector register. Lanes that fill whole registers are computed fastest.
+_VECTOR = 8
 _ACCELERATOR_BATCH = 4096
 # The working memory of a typical estimator, for one row in one replicate.
 _BYTES_PER_ELEMENT = 512
+# How many copies of its data a replicate may make.
+_COPIES = 3
 # What batches may take in all on a CPU, and on a device that does not state its memory.
 _DEFAULT_BUDGET = 2**32
 
@@ -33,13 +37,18 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def default_batch_size(rows: int, count: int | None = None) -> int:
+def default_batch_size(rows: int, count: int | None = None, shared_bytes: int = 0) -> int:
     """How many of `count` replicates of `rows` rows to run at once on each device.
 
     A CPU wants to stay in cache. An accelerator wants to be full, as far as its memory goes.
+    Replicates that all read the same `shared_bytes` gain from company even beyond the cache.
     """
     if on_cpu():
-        return int(np.clip(_CPU_ELEMENTS // rows, 1, _CPU_BATCH))
+        size = int(np.clip(_CPU_ELEMENTS // rows, 1, _CPU_BATCH))
+        if shared_bytes and size < _VECTOR:
+            lane = max(_BYTES_PER_ELEMENT * rows, _COPIES * shared_bytes)
+            size = max(size, min(_DEFAULT_BUDGET // (2 * core_count() * lane), _VECTOR))
+        return size if size < _VECTOR else _VECTOR * round(size / _VECTOR)
     share = _ACCELERATOR_BATCH if count is None else -(-count // jax.local_device_count())
     fitting = memory_budget() // (_BYTES_PER_ELEMENT * rows)
     most = int(np.clip(fitting, 1, _ACCELERATOR_BATCH))

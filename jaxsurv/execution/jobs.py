@@ -60,6 +60,7 @@ class Job:
         rows: the size of one lane, which bounds the batches that run at once.
         long_run: compile for speed, whatever time that takes.
         most_lanes: a larger batch is computed in parts of this size.
+        shared_bytes: the size of `shared`, if lanes can multiply by it together.
     """
 
     function: Callable[..., PyTree]
@@ -69,6 +70,7 @@ class Job:
     long_run: bool = False
     x64: bool = field(default_factory=lambda: jax.config.jax_enable_x64)  # type: ignore[attr-defined]
     most_lanes: int | None = None
+    shared_bytes: int = 0
 
     @property
     def program(self) -> Program:
@@ -85,7 +87,7 @@ class Job:
 
     def batch_size(self, count: int, batch_of: Callable[[int], PyTree]) -> int:
         """The default lanes in a batch; fewer if the compiler finds that a device cannot hold them."""
-        size = devices.default_batch_size(self.rows, count)
+        size = devices.default_batch_size(self.rows, count, self.shared_bytes)
         while size > 1 and devices.memory_limit():
             try:
                 program = self.program.start(self.shared, batch_of(size)).result()

@@ -6,13 +6,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import PyTree
-from jaxsurv.core.protocols import Estimator, cost_of
+from jaxsurv.core.protocols import Estimator
 from jaxsurv.execution.batching import map_indices, start_indices
 from jaxsurv.execution.jobs import Job
 from jaxsurv.execution.remote import Scheduler
-from jaxsurv.execution.retracing import guarded, is_constant
+from jaxsurv.execution.retracing import is_constant
 from jaxsurv.inference.outputs import as_weight, checked
-from jaxsurv.inference.replicates import Replicates
+from jaxsurv.inference.replicates import Replicates, reweighting_job
 from jaxsurv.inference.resampling import Labels, Units, resample, sampling_units
 
 
@@ -35,10 +35,16 @@ def _batch(
 
 
 def _job(
-    estimator: Estimator, bayesian: bool, data: PyTree, weight: Array, units: Units, seed: int
+    estimator: Estimator,
+    bayesian: bool,
+    data: PyTree,
+    weight: Array,
+    units: Units,
+    seed: int,
+    count: int,
 ) -> Job:
-    shared = (data, weight, units, np.uint32(seed))
-    return Job(_batch, (guarded(estimator), bayesian), shared, len(weight) * cost_of(estimator))
+    rest = (units, np.uint32(seed))
+    return reweighting_job(_batch, estimator, (bayesian,), data, weight, rest, count)
 
 
 def start_bootstrap(
@@ -52,7 +58,9 @@ def start_bootstrap(
     """Begin to compile `bootstrap` in the background, for `data` of which only shapes are needed."""
     if is_constant(estimator):
         units = Units(*[np.empty(len(weight), "int32")] * 3)
-        start_indices(_job(estimator, bayesian, data, weight, units, 0), replicates, batch_size)
+        start_indices(
+            _job(estimator, bayesian, data, weight, units, 0, replicates), replicates, batch_size
+        )
 
 
 def bootstrap(
@@ -88,8 +96,9 @@ def bootstrap(
         scheduler: run on a Dask cluster: a Client, a cluster, an address or a scheduler file.
     """
     weight = as_weight(weight)
+    units = sampling_units(weight, cluster, strata)
     values, status = map_indices(
-        _job(estimator, bayesian, data, weight, sampling_units(weight, cluster, strata), seed),
+        _job(estimator, bayesian, data, weight, units, seed, replicates),
         replicates,
         batch_size=batch_size,
         label="bootstrap",

@@ -7,13 +7,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import EitherArray, PyTree
-from jaxsurv.core.protocols import Estimator, cost_of
+from jaxsurv.core.protocols import Estimator
 from jaxsurv.execution.batching import map_indices
-from jaxsurv.execution.jobs import Job
 from jaxsurv.execution.remote import Scheduler
-from jaxsurv.execution.retracing import guarded
 from jaxsurv.inference.outputs import as_weight, checked
-from jaxsurv.inference.replicates import Replicates
+from jaxsurv.inference.replicates import Replicates, reweighting_job
 from jaxsurv.inference.resampling import Labels, sampling_units
 
 
@@ -56,12 +54,7 @@ def leave_out(
     # At the length of the rows, any number of codes shares one compiled program.
     codes = np.resize(chosen, len(weight)).astype("int32")
     values, status = map_indices(
-        Job(
-            _batch,
-            (guarded(estimator),),
-            (data, weight, unit, codes),
-            len(weight) * cost_of(estimator),
-        ),
+        reweighting_job(_batch, estimator, (), data, weight, (unit, codes), len(chosen)),
         len(chosen),
         batch_size=batch_size,
         label="jackknife",

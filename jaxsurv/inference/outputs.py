@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxsurv.core.arrays import require_shape
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.protocols import Checked, PyTree, Restartable
+from jaxsurv.core.solver import as_guesses
 
 NOT_FINITE = -1
 """The status of an estimate that is NaN or infinite without the estimator's saying why."""
@@ -56,4 +57,4 @@ def warm_started(data: PyTree, output: PyTree) -> PyTree:
     restartable = isinstance(data, Restartable) and isinstance(data.start, dict)
     if not restartable or not isinstance(output, Estimate):
         return data
-    return data._replace(start={name: fit.params for name, fit in output.fits.items()})
+    return data._replace(start=as_guesses(output.fits))

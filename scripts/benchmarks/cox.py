@@ -1,8 +1,9 @@
 """Cox fits and pseudo-values beside R and PyPI's `survival`, and the memory of G-computation.
 
-Run `python scripts/benchmarks/cox.py`. It needs R with survival, and `pip install survival`.
+Run `python scripts/benchmarks/cox.py`. It needs R with survival, and for two rows `pip install survival`.
 """
 
+import importlib.util
 import math
 import tempfile
 from functools import partial
@@ -22,20 +23,39 @@ TERMS = f"hormon + {CONFOUNDERS}"
 REFITS = {"time": "rfstime", "event": "status", "covariates": TERMS, "replicates": 1000}
 
 
-def refits() -> None:
-    import survival
+def pypi_survival():
+    """That package, or None if it is not installed; its rows are then left out."""
+    return importlib.import_module("survival") if importlib.util.find_spec("survival") else None
 
+
+def refits() -> None:
     data = pd.read_csv(GBSG)
     theirs, work = r_peer("cox.R", "refits", GBSG, repeats=3), "1,000 Cox refits, GBSG"
     ours = timed(partial(jaxsurv.cox, data, **REFITS), 31)
-    for peer in ("coxph", "coxph.fit"):
-        compare(work, f"R `{peer}` loop", theirs[peer], ours)
+    compare(work, "R `coxph` loop", theirs["coxph"], ours)
+    compare(work, "R `coxph.fit` loop, warm-started", theirs["coxph.fit"], ours)
+    if not (survival := pypi_survival()):
+        return
     samples = [
         data.sample(frac=1, replace=True, random_state=i).to_dict("list") for i in range(100)
     ]
     model = f"Surv(rfstime, status) ~ {TERMS}"
     loop = 10 * seconds(lambda: [survival.coxph(model, data=sample) for sample in samples])
     compare(work, "PyPI `survival` loop, 10 × 100 fits", loop, ours)
+
+
+def wide_refits() -> None:
+    data = synthetic(50_000)[["time", "event", *COVARIATES]]
+    more = [f"z{i}" for i in range(10)]
+    data[more] = np.random.default_rng(1).standard_normal((len(data), 10))
+    with tempfile.TemporaryDirectory() as folder:
+        theirs = 20 * r_peer("cox.R", "wide", for_r(data, folder), repeats=3)["coxph.fit"]
+    ours = timed(
+        partial(jaxsurv.cox, data, **ROWS, covariates=COVARIATES + more, replicates=1000), 3
+    )
+    compare(
+        "1,000 Cox refits, 50,000 × 20", "R `coxph.fit` loop, warm-started, 20 × 50", theirs, ours
+    )
 
 
 @jax.jit
@@ -61,8 +81,6 @@ def from_arrays(data: pd.DataFrame):
 
 
 def large() -> None:
-    import survival
-
     data = large_data()
     with tempfile.TemporaryDirectory() as folder:
         theirs = r_peer("cox.R", "large", for_r(data, folder), repeats=3)
@@ -76,9 +94,9 @@ def large() -> None:
     )
     work = "Cox, 1,000,000 × 10, DataFrame to table"
     model = f"Surv(time, event) ~ {' + '.join(COVARIATES)}"
-    pypi = seconds(lambda: survival.coxph(model, data=data))
     compare(work, "R `coxph`", theirs["coxph"], ours)
-    compare(work, "PyPI `survival`", pypi, ours)
+    if survival := pypi_survival():
+        compare(work, "PyPI `survival`", seconds(lambda: survival.coxph(model, data=data)), ours)
     classic = timed(lambda: table("classic"), 3)
     compare(
         "the same with model-based errors, as the peers have", "R `coxph`", theirs["coxph"], classic
@@ -126,6 +144,7 @@ def g_computation(rows: int):
 
 def main() -> None:
     refits()
+    wide_refits()
     large()
     pseudo()
     growth("Cox, 10 covariates", regression, 1_000_000)

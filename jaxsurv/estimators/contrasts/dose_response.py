@@ -20,8 +20,9 @@ from jaxsurv.core.arrays import (
 )
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
+from jaxsurv.core.refit import Nearby
 from jaxsurv.core.risk_sets import RiskSets
-from jaxsurv.core.solver import Solution
+from jaxsurv.core.solver import Solution, curvature_of, first_guess, with_curvature
 from jaxsurv.estimators.contrasts.dose_weights import calibrate, capped, density_ratio
 from jaxsurv.estimators.nuisance.entry import inverse_survival_to_entry
 
@@ -144,7 +145,7 @@ class DoseResponse:
                 jnp.ones_like(weight)[:, None],
                 jnp.concatenate([scales, data.confounders], axis=1),
                 weight,
-                start=data.start.get("entry"),
+                start=first_guess(data.start, "entry"),
             )
         # Only the exposure's model needs the population of time 0: risk sets allow for late entry.
         population = weight * restoring
@@ -159,9 +160,9 @@ class DoseResponse:
         return details, fits
 
     def _fit_all(
-        self, data: DoseData, weight: Array, rows: Array, start: Array | None
+        self, data: DoseData, weight: Array, rows: Array, start: Array | Nearby | None
     ) -> tuple[Solution, Array]:
-        def one(design: Array, start: Array | None) -> tuple[Solution, Array]:
+        def one(design: Array, start: Array | Nearby | None) -> tuple[Solution, Array]:
             fit = cox.fit_cox(design, data.sets, weight, ties=self.ties, start=start)
             value = cox.partial_log_likelihood(
                 linear_predictor(design, fit.params), data.sets, weight, ties=self.ties
@@ -187,7 +188,7 @@ class DoseResponse:
         balancing = weights["weight"]
         final, starts = (
             weight * balancing,
-            data.start.get("candidates", [None] * len(data.families)),
+            _candidate_starts(data),
         )
         solutions, deviances = zip(
             *(
@@ -246,10 +247,21 @@ class DoseResponse:
         # A candidate that fails is passed over, so the fit as a whole fails only with the chosen one.
         usable = jnp.isfinite(jnp.concatenate(deviances)[chosen])
         guesses = [jnp.where(fit.converged[:, None], fit.params, 0) for fit in solutions]
-        fits["candidates"] = Solution(
-            guesses, usable, solutions[0].steps[0], solutions[0].direction[0]
+        fits["candidates"] = with_curvature(
+            Solution(guesses, usable, solutions[0].steps[0], solutions[0].direction[0]),
+            [
+                jnp.where(fit.converged[:, None, None], curvature_of(fit), jnp.nan)
+                for fit in solutions
+            ],
         )
         return conclude(value, fits, {**details, "chosen": chosen}, {Status.NOT_CONVERGED: ~usable})
+
+
+def _candidate_starts(data: DoseData) -> list[Array | Nearby | None]:
+    found = first_guess(data.start, "candidates", [None] * len(data.families))
+    return (
+        [Nearby(*each) for each in zip(*found, strict=True)] if isinstance(found, Nearby) else found
+    )
 
 
 def _least(grid: EitherArray, curve: Array) -> Array:

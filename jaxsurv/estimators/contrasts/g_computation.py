@@ -15,7 +15,7 @@ from jaxsurv.core.cox import baseline_hazard, faint, fit_cox, ridge
 from jaxsurv.core.estimate import Estimate, Status
 from jaxsurv.core.mixture import average_survival, interpolation_error
 from jaxsurv.core.recurrence import running_sum
-from jaxsurv.core.solver import Solution
+from jaxsurv.core.solver import Solution, first_guess
 from jaxsurv.estimators.nuisance.cohort import (
     Cohort,
     OutcomeModel,
@@ -43,7 +43,7 @@ def fit_outcome(
     data: Cohort, weight: Array, model: OutcomeModel, ties: str, monotone: bool = False
 ) -> Outcome:
     """One Cox model with the group as a covariate ("pooled"), or one in each group."""
-    covariates, start = outcome_design(data), data.start.get("outcome")
+    covariates, start = outcome_design(data), first_guess(data.start, "outcome")
 
     def fit_one(design: Array, weight: Array, start: Array | None) -> tuple[Solution, Array, Array]:
         penalty = ridge(design, weight, faint(weight)) if monotone else None

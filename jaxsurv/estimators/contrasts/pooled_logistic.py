@@ -13,6 +13,7 @@ from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.glm import fit_logistic
 from jaxsurv.core.intervals import interval_counts
 from jaxsurv.core.recurrence import running_product, running_sum
+from jaxsurv.core.solver import first_guess
 from jaxsurv.core.splines import knot_quantiles, restricted_cubic
 from jaxsurv.estimators.nuisance.cohort import Cohort, OutcomeModel, Target, group_failures, rows_of
 from jaxsurv.estimators.nuisance.weighting import Weighting, balance, with_loss
@@ -62,7 +63,7 @@ class PooledLogistic:
                 [jnp.tile(identity, (len(spline), 1)), jnp.repeat(spline, groups, 0)]
             )
         level = jnp.log(jnp.sum(events) / jnp.sum(trials))
-        start = data.start.get("hazard", jnp.zeros_like(design[0]).at[:groups].set(level))
+        start = first_guess(data.start, "hazard", jnp.zeros_like(design[0]).at[:groups].set(level))
         fit = fit_logistic(design, divide(events, trials).ravel(), trials.ravel(), start=start)
 
         surviving = jax.nn.sigmoid(-linear_predictor(design, fit.params)).reshape(-1, groups)

@@ -79,8 +79,11 @@ def _search(problem: Problem, solver: str, thorough: bool, part: Part) -> Array:
         assert isinstance(problem, OrderedProblem)
         return box.best_change_point(objective, width, problem.last, exhaustive=True)
 
-    starts = [middle[None]] if thorough or not isinstance(problem, OrderedProblem) else []
-    if isinstance(problem, OrderedProblem):
+    # With many event times the descent from the middle finds the change point by itself.
+    by_corners = isinstance(problem, OrderedProblem) and (thorough or size <= _RANDOM_STARTS_UP_TO)
+    starts = [middle[None]] if thorough or not by_corners else []
+    if by_corners:
+        assert isinstance(problem, OrderedProblem)
         every = thorough and size <= _ALL_CHANGE_POINTS
         starts.append(box.best_change_point(objective, width, problem.last, exhaustive=every)[None])
     if thorough and size <= _RANDOM_STARTS_UP_TO:

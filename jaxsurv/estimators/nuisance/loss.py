@@ -26,7 +26,7 @@ from jaxsurv.core.product_limit import (
 from jaxsurv.core.recurrence import linear_recurrence, running_sum, shift
 from jaxsurv.core.risk_sets import RiskSets, at_slot, counts, event_sums, first_slot, slot_sums
 from jaxsurv.core.series import chebyshev_nodes, sum_of
-from jaxsurv.core.solver import Solution
+from jaxsurv.core.solver import Solution, first_guess
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
 
 # G is read off at this many risks: to six digits if their logarithms span 8.
@@ -193,7 +193,7 @@ def fit_loss(
         sets._replace(event=sets.event & (data.time < horizon)),
         weight,
         ties=ties,
-        start=(start or {}).get("censoring"),
+        start=first_guess(start or {}, "censoring"),
         # A level without any loss has weights of 1, which is no fault.
         penalty=cox.ridge(design, weight, cox.faint(weight)),
     )

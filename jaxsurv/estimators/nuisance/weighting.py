@@ -21,7 +21,7 @@ from jaxsurv.core.glm import (
     multinomial_log_probability,
     score_leverage,
 )
-from jaxsurv.core.solver import Solution
+from jaxsurv.core.solver import Solution, first_guess
 from jaxsurv.estimators.nuisance.cohort import Cohort, of_own_group, rows_of
 from jaxsurv.estimators.nuisance.entry import inverse_survival_to_entry
 from jaxsurv.estimators.nuisance.loss import fit_loss
@@ -90,7 +90,7 @@ def origin_weights(
     if data.sets.entry is None or not weighting.entry or covariates is None or not covariates.size:
         return jnp.ones_like(weight), {}
     restoring, fit = inverse_survival_to_entry(
-        data.sets, data.member, covariates, weight, data.unit, data.start.get("entry")
+        data.sets, data.member, covariates, weight, data.unit, first_guess(data.start, "entry")
     )
     return restoring, {"entry": fit}
 
@@ -115,7 +115,7 @@ def propensity_scores(data: Cohort, weight: Array) -> tuple[Array | None, dict[s
     """Each subject's probability [n, G] of each group, by logistic or multinomial regression."""
     if data.propensity is not None or data.confounders is None:
         return data.propensity, {}
-    design, start = with_intercept(data.confounders), data.start.get("propensity")
+    design, start = with_intercept(data.confounders), first_guess(data.start, "propensity")
     if data.member.shape[1] == 2:
         fit = fit_logistic(design, data.member[:, 1], weight, start=start)
         predictor = linear_predictor(design, fit.params)

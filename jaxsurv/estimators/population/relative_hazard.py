@@ -21,6 +21,7 @@ from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.product_limit import kaplan_meier
 from jaxsurv.core.recurrence import running_product, running_sum
 from jaxsurv.core.risk_sets import RiskSets, at_slot
+from jaxsurv.core.solver import first_guess
 from jaxsurv.estimators.nuisance.follow_up import FollowUp, follow_up
 from jaxsurv.estimators.nuisance.loss import fit_loss
 
@@ -105,7 +106,10 @@ class RelativeHazard:
         design = with_intercept(
             data.years.covariates.reshape(counts.size, data.years.covariates.shape[2])
         )
-        trials, start = (weight[:, None] * counts).ravel(), data.start.get("relative hazard")
+        trials, start = (
+            (weight[:, None] * counts).ravel(),
+            first_guess(data.start, "relative hazard"),
+        )
         fit = fit_logistic(
             design, died.ravel(), trials, offset=data.years.offset.ravel(), start=start
         )

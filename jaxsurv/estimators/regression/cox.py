@@ -14,7 +14,7 @@ from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import RiskSets, at_slot
-from jaxsurv.core.solver import Solution
+from jaxsurv.core.solver import Solution, first_guess
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
 from jaxsurv.estimators.nuisance.loss import subdistribution
 
@@ -74,11 +74,10 @@ class CoxRegression:
 
     ties: str = "efron"
 
-    # A replicate holds a weighted copy of the design.
-    cost = 8
+    cost = 4
 
     def __call__(self, data: CoxData, weight: Array) -> Estimate:
-        sets, start = data.sets, data.start.get("Cox")
+        sets, start = data.sets, first_guess(data.start, "Cox")
         fit = cox.fit_cox(
             data.covariates,
             sets,

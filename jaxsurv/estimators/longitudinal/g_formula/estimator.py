@@ -14,6 +14,7 @@ from jaxsurv.core.arrays import EitherArray, PyTree, divide, matmul, namespace
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import fit_logistic
 from jaxsurv.core.padding import bucket
+from jaxsurv.core.solver import first_guess
 from jaxsurv.estimators.longitudinal.g_formula.history import History, Rule
 from jaxsurv.estimators.longitudinal.g_formula.models import Fit, Model, Observations
 
@@ -145,7 +146,9 @@ class GFormula:
 
     def __call__(self, data: GData, weight: Array) -> Estimate:
         fits = {
-            model.name: model.fit(data.rows[model.name], weight, data.start.get(model.name))
+            model.name: model.fit(
+                data.rows[model.name], weight, first_guess(data.start, model.name)
+            )
             for model in self.models
         }
         # Summed before it is tiled: some compilers sum a tiled array wrongly.

@@ -14,6 +14,7 @@ from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.mixture import average_survival, interpolation_error
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import at_slot
+from jaxsurv.core.solver import first_guess
 from jaxsurv.estimators.longitudinal.on_treated.free_survival import (
     Weights,
     deaths,
@@ -57,7 +58,9 @@ class EffectOnTreated:
 
         def cox(name: str, design: EitherArray, weight: Array) -> tuple[Array, Array]:
             design, sets = jnp.asarray(design), data.sets[name]
-            fits[name] = fit_cox(design, sets, weight, ties="breslow", start=data.start.get(name))
+            fits[name] = fit_cox(
+                design, sets, weight, ties="breslow", start=first_guess(data.start, name)
+            )
             predictor = linear_predictor(design, fits[name].params)
             return predictor, baseline_hazard(predictor, sets, weight, ties="breslow")
 

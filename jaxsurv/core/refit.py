@@ -1,0 +1,186 @@
+"""Refit a convex model under other weights, from gradients alone.
+
+A replicate's Hessian is close to the full sample's, so BFGS that starts from the full sample's solution
+and curvature settles in a few steps. Replicates are *lanes* along a last axis, which makes a step two
+matrix products for a whole batch. Whatever does not plainly settle is left to Newton's method.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxsurv.core.arrays import PyTree, divide
+from jaxsurv.core.linalg import invert_symmetric
+
+# The last step, which is still taken, as a share of the first: of a standard error in a bootstrap.
+_TOLERANCE = 1e-4
+_MOST_STEPS = 24
+# A variance that has grown by this factor marks a likelihood that may only be flattening out.
+_MOST_GROWTH = 25
+
+
+class Nearby(NamedTuple):
+    """A first guess: the solution under similar weights, and the inverse of its Hessian."""
+
+    params: PyTree
+    inverse: Array
+
+
+class Slopes(NamedTuple):
+    """What a model gives so that it can be refitted. Each function gets B lanes along a last axis.
+
+    Attributes:
+        gradient: `(params [p, B], shared, own) -> [p, B]`, of the loss.
+        support: `(shared, own) -> rows [n, q], weights [n, B]`. The Hessian must be positive
+            definite in every lane whose rows of positive weight have the full rank q.
+        shared: the arrays that replicates are likely to share.
+        own: those that change with the weights, without the axis of lanes.
+    """
+
+    gradient: Callable[[Array, PyTree, PyTree], Array]
+    support: Callable[[PyTree, PyTree], tuple[Array, Array]]
+    shared: PyTree
+    own: PyTree
+
+
+class Refit(NamedTuple):
+    """The parameters, whether they can be trusted, and how many gradients were evaluated."""
+
+    params: Array
+    settled: Array
+    steps: Array
+
+
+def refit(model: Slopes, start: Array, inverse: Array) -> Refit:
+    """Minimise the loss of one replicate. Under `vmap` the replicates become lanes."""
+
+    def solve(common: tuple[PyTree, Array, Array], own: PyTree) -> Refit:
+        shared, start, inverse = common
+        rows, weight = model.support(shared, own)
+        return _bfgs(
+            lambda params: model.gradient(params, shared, own),
+            start,
+            inverse,
+            _has_full_rank(rows, weight),
+            jnp.sum(weight, axis=0),
+        )
+
+    common, own = lax.stop_gradient(((model.shared, start, inverse), model.own))
+    found = _over_lanes(solve)(common, jax.tree.map(lambda x: x[..., None], own))
+    return jax.tree.map(lambda x: x[..., 0], found)
+
+
+def _over_lanes(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, PyTree], PyTree]:
+    """`function(common, lanes)`, for which a `vmap` over `lanes` alone means more lanes."""
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def batch(size: int, batched: list[PyTree], common: PyTree, lanes: PyTree) -> PyTree:
+        def merged(values: Array, mapped: bool) -> Array:
+            values = values if mapped else jnp.broadcast_to(values, (size, *values.shape))
+            return jnp.moveaxis(values, 0, -2).reshape(*values.shape[1:-1], -1)
+
+        if any(jax.tree.leaves(batched[0])):
+            axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
+            found = jax.vmap(function, axes)(common, lanes)
+        else:
+            found = wrapped(common, jax.tree.map(merged, lanes, batched[1]))
+            found = jax.tree.map(
+                lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], size, -1), -2, 0), found
+            )
+        return found, jax.tree.map(lambda _: True, found)
+
+    return wrapped
+
+
+def _has_full_rank(rows: Array, weight: Array) -> Array:
+    """[B] whether `rows` [n, q] of positive `weight` [n, B] are sure to have the rank q.
+
+    Gradients cannot show this: along a direction that the loss ignores they are 0, as at a minimum.
+    The rows are added into a few piles, in arbitrary proportions. That can lose rank but never
+    gain it, and costs n q where the Gram matrix costs n q².
+    """
+    piles = 2 * rows.shape[1] + 7
+    depth = -(-len(rows) // piles)
+
+    def piled(values: Array) -> Array:
+        return jnp.pad(values, ((0, depth * piles - len(rows)), (0, 0))).reshape(depth, piles, -1)
+
+    scrambled = jnp.arange(len(rows), dtype="uint32") * np.uint32(2654435761)
+    scrambled = (scrambled ^ (scrambled >> 15)) * np.uint32(2246822519)
+    share = scrambled.astype(rows.dtype)[:, None] / 2**31 - 1
+    sums = jnp.einsum(
+        "dkq,dkb->kqb", piled(rows), piled(jnp.where(weight > 0, share, 0)), precision="highest"
+    )
+    gram = jnp.einsum("kqb,krb->bqr", sums, sums, precision="highest")
+    pivots = jax.vmap(invert_symmetric)(gram)[1]
+    least = float(jnp.finfo(rows.dtype).eps) ** 0.5 * jnp.diagonal(gram, axis1=1, axis2=2)
+    return jnp.all(pivots > least, axis=1) & jnp.all(weight >= 0, axis=0)
+
+
+class _State(NamedTuple):
+    params: Array
+    step: Array
+    gradient: Array
+    inverse: Array
+    enough: Array
+    running: Array
+    settled: Array
+    steps: Array
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector[:, None], axis=0)
+
+
+def _bfgs(
+    gradient_at: Callable[[Array], Array], start: Array, inverse: Array, usable: Array, mass: Array
+) -> Refit:
+    """Full steps, with no search along them. Sizes are Newton decrements, so no scale matters."""
+    size, lanes = len(start), len(usable)
+    rounding = (16 * float(jnp.finfo(start.dtype).eps)) ** 2 * mass
+
+    def advance(state: _State) -> _State:
+        step, gradient = state.step, gradient_at(state.params).astype(start.dtype)
+        change = gradient - state.gradient
+        moved = _times(state.inverse, change)
+        scale = divide(1, jnp.maximum(jnp.sum(step * change, axis=0), 0))
+        half = scale * (step * (1 + scale * jnp.sum(change * moved, axis=0)) / 2 - moved)
+        updated = state.inverse + step[:, None] * half + half[:, None] * step
+        step = jnp.where(state.running, -_times(updated, gradient), 0)
+        decrement = -jnp.sum(step * gradient, axis=0)
+        enough = jnp.where(
+            state.steps == 0, _TOLERANCE**2 * decrement / size + rounding, state.enough
+        )
+        growth = jnp.diagonal(updated) / jnp.diagonal(inverse)
+        sound = jnp.isfinite(decrement) & (decrement >= 0) & jnp.all(growth < _MOST_GROWTH, axis=1)
+        small, steps = decrement <= enough, state.steps + state.running
+        return _State(
+            state.params + step,
+            step,
+            gradient,
+            updated,
+            enough,
+            state.running & sound & ~small & (steps < _MOST_STEPS),
+            state.settled | (state.running & sound & small),
+            steps,
+        )
+
+    zeros = jnp.zeros((size, lanes), start.dtype)
+    first = _State(
+        zeros + start[:, None],
+        zeros,
+        zeros,
+        jnp.broadcast_to(inverse[..., None], (size, size, lanes)),
+        zeros[0],
+        usable,
+        jnp.zeros(lanes, bool),
+        jnp.zeros(lanes, "int32"),
+    )
+    last = lax.while_loop(lambda state: jnp.any(state.running), advance, first)
+    return Refit(last.params, last.settled, last.steps)
