@@ -10,38 +10,18 @@ import numpy as np
 import pytest
 
 from jaxsurv import estimators, simulation
-from jaxsurv.analysis.pipeline import fitting
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.inference import resample
 from jaxsurv.inference.outputs import flat_value
 from jaxsurv.simulation.program import scenario_groups
-from scripts.benchmarks.analyses import ANALYSES
+from scripts.benchmarks.analyses import AFTER_A_FIT, ANALYSES, estimator_of
+from scripts.benchmarks.sequential import MAIN, bootstrap_steps, sequential_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsurv.errors.JaxsurvWarning")
 
 # These share their estimator with another entry, or have none of their own.
 REPEATS = {"cox", "rmtl", "lifetime_risk", "rmst ipw_km", "net_survival ederer2"}
-AFTER_A_FIT = {"relative_survival", "selection_sensitivity"}
-NAMES = [name for name in ANALYSES if name not in REPEATS | AFTER_A_FIT]
-
-
-class Reached(Exception):
-    pass
-
-
-def estimator_of(name, monkeypatch):
-    """The estimator, data and weights that an analysis is about to run."""
-    run = fitting._full_sample
-
-    def stop(estimator, data, weight, *rest):
-        if name.startswith("relative_survival") and type(estimator).__name__ == "RelativeHazard":
-            return run(estimator, data, weight, *rest)
-        raise Reached(estimator, data, weight)
-
-    with monkeypatch.context() as patch, pytest.raises(Reached) as caught:
-        patch.setattr(fitting, "_full_sample", stop)
-        ANALYSES[name](96)
-    return caught.value.args
+NAMES = [name for name in ANALYSES if name not in {*REPEATS, *AFTER_A_FIT}]
 
 
 def everything(estimator, data, weight):
@@ -66,8 +46,8 @@ def check_lowering(function, *arguments):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_estimate_gradient_and_bootstrap_lower_for_cuda_and_tpu(name, monkeypatch):
-    estimator, data, weight = estimator_of(name, monkeypatch)
+def test_estimate_gradient_and_bootstrap_lower_for_cuda_and_tpu(name):
+    estimator, data, weight = estimator_of(name, 96)
     with jax.enable_x64(False):
         check_lowering(partial(everything, estimator), data, weight)
 
@@ -90,10 +70,10 @@ def test_the_check_would_notice_a_sequential_scan():
     assert "sequential_scan" in exported.mlir_module()
 
 
-def test_no_public_estimator_is_left_out(monkeypatch):
+def test_no_public_estimator_is_left_out():
     seen = {"MaximumLikelihood", "EstimatingEquations"}
     for name in NAMES:
-        estimator = estimator_of(name, monkeypatch)[0]
+        estimator = estimator_of(name, 96)[0]
         seen |= set(re.findall(r"\w+(?=\()", repr(estimator)))
     classes = [
         x for name in estimators.__all__ if (x := getattr(estimators, name)) and inspect.isclass(x)
@@ -101,3 +81,16 @@ def test_no_public_estimator_is_left_out(monkeypatch):
     public = {x.__name__ for x in classes if "weight" in inspect.signature(x.__call__).parameters}
     assert len(public) > 20
     assert public <= seen
+
+
+@pytest.mark.parametrize("name", MAIN)
+def test_sequential_steps_do_not_follow_the_rows(name):
+    assert bootstrap_steps(name, 100_000) <= 2 * bootstrap_steps(name, 10_000) + 10
+
+
+def test_the_count_of_steps_multiplies_nested_loops():
+    def nested(x):
+        return jax.lax.map(lambda row: jax.lax.map(jnp.sin, row), x)
+
+    assert sequential_steps(nested, np.ones((7, 30))) == 210
+    assert sequential_steps(running_sum, np.ones(900)) == 0

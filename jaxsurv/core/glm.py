@@ -13,11 +13,12 @@ from jax import Array
 
 from jaxsurv.core.arrays import EitherArray, as_float, check_shapes, linear_predictor, matmul
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
+from jaxsurv.core.logarithm import rough_log1p
 from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.refit import Nearby, Slopes
 from jaxsurv.core.solver import Solution, minimise
 
-# The design, the response and the weights; and those with an offset.
+# The design, the response and the weights; and those with an offset, and the design transposed.
 _Rows = tuple[Array, Array, Array]
 _OffsetRows = tuple[Array, Array, Array, Array]
 
@@ -47,32 +48,24 @@ def _weighted_design(shared: tuple[Array, ...], weight: Array) -> tuple[Array, A
 
 
 def _logistic_loss(coefficients: Array, args: _OffsetRows) -> Array:
-    design, response, weight, offset = args
-    predictor = linear_predictor(design, coefficients) + offset
+    columns, response, weight, offset = args
+    predictor = matmul(coefficients, columns) + offset
     return jnp.sum(weight * (jax.nn.softplus(predictor) - response * predictor))
 
 
-def _rough_log1p(x: Array) -> Array:
-    """log(1 + x) to seven digits on [0, 1], as 2 atanh(x / (2 + x)). A CPU vectorises no logarithm."""
-    ratio, series = x / (2 + x), jnp.zeros_like(x)
-    for power in range(13, 0, -2):
-        series = series * ratio**2 + 2 / power
-    return ratio * series
-
-
 def _logistic_derivatives(coefficients: Array, args: _OffsetRows) -> tuple[Array, Array, Array]:
-    design, response, weight, offset = args
-    predictor = linear_predictor(design, coefficients) + offset
+    columns, response, weight, offset = args
+    predictor = matmul(coefficients, columns) + offset
     odds = jnp.exp(-jnp.abs(predictor))
     larger = 1 / (1 + odds)
     smaller = odds * larger
     positive = predictor > 0
-    loss = _rough_log1p(odds) + (positive - response) * predictor
+    loss = rough_log1p(odds) + (positive - response) * predictor
     residual = jnp.where(positive, 1 - response - smaller, smaller - response)
     return (
         jnp.sum(weight * loss),
-        matmul(weight * residual, design),
-        weighted_gram(design, weight * smaller * larger),
+        matmul(columns, weight * residual),
+        weighted_gram(columns.T, weight * smaller * larger),
     )
 
 
@@ -98,7 +91,7 @@ def fit_logistic(
     return minimise(
         _logistic_loss,
         start,
-        (*args, offset),
+        (args[0].T, *args[1:], offset),
         derivatives=_logistic_derivatives,
         spare=spare_columns(args[0]),
         slopes=_canonical_slopes(jax.nn.sigmoid, args, offset),

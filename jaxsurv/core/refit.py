@@ -113,7 +113,7 @@ def _has_full_rank(rows: Array, weight: Array) -> Array:
 
     scrambled = jnp.arange(len(rows), dtype="uint32") * np.uint32(2654435761)
     scrambled = (scrambled ^ (scrambled >> 15)) * np.uint32(2246822519)
-    share = scrambled.astype(rows.dtype)[:, None] / 2**31 - 1
+    share = scrambled.astype(rows.dtype)[:, None] / 2.0**31 - 1
     sums = jnp.einsum(
         "dkq,dkb->kqb", piled(rows), piled(jnp.where(weight > 0, share, 0)), precision="highest"
     )

@@ -177,7 +177,9 @@ def _packed_order(key: Array) -> Array:
         return jnp.any(key[order][1:] < key[order][:-1])
 
     # Keys that differ in those bits alone need the full sort. Under `vmap` a `cond` would always run it.
-    return jax.lax.while_loop(disordered, lambda _: _order_of(key), order.astype("int32"))
+    return jax.lax.while_loop(
+        disordered, lambda order: order[_order_of(key[order])], order.astype("int32")
+    )
 
 
 def locate(

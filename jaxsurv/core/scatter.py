@@ -13,7 +13,9 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxsurv.core.arrays import require_shape
+from jaxsurv.core.arrays import down_rows, require_shape
+
+_SAMPLE, _MOST_COPIES = 64, 256
 
 
 def scatter_sums(values: Array, index: Array, size: int) -> Array:
@@ -23,6 +25,26 @@ def scatter_sums(values: Array, index: Array, size: int) -> Array:
 
 def _plain(values: Array, index: Array, *, size: int) -> Array:
     return jax.ops.segment_sum(values, index, size, mode="drop")
+
+
+@jax.named_scope("spread_scatter")
+def _spread(values: Array, index: Array, *, size: int) -> Array:
+    """The same for devices on which additions to one address wait for each other.
+
+    The commonest index, such as that of a closing date, is summed by a reduction. Where slots are
+    few, neighbouring rows add into different copies of them.
+    """
+    if not len(index):
+        return _plain(values, index, size=size)
+    index = jnp.where(index < 0, size, jnp.minimum(index, size))
+    sample = index[:: -(-len(index) // _SAMPLE)]
+    commonest = sample[jnp.argmax(jnp.sum(sample[:, None] == sample, axis=1) * (sample < size))]
+    crowd = index == commonest
+    copies = min(max(len(index) // max(size, 1), 1), _MOST_COPIES)
+    place = jnp.where(crowd, size, index) * copies + jnp.arange(len(index), dtype="int32") % copies
+    sums = _plain(values, place, size=size * copies).reshape(size, copies, *values.shape[1:])
+    own = jnp.sum(jnp.where(down_rows(crowd, values), values, 0), axis=0, dtype=values.dtype)
+    return sums.sum(axis=1, dtype=values.dtype).at[commonest].set(own, mode="drop")
 
 
 def _shape(values: ShapedArray, index: ShapedArray, *, size: int) -> ShapedArray:
@@ -55,4 +77,5 @@ _scatter.def_impl(_plain)
 ad.defjvp(_scatter, lambda change, _, index, size: _scatter.bind(change, index, size=size), None)
 ad.primitive_transposes[_scatter] = _transpose
 batching.fancy_primitive_batchers[_scatter] = _batch
-mlir.register_lowering(_scatter, mlir.lower_fun(_plain, multiple_results=False))
+mlir.register_lowering(_scatter, mlir.lower_fun(_spread, multiple_results=False))
+mlir.register_lowering(_scatter, mlir.lower_fun(_plain, multiple_results=False), platform="cpu")

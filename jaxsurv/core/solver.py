@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxsurv.core.arrays import PyTree, as_float, matmul, require_shape
+from jaxsurv.core.arrays import PyTree, as_float, divide, matmul, require_shape
 from jaxsurv.core.implicit import at_stationary_point
 from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.core.refit import Nearby, Slopes, refit
@@ -62,10 +62,12 @@ def curvature_of(solution: Solution) -> PyTree:
     return solution.inverse if isinstance(solution, _WithCurvature) else None
 
 
-def as_guesses(fits: Mapping[str, Solution]) -> dict[str, PyTree]:
+def as_guesses(fits: Mapping[str, Solution], curvatures: bool = True) -> dict[str, PyTree]:
     """Each fit's parameters under its name, and the curvatures that `first_guess` looks for."""
     inverses = {f"curvature of {name}": curvature_of(fit) for name, fit in fits.items()}
-    known = {name: inverse for name, inverse in inverses.items() if inverse is not None}
+    known = {
+        name: inverse for name, inverse in inverses.items() if curvatures and inverse is not None
+    }
     return {name: fit.params for name, fit in fits.items()} | known
 
 
@@ -130,9 +132,12 @@ def minimise(
     flat, frozen = lax.stop_gradient((flat, args))
     state = _first_state(flat)
     if slopes is not None and inverse is not None:
-        params, settled, steps = refit(slopes, flat, inverse.astype(flat.dtype))
+        inverse = lax.stop_gradient(inverse.astype(flat.dtype))
+        params, settled, steps = refit(slopes, flat, inverse)
         state = state._replace(
             params=jnp.where(settled, params, flat),
+            # Curvature that the weights have reduced to rounding is judged by what it was.
+            curvature=jnp.where(spare, 0, jnp.nan_to_num(divide(1, jnp.diag(inverse)))),
             steps=steps * settled,
             small=settled,
             definite=settled,

@@ -52,9 +52,12 @@ def term_names(value: PyTree) -> list[str]:
     return names
 
 
-def warm_started(data: PyTree, output: PyTree) -> PyTree:
-    """The data with the fits in `output` as first guesses, if it has a place for them."""
+def warm_started(data: PyTree, output: PyTree, *, many: bool = True) -> PyTree:
+    """The data with the fits in `output` as first guesses, if it has a place for them.
+
+    Unless there will be `many` refits, those from gradients are not worth compiling.
+    """
     restartable = isinstance(data, Restartable) and isinstance(data.start, dict)
     if not restartable or not isinstance(output, Estimate):
         return data
-    return data._replace(start=as_guesses(output.fits))
+    return data._replace(start=as_guesses(output.fits, many))

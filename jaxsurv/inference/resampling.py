@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import EitherArray
+from jaxsurv.core.recurrence import running_sum
 
 Labels: TypeAlias = EitherArray | Sequence[Hashable]
 """[n] values that say which rows belong together."""
@@ -83,9 +84,9 @@ def resample(
     if bayesian:
         uniform = ((bits >> 9).astype(weight.dtype) + 0.5) / 2**23
         gamma = jnp.where(live, -jnp.log(uniform), 0)
-        total = jax.ops.segment_sum(gamma, units.first, rows)[units.first]
+        total = running_sum(gamma, units.first == jnp.arange(rows))[units.first + units.size - 1]
         multiplier = gamma * units.size / total
     else:
         drawn = units.first + (bits % jnp.maximum(units.size, 1).astype("uint32")).astype("int32")
-        multiplier = jax.ops.segment_sum(live.astype("int32"), drawn, rows)
+        multiplier = jax.ops.segment_sum(live.astype("int32"), jnp.where(live, drawn, rows), rows)
     return weight * multiplier[units.of_row].astype(weight.dtype)

@@ -165,7 +165,7 @@ class Method:
         fields = {"std_error": jnp.linalg.norm(values, axis=1)}
         if not self.small_sample:
             return fields
-        share, data = summed(weight) / weight.sum(), warm_started(data, output)
+        share, data = summed(weight) / weight.sum(), warm_started(data, output, many=False)
         priority = refit_priority(values, share, summed(1 * (weight > 0)))
         priority, chosen = lax.top_k(priority, min(self.clusters, MOST_REFITS))
 

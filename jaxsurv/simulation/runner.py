@@ -15,7 +15,7 @@ from jaxsurv.execution.batching import default_size, progress_bar, run_batches
 from jaxsurv.execution.jobs import Job
 from jaxsurv.execution.waiting import announcing
 from jaxsurv.simulation.checkpoint import Checkpoint, Plan
-from jaxsurv.simulation.method import NamesVariance
+from jaxsurv.simulation.method import Method, NamesVariance
 from jaxsurv.simulation.outcome import StudyResult
 from jaxsurv.simulation.performance import completed
 from jaxsurv.simulation.program import Group, scenario_groups
@@ -107,12 +107,13 @@ def run_study(
 def _batch_size(
     study: Study, group: Group, job: Job, replicates: int, scheduler: Scheduler | None
 ) -> int:
-    # A method that bootstraps fills the device with its own replicates.
-    if any(
-        isinstance(method, NamesVariance) and method.variance == "bootstrap"
+    # A method that bootstraps takes the room of all its replicates.
+    inner = [
+        getattr(method, "replicates", Method.replicates)
         for method in study.methods.values()
-    ):
-        return 1
+        if isinstance(method, NamesVariance) and method.variance == "bootstrap"
+    ]
+    job = dataclasses.replace(job, rows=job.rows * max([1, *inner]))
     return default_size(job, replicates * len(group.members), group.any_batch, scheduler)
 
 

@@ -8,14 +8,17 @@ has none; the check of repeatability goes through both.
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 import jaxsurv
+from jaxsurv.analysis.pipeline import fitting
 
 TERMS = "x0 + x1 + x2"
+AFTER_A_FIT = ("relative_survival", "selection_sensitivity")
 
 
 @lru_cache(maxsize=1)
@@ -94,7 +97,7 @@ ANALYSES: dict[str, Callable[..., Any]] = {
         f"rmst {method}": _groups("rmst", tau=5, method=method)
         for method in ("ipw_km", "ipw_cox", "pooled_logistic", "g_computation", "pseudo", "ipcw")
     },
-    "rmst doubly_robust": _groups("rmst", tau=5, method="doubly_robust", time="weeks"),
+    "rmst doubly_robust": _groups("rmst", tau=5, method="doubly_robust"),
     "survival_curves": _groups("survival_curves", at=[1, 5], truncate=0.01),
     "cox": _plain("cox", covariates=TERMS),
     "cox, tied": _plain("cox", covariates=TERMS, time="weeks", strata="sex"),
@@ -219,3 +222,24 @@ FURTHER: dict[str, Callable[[int], Any]] = {
     ),
     "person_periods": _imputed,
 }
+
+
+class _Reached(Exception):
+    pass
+
+
+def estimator_of(name: str, rows: int) -> tuple[Any, Any, np.ndarray]:
+    """The estimator, data and weights that one of `ANALYSES` is about to run."""
+    run = fitting._full_sample
+
+    def stop(estimator, data, weight, *rest):
+        if name.startswith(AFTER_A_FIT) and type(estimator).__name__ == "RelativeHazard":
+            return run(estimator, data, weight, *rest)
+        raise _Reached(estimator, data, weight)
+
+    with patch.object(fitting, "_full_sample", stop), patch.object(fitting, "start"):
+        try:
+            ANALYSES[name](rows)
+        except _Reached as reached:
+            return reached.args
+    raise ValueError(f"{name} has no estimator of its own")

@@ -1,5 +1,7 @@
 """Real Dask workers, in processes of their own on the loopback interface."""
 
+from dataclasses import replace
+
 import numpy as np
 import psutil
 import pytest
@@ -40,13 +42,27 @@ def test_a_bootstrap_on_the_cluster_equals_the_local_one(client, gbsg, precision
     assert "scheduler" not in found.call["arguments"]
 
 
-WEIGHTED = {"weights": "WEIGHT", "variance": "bootstrap", "replicates": 8, "batch_size": 4}
+# The first case of every analysis but those that estimate nothing, or only combine finished fits.
+LOCAL = {
+    "pseudo_values",
+    "person_periods",
+    "histories",
+    "pool",
+    "compare_models",
+    "lin_psaty_kronmal",
+}
+RESAMPLED = {name.split()[0]: name for name in reversed(CASES) if name.split()[0] not in LOCAL}
 
 
 @pytest.mark.filterwarnings("ignore::jaxsurv.JaxsurvWarning")
-@pytest.mark.parametrize("name", ["cox", "rmst_sensitivity"])
-def test_weights_reach_the_workers_in_full_precision(client, name):
-    local, found = (CASES[name].run(Spelling(), **WEIGHTED, scheduler=x) for x in (None, client))
+@pytest.mark.parametrize("name", RESAMPLED.values())
+def test_every_analysis_gives_the_local_result_with_weights(client, name):
+    case = CASES[name]
+    table = case.table()
+    if "WEIGHT" not in table:
+        case = replace(case, table=lambda: table.assign(WEIGHT=0.5 + table["ID"] % 7 / 6))
+    given = {"weights": "WEIGHT", "variance": "bootstrap", "replicates": 4, "batch_size": 4}
+    local, found = (case.run(Spelling(), **given, scheduler=x) for x in (None, client))
     assert_frame_equal(found, local, rtol=1e-12)
 
 
@@ -54,7 +70,7 @@ def test_batches_follow_the_workers_devices(client, monkeypatch):
     job = Job(np.negative, (), (), 1)
     monkeypatch.setattr(devices, "default_batch_size", lambda *_: 3)
     assert default_size(job, 1000, np.ones, None) == 3
-    assert default_size(job, 1000, np.ones, client) == 125
+    assert default_size(job, 1000, np.ones, client) == 128
 
 
 def test_a_cluster_without_workers_is_reported_and_waited_for(monkeypatch):
@@ -65,7 +81,7 @@ def test_a_cluster_without_workers_is_reported_and_waited_for(monkeypatch):
         monkeypatch.setattr(
             remote._log, "warning", lambda text: (said.append(text), cluster.scale(1))
         )
-        assert default_size(Job(np.negative, (), (), 1), 1000, np.ones, cluster) == 125
+        assert default_size(Job(np.negative, (), (), 1), 1000, np.ones, cluster) == 128
     assert len(said) == 1
     assert "no workers" in said[0]
 

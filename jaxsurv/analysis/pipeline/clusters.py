@@ -52,7 +52,7 @@ def influence_correction(
     if len(chosen):
         refits = leave_out(
             estimator,
-            warm_started(data, output),
+            warm_started(data, output, many=False),
             sample.pad(sample.weight, 0),
             sample.pad(sample.cluster),
             chosen,

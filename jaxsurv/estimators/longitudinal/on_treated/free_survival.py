@@ -1,5 +1,6 @@
-"""The treatment-free Cox model (13), whose weights change with time, a tile at a time."""
+"""The treatment-free Cox model (13), whose weights change with time, in tiles."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,8 @@ from jaxsurv.core.arrays import EitherArray, divide, matmul
 from jaxsurv.core.linalg import weighted_gram
 from jaxsurv.core.solver import Solution, minimise
 from jaxsurv.estimators.longitudinal.on_treated.layout import Blocks
+
+_MOST_STEPS = 256
 
 
 class Weights(NamedTuple):
@@ -58,29 +61,42 @@ def _row(values: Array, block: Array) -> Array:
     return jnp.take(values, block[None], axis=0, mode="clip")[0]
 
 
+def _sum_over_tiles(
+    part: Callable[[Array, Array], Array],
+    place: Callable[[Array, Array], tuple[Array, ...]],
+    total: Array,
+    tiles: Array,
+) -> Array:
+    """Add each tile's `part(block, run)` to `total` at its `place`, in a bounded number of steps."""
+    together = -(-len(tiles) // _MOST_STEPS)
+    # A block past the last has no one at risk.
+    tiles = jnp.pad(tiles, ((0, -len(tiles) % together), (0, 0)), constant_values=2**30)
+
+    def add(total: Array, some: Array) -> tuple[Array, None]:
+        parts = jax.checkpoint(jax.vmap(part))(*some.T)
+        return total.at[place(*some.T)].add(parts, mode="drop"), None
+
+    return lax.scan(add, total, tiles.reshape(-1, together, 2))[0]
+
+
 def risk_sums(weights: Weights, blocks: Blocks, values: Array) -> Array:
     """[groups, runs, C, q] the sums of W times `values` [b, B, q] over those at risk."""
-
-    @jax.checkpoint
-    def part(block: Array, run: Array) -> Array:
-        return matmul(weights.tile(blocks, block, run).T, _row(values, block))
-
-    def add(total: Array, tile: Array) -> tuple[Array, None]:
-        return total.at[blocks.group[tile[0]], tile[1]].add(part(*tile), mode="clip"), None
-
-    return lax.scan(
-        add, jnp.zeros((*weights.day.shape, values.shape[2]), values.dtype), weights.tiles
-    )[0]
+    return _sum_over_tiles(
+        lambda block, run: matmul(weights.tile(blocks, block, run).T, _row(values, block)),
+        lambda block, run: (jnp.asarray(blocks.group)[block], run),
+        jnp.zeros((*weights.day.shape, values.shape[2]), values.dtype),
+        weights.tiles,
+    )
 
 
 def _exposure(weights: Weights, blocks: Blocks, hazard: Array) -> Array:
     """[b, B] each record's sum of W times `hazard` [groups, runs, C]."""
 
-    def add(total: Array, tile: Array) -> tuple[Array, None]:
-        part = jnp.sum(weights.tile(blocks, *tile) * hazard[blocks.group[tile[0]], tile[1]], axis=1)
-        return total.at[tile[0]].add(part, mode="clip"), None
+    def part(block: Array, run: Array) -> Array:
+        return jnp.sum(weights.tile(blocks, block, run) * hazard[blocks.group[block], run], axis=1)
 
-    return lax.scan(add, jnp.zeros(blocks.steps.shape, hazard.dtype), weights.tiles)[0]
+    total = jnp.zeros(blocks.steps.shape, hazard.dtype)
+    return _sum_over_tiles(part, lambda block, _: (block,), total, weights.tiles)
 
 
 def deaths(weights: Weights, blocks: Blocks, weight: Array) -> tuple[Array, Array]:
