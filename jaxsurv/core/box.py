@@ -23,11 +23,12 @@ class _State(NamedTuple):
     gradient: Array
     length: Array
     steps: Array
+    running: Array
 
 
 def stationarity_gap(point: Array, gradient: Array) -> Array:
     """The most that moving to any corner could gain, to first order. It is 0 at a minimum."""
-    return jnp.sum(gradient * (point - (gradient < 0)))
+    return jnp.sum(gradient * (point - (gradient < 0)), axis=0)
 
 
 def descend_in_box(
@@ -41,40 +42,41 @@ def descend_in_box(
 
     Args:
         objective: of a point in [0, 1]ⁿ.
-        start: [n].
-        width: [n] how much weight each coordinate moves; steps are scaled by it.
+        start: [n], or [n, B] for B problems side by side.
+        width: the same; how much weight each coordinate moves; steps are scaled by it.
         tolerance: stop when the gap is this share of the objective's first-order range.
         max_steps: the most evaluations.
     """
-    evaluate = jax.value_and_grad(objective)
+
+    def evaluate(point: Array) -> tuple[Array, Array]:
+        value, pull_back = jax.vjp(objective, point)
+        return value, pull_back(jnp.ones_like(value))[0]
 
     def step(state: _State) -> _State:
         slope = divide(state.gradient, width)
-        longest = divide(1e6, jnp.max(jnp.abs(slope)))
+        longest = divide(1e6, jnp.max(jnp.abs(slope), axis=0))
         point = jnp.clip(state.point - jnp.minimum(state.length, longest) * slope, 0, 1)
         value, gradient = evaluate(point)
         moved = point - state.point
         distance, curvature = (
-            jnp.sum(width * moved**2),
-            jnp.sum(moved * (gradient - state.gradient)),
+            jnp.sum(width * moved**2, axis=0),
+            jnp.sum(moved * (gradient - state.gradient), axis=0),
         )
         length = jnp.where(curvature > 0, divide(distance, curvature), jnp.inf)
-        taken = _State(point, value, gradient, length, state.steps + 1)
+        taken = _State(point, value, gradient, length, state.steps + 1, state.running)
         # The length that would have made this move without the projection, halved.
-        shorter = divide(distance, -jnp.sum(moved * state.gradient)) / 2
+        shorter = divide(distance, -jnp.sum(moved * state.gradient, axis=0)) / 2
         refused = state._replace(length=jnp.minimum(length, shorter), steps=state.steps + 1)
-        better = value < state.value
-        return jax.tree.map(lambda new, old: jnp.where(better, new, old), taken, refused)
-
-    def unfinished(state: _State) -> Array:
-        gap = stationarity_gap(state.point, state.gradient)
-        far = gap > tolerance * jnp.sum(jnp.abs(state.gradient))
-        return (state.steps == 0) | (far & (state.length > 0) & (state.steps < max_steps))
+        better = state.running & (value < state.value)
+        new = jax.tree.map(lambda new, old: jnp.where(better, new, old), taken, refused)
+        gap = stationarity_gap(new.point, new.gradient)
+        far = gap > tolerance * jnp.sum(jnp.abs(new.gradient), axis=0)
+        return new._replace(running=new.running & far & (new.length > 0) & (new.steps < max_steps))
 
     # The first pass has a zero gradient, so it only evaluates the start.
-    endless = jnp.full((), jnp.inf, start.dtype)
-    first = _State(start, endless, jnp.zeros_like(start), endless, jnp.zeros((), "int32"))
-    last = lax.while_loop(unfinished, step, first)
+    endless, count = jnp.full_like(start[0], jnp.inf), jnp.zeros(start.shape[1:], "int32")
+    first = _State(start, endless, jnp.zeros_like(start), endless, count, count == 0)
+    last = lax.while_loop(lambda state: jnp.any(state.running), step, first)
     return last.point, last.value
 
 

@@ -13,6 +13,7 @@ risk is taken out of D. It is about as accurate as Efron's, and a weight of 2 is
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -26,6 +27,7 @@ from jaxsurv.core.arrays import (
     matmul,
     weighted_mean,
 )
+from jaxsurv.core.implicit import at_stationary_point
 from jaxsurv.core.linalg import weighted_gram
 from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.recurrence import running_sum, shift
@@ -273,6 +275,14 @@ def fit_cox(
     if penalty is None:
         return solve(_loss, start, args, derivatives=_derivatives)
     return solve(_penalised_loss, start, (args, penalty), derivatives=_penalised_derivatives)
+
+
+def at_maximum(params: Array, design: Array, sets: RiskSets, weight: Array, ties: str) -> Array:
+    """The `params` that `fit_cox` has found, as a differentiable function of the other arguments."""
+    args = (design, 0.0, sets, weight, factors(sets, weight, ties))
+    return at_stationary_point(
+        jax.grad(_loss), lambda *at: _derivatives(*at)[2], lax.stop_gradient(params), args
+    )
 
 
 def _penalised_loss(coefficients: Array, args: tuple[_Args, Array]) -> Array:

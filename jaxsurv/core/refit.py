@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from jaxsurv.core.arrays import PyTree, divide
+from jaxsurv.core.lanes import as_lane
 from jaxsurv.core.linalg import invert_symmetric
 
 # The last step, which is still taken, as a share of the first: of a standard error in a bootstrap.
@@ -70,32 +70,7 @@ def refit(model: Slopes, start: Array, inverse: Array) -> Refit:
             jnp.sum(weight, axis=0),
         )
 
-    common, own = lax.stop_gradient(((model.shared, start, inverse), model.own))
-    found = _over_lanes(solve)(common, jax.tree.map(lambda x: x[..., None], own))
-    return jax.tree.map(lambda x: x[..., 0], found)
-
-
-def _over_lanes(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, PyTree], PyTree]:
-    """`function(common, lanes)`, for which a `vmap` over `lanes` alone means more lanes."""
-    wrapped = custom_vmap(function)
-
-    @wrapped.def_vmap
-    def batch(size: int, batched: list[PyTree], common: PyTree, lanes: PyTree) -> PyTree:
-        def merged(values: Array, mapped: bool) -> Array:
-            values = values if mapped else jnp.broadcast_to(values, (size, *values.shape))
-            return jnp.moveaxis(values, 0, -2).reshape(*values.shape[1:-1], -1)
-
-        if any(jax.tree.leaves(batched[0])):
-            axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
-            found = jax.vmap(function, axes)(common, lanes)
-        else:
-            found = wrapped(common, jax.tree.map(merged, lanes, batched[1]))
-            found = jax.tree.map(
-                lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], size, -1), -2, 0), found
-            )
-        return found, jax.tree.map(lambda _: True, found)
-
-    return wrapped
+    return as_lane(solve, (model.shared, start, inverse), model.own)
 
 
 def _has_full_rank(rows: Array, weight: Array) -> Array:

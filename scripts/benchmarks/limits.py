@@ -1,6 +1,6 @@
 """How far the three main kernels are from this machine's arithmetic and memory limits.
 
-Operations and bytes are counted on paper, as the least that the algorithm needs; Newton steps and
+Operations and bytes are counted on paper, as the least that the algorithm needs; steps and
 times are measured. An exponential, logarithm or division counts as 10 operations.
 """
 
@@ -30,19 +30,24 @@ def machine_limits() -> tuple[float, float]:
     return 2 * len(matrix) ** 3 / best(lambda: matrix @ matrix), parts.nbytes / reading
 
 
-def logistic_step(rows: int, columns: int) -> int:
-    """The predictor, the gradient, half of the Hessian, and the link."""
-    return rows * (4 * columns + columns * (columns + 1) + 40)
+def logistic_gradient(rows: int, columns: int) -> int:
+    """The predictor, the link and the gradient."""
+    return rows * (4 * columns + 30)
+
+
+def cox_gradient(rows: int, events: int, columns: int) -> int:
+    """The same with one sum over risk sets, and the cumulative hazard."""
+    return rows * (4 * columns + 16) + events * 24
 
 
 def cox_step(rows: int, events: int, columns: int) -> int:
-    """The same with sums over risk sets, and at each event their means and half of a product."""
+    """A Newton step adds half of the Hessian, and at each event the means of its risk set."""
     half = columns * (columns + 1)
     return rows * (6 * columns + half + 20) + events * (4 * columns + half + 20)
 
 
 def replicates(estimator, data, rows: int) -> tuple[float, float]:
-    """The seconds for one bootstrap replicate, and its mean number of Newton steps."""
+    """The seconds for one bootstrap replicate, and its mean number of gradient steps."""
     weight = np.ones(rows)
     data = warm_started(data, jax.jit(estimator)(data, weight))
 
@@ -81,12 +86,16 @@ def main() -> None:
     data = estimators.cohort(time, event, treated, at=1826.25, confounders=x[:, 1:])
     took, steps = replicates(estimators.IpwKaplanMeier(), data, rows)
     # A random draw takes about 100 integer operations; the weights and the curves about 60.
-    report("RMST replicate, GBSG", steps, steps * logistic_step(rows, 8) + 160 * rows, 0, took)
+    report("RMST replicate, GBSG", steps, steps * logistic_gradient(rows, 8) + 160 * rows, 0, took)
 
     data = estimators.cox_data(core.risk_sets(time, event), x)
     took, steps = replicates(estimators.CoxRegression(), data, rows)
     report(
-        "Cox replicate, GBSG", steps, steps * cox_step(rows, event.sum(), 8) + 100 * rows, 0, took
+        "Cox replicate, GBSG",
+        steps,
+        steps * cox_gradient(rows, event.sum(), 8) + 100 * rows,
+        0,
+        took,
     )
 
     large = synthetic(1_000_000).sort_values("time")

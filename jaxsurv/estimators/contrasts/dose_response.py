@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from scipy import special
 
@@ -192,7 +193,7 @@ class DoseResponse:
         )
         solutions, deviances = zip(
             *(
-                self._fit_all(data, final, each.rows, start)
+                self._fit_all(data, jax.lax.stop_gradient(final), each.rows, start)
                 for each, start in zip(data.families, starts, strict=True)
             ),
             strict=True,
@@ -233,17 +234,17 @@ class DoseResponse:
             )
             chosen = jnp.argmin(jnp.where(jnp.isfinite(details["aic"]), details["aic"], jnp.inf))
 
-        curves = jnp.concatenate(
-            [
-                jnp.einsum("cgp,cp->cg", each.grid, fit.params, precision="highest")
-                for each, fit in zip(data.families, solutions, strict=True)
-            ]
-        )
-        value = (
-            solutions[0].params[0]
-            if self.coefficients
-            else jnp.append(_least(data.grid, curves[chosen]), curves[chosen])
-        )
+        # The search is not differentiated, so a derivative costs one model of each family.
+        offsets = np.cumsum([0, *(len(each.rows) for each in data.families)])
+        params, curve = [], jnp.zeros(len(data.grid), weight.dtype)
+        for each, fit, low, high in zip(
+            data.families, solutions, offsets, offsets[1:], strict=False
+        ):
+            own = jnp.clip(chosen - low, 0, high - low - 1)
+            design = jnp.asarray(each.rows)[own]
+            params.append(cox.at_maximum(fit.params[own], design, data.sets, final, self.ties))
+            curve = jnp.where(chosen >= low, matmul(jnp.asarray(each.grid)[own], params[-1]), curve)
+        value = params[0] if self.coefficients else jnp.append(_least(data.grid, curve), curve)
         # A candidate that fails is passed over, so the fit as a whole fails only with the chosen one.
         usable = jnp.isfinite(jnp.concatenate(deviances)[chosen])
         guesses = [jnp.where(fit.converged[:, None], fit.params, 0) for fit in solutions]

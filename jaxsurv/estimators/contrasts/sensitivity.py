@@ -68,7 +68,7 @@ def sensitivity_data(cohort: Cohort, lambdas: ArrayLike | Sequence[float]) -> Se
 
 def _search(problem: Problem, solver: str, thorough: bool, part: Part) -> Array:
     """The minimising point of one part."""
-    objective, width = partial(problem.objective, part=part), jnp.abs(part.second - part.first)
+    objective, width = partial(problem.objective, part=part), part.width
     middle, size = jnp.full_like(width, 0.5), len(width)
     if solver == "linear_fractional":
         assert isinstance(problem, OrderedProblem)
@@ -90,16 +90,14 @@ def _search(problem: Problem, solver: str, thorough: bool, part: Part) -> Array:
         # Local minima matter when single rows carry much of the weight.
         draws = np.random.default_rng(0).uniform(size=(_RANDOM_STARTS, size + 1))
         starts.append(jnp.asarray(draws[:, 1:] < draws[:, :1], width.dtype))
-    points, values = jax.vmap(partial(_polish, objective, width, thorough))(jnp.concatenate(starts))
+    points, values = jax.vmap(partial(_polish, problem, thorough, part))(jnp.concatenate(starts))
     return points[jnp.argmin(values)]
 
 
-def _polish(
-    objective: box.Objective, width: Array, thorough: bool, start: Array
-) -> tuple[Array, Array]:
-    least = 100 * float(jnp.finfo(width.dtype).eps)
+def _polish(problem: Problem, thorough: bool, part: Part, start: Array) -> tuple[Array, Array]:
+    least = 100 * float(jnp.finfo(start.dtype).eps)
     tolerance, steps = (max(1e-8, least), 200) if thorough else (max(1e-5, least), 25)
-    return box.descend_in_box(objective, start, width, tolerance=tolerance, max_steps=steps)
+    return problem.descend(start, part, tolerance, steps)
 
 
 def _bound(
@@ -171,8 +169,7 @@ def _tipping_point(problem: Problem, thorough: bool, like: Array) -> Array:
     side = jnp.where(frozen_excess(zero, zero + 1, middle)[0] < 0, -1, 1).astype(like.dtype)
 
     def polish(point: Array, part: Part) -> Array:
-        objective = partial(problem.objective, part=part)
-        return _polish(objective, jnp.abs(part.second - part.first), thorough, point)[0]
+        return _polish(problem, thorough, part, point)[0]
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         guess, low, high, points, _, count = state

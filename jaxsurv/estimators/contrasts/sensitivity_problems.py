@@ -6,13 +6,16 @@ and -1 the upper. Along each coordinate, a weight runs from `first` to `second`.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.core import box
 from jaxsurv.core.arrays import divide
+from jaxsurv.core.lanes import as_lane
 from jaxsurv.core.recurrence import running_product, running_sum
 from jaxsurv.core.risk_sets import event_sums, slot_sums
 from jaxsurv.estimators.nuisance.cohort import Cohort, Target, read_curves
@@ -25,6 +28,11 @@ class Part(NamedTuple):
     second: Array
     sign: Array
     others: Array
+
+    @property
+    def width(self) -> Array:
+        """How much weight each coordinate moves."""
+        return jnp.abs(self.second - self.first)
 
     def weight(self, point: Array) -> Array:
         """The weights at a point of the box."""
@@ -39,6 +47,11 @@ class Problem(Protocol):
 
     def objective(self, point: Array, part: Part) -> Array:
         """What to minimise in one part."""
+
+    def descend(
+        self, start: Array, part: Part, tolerance: float, steps: int
+    ) -> tuple[Array, Array]:
+        """A local minimum near `start` and its value; see `box.descend_in_box`."""
 
 
 @runtime_checkable
@@ -67,6 +80,23 @@ class AnyEstimator:
     def objective(self, point: Array, part: Part) -> Array:
         """What to minimise."""
         return part.sign * self._function(part.weight(point))
+
+    def descend(
+        self, start: Array, part: Part, tolerance: float, steps: int
+    ) -> tuple[Array, Array]:
+        """A local minimum near `start` and its value."""
+        objective = partial(self.objective, part=part)
+        return box.descend_in_box(
+            objective, start, part.width, tolerance=tolerance, max_steps=steps
+        )
+
+
+def _area(point: Array, part: Part, constant: Array, widths: Array) -> Array:
+    """The signed target of a Kaplan-Meier curve. The point and the part may have a last axis."""
+    events = part.weight(point)
+    hazard = divide(events, running_sum(events + part.others, reverse=True))
+    heights = running_product(1 - hazard)
+    return part.sign * (constant + jnp.tensordot(widths, heights, 1, precision="highest"))
 
 
 class KaplanMeierDifference:
@@ -102,9 +132,24 @@ class KaplanMeierDifference:
 
     def objective(self, point: Array, part: Part) -> Array:
         """What to minimise."""
-        events = part.weight(point)
-        hazard = divide(events, running_sum(events + part.others, reverse=True))
-        return part.sign * (self._constant + jnp.sum(self._widths * running_product(1 - hazard)))
+        return _area(point, part, self._constant, self._widths)
+
+    def descend(
+        self, start: Array, part: Part, tolerance: float, steps: int
+    ) -> tuple[Array, Array]:
+        """A local minimum near `start` and its value."""
+
+        def in_lanes(common: tuple[Array, Array], own: tuple[Array, Part]) -> tuple[Array, Array]:
+            start, part = own
+            return box.descend_in_box(
+                lambda point: _area(point, part, *common),
+                start,
+                part.width,
+                tolerance=tolerance,
+                max_steps=steps,
+            )
+
+        return as_lane(in_lanes, (self._constant, self._widths), (start, part))
 
     def linear_fractional(self, part: Part) -> Array:
         """The minimum if no one is censored before the horizon (Lee 2023, 4.5).

@@ -74,7 +74,7 @@ class CoxRegression:
 
     ties: str = "efron"
 
-    cost = 4
+    cost = 2
 
     def __call__(self, data: CoxData, weight: Array) -> Estimate:
         sets, start = data.sets, first_guess(data.start, "Cox")
