@@ -32,6 +32,7 @@ class JaxsurvWarning(UserWarning):
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("jaxsurv_warnings", default=None)
+_held: ContextVar[list[str] | None] = ContextVar("jaxsurv_held_warnings", default=None)
 
 
 @contextmanager
@@ -48,8 +49,22 @@ def collecting_warnings() -> Iterator[list[str]]:
             outer.extend(message for message in messages if message not in outer)
 
 
+@contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Gather them without giving them, for a caller that repeats an analysis and will pass some on."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the caller's own line, and keep the message for the result being built."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     messages = _collected.get()
     if messages is not None and message not in messages:
         messages.append(message)

@@ -165,7 +165,7 @@ def sort_order(times: EitherArray, codes: EitherArray | None = None) -> EitherAr
 
 def _order_of(*keys: EitherArray) -> Array:
     index = jnp.arange(len(keys[0]), dtype="int32")
-    return jax.lax.sort((*keys, index), is_stable=False, num_keys=len(keys))[-1]
+    return jax.lax.sort((*map(jnp.asarray, keys), index), is_stable=False, num_keys=len(keys))[-1]
 
 
 def _packed_order(key: Array) -> Array:

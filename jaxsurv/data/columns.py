@@ -122,3 +122,44 @@ def joint_levels(frame: pd.DataFrame, names: Sequence[Hashable]) -> Levels:
     return Levels(
         tuple(names), codes, list(frame[list(names)].iloc[example].itertuples(False, None))
     )
+
+
+def crossed_column(frame: pd.DataFrame, names: Sequence[str], argument: str) -> pd.Series:
+    """One column, or the combinations of several as labels such as "1, female". NaN if any is missing."""
+    for name in names:
+        require_column(frame, name, argument)
+    if len(names) == 1:
+        return frame[names[0]]
+    known = frame[list(names)].notna().all(axis=1).to_numpy()
+    parts = [levels(frame[name][known]) for name in names]
+    found = joint_levels(pd.DataFrame({i: x.codes for i, x in enumerate(parts)}), range(len(parts)))
+    labels = [
+        joint_label([x.values[code] for x, code in zip(parts, codes, strict=True)])  # type: ignore[call-overload]
+        for codes in found.values
+    ]
+    if len(set(labels)) < len(labels):
+        raise InputError(
+            f"Some combinations of `{argument}` have the same label. Rename the levels."
+        )
+    codes = np.full(len(frame), -1)
+    codes[known] = found.codes
+    return pd.Series(pd.Categorical.from_codes(codes, labels), frame.index, name=joint_label(names))
+
+
+def joint_label(values: Sequence[object]) -> str:
+    """The label of a combination."""
+    return ", ".join(str(plain(value)) for value in values)
+
+
+def column_names(frame: pd.DataFrame, given: str | Sequence[str] | None) -> list[str]:
+    """The columns that an argument names. A command line splits a name at its commas; this mends that."""
+    if given is None or not types.is_list_like(given):
+        return [] if given is None else [given]  # type: ignore[list-item]
+    parts = [str(name) for name in given]
+    whole = [x for x in frame.columns if [part.strip() for part in str(x).split(",")] == parts]
+    return whole[:1] if whole and not set(parts) <= set(frame.columns) else list(given)
+
+
+def imputed_marker(name: Hashable) -> str:
+    """The name of the column that marks which values of the column `name` were imputed."""
+    return f"{name} (imputed by jaxsurv)"

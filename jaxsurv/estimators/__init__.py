@@ -11,12 +11,15 @@ from jaxsurv.exports import imported as _imported
 # Each name is loaded when it is first used, so that an analysis loads its own family alone.
 if TYPE_CHECKING:
     from jaxsurv.estimators.contrasts.aalen_johansen import AalenJohansen
+    from jaxsurv.estimators.contrasts.cause_specific import CauseSpecific, DoublyRobustIncidence
     from jaxsurv.estimators.contrasts.direct_regression import DirectRegression
     from jaxsurv.estimators.contrasts.doubly_robust import DoublyRobust
     from jaxsurv.estimators.contrasts.g_computation import GComputation
+    from jaxsurv.estimators.contrasts.hazard_ratio import HazardRatio
     from jaxsurv.estimators.contrasts.ipw_cox import IpwCox
     from jaxsurv.estimators.contrasts.ipw_km import IpwKaplanMeier
     from jaxsurv.estimators.contrasts.pooled_logistic import PooledLogistic
+    from jaxsurv.estimators.contrasts.rank_tests import GrayTest, LogRank
     from jaxsurv.estimators.contrasts.sensitivity import (
         SensitivityBounds,
         sensitivity_data,
@@ -51,10 +54,12 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AalenJohansen",
+    "CauseSpecific",
     "Cohort",
     "CoxRegression",
     "DirectRegression",
     "DoublyRobust",
+    "DoublyRobustIncidence",
     "EffectOnTreated",
     "EmExcess",
     "EstimatingEquations",
@@ -62,9 +67,12 @@ __all__ = [
     "FlexibleSubdistribution",
     "GComputation",
     "GFormula",
+    "GrayTest",
+    "HazardRatio",
     "History",
     "IpwCox",
     "IpwKaplanMeier",
+    "LogRank",
     "MaximumLikelihood",
     "MeanRegression",
     "Model",

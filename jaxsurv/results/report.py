@@ -2,16 +2,18 @@
 
 import base64
 import io
+import re
 from collections.abc import Mapping
 from html import escape
 
 import pandas as pd
 
+from jaxsurv.results.baseline import is_baseline
 from jaxsurv.results.calls import level_of
 from jaxsurv.results.export import call_text, versions
 from jaxsurv.results.plots.canvas import Plot, render
 from jaxsurv.results.record import Record
-from jaxsurv.results.tables import cell, formatted
+from jaxsurv.results.tables import cell, formatted, readable
 
 _MOST_ROWS = 40
 # Tables with a row for each subject or replicate. A report may be shared, so it leaves them out.
@@ -24,6 +26,37 @@ _PER_ROW = (
     "rows",
     "influence",
 )
+_NOT_SHOWN = (*_PER_ROW, "curves", "baseline", "subgroups", "methods")
+_BASELINE = "<h2>Baseline characteristics</h2>"
+_HEADINGS = {
+    "std_error": "Standard error",
+    "conf_low": "Lower limit",
+    "conf_high": "Upper limit",
+    "p_value": "p",
+    "df": "df",
+    "ks_before": "KS before",
+    "ks_after": "KS after",
+}
+# For the functions whose names are not plain words already.
+_TITLES = {
+    "rmst": "Restricted mean survival time",
+    "rmtl": "Restricted mean time lost",
+    "rmst_regression": "Regression of restricted mean survival time",
+    "rmtl_regression": "Regression of restricted mean time lost",
+    "rmst_sensitivity": "Sensitivity to unmeasured confounding",
+    "rmtl_sensitivity": "Sensitivity to unmeasured confounding",
+    "lin_psaty_kronmal": "Correction for an unmeasured confounder",
+    "cox": "Cox regression",
+    "fine_gray": "Fine-Gray regression",
+    "logrank": "Log-rank test",
+    "net_logrank": "Test of equal net survival",
+    "gray_test": "Gray's test",
+    "g_formula": "Strategies compared by the g-formula",
+    "effect_on_treated": "The effect of treatment on the treated",
+    "baseline_table": "Who was compared",
+    "infer": "Estimates",
+    "pool": "Pooled estimates",
+}
 _HEADLINES = ("difference", "rmst_difference", "optimum", "chi_square")
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; margin: 0 auto;
@@ -41,15 +74,29 @@ th:first-child, td:first-child { text-align: left } pre { background: #f4f4f4; p
 def headline(result: Record) -> str:
     """The main contrast in a sentence; empty if there is not just one."""
     table = result.summary()
-    rows = table[table["term"].isin(_HEADLINES)]
+    if is_baseline(table):
+        return ""
+    ratios = result.call.get("function") == "hazard_ratio"
+    rows = table[(table["term"].isin(_HEADLINES) | ratios) & table["estimate"].notna()]
     if "time" in rows:
         rows = rows[rows["time"] == rows["time"].max()]
     if not 0 < len(rows) <= 3:
         return ""
     arguments, sentences = result.call.get("arguments", {}), []
-    timed = result.call.get("function") in ("rmst", "rmtl", "effect_on_treated")
+    timed = result.call.get("function") in (
+        "rmst",
+        "rmtl",
+        "effect_on_treated",
+        "survival_quantiles",
+    )
     unit = f" {arguments['time_unit']}" if timed and arguments.get("time_unit") else ""
-    names = {"group": arguments.get("exposure") or arguments.get("group") or "group"}
+    columns = {
+        "group": arguments.get("exposure") or arguments.get("group"),
+        "subgroup": arguments.get("by"),
+    }
+    names = {
+        key: x if isinstance(x, str) else ", ".join(map(str, x)) for key, x in columns.items() if x
+    }
     for _, row in formatted(rows).iterrows():
         index = row.iloc[1 : list(row.index).index("estimate")]
         where = ", ".join(
@@ -61,15 +108,39 @@ def headline(result: Record) -> str:
             if "conf_low" in row
             else ""
         )
+        if term == "chi square":
+            p_value = row.get("p_value", "")
+            said = f", p {p_value[0]} {p_value[1:]}" if p_value[:1] == "<" else f", p = {p_value}"
+            sentences.append(
+                f"Chi-square{f' for {where}' * bool(where)} is {row['estimate']}{said * bool(p_value)}."
+            )
+            continue
         sentences.append(
             f"The estimated {term}{f' for {where}' * bool(where)} is {row['estimate']}{unit}{limits}."
         )
     return " ".join(sentences)
 
 
+def _words(name: object) -> str:
+    """A column or a key as a heading."""
+    text = str(name)
+    own = re.fullmatch(r"[a-z0-9_]+", text)
+    return _HEADINGS.get(text) or (text.replace("_", " ").capitalize() if own else readable(text))
+
+
+def _text(value: object) -> str:
+    if isinstance(value, Mapping):
+        return "; ".join(f"{key}: {_text(each)}" for key, each in value.items()) or "none"
+    return cell(value) if pd.api.types.is_scalar(value) else str(value)
+
+
 def _table(table: pd.DataFrame, most: int | None = None) -> str:
     labelled = table.index.name is not None or not pd.api.types.is_integer_dtype(table.index)
-    shown = table.iloc[:most].map(lambda x: cell(x) if pd.api.types.is_scalar(x) else str(x))
+    shown = table.iloc[:most].map(_text)
+    if "term" in shown:
+        shown["term"] = shown["term"].map(readable)
+    if not isinstance(shown.columns, pd.MultiIndex):
+        shown = shown.rename(columns=_words)
     more = f"<small>The first {len(shown)} of {len(table):,} rows.</small>" * (
         len(shown) < len(table)
     )
@@ -79,7 +150,10 @@ def _table(table: pd.DataFrame, most: int | None = None) -> str:
 def _diagnostic(value: object) -> str:
     if isinstance(value, Mapping):
         value = pd.DataFrame(
-            {"item": list(value), "value": pd.Series(list(value.values()), dtype=object)}
+            {
+                "item": [str(x).replace("_", " ") for x in value],
+                "value": pd.Series(list(value.values()), dtype=object),
+            }
         )
     return (
         _table(value, _MOST_ROWS)
@@ -95,20 +169,31 @@ def _figure(kind: str, draw: Plot) -> str:
     return f'<div class="wide"><img alt="Plot: {escape(kind)}" src="data:image/png;base64,{source}"></div>'
 
 
+def _title(result: Record) -> str:
+    function = result.call.get("function", "results")
+    exposure = result.call.get("arguments", {}).get("exposure")
+    names = exposure if isinstance(exposure, list | tuple) else [exposure] * bool(exposure)
+    by = f", by {' and '.join(map(str, names))}" if names else ""
+    return (_TITLES.get(function) or function.replace("_", " ").capitalize()) + by
+
+
 def page(result: Record, plots: Mapping[str, Plot]) -> str:
     """The HTML. It loads nothing and runs nothing."""
-    title = escape(f"jaxsurv {result.call.get('function', 'result')}")
-    parts = [f"<h1>{title}</h1>", f"<p>{escape(result.description)}</p>"]
+    title = escape(_title(result))
+    parts = [f"<h1>{title}</h1>", f"<p>{escape(readable(result.description))}</p>"]
     parts += [f'<p class="lead">{escape(text)}</p>' for text in [headline(result)] if text]
     parts += [f'<p class="warning">Warning: {escape(text)}</p>' for text in result.warnings]
+    described = is_baseline(result.summary())
+    if "baseline" in result.diagnostics:
+        parts += [_BASELINE, _table(formatted(result.diagnostics["baseline"]))]
     parts += [
-        "<h2>Estimates</h2>",
+        _BASELINE if described else "<h2>Estimates</h2>",
         _table(formatted(result.summary())),
         f"<p><small>{escape(result.inference)}</small></p>",
     ]
     if plots:
         parts += ["<h2>Plots</h2>", *(_figure(kind, draw) for kind, draw in plots.items())]
-    names = [name for name in result.diagnostics if not name.endswith((*_PER_ROW, "curves"))]
+    names = [name for name in result.diagnostics if not name.endswith(_NOT_SHOWN)]
     parts += ["<h2>Diagnostics</h2>"] * bool(names)
     for name in names:
         value = result.diagnostics[name]

@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,6 +20,8 @@ from jaxsurv.writing import check_table_name, write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from jaxsurv.inference.joint import Hypothesis
 
 _PRINTED_ROWS = 60
 
@@ -44,6 +46,9 @@ class Diagnostics(Mapping[str, Any]):
         entry = self._entries[name]
         self._entries[name] = _shown(entry() if callable(entry) else entry)
         return self._entries[name]
+
+    def __or__(self, more: Mapping[str, object]) -> "Diagnostics":
+        return Diagnostics({**self._entries, **more})
 
     def __contains__(self, name: object) -> bool:
         return name in self._entries
@@ -80,6 +85,7 @@ class Result:
     _predictor: Callable[..., pd.DataFrame] | None = None
     warnings: tuple[str, ...] = ()
     call: Mapping[str, Any] = field(default_factory=dict)
+    _hypotheses: "Sequence[Hypothesis]" = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.diagnostics, Diagnostics):
@@ -88,10 +94,14 @@ class Result:
     def summary(self) -> pd.DataFrame:
         """A tidy table with one row for each estimate.
 
-        Its columns are `term`; then `method`, `group`, `time` or `lambda` where they index the rows; then
-        `estimate`, `std_error`, `conf_low`, `conf_high` and `p_value`.
+        Its columns are `term`; then `subgroup`, `method`, `group`, `time` or `lambda` where they index the
+        rows; then `estimate`, `std_error`, `conf_low`, `conf_high` and `p_value`.
         """
         return public(self._table).copy()
+
+    def formatted(self) -> pd.DataFrame:
+        """The summary as it prints: rounded text, to paste or to give to `to_latex` or `to_excel`."""
+        return formatted(public(self._table))
 
     def scales(self) -> pd.DataFrame:
         """How the interval of each row of the summary is formed.
@@ -140,14 +150,12 @@ class Result:
         write_atomically(path, text.encode())
 
     def __repr__(self) -> str:
-        table = formatted(public(self._table)).to_string(index=False, max_rows=_PRINTED_ROWS)
+        table = self.formatted().to_string(index=False, max_rows=_PRINTED_ROWS)
         above, below = (textwrap.fill(text, 92) for text in (self.description, self.inference))
         return f"{above}\n\n{table}\n\n{below}"
 
     def _repr_html_(self) -> str:
-        table = formatted(public(self._table)).to_html(
-            index=False, border=0, max_rows=_PRINTED_ROWS
-        )
+        table = self.formatted().to_html(index=False, border=0, max_rows=_PRINTED_ROWS)
         notes = "".join(f"<p><small>{html.escape(x)}</small></p>" for x in self.warnings)
         return (
             f"<p>{html.escape(self.description)}</p>{table}"

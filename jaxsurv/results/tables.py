@@ -1,11 +1,13 @@
 """Numbers and tables as people read them."""
 
 import math
+import re
 from collections.abc import Mapping
 
 import pandas as pd
 
 from jaxsurv.errors import plain
+from jaxsurv.results.baseline import for_paper, is_baseline
 
 ESTIMATE_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
 
@@ -35,8 +37,18 @@ def cell(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def readable(term: str) -> str:
+    """A term, or a sentence with some, as a paper has it: "extent = 4" for C(extent)[T.4]."""
+    term = re.sub(r"\bC\((`[^`]*`|[\w.]+)(?:, *[\w.]+\([^()]*\))?\)", r"\1", term)
+    term = re.sub(r"\bI\(([^()]*)\)", r"\1", term)
+    term = re.sub(r"\[T\.([^]]*)\]", lambda x: "" if x[1] == "True" else f" = {x[1]}", term)
+    return re.sub(r"`([^`=]*\W[^`]*)`", lambda x: x[0] if "=" in x[1] else x[1], term)
+
+
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
     """The table as text, each row's estimates rounded alike and empty columns left out."""
+    if is_baseline(table):
+        return for_paper(table)
     shown = [name for name in table.columns if table[name].notna().any()]
     estimates = [name for name in ESTIMATE_COLUMNS if name in shown]
     scales = table[estimates[:2]].abs().max(axis=1)
@@ -52,6 +64,8 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
 def diagnostic_text(value: pd.DataFrame | Mapping[str, object]) -> str:
     """A diagnostic table or mapping for a terminal."""
     if isinstance(value, pd.DataFrame):
+        if is_baseline(value):
+            return for_paper(value).to_string(index=False)
         labelled = value.index.name is not None or not isinstance(value.index, pd.RangeIndex)
         return value.to_string(index=labelled, float_format=cell, na_rep="")
     return "\n".join(f"{name}: {each}" for name, each in value.items())

@@ -105,6 +105,14 @@ ANALYSES: dict[str, Callable[..., Any]] = {
     "rmst_sensitivity": _groups("rmst_sensitivity", tau=5, lambdas=[1.5], variance="influence"),
     "cumulative_incidence": _groups("cumulative_incidence", at=[1, 5], event="cause"),
     "rmtl": _groups("rmtl", tau=5, event="cause"),
+    **{
+        f"rmtl {method}": _groups("rmtl", tau=5, event="cause", method=method)
+        for method in ("g_computation", "doubly_robust")
+    },
+    "rmst entropy": _groups("rmst", tau=5, balancing="entropy"),
+    "hazard_ratio": _groups("hazard_ratio"),
+    "logrank": _groups("logrank", strata="sex", rho=1),
+    "gray_test": _groups("gray_test", **_causes),
     "rmtl_regression": _plain("rmtl_regression", covariates=TERMS, tau=5, method="ipcw", **_causes),
     "rmtl_sensitivity": _groups(
         "rmtl_sensitivity", tau=5, lambdas=[1.5], variance="influence", **_causes
@@ -185,6 +193,11 @@ def _pooled(rows: int) -> Any:
     return jaxsurv.pool(jaxsurv.cox(x, time="time", event="dead", covariates=TERMS) for x in halves)
 
 
+def _with_gaps(rows: int) -> pd.DataFrame:
+    data, place = patients(rows), np.arange(rows)
+    return data.assign(x0=data["x0"].mask(place % 7 == 0), x1=data["x1"].mask(place % 11 == 0))
+
+
 def _imputed(rows: int) -> pd.DataFrame:
     """Examinations with a tenth of the markers missing, completed twice."""
     visits = person_periods(rows)
@@ -211,6 +224,20 @@ FURTHER: dict[str, Callable[[int], Any]] = {
     "rmst bootstrap": partial(ANALYSES["rmst ipw_km"], replicates=20),
     # Without derivatives the program is fused differently. This is the one that jaxlib 0.10.2 broke.
     "g_formula estimates": partial(ANALYSES["g_formula"], variance="bootstrap", replicates=0),
+    "survival_quantiles": _groups("survival_quantiles"),
+    "baseline_table": _groups("baseline_table"),
+    "rmst by": _groups("rmst", tau=5, by="sex"),
+    "rmst imputed": _on(
+        _with_gaps,
+        "rmst",
+        time="time",
+        event="dead",
+        exposure="treated",
+        confounders=TERMS,
+        tau=5,
+        missing="impute",
+        imputations=2,
+    ),
     "pseudo_values": _plain("pseudo_values", tau=5),
     "infer": lambda rows: jaxsurv.infer(patients(rows), _mean),
     "pool": _pooled,

@@ -36,7 +36,7 @@ def test_logistic_multinomial_and_linear_match_numpy():
 def test_quick_derivatives_equal_autodiff():
     point = np.linspace(-1, 1, 6)
     pairs = [
-        (glm._logistic_derivatives, glm._logistic_loss, point[:3], (DESIGN, BINARY, WEIGHT, 0.3)),
+        (glm._logistic_derivatives, glm._logistic_loss, point[:3], (DESIGN.T, BINARY, WEIGHT, 0.3)),
         (
             glm._multinomial_derivatives,
             lambda flat, args: glm._multinomial_loss(flat.reshape(2, 3), args),

@@ -179,6 +179,11 @@ def _pseudo_values(data, **arguments):
     return pd.DataFrame({"term": "rmst", "row": values.index, "estimate": values.iloc[:, 0]})
 
 
+def _baseline_table(data, **arguments):
+    table = jaxsurv.baseline_table(data, **arguments).summary()
+    return table.loc[table["statistic"] == "mean", ["term", "stage", "group", "estimate"]]
+
+
 def _mean(data, weight):
     return (weight * data["y"]).sum() / weight.sum()
 
@@ -286,6 +291,22 @@ CASES = {
         "cumulative_incidence", CAUSES | ARMS | {"at": [1, 5]}, probabilities="incidence"
     ),
     "rmtl": case("rmtl", CAUSES | ARMS | {"tau": 5}, durations="rmtl|difference"),
+    **{
+        f"rmtl {method}": case(
+            "rmtl",
+            CAUSES | ARMS | {"tau": 5, "method": method},
+            durations="rmtl|difference",
+            examples=2,
+        )
+        for method in ("g_computation", "doubly_robust")
+    },
+    "hazard_ratio": case("hazard_ratio", DEATH | ARMS | {"balancing": "entropy"}),
+    "logrank": case("logrank", DEATH | ARMS | {"strata": "SITE", "rho": 1}, limits=False),
+    "gray_test": case("gray_test", CAUSE | ARMS, limits=False),
+    "survival_quantiles": case(
+        "survival_quantiles", DEATH | ARMS | {"probabilities": 0.3}, durations=".*", examples=2
+    ),
+    "baseline_table": case(_baseline_table, ARMS, limits=False),
     "lifetime_risk": case("lifetime_risk", BY_AGE | ARMS, probabilities="lifetime_risk"),
     "rmst_sensitivity": case("rmst_sensitivity", DEATH | BOUNDS, durations="lower|upper"),
     "rmtl_sensitivity": case("rmtl_sensitivity", CAUSE | BOUNDS, durations="lower|upper"),

@@ -3,14 +3,17 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal, TypedDict
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.analysis.contrasts.characteristics import Gaps, characteristics, gaps
 from jaxsurv.analysis.contrasts.late_entry import check_early_risk_sets, entry_diagnostics
 from jaxsurv.analysis.contrasts.weighting import (
     Estimand,
     known_propensity,
+    no_exact_balance,
     population,
     propensity_columns,
     separation,
@@ -23,7 +26,15 @@ from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted
 from jaxsurv.analysis.pipeline.groups import (
     check_events,
 )
-from jaxsurv.analysis.pipeline.options import OptionsWithLoss, Variance, keyword_set, settings
+from jaxsurv.analysis.pipeline.hypotheses import hypothesis
+from jaxsurv.analysis.pipeline.loss_tests import Tally
+from jaxsurv.analysis.pipeline.options import (
+    OptionsWithLoss,
+    RepeatOptions,
+    Variance,
+    keyword_set,
+    settings,
+)
 from jaxsurv.analysis.pipeline.rows import (
     CheckedRows,
     Coding,
@@ -32,24 +43,34 @@ from jaxsurv.analysis.pipeline.rows import (
     checked_rows,
     default_times,
 )
-from jaxsurv.arguments import Label, Numbers, Propensity, Terms
+from jaxsurv.analysis.pipeline.summary import Rows
+from jaxsurv.arguments import Columns, Label, Numbers, Propensity, Terms
+from jaxsurv.data.columns import column_names, crossed_column, joint_label
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.formulas.formula import Formula, formula
-from jaxsurv.data.times import requested_times
+from jaxsurv.data.sample import as_frame
+from jaxsurv.data.times import one_time, requested_times
 from jaxsurv.errors import InputError, plain
 from jaxsurv.estimators.nuisance.cohort import Cohort, cohort
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
 from jaxsurv.estimators.nuisance.weighting import Weighting
+from jaxsurv.inference.joint import Hypothesis
+from jaxsurv.results.plots.curves import AtRisk
 from jaxsurv.results.result import Plot
+
+# A curve this near to a height is at it.
+TOLERANCE = 1e-9
 
 
 @keyword_set
-class WeightingOptions(OptionsWithLoss, total=False):
+class BalancingOptions(TypedDict, total=False):
     """Arguments for weighting:
 
     reference: the exposure level that the others are compared with; by default the first.
     estimand: the population to adjust to: "ate" (everyone), "att" (the treated) or "overlap".
     treated: the level that "att" targets; with two groups, the one that is not the reference.
+    balancing: "logistic" (default), weights from a propensity model; or "entropy", the most even
+        weights that give every group the population's means of the confounders exactly.
     stabilise: scale the weights to average 1 (default). It changes estimates only with `truncate`.
     truncate: cap the weights at quantiles: 0.01 for both tails, or a pair such as (0, 0.99).
     propensity: a column of known probabilities of the last exposure level (1, of 0 and 1), or a
@@ -65,6 +86,21 @@ class WeightingOptions(OptionsWithLoss, total=False):
     stabilise: bool
     truncate: Numbers | None
     propensity: Propensity | None
+    balancing: Literal["logistic", "entropy"]
+
+
+@keyword_set
+class PlotOptions(TypedDict, total=False):
+    """Arguments for plots:
+
+    at_risk: the numbers under the curves: "rows" (default), or "weighted" for sums of the weights.
+    """
+
+    at_risk: Literal["rows", "weighted"]
+
+
+class WeightingOptions(OptionsWithLoss, BalancingOptions, RepeatOptions, PlotOptions, total=False):
+    """The keywords of a comparison by weighting."""
 
 
 @dataclass(frozen=True)
@@ -73,10 +109,15 @@ class Comparison(CheckedRows):
 
     Attributes:
         propensity: [n, G] the user's own scores, or None.
+        absent: the missing values of the formulas' variables.
+        in_subgroup: whether its effects will be set against those of other subgroups.
     """
 
     propensity: np.ndarray | None = None
     weighting: Weighting = Weighting()
+    absent: Gaps = Gaps({})  # noqa: RUF009
+    weighted_at_risk: bool = False
+    in_subgroup: bool = False
 
     @property
     def confounders(self) -> Design | None:
@@ -89,7 +130,10 @@ class Comparison(CheckedRows):
         return self.design_if_given("outcome_covariates") or self.confounders
 
     def cohort(
-        self, rows: FollowUp | None = None, outcome_covariates: Design | None = None
+        self,
+        rows: FollowUp | None = None,
+        outcome_covariates: Design | None = None,
+        strata: np.ndarray | None = None,
     ) -> Cohort:
         """The padded arrays."""
         pad = self.sample.pad
@@ -107,6 +151,7 @@ class Comparison(CheckedRows):
             if outcome_covariates is None
             else pad(outcome_covariates.whiten()),
             rows=rows,
+            strata=pad(strata),
         )
         return arrays._replace(unit=np.asarray(self.sample.weight.min()))
 
@@ -114,18 +159,64 @@ class Comparison(CheckedRows):
         """The model of loss for weighted curves, which has a baseline in each group."""
         if self.settings.variance == "classic" and self.settings.models_loss:
             raise InputError("`censoring_strata` needs a variance other than 'classic'.")
-        return loss_model(self, [self.groups])
+        binding = self.horizon.binding
+        return loss_model(
+            self, [self.groups], horizon=None if binding else float(self.merged_at[-1])
+        )
 
-    def weight_diagnostics(self, fitted: Fitted) -> tuple[dict[str, object], dict[str, Plot]]:
-        """The tables and plots of the weights for confounding and for late entry."""
-        details, rows = fitted.output.details, len(self.sample)
+    def final_weights(self, details: Mapping[str, np.ndarray]) -> np.ndarray | None:
+        """[n] the weights under which the groups are alike at time 0; None if there are none."""
+        if details.get("propensity") is None:
+            return None
+        return (
+            self.sample.weight * (details["weight"] * details["entry_weight"])[: len(self.sample)]
+        )
+
+    def at_risk(self, details: Mapping[str, np.ndarray]) -> AtRisk:
+        """The numbers to write under the curves."""
+        weight = (
+            self.sample.weight * details["weight"][: len(self.sample)]
+            if self.weighted_at_risk
+            else None
+        )
+        return AtRisk(self.time, self.entry, self.groups.codes, weight)
+
+    def hypotheses(
+        self, fitted: Fitted, positions: np.ndarray, **index: object
+    ) -> list[Hypothesis]:
+        """At each horizon, that the estimates at `positions` [T, G] are equal; if a test needs it."""
+        groups, several = self.groups, len(self.groups) > 2 and self.horizon.argument != "at"
+        if len(groups) < 2 or not (several or self.in_subgroup) or not self.settings.replicates:
+            return []
+        blocks = [
+            Rows(
+                {**index, "time": float(time)},
+                own[groups.compared],
+                "difference",
+                own[[groups.reference] * len(groups.compared)],
+            )
+            for time, own in zip(self.at, positions, strict=True)
+        ]
+        return [hypothesis(fitted, rows, self.sample) for rows in blocks]
+
+    def weight_diagnostics(
+        self, details: Mapping[str, np.ndarray]
+    ) -> tuple[dict[str, object], dict[str, Plot]]:
+        """The baseline table, and the tables and plots of the weights for confounding and late entry."""
+        rows = len(self.sample)
         restoring = details["entry_weight"][:rows] if "entry_weight" in details else np.ones(rows)
         tables, plots = weight_diagnostics(
             self.sample, self.groups, self.confounders, details, restoring
         )
         weighted = details.get("propensity") is not None
         design = self.confounders if weighted else self.outcome_covariates
+        if len(self.groups) > 1:
+            tables["baseline"] = partial(self._baseline, self.final_weights(details))
         return tables | entry_diagnostics(self, design, restoring, weighted), plots
+
+    def _baseline(self, after: np.ndarray | None) -> pd.DataFrame:
+        variables = {name: self.frame[name] for name in described(self)}
+        return characteristics(self, variables, after, self.absent)
 
     def loss_diagnostics(self, loss: LossModel) -> dict[str, Callable[[], pd.DataFrame]]:
         """The diagnostic "loss"."""
@@ -141,7 +232,10 @@ class Comparison(CheckedRows):
         """What to say if the propensity model fails."""
         if self.confounders is None:
             return {}
-        return {"propensity": separation(self.groups, self.confounders)}
+        return {
+            "propensity": separation(self.groups, self.confounders),
+            "entropy": no_exact_balance(self.groups, self.confounders),
+        }
 
     @property
     def by(self) -> str:
@@ -159,20 +253,69 @@ class Comparison(CheckedRows):
             bases.append(f"for {covariates.formula.text}")
         if bases:
             basis = " and ".join(dict.fromkeys(bases))
-            return f"adjusted {basis} to {population(self.groups, self.weighting)}"
+            how = " by entropy balancing" * (weighted and self.weighting.balancing == "entropy")
+            return f"adjusted {basis} to {population(self.groups, self.weighting)}{how}"
         weights = self.settings.weights
         return "not adjusted for confounders" if weights is None else f"weighted by {weights}"
 
     def diagnostics(self) -> dict[str, object]:
         """The diagnostics "sample" and "groups"."""
+        return {"sample": self.counts(), "groups": self._groups}
+
+    def _groups(self) -> pd.DataFrame:
         codes = self.groups.codes
         table = {
             "group": self.groups.levels.values,
             "rows": np.bincount(codes),
             "events": np.bincount(codes[self.event != 0], minlength=len(self.groups)),
             "follow_up": [self.time[codes == code].max() for code in range(len(self.groups))],
+            "median_follow_up": [
+                self._median_follow_up(codes == x) for x in range(len(self.groups))
+            ],
         }
-        return {"sample": self.counts(), "groups": partial(pd.DataFrame, table)}
+        return pd.DataFrame(table)
+
+    def _median_follow_up(self, inside: np.ndarray) -> float:
+        """By the reverse Kaplan-Meier curve (Schemper and Smith 1996); NaN if that stays above a half."""
+        tally = Tally.of(self.time[inside], None if self.entry is None else self.entry[inside])
+        censored = self.event[inside] == 0
+        hazard = tally.loss_hazard(self.sample.weight[inside], ~censored, censored)
+        return step_quantile(tally.time, np.cumprod(1 - hazard), 0.5)
+
+
+def step_quantile(time: np.ndarray, curve: np.ndarray, height: float) -> float:
+    """When a falling step `curve` reaches `height`, or the middle of a stretch there; or NaN."""
+    reached, passed = (time[curve <= height + side * TOLERANCE] for side in (1, -1))
+    if not len(reached):
+        return np.nan
+    return float(reached[0] + (passed[0] if len(passed) else time[-1])) / 2
+
+
+def described(rows: CheckedRows) -> list[str]:
+    """The variables of the formulas that adjust."""
+    models = [x for name, x in rows.formulas.items() if name != "censoring_covariates"]
+    return list(dict.fromkeys(name for x in models for name in x.variables(rows.frame.columns)))
+
+
+def one_exposure(
+    data: object, exposure: Columns | None, reference: Label, models: Sequence[Formula | None]
+) -> tuple[pd.DataFrame, Grouping]:
+    """The table and its column of groups, which for several columns holds their combinations."""
+    frame = as_frame(data)
+    names = column_names(frame, exposure)
+    if len(names) < 2:
+        return frame, Grouping("exposure", names[0] if names else None, reference)
+    for model in filter(None, models):
+        for name in set(names) & set(model.variables(frame.columns)):
+            raise InputError(
+                f"Column {name!r} is in `exposure`, so it cannot also be in `{model.argument}`."
+            )
+    column, frame = crossed_column(frame, names, "exposure"), frame.copy(deep=False)
+    frame[column.name] = column.array
+    parts = reference.split(",") if isinstance(reference, str) else reference
+    if isinstance(parts, list | tuple):
+        reference = joint_label([x.strip() if isinstance(x, str) else x for x in parts])
+    return frame, Grouping("exposure", column.name, reference)
 
 
 def comparison(
@@ -181,7 +324,7 @@ def comparison(
     *,
     time: str,
     event: str,
-    exposure: str | None,
+    exposure: Columns | None,
     confounders: Terms | None,
     horizon: Horizon,
     columns: Mapping[str, object] | None = None,
@@ -196,16 +339,17 @@ def comparison(
     """
     chosen = settings(options, variance=variance)
     model, propensity = formula("confounders", confounders), options.get("propensity")
-    if exposure is None and (model or propensity is not None):
+    frame, grouping = one_exposure(data, exposure, options.get("reference"), [model, *formulas])
+    if grouping.column is None and (model or propensity is not None):
         raise InputError("Adjusting needs `exposure`: the column of the groups to compare.")
     rows = checked_rows(
-        data,
+        frame,
         chosen,
         time=time,
         event=event,
         coding=coding,
         horizon=horizon,
-        grouping=Grouping("exposure", exposure, options.get("reference")),
+        grouping=grouping,
         columns={**(columns or {}), "propensity": propensity_columns(propensity)},
         formulas=[model, *formulas],
         index_age=index_age,
@@ -240,9 +384,31 @@ def comparison(
     # With no event before the last entry, everyone's chance of surviving to it is 1.
     late = rows.entry is not None and (rows.time[rows.event != 0] <= rows.entry.max()).any()
     restored = bool(late and options.get("entry_weights", True))
-    weights = replace(weights, censoring=chosen.models_loss, entry=restored)
+    balancing = options.get("balancing", "logistic")
+    if balancing == "entropy" and (
+        model is None or propensity is not None or weights.estimand == "overlap"
+    ):
+        raise InputError(
+            "`balancing='entropy'` needs `confounders`, and takes neither `propensity` nor "
+            "`estimand='overlap'`, whose logistic weights balance two groups exactly as they are."
+        )
+    weights = replace(weights, censoring=chosen.models_loss, entry=restored, balancing=balancing)
     known = known_propensity(rows.frame, groups, propensity)
-    return Comparison(**vars(rows), propensity=known, weighting=weights)
+    return Comparison(
+        **vars(rows),
+        propensity=known,
+        weighting=weights,
+        absent=gaps(frame, rows, described(rows)),
+        weighted_at_risk=options.get("at_risk") == "weighted",
+        in_subgroup=options.get("by") is not None,
+    )
+
+
+def whole_follow_up(tau: float | None) -> Horizon:
+    """The horizon of a sum over event times: `tau`, or else the last event. No group need reach it."""
+    if tau is None:
+        return Horizon("tau", lambda rows: rows.time[rows.event != 0].max(keepdims=True), False)
+    return Horizon("tau", np.array([one_time(tau, "tau")]), False)
 
 
 def curve_times(at: Numbers | None) -> Horizon:

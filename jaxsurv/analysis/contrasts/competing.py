@@ -1,7 +1,8 @@
 """Cumulative incidence, time lost and lifetime risk under competing risks."""
 
-from collections.abc import Mapping
-from typing import Unpack
+from collections.abc import Sequence
+from functools import partial
+from typing import Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -12,20 +13,27 @@ from jaxsurv.analysis.contrasts.comparison import (
     comparison,
     curve_times,
 )
-from jaxsurv.analysis.pipeline.calling import analysis
-from jaxsurv.analysis.pipeline.censoring import suspects
-from jaxsurv.analysis.pipeline.fitting import fit
+from jaxsurv.analysis.contrasts.figures import difference_forest, incidence_plots
+from jaxsurv.analysis.contrasts.methods import (
+    INCIDENCE_CAPABILITIES,
+    INCIDENCE_METHODS,
+    IncidenceOptions,
+    MethodOptions,
+    Prepared,
+)
+from jaxsurv.analysis.contrasts.several import by_methods
+from jaxsurv.analysis.pipeline.calling import analysis, capable_of
+from jaxsurv.analysis.pipeline.curves import note_impossible_curve
 from jaxsurv.analysis.pipeline.rows import (
     Horizon,
 )
 from jaxsurv.analysis.pipeline.summary import replicate_table, summarise
-from jaxsurv.arguments import Column, Numbers, Terms
+from jaxsurv.arguments import Column, Columns, Numbers, Terms
+from jaxsurv.data.formulas.formula import formula
 from jaxsurv.data.times import one_time, requested_times
 from jaxsurv.errors import plain
-from jaxsurv.estimators.contrasts.aalen_johansen import AalenJohansen
-from jaxsurv.results.plots.competing import StackedPlot
-from jaxsurv.results.plots.curves import AtRisk, CurvePlot
-from jaxsurv.results.result import Plot, Result
+from jaxsurv.estimators.nuisance.cohort import Target
+from jaxsurv.results.result import Result
 from jaxsurv.results.scales import IDENTITY, RISK
 
 _SUBJECTS = {
@@ -36,21 +44,27 @@ _SUBJECTS = {
 
 
 @analysis
+@capable_of(INCIDENCE_CAPABILITIES)
 def cumulative_incidence(
     data: pd.DataFrame,
     *,
     time: Column,
     event: Column,
-    exposure: Column | None = None,
+    exposure: Columns | None = None,
     confounders: Terms | None = None,
     at: Numbers | None = None,
     band: bool = False,
-    **options: Unpack[WeightingOptions],
+    method: str | Sequence[str] = "aalen_johansen",
+    **options: Unpack[IncidenceOptions],
 ) -> Result:
-    """The Aalen-Johansen cumulative incidence of each cause, by group, weighted for confounders.
+    """The cumulative incidence of each cause, by group, adjusted for confounders.
 
     The column `event` holds the causes, as numbers or labels; 0, or `censored`, is censoring. The
     other arguments are those of `survival_curves`.
+
+    Args:
+        method: how to adjust. By weighting: "aalen_johansen". By a Cox model of each cause:
+            "g_computation". By both: "doubly_robust". A list, or "all", compares them.
 
     Returns:
         The terms `incidence`, `difference` and `ratio`, by `group`, `cause` and `time`. If `cause`
@@ -69,20 +83,23 @@ def cumulative_incidence(
         confounders=confounders,
         horizon=curve_times(at),
         coding="each_cause",
+        formulas=[formula("outcome_covariates", options.get("outcome_covariates"))],
     )
-    return _result(study, "incidence", 0, band)
+    return _analyse(study, "incidence", method, options, band=band)
 
 
 @analysis
+@capable_of(INCIDENCE_CAPABILITIES)
 def rmtl(
     data: pd.DataFrame,
     *,
     time: Column,
     event: Column,
     tau: Numbers,
-    exposure: Column | None = None,
+    exposure: Columns | None = None,
     confounders: Terms | None = None,
-    **options: Unpack[WeightingOptions],
+    method: str | Sequence[str] = "aalen_johansen",
+    **options: Unpack[IncidenceOptions],
 ) -> Result:
     """Restricted mean time lost to each cause: the area under its cumulative incidence up to `tau`.
 
@@ -102,8 +119,9 @@ def rmtl(
         confounders=confounders,
         horizon=Horizon("tau", times),
         coding="each_cause",
+        formulas=[formula("outcome_covariates", options.get("outcome_covariates"))],
     )
-    return _result(study, "rmtl", 0, False)
+    return _analyse(study, "rmtl", method, options)
 
 
 @analysis
@@ -114,7 +132,7 @@ def lifetime_risk(
     event: Column,
     index_age: float,
     tau: Numbers,
-    exposure: Column | None = None,
+    exposure: Columns | None = None,
     confounders: Terms | None = None,
     **options: Unpack[WeightingOptions],
 ) -> Result:
@@ -144,103 +162,85 @@ def lifetime_risk(
         coding="each_cause",
         index_age=origin,
     )
-    return _result(study, "lifetime_risk", origin, False)
+    return _analyse(study, "lifetime_risk", "aalen_johansen", options, origin)
 
 
-def _result(study: Comparison, term: str, origin: float, band: bool) -> Result:
-    groups, sample, causes = study.groups, study.sample, study.causes
-    estimator = AalenJohansen("rmtl" if term == "rmtl" else "incidence", study.weighting)
-    loss = study.loss_for_weights()
-    explain = study.explanations | loss.explanations
-    check = loss.curve_check(suspects(study.confounders), groups, area=term == "rmtl")
-    fitted = fit(
-        estimator,
-        study.cohort(loss.if_asked()),
-        sample,
-        study.settings,
-        explain=explain,
-        strata=groups.codes,
+def _analyse(
+    study: Comparison,
+    term: str,
+    method: str | Sequence[str],
+    options: WeightingOptions,
+    origin: float = 0,
+    band: bool = False,
+) -> Result:
+    ages, chosen = ", ".join(f"{t:g}" for t in study.at), study.settings.cause is not None
+    subject = _SUBJECTS[term].format(
+        cause=f"cause {plain(study.causes[0])}" if chosen else "each cause",
+        horizon=study.settings.duration(ages, study.time_name),
+        origin=origin,
+        ages=ages,
     )
-    check(fitted)
+    subject += study.by
+    analyse = partial(_one_method, study, term, subject, origin, band)
+    what = "time lost" if term == "rmtl" else term.replace("_", " ")
+    forest = partial(difference_forest, study, what, term == "rmtl")
+    target: Target = "rmst" if term == "rmtl" else "survival"
+    return by_methods(study, method, cast(MethodOptions, options), target, analyse, subject, forest)
+
+
+def _one_method(
+    study: Comparison,
+    term: str,
+    subject: str,
+    origin: float,
+    band: bool,
+    name: str,
+    prepared: Prepared,
+) -> Result:
+    groups, causes = study.groups, study.causes
+    fitted = prepared.fitted(name, study, area=term == "rmtl")
     scale = IDENTITY if term == "rmtl" else RISK
+    positions = [study.positions * len(causes) + code for code in range(len(causes))]
     by_cause = [
-        groups.rows(
-            term, study.positions * len(causes) + code, scale=scale, cause=name, time=study.at
-        )
-        for code, name in enumerate(causes)
+        groups.rows(term, own, scale=scale, cause=cause, time=study.at)
+        for own, cause in zip(positions, causes, strict=True)
     ]
     every = [rows for alike in zip(*by_cause, strict=True) for rows in alike]
     chosen = every if study.settings.cause is None else by_cause[0]
     table = summarise(fitted, every, band=band)
     shown = table if chosen is every else table[table["cause"] == causes[0]].reset_index(drop=True)
 
-    tables, plots = study.weight_diagnostics(fitted)
-    ages = ", ".join(f"{t:g}" for t in study.at)
-    subject = _SUBJECTS[term].format(
-        cause="each cause" if chosen is every else f"cause {plain(causes[0])}",
-        horizon=study.settings.duration(ages, study.time_name),
-        origin=origin,
-        ages=ages,
+    values = fitted.output.value[: len(study.at)]
+    if term == "rmtl":  # the mean of the curve between one horizon and the next
+        values = np.diff(values, axis=0, prepend=0) / np.diff(study.at, prepend=0)[:, None, None]
+    doubt = note_impossible_curve(
+        1 - values,
+        f"One less the incidence of `method={name!r}`",
+        "That of `method='aalen_johansen'` cannot.",
     )
-    curves, drawn = _curves(study, fitted.output.details, term, origin)
+    tables, plots = study.weight_diagnostics(fitted.output.details)
+    curves, drawn = incidence_plots(study, fitted.output.details, term, origin)
+    source = INCIDENCE_METHODS[name].source
     return Result(
         shown,
-        f"{subject}{study.by}, by the Aalen-Johansen estimator, {study.adjustment()}{loss.phrase}.",
-        f"{study.sentence()} {fitted.note}",
-        "Aalen and Johansen (1978); Conner (2021), "
-        + ("section 5.2" if term == "lifetime_risk" else "chapter 4"),
+        f"{subject}, by {prepared.phrase(name, study)}.",
+        f"{study.sentence()} {fitted.note}{doubt}",
+        source.replace("chapter 4", "section 5.2") if term == "lifetime_risk" else source,
         {
             **study.diagnostics(),
             "causes": table,
             "curves": curves,
             **tables,
-            **study.loss_diagnostics(loss),
+            **study.loss_diagnostics(prepared.loss),
             **fitted.diagnostics,
             **replicate_table(fitted, chosen),
         },
         {**drawn, **plots},
+        _hypotheses=[
+            each
+            for own, cause in list(zip(positions, causes, strict=True))[
+                : None if chosen is every else 1
+            ]
+            for each in study.hypotheses(fitted, own, cause=cause)
+        ],
     )
-
-
-def _curves(
-    study: Comparison, details: Mapping[str, np.ndarray], term: str, origin: float
-) -> tuple[pd.DataFrame, dict[str, Plot]]:
-    groups, causes = study.groups, study.causes
-    keep = np.diff(details["time"], prepend=-1) > 0
-    time = np.append(origin, details["time"][keep])
-    incidence = np.concatenate(
-        [np.zeros((1, len(groups), len(causes))), details["incidence"][keep]]
-    )
-    columns = pd.MultiIndex.from_product([groups.levels.values, causes], names=["group", "cause"])
-    table = pd.DataFrame(incidence.reshape(len(time), -1), pd.Index(time, name="time"), columns)
-
-    by_age = term == "lifetime_risk"
-    x_label = "Age" if by_age else study.settings.time_label(study.time_name)
-    ends = np.minimum(study.ends, study.at[-1]) if by_age else study.ends
-    names = [f"Cause {plain(name)}" for name in causes]
-    title = (
-        "Adjusted cumulative incidence"
-        if details["propensity"] is not None
-        else "Cumulative incidence"
-    )
-    at_risk, tau = (
-        AtRisk(study.time, study.entry, groups.codes),
-        study.at[-1] if term == "rmtl" else None,
-    )
-    single = CurvePlot(
-        time,
-        incidence[..., 0],
-        groups.labels,
-        ends,
-        f"{title}: {names[0].lower()}",
-        x_label,
-        "Cumulative incidence",
-        at_risk,
-        tau,
-    )
-    return table, {
-        "stacked": StackedPlot(
-            time, incidence, groups.labels, names, ends, f"{title}, stacked", x_label
-        ),
-        "curves": single,
-    }

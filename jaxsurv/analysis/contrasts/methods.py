@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
 
 from jaxsurv.analysis.contrasts.comparison import Comparison, WeightingOptions
-from jaxsurv.analysis.pipeline.censoring import LossModel, loss_model
-from jaxsurv.analysis.pipeline.fitting import Explanation
+from jaxsurv.analysis.pipeline.censoring import LossModel, loss_model, suspects
+from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted, fit
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.options import keyword_set, whole_number
 from jaxsurv.analysis.pipeline.terms import check_reach_of_terms, levels_without_events
@@ -16,7 +16,9 @@ from jaxsurv.arguments import Terms, Ties
 from jaxsurv.core.protocols import Estimator
 from jaxsurv.core.solver import Solution
 from jaxsurv.data.events import as_list
-from jaxsurv.errors import InputError, listing, warn
+from jaxsurv.errors import InputError, listing, plain, warn
+from jaxsurv.estimators.contrasts.aalen_johansen import AalenJohansen
+from jaxsurv.estimators.contrasts.cause_specific import CauseSpecific, DoublyRobustIncidence
 from jaxsurv.estimators.contrasts.direct_regression import DirectRegression
 from jaxsurv.estimators.contrasts.doubly_robust import DoublyRobust
 from jaxsurv.estimators.contrasts.g_computation import GComputation
@@ -28,22 +30,46 @@ from jaxsurv.estimators.nuisance.weighting import Weighting
 
 
 @keyword_set
-class MethodOptions(WeightingOptions, total=False):
-    """Arguments of some methods:
+class OutcomeOptions(TypedDict, total=False):
+    """Arguments for models of the outcome:
 
     outcome_covariates: the formula of the outcome model, where it differs from `confounders`.
     outcome_model: "pooled", one model with the exposure as a term, or "by_group", one for each
         group. The default is "by_group" for `pooled_logistic` and otherwise "pooled".
-    ties: "efron" (default) or "breslow", for Cox models.
-    intervals: how many time intervals `pooled_logistic` uses, 100.
-    knots: how many knots its spline in time has, 4.
     """
 
     outcome_covariates: Terms | None
     outcome_model: OutcomeModel
-    ties: Ties
+
+
+@keyword_set
+class SplineOptions(TypedDict, total=False):
+    """Arguments for `pooled_logistic`:
+
+    intervals: how many time intervals it uses, 100.
+    knots: how many knots its spline in time has, 4.
+    """
+
     intervals: int
     knots: int
+
+
+@keyword_set
+class TiesOptions(WeightingOptions, total=False):
+    """Arguments for Cox models:
+
+    ties: "efron" (default) or "breslow".
+    """
+
+    ties: Ties
+
+
+class IncidenceOptions(TiesOptions, OutcomeOptions, total=False):
+    """The keywords of an adjusted incidence."""
+
+
+class MethodOptions(IncidenceOptions, SplineOptions, total=False):
+    """Those of an adjusted survival curve."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +86,11 @@ class Request:
     ties: Ties
     intervals: int
     knots: int
+
+    @property
+    def of_incidence(self) -> str:
+        """The same reading of a cumulative incidence."""
+        return "rmtl" if self.target == "rmst" else "incidence"
 
     @classmethod
     def of(cls, target: Target, study: Comparison, options: MethodOptions) -> "Request":
@@ -95,7 +126,7 @@ class Adjustment(Method):
     steps: bool = True
 
 
-_WEIGHTS = ("propensity", "truncate", "stabilise")
+_WEIGHTS = ("propensity", "truncate", "stabilise", "balancing", "at_risk")
 _ENTRY = ("entry", "entry_weights")
 _OUTCOME = ("outcome_covariates", "outcome_model")
 METHODS = {
@@ -164,7 +195,37 @@ METHODS = {
         steps=False,
     ),
 }
+_OZENNE = "Ozenne, Scheike, Stærk and Gerds (2020)"
+INCIDENCE_METHODS = {
+    "aalen_johansen": Adjustment(
+        "the Aalen-Johansen estimator",
+        "Aalen and Johansen (1978); Conner (2021), chapter 4",
+        (*_WEIGHTS, *_ENTRY),
+        estimator=lambda x: AalenJohansen(x.of_incidence, x.weighting),
+    ),
+    "g_computation": replace(
+        METHODS["g_computation"],
+        phrase="G-computation with a Cox model of each cause",
+        source=_OZENNE,
+        estimator=lambda x: CauseSpecific(
+            x.of_incidence, x.weighting, x.outcome_model or "pooled", x.ties
+        ),
+    ),
+    "doubly_robust": replace(
+        METHODS["doubly_robust"],
+        source=_OZENNE,
+        estimator=lambda x: DoublyRobustIncidence(
+            x.of_incidence, x.weighting, x.outcome_model or "pooled", x.ties
+        ),
+    ),
+}
 CAPABILITIES = Capabilities(METHODS, essential=["entry"])
+INCIDENCE_CAPABILITIES = Capabilities(INCIDENCE_METHODS, essential=["entry"])
+
+
+def methods_of(study: Comparison) -> dict[str, Adjustment]:
+    """The methods for its curves: of survival, or under competing risks of incidence."""
+    return INCIDENCE_METHODS if study.causes else METHODS
 
 
 class Prepared(NamedTuple):
@@ -175,10 +236,36 @@ class Prepared(NamedTuple):
     loss: LossModel
     explain: dict[str, Explanation]
 
+    def fitted(self, name: str, study: Comparison, area: bool) -> Fitted:
+        """Run the method `name`, and warn if loss that it ignores would bias its curves or their `area`."""
+        check, kind = None, methods_of(study)[name].loss
+        if kind == "curves":
+            check = self.loss.curve_check(suspects(study.confounders), study.groups, area=area)
+        elif kind == "regression":
+            check = self.loss.regression_check(suspects(study.outcome_covariates, study.groups))
+        fitted = fit(
+            self.estimator,
+            self.data,
+            study.sample,
+            study.settings,
+            explain=self.explain,
+            strata=study.groups.codes,
+        )
+        if check:
+            check(fitted)
+        return fitted
+
+    def phrase(self, name: str, study: Comparison) -> str:
+        """'Kaplan-Meier curves, adjusted for age to the whole sample', for a description."""
+        method = methods_of(study)[name]
+        takes = method.takes
+        adjustment = study.adjustment("propensity" in takes, "outcome_covariates" in takes)
+        return f"{method.phrase}, {adjustment}{self.loss.phrase}"
+
 
 def check_formulas(name: str, study: Comparison) -> None:
     """Refuse formulas that leave a method with nothing to adjust by."""
-    takes = METHODS[name].takes
+    takes = methods_of(study)[name].takes
     if "propensity" not in takes:
         if study.outcome_covariates is None and study.propensity is not None:
             raise InputError(f"`method={name!r}` adjusts through `confounders`, which are missing.")
@@ -191,7 +278,7 @@ def check_formulas(name: str, study: Comparison) -> None:
 
 def prepare(name: str, request: Request, study: Comparison) -> Prepared:
     """Check what the method `name` needs of the rows, and lay them out for it."""
-    method, explain = METHODS[name], study.explanations
+    method, explain = methods_of(study)[name], study.explanations
     models, loss = "outcome_covariates" in method.takes, _loss_model(name, study)
     if models:
         explain["outcome"] = _outcome_failure(study, request, needs_events=True)
@@ -199,12 +286,16 @@ def prepare(name: str, request: Request, study: Comparison) -> Prepared:
     if method.loss == "regression":
         check_reach_of_terms(study, study.outcome_covariates)
     if method.loss == "conditional" and study.outcome_covariates:
-        empty = levels_without_events(study.outcome_covariates, study.frame, study.event != 0)
-        if empty:
-            warn(
-                f"There is no event where {' or '.join(empty)}, so the model gives them no hazard."
+        for code, cause in enumerate(study.causes or [None], start=1):
+            empty = levels_without_events(
+                study.outcome_covariates, study.frame, study.event == code
             )
-            request = replace(request, monotone=True)
+            if empty:
+                what = "event" if cause is None else f"event of cause {plain(cause)!r}"
+                warn(
+                    f"There is no {what} where {' or '.join(empty)}, so the model gives them no hazard."
+                )
+                request = replace(request, monotone=True)
     if "intervals" in method.takes:
         _note_grouped_times(study, request.intervals)
     explain["hazard"] = lambda _: (
@@ -219,7 +310,7 @@ def prepare(name: str, request: Request, study: Comparison) -> Prepared:
 
 
 def _loss_model(name: str, study: Comparison) -> LossModel:
-    method, settings = METHODS[name], study.settings
+    method, settings = methods_of(study)[name], study.settings
     if method.loss == "curves":
         return study.loss_for_weights()
     if method.loss == "regression":

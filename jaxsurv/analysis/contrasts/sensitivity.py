@@ -11,7 +11,7 @@ from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.censoring import suspects
 from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate, fit
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
-from jaxsurv.analysis.pipeline.options import OptionsWithLoss, keyword_set
+from jaxsurv.analysis.pipeline.options import OptionsWithLoss, RepeatOptions, keyword_set
 from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.analysis.pipeline.rows import Coding, Horizon
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
@@ -44,7 +44,7 @@ _MEASURES = {"rmst": "restricted mean survival time up to", "survival": "surviva
 
 
 @keyword_set
-class SensitivityOptions(OptionsWithLoss, total=False):
+class SensitivityOptions(OptionsWithLoss, RepeatOptions, total=False):
     """Arguments for the bounds:
 
     solver: "auto" (default); or one of Lee's: "linear_fractional", exact if no one is censored
@@ -53,6 +53,7 @@ class SensitivityOptions(OptionsWithLoss, total=False):
     estimand: "ate" (default) or "att".
     treated: the level that "att" targets; by default the one that is not the reference.
     propensity: a column of known probabilities of the last exposure level, in place of a model.
+    truncate: cap the weights at quantiles, as in `rmst`. A capped row's range shrinks with it.
     entry_weights: as in `rmst`.
     """
 
@@ -61,6 +62,7 @@ class SensitivityOptions(OptionsWithLoss, total=False):
     estimand: Literal["ate", "att"]
     treated: Label
     propensity: Propensity | None
+    truncate: Numbers | None
     entry_weights: bool
 
 
@@ -232,7 +234,7 @@ def _bounds(
     benchmarks = (
         _Benchmarks(study) if study.confounders is not None and study.propensity is None else None
     )
-    tables, plots = study.weight_diagnostics(fitted)
+    tables, plots = study.weight_diagnostics(details)
     tables |= {"benchmarks": benchmarks} if benchmarks else {}
     against = f"{groups.labels[groups.compared[0]]} less {groups.labels[groups.reference]}"
     horizon = study.settings.duration(f"{study.at[0]:g}", study.time_name)

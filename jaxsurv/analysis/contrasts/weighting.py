@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from jaxsurv.analysis.contrasts.balance import balance_table
 from jaxsurv.analysis.pipeline.fitting import Explanation
 from jaxsurv.analysis.pipeline.groups import Groups
 from jaxsurv.arguments import Label, Numbers, Propensity
@@ -124,6 +125,20 @@ def separation(groups: Groups, confounders: Design) -> Explanation:
     return explain
 
 
+def no_exact_balance(groups: Groups, confounders: Design) -> Explanation:
+    """What to say when entropy balancing has no solution."""
+
+    def explain(solution: Solution) -> str:
+        code = int(np.argmin(solution.converged))
+        return (
+            f"No positive weights give {groups.name(code)} the population's mean of "
+            f"{listing(confounders.blame(solution.direction[code]))}. Merge rare categories, leave the "
+            "term out, or restrict the data to where the groups overlap."
+        )
+
+    return explain
+
+
 def weight_diagnostics(
     sample: Sample,
     groups: Groups,
@@ -171,7 +186,7 @@ def weight_diagnostics(
     }
     if confounders is not None:
         tables["balance"] = balance = partial(
-            _balance, groups, confounders, sample.weight * restoring, final * restoring
+            balance_table, groups, confounders, sample.weight * restoring, final * restoring
         )
         plots["balance"] = BalancePlot(balance)
     return tables, plots
@@ -188,25 +203,3 @@ def _overlap(
     return pd.DataFrame(
         rows, columns=["propensity_of", "group", "min", "p05", "median", "p95", "max"]
     )
-
-
-def _balance(
-    groups: Groups, confounders: Design, before: np.ndarray, after: np.ndarray
-) -> pd.DataFrame:
-    """Mean differences from the reference, both in units of the pooled SD before weighting."""
-    centred = confounders.raw - confounders.centre
-    member = groups.codes == np.arange(len(groups))[:, None]
-
-    def means(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        return (member * weight) @ values / (member @ weight)[:, None]
-
-    raw_means = means(centred, before)
-    pooled = np.sqrt(np.maximum(means(centred**2, before) - raw_means**2, 0).mean(axis=0))
-    pooled = np.where(pooled > 0, pooled, confounders.spread)
-    gaps = {
-        name: ((mean[groups.compared] - mean[groups.reference]) / pooled).ravel()
-        for name, mean in (("before", raw_means), ("after", means(centred, after)))
-    }
-    terms = confounders.names
-    compared = [groups.levels.values[code] for code in groups.compared for _ in terms]
-    return pd.DataFrame({"term": terms * len(groups.compared), "group": compared, **gaps})

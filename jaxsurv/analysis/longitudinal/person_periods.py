@@ -3,21 +3,19 @@
 from collections.abc import Mapping, Sequence
 from numbers import Real
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.pipeline.fitting import evaluate
+from jaxsurv.analysis.pipeline.imputing import imputed_copy
 from jaxsurv.analysis.pipeline.options import whole_number
-from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.arguments import Column, Labels
 from jaxsurv.data.columns import Levels, levels, non_negative, numbers, refuse, require_column
 from jaxsurv.data.events import as_list, cause_codes, censoring_label
 from jaxsurv.data.formulas.formula import formula, model_columns
 from jaxsurv.data.sample import as_frame
 from jaxsurv.data.subjects.panel import MAX_CELLS, first_rows, fixed_values, refuse_subjects
-from jaxsurv.errors import FitError, InputError, choice, counted, listing, warn
-from jaxsurv.estimators.longitudinal.imputation import Examinations, Imputation
+from jaxsurv.errors import InputError, choice, counted, listing, warn
+from jaxsurv.estimators.nuisance.imputation import Examinations, Imputation
 
 _KINDS = ("continuous", "discrete", "absorbing")
 _ROUNDING = 1e-9
@@ -146,7 +144,7 @@ def person_periods(
             held = times if schedule is None else _with_missed(times, attended, end, random)
             due = attended | (held < end)
             arrays = Examinations(values, due, _context(constant, held, due, end, cause))
-            copies.append((held, due, _imputed(imputer, arrays, seed, number)))
+            copies.append((held, due, imputed_copy(imputer, arrays, seed, number)))
 
     counts = np.where(
         cause > 0,
@@ -300,17 +298,6 @@ def _require_observed(values: np.ndarray) -> None:
         raise InputError(
             "Every covariate must be observed at some first and at some later examination."
         )
-
-
-def _imputed(imputer: Imputation, arrays: Examinations, seed: int, number: int) -> np.ndarray:
-    with working_precision("float64"):
-        key = jax.random.key(seed, impl="threefry2x32")
-        values, converged = evaluate(imputer, jax.random.fold_in(key, number), arrays)
-    if not converged:
-        raise FitError(
-            "An imputation model did not converge. Use fewer covariates, or merge rare levels."
-        )
-    return values
 
 
 def _between(

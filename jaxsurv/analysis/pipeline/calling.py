@@ -11,9 +11,12 @@ from typing import Literal, ParamSpec, TypeVar, cast, get_args, get_origin, get_
 import pandas as pd
 from pandas.api.types import is_list_like
 
+from jaxsurv.analysis.pipeline.hypotheses import with_joint_tests
+from jaxsurv.analysis.pipeline.imputing import with_imputation
 from jaxsurv.analysis.pipeline.methods import Capabilities
-from jaxsurv.analysis.pipeline.options import KEYWORD_SETS
+from jaxsurv.analysis.pipeline.options import KEYWORD_SETS, RepeatOptions
 from jaxsurv.analysis.pipeline.precision import available_precision, working_precision
+from jaxsurv.analysis.pipeline.subgroups import within_subgroups
 from jaxsurv.core.padding import ROW_CLASSES, roomy
 from jaxsurv.data.arguments import respelt, since_origin
 from jaxsurv.data.sample import as_frame
@@ -68,6 +71,12 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
     parameters, capabilities = parameters_of(function), capabilities_of(function)
     (keywords,) = get_args(function.__annotations__["options"])
     kinds = get_type_hints(function) | get_type_hints(keywords)
+    compares = RepeatOptions.__annotations__.keys() <= keywords.__annotations__.keys()
+
+    def once(inputs: tuple[object, ...], given: Mapping[str, object]) -> Output:
+        precision = cast(str, given["precision"])
+        with working_precision(precision), roomy(_is_brief(capabilities, inputs, given)):
+            return function(*inputs, **given)  # type: ignore[arg-type]
 
     @functools.wraps(function)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
@@ -85,8 +94,16 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
             inputs, given = _prepared(args, given)
             _check_methods(capabilities, given, parameters, kinds, _enters_late(inputs, given))
             precision = available_precision(kwargs.get("precision"))
-            with working_precision(precision), roomy(_is_brief(capabilities, inputs, given)):
-                result = function(*inputs, **{**given, "precision": precision})  # type: ignore[arg-type]
+            given["precision"] = precision
+            if compares and len(inputs) == 1:
+                result = cast(Output, _repeated(once, as_frame(inputs[0]), given))
+            elif given.get("missing") == "impute" and not compares:
+                raise InputError(
+                    "`missing='impute'` is for the confounders of a comparison of groups. Here, "
+                    "analyse each of your own completed tables, and combine the results with pool."
+                )
+            else:
+                result = once(inputs, given)
         if not isinstance(result, Result):
             return result
         arguments = {name: x for name, x in kwargs.items() if name not in ("data", "scheduler")}
@@ -101,6 +118,21 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
     ]
     run.__doc__ = "\n\n".join(inspect.cleandoc(x.__doc__ or "") for x in [function, *included])
     return run
+
+
+def _repeated(
+    once: Callable[[tuple[object, ...], Mapping[str, object]], object],
+    frame: pd.DataFrame,
+    given: Mapping[str, object],
+) -> Result:
+    """A comparison in each subgroup and on each imputed table, as asked, with its joint tests."""
+
+    def analyse(table: pd.DataFrame, arguments: Mapping[str, object]) -> Result:
+        return cast(Result, once((table,), arguments))
+
+    return with_joint_tests(
+        within_subgroups(functools.partial(with_imputation, analyse), frame, given)
+    )
 
 
 def _refuse_unknown(owner: str, given: Iterable[str], known: Collection[str]) -> None:

@@ -150,14 +150,21 @@ class LossModel:
             known = {*self.covariates.recipe.terms, *self.covariates.recipe.categories}
         return {name: x for name, x in terms.items() if name not in known and self.lost.any()}
 
-    def curve_check(self, terms: Suspects, groups: Groups, area: bool = False) -> Check:
-        """Warns if allowing for `terms` would move a group's curve, or the `area` under it."""
+    def curve_check(
+        self, terms: Suspects, groups: Groups, area: bool = False, contrasts_only: bool = False
+    ) -> Check:
+        """Warns if allowing for `terms` would move a group's curve, or the `area` under it.
+
+        With `contrasts_only`, a bias that the groups share does not count.
+        """
 
         def judge(terms: Suspects, risk: np.ndarray | None) -> str | None:
             scores, each = self._scores(self.strata.codes, area, risk), np.eye(len(groups))
             contrasts = np.vstack(
                 [each, each.sum(axis=0), each[groups.compared] - each[groups.reference]]
             )
+            if contrasts_only:
+                contrasts = contrasts[len(groups) + 1 :]
             shift, z = scores.shifts(_joined(terms), contrasts, groups.codes)
             if not ((shift > _LEAST_SHIFT) & (z > _LEAST_Z)).any():
                 return None

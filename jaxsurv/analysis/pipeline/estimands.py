@@ -16,11 +16,25 @@ from jaxsurv.results.export import plain_value
 # These change how well an estimand is known, or how it is computed, but not what it is.
 _FREE = (
     *("variance", "small_sample", "level", "band", "replicates", "resampling", "interval", "seed"),
-    *("simulated", "missing", "precision", "batch_size", "progress", "scheduler"),
+    *(
+        "simulated",
+        "at_risk",
+        "imputations",
+        "missing",
+        "precision",
+        "batch_size",
+        "progress",
+        "scheduler",
+    ),
 )
 # Given as arrays, these are data, and so may have been imputed.
 _MAY_BE_DATA = ("weights", "cluster", "propensity")
-_SHARED_DEFAULTS = {**dataclasses.asdict(Settings()), "estimand": "ate", "censored": 0}
+_SHARED_DEFAULTS = {
+    **dataclasses.asdict(Settings()),
+    "estimand": "ate",
+    "balancing": "logistic",
+    "censored": 0,
+}
 
 
 def check_same_estimand(calls: Sequence[Call]) -> None:

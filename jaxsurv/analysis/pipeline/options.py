@@ -33,7 +33,8 @@ class RowOptions(TypedDict, total=False):
     counts: column of how many identical subjects a row stands for, in a frequency table.
     cause: the value of `event`, or list of values, that is the event. Not needed for 0/1.
     censored: the value or values of `event` that mean censoring; 0 by default.
-    missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them.
+    missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them. In a comparison
+        of groups, "impute" imputes the confounders and pools the results.
     time_unit: the unit of the times, such as "days".
     precision: "float64" or "float32", whose estimates are checked against float64.
     """
@@ -44,7 +45,7 @@ class RowOptions(TypedDict, total=False):
     counts: Column | None
     cause: Labels
     censored: Labels
-    missing: Literal["drop", "raise"]
+    missing: Literal["drop", "raise", "impute"]
     time_unit: str | None
     precision: Precision
 
@@ -103,6 +104,18 @@ class LossOptions(TypedDict, total=False):
     censoring_strata: Columns | None
     censoring_covariates: Terms | None
     administrative: Column | None
+
+
+@keyword_set
+class RepeatOptions(TypedDict, total=False):
+    """Arguments that repeat a comparison:
+
+    by: columns within whose levels to repeat it, with a test of interaction and a forest plot.
+    imputations: how many completed data sets `missing="impute"` analyses, 20.
+    """
+
+    by: Columns | None
+    imputations: int
 
 
 class Options(Shared, SubjectOptions, total=False):

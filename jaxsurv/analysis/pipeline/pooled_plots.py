@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.pipeline.pooled_tables import pooled_table, same_rows
+from jaxsurv.analysis.pipeline.pooled_tables import mean_table, pooled_table, same_rows
 from jaxsurv.results.plots.canvas import Plot
 from jaxsurv.results.plots.competing import StackedPlot
 from jaxsurv.results.plots.curves import CurvePlot
@@ -16,6 +16,7 @@ from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.plots.net import NetPlot
 from jaxsurv.results.plots.sensitivity import SensitivityPlot
+from jaxsurv.results.plots.weights import BalancePlot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,6 +78,8 @@ def _pooled(plots: list[Any], summary: pd.DataFrame, level: float, levels: list[
         return replace(first, table=table)
     if isinstance(first, CurvePlot):
         return _curves(plots, summary)
+    if isinstance(first, BalancePlot):
+        return replace(first, table=partial(_mean_balance, [each.table for each in plots]))
     if isinstance(first, StackedPlot):
         time, incidence = _mean_curve([(x.time, x.incidence) for x in plots], steps=True)
         ends = np.min([each.ends for each in plots], axis=0)
@@ -84,7 +87,7 @@ def _pooled(plots: list[Any], summary: pd.DataFrame, level: float, levels: list[
     if isinstance(first, NetPlot):
         curves = partial(_mean_net_curves, [each.curves for each in plots], len(first.labels))
         return replace(first, curves=curves, estimates=summary)
-    if isinstance(first, SensitivityPlot):
+    if isinstance(first, SensitivityPlot) and "subgroup" not in summary:
         # Tipping points and benchmarks belong to single data sets.
         return replace(
             first,
@@ -96,30 +99,39 @@ def _pooled(plots: list[Any], summary: pd.DataFrame, level: float, levels: list[
     return None
 
 
+def _mean_balance(makers: list[Callable[[], pd.DataFrame]]) -> pd.DataFrame:
+    return mean_table([make() for make in makers])
+
+
 def _curves(plots: list[CurvePlot], summary: pd.DataFrame) -> CurvePlot:
     first = plots[0]
     time, values = _mean_curve([(each.time, each.values) for each in plots], first.steps)
     intervals = None
-    if first.intervals is not None:
+    if first.intervals is not None and "subgroup" not in summary and "time" in summary:
         at, own = first.intervals[0], summary[summary["term"] == summary["term"].iloc[0]]
         prefix = "band" if "band_low" in summary else "conf"
         low, high = (
             own[f"{prefix}_{x}"].to_numpy().reshape(-1, len(at)).T for x in ("low", "high")
         )
         intervals = (at, low, high)
-    counted = first.at_risk is not None and all(
-        each.at_risk is not None
-        and all(map(np.array_equal, vars(each.at_risk).values(), vars(first.at_risk).values()))
-        for each in plots
-    )
+    at_risk, others = first.at_risk, [each.at_risk for each in plots]
+    if at_risk is not None and not all(x and at_risk.has_rows_of(x) for x in others):
+        at_risk = None  # Where groups or times were imputed, there is no one number at risk.
+    if at_risk is not None and at_risk.weight is not None:
+        weights = [x.weight for x in others if x and x.weight is not None]
+        at_risk = replace(at_risk, weight=np.mean(weights, axis=0))
+    beside = first.beside
+    if beside is not None:
+        curves = [(x.time, x.beside[1]) for x in plots if x.beside]
+        beside = (beside[0], _mean_curve(curves, first.steps)[1])
     return replace(
         first,
         time=time,
         values=values,
         ends=np.min([each.ends for each in plots], axis=0),
         intervals=intervals,
-        # Where groups or times were imputed, there is no one number at risk.
-        at_risk=first.at_risk if counted else None,
+        at_risk=at_risk,
+        beside=beside,
     )
 
 

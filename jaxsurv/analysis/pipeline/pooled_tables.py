@@ -38,6 +38,16 @@ def check_rows(tables: Sequence[pd.DataFrame]) -> None:
         raise InputError("Rubin's rules pool estimates, not test statistics.")
 
 
+def mean_table(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The mean of descriptive tables, whose floats are numbers and whose other columns are labels."""
+    numbers = tables[0].select_dtypes(float).columns.difference(["group", "subgroup"])
+    if not all(x.drop(columns=numbers).equals(tables[0].drop(columns=numbers)) for x in tables):
+        raise InputError("The tables have different rows, so they cannot be pooled.")
+    return tables[0].assign(
+        **{name: np.mean([x[name] for x in tables], axis=0) for name in numbers}
+    )
+
+
 def pooled_table(
     tables: list[pd.DataFrame], level: float, levels: Sequence[float] | None = None
 ) -> tuple[pd.DataFrame, pd.DataFrame]:

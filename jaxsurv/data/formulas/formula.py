@@ -49,6 +49,19 @@ class Formula:
                 ]
         return list(dict.fromkeys(names))
 
+    def without(self, names: Iterable[str]) -> "Formula | None":
+        """The formula once the columns `names` are constant; None if no term is left."""
+        constant, terms = set(names), []
+        for term in self.parsed:
+            kept = []
+            for factor in term.factors:
+                kind = factor.eval_method.value
+                used = _names_in(factor.expr, self.argument) if kind == "python" else [factor.expr]
+                if kind != "literal" and not set(used) <= constant:
+                    kept.append(f"{{{factor.expr}}}" if kind == "python" else quoted(factor.expr))
+            terms.append(":".join(re.sub(r"^\{(\w+\([^()]*\))\}$", r"\1", x) for x in kept))
+        return formula(self.argument, " + ".join(dict.fromkeys(filter(None, terms))))
+
     def declares_categorical(self, name: str) -> bool:
         """Whether the column `name` is wrapped in C()."""
         wrapped = re.compile(rf"C\(`?{re.escape(name)}`?[,)]")
@@ -72,6 +85,11 @@ class Formula:
         return [factor for factor in factors if factor.eval_method.value in methods]
 
 
+def quoted(name: str) -> str:
+    """A column's name as a formula has it."""
+    return name if name.isidentifier() else f"`{name}`"
+
+
 def formula(argument: str, given: str | Iterable[str] | None) -> Formula | None:
     """A formula from text or from a list of column names; None if there is neither."""
     if given is None:
@@ -81,7 +99,7 @@ def formula(argument: str, given: str | Iterable[str] | None) -> Formula | None:
             raise InputError(
                 f"`{argument}` must be a formula such as 'age + sex', or column names."
             )
-        given = " + ".join(name if name.isidentifier() else f"`{name}`" for name in given)
+        given = " + ".join(map(quoted, given))
     text = given.strip().removeprefix("~").strip()
     return Formula(argument, text) if text else None
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.arrays import divide
-from jaxsurv.core.curves import area_under, value_at
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.product_limit import (
     cause_counts,
@@ -16,7 +15,7 @@ from jaxsurv.core.product_limit import (
     incidence_from_hazards,
     inverse_effective_size,
 )
-from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures
+from jaxsurv.estimators.nuisance.cohort import Cohort, causes_of, group_failures, read_incidence
 from jaxsurv.estimators.nuisance.weighting import Weighting, balance, refuse_classic, with_loss
 
 
@@ -28,15 +27,11 @@ class AalenJohansen:
     weighting: Weighting = Weighting()
 
     def _hazards(self, data: Cohort, weight: Array) -> Array:
-        if data.causes is None or self.target not in ("rmtl", "incidence"):
-            raise ValueError("need cohort(..., causes=K), and the target 'rmtl' or 'incidence'")
-        at_risk, events = data.group_sums(partial(cause_counts, data.sets, data.causes), weight)
+        at_risk, events = data.group_sums(partial(cause_counts, data.sets, causes_of(data)), weight)
         return divide(events, at_risk[..., None])
 
     def _read(self, data: Cohort, incidence: Array) -> Array:
-        if self.target == "incidence":
-            return value_at(incidence, data.at, 0)
-        return area_under(data.sets.time, incidence, data.at, 0)
+        return read_incidence(data, incidence, self.target)
 
     def from_weights(self, data: Cohort, weight: Array) -> Array:
         """The target under weights [n] that already balance the groups."""

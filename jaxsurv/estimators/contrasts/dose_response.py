@@ -24,8 +24,9 @@ from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.refit import Nearby
 from jaxsurv.core.risk_sets import RiskSets
 from jaxsurv.core.solver import Solution, curvature_of, first_guess, with_curvature
-from jaxsurv.estimators.contrasts.dose_weights import calibrate, capped, density_ratio
+from jaxsurv.estimators.contrasts.dose_weights import calibrate, density_ratio
 from jaxsurv.estimators.nuisance.entry import inverse_survival_to_entry
+from jaxsurv.estimators.nuisance.weighting import capped
 
 POWERS = (-2, -1, -0.5, 0, 0.5, 1, 2, 3)
 FIRST_DEGREE = [(power,) for power in POWERS]

@@ -11,6 +11,7 @@ cancels the outcome model's error.
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +21,39 @@ from jaxsurv.core.arrays import divide, matmul
 from jaxsurv.core.mixture import sum_over_nodes
 from jaxsurv.core.recurrence import linear_recurrence
 from jaxsurv.core.risk_sets import counts
+from jaxsurv.core.solver import Solution
 from jaxsurv.estimators.contrasts.g_computation import GComputation, Outcome
 from jaxsurv.estimators.nuisance.cohort import Cohort, rows_of
 from jaxsurv.estimators.nuisance.loss import Loss, fit_loss
-from jaxsurv.estimators.nuisance.weighting import balance
+from jaxsurv.estimators.nuisance.weighting import Weighting, balance
 
 # Rows are taken in blocks of about this many pairs of row and event time.
 _BLOCK_PAIRS = 2**15
+
+
+class Augmentation(NamedTuple):
+    """Each row's `share` [n, G] of its group's weight, the model of loss, and their by-products."""
+
+    share: Array
+    censoring: Loss
+    fits: dict[str, Solution]
+    details: dict[str, Array | None]
+
+
+def augmentation(data: Cohort, weight: Array, weighting: Weighting, ties: str) -> Augmentation:
+    """Fit the weighting side of a doubly robust estimator."""
+    rows = rows_of(data)
+    if rows.entry is not None:
+        raise ValueError("the doubly robust estimator does not allow for delayed entry")
+    balancing = balance(data, weight, weighting)
+    censoring = fit_loss(rows, weight, jnp.max(data.at.time), ties, data.start)
+    if rows.strata is None:
+        every = jnp.arange(data.member.shape[1])
+        censoring = censoring._replace(rows=rows._replace(strata=every))
+    by_group = data.member * (weight * balancing.weight)[:, None]
+    share = divide(by_group, jnp.sum(by_group, axis=0))
+    fits = {**balancing.fits, **censoring.fits}
+    return Augmentation(share, censoring, fits, balancing.details(data, weight))
 
 
 @dataclass(frozen=True)
@@ -39,17 +66,8 @@ class DoublyRobust(GComputation):
     """
 
     def augment(self, data: Cohort, weight: Array, outcome: Outcome) -> tuple[Array, dict, dict]:
-        rows = rows_of(data)
-        if rows.entry is not None:
-            raise ValueError("the doubly robust estimator does not allow for delayed entry")
-        balancing = balance(data, weight, self.weighting)
-        censoring = fit_loss(rows, weight, jnp.max(data.at.time), self.ties, data.start)
-        if rows.strata is None:
-            every = jnp.arange(data.member.shape[1])
-            censoring = censoring._replace(rows=rows._replace(strata=every))
-        by_group = data.member * (weight * balancing.weight)[:, None]
-        share = divide(by_group, jnp.sum(by_group, axis=0))
-        fits, details = {**balancing.fits, **censoring.fits}, balancing.details(data, weight)
+        share, censoring, fits, details = augmentation(data, weight, self.weighting, self.ties)
+        rows = censoring.rows
 
         terms = 1 if rows.censoring_covariates is None or rows.terms is None else len(rows.terms)
         if len(outcome.hazard) <= 2 * self.nodes * terms:
@@ -99,10 +117,11 @@ def _pair_by_pair(
         sets.event,
     )
     size = min(max(_BLOCK_PAIRS // slots, 32), len(weight))
-    blocks = tuple(_in_blocks(column, size) for column in columns)
+    blocks = tuple(in_blocks(column, size) for column in columns)
     return lax.scan(add_block, jnp.zeros_like(outcome.hazard), blocks)[0]
 
 
-def _in_blocks(column: Array, size: int) -> Array:
+def in_blocks(column: Array, size: int) -> Array:
+    """`column` [n, ...] as blocks [b, size, ...], the last filled with zeros."""
     padding = [(0, -len(column) % size)] + [(0, 0)] * (column.ndim - 1)
     return jnp.pad(column, padding).reshape(-1, size, *column.shape[1:])

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.core.arrays import linear_predictor
+from jaxsurv.core.arrays import divide, linear_predictor
 from jaxsurv.core.cox import baseline_hazard, faint, fit_cox, ridge
 from jaxsurv.core.estimate import Estimate, Status
 from jaxsurv.core.mixture import average_survival, interpolation_error
 from jaxsurv.core.recurrence import running_sum
+from jaxsurv.core.risk_sets import event_sums
 from jaxsurv.core.solver import Solution, first_guess
 from jaxsurv.estimators.nuisance.cohort import (
     Cohort,
@@ -40,16 +41,28 @@ class Outcome(NamedTuple):
 
 
 def fit_outcome(
-    data: Cohort, weight: Array, model: OutcomeModel, ties: str, monotone: bool = False
+    data: Cohort,
+    weight: Array,
+    model: OutcomeModel,
+    ties: str,
+    monotone: bool = False,
+    cause: Array | None = None,
 ) -> Outcome:
-    """One Cox model with the group as a covariate ("pooled"), or one in each group."""
+    """One Cox model with the group as a covariate ("pooled"), or one in each group.
+
+    With a `cause` [n], it is of the marked events. Their baseline shares out the ties of all causes.
+    """
+    sets = data.sets if cause is None else data.sets._replace(event=data.sets.event & cause)
     covariates, start = outcome_design(data), first_guess(data.start, "outcome")
 
     def fit_one(design: Array, weight: Array, start: Array | None) -> tuple[Solution, Array, Array]:
         penalty = ridge(design, weight, faint(weight)) if monotone else None
-        fit = fit_cox(design, data.sets, weight, ties=ties, start=start, penalty=penalty)
+        fit = fit_cox(design, sets, weight, ties=ties, start=start, penalty=penalty)
         predictor = linear_predictor(design, fit.params)
-        return fit, predictor, baseline_hazard(predictor, data.sets, weight, ties=ties)
+        hazard = baseline_hazard(predictor, data.sets, weight, ties=ties)
+        if cause is not None:
+            hazard *= divide(event_sums(sets, weight), event_sums(data.sets, weight))
+        return fit, predictor, hazard
 
     if model == "by_group":
         by_group = jax.vmap(fit_one, (None, 0, 0))

@@ -25,6 +25,8 @@ from jaxsurv.estimators.contrasts.sensitivity_problems import (
 from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures, of_own_group
 from jaxsurv.estimators.nuisance.weighting import (
     Weighting,
+    capped,
+    inverse_probability,
     origin_weights,
     propensity_scores,
     with_loss,
@@ -234,9 +236,11 @@ class SensitivityBounds:
 
     def __call__(self, data: SensitivityData, weight: Array) -> Estimate:
         cohort, weighting = data.cohort._replace(start=data.start), self.estimator.weighting
-        if self.solver not in SOLVERS or weighting.truncate or weighting.estimand == "overlap":
+        if self.solver not in SOLVERS or weighting.estimand == "overlap":
+            raise ValueError(f"need a solver from {SOLVERS}, and 'ate' or 'att' weights")
+        if weighting.balancing != "logistic":
             raise ValueError(
-                f"need a solver from {SOLVERS}, and untruncated 'ate' or 'att' weights"
+                "the bounds are on the odds of a propensity model, not on entropy weights"
             )
         modelled = cohort.confounders if cohort.propensity is None else None
         restoring, early = origin_weights(cohort, weight, weighting, modelled)
@@ -251,6 +255,11 @@ class SensitivityBounds:
         if weighting.estimand == "att":
             treated = cohort.member[:, weighting.treated]
             fixed, free = fixed * treated, free * (1 - treated)
+        if weighting.truncate is not None:
+            # A row's whole range shrinks as its weight does, so Λ = 1 gives the truncated estimate.
+            plain = inverse_probability(cohort, weight * restoring, propensity, weighting)
+            kept = divide(capped(plain, weight * restoring, weighting.truncate), plain)
+            fixed, free = fixed * kept, free * kept
 
         contrast = jnp.array([-1, 1] if self.compared else [1, -1], weight.dtype)
         problem: Problem

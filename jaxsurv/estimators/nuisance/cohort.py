@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import PyTree, check_shapes, matmul, namespace, require_shape
+from jaxsurv.core.arrays import PyTree, check_shapes, divide, matmul, namespace, require_shape
 from jaxsurv.core.curves import Horizons, area_under, horizons, value_at
 from jaxsurv.core.estimate import Estimate, Status, conclude
-from jaxsurv.core.risk_sets import RiskSets, risk_sets
+from jaxsurv.core.risk_sets import RiskSets, risk_sets, risk_sums
 from jaxsurv.core.solver import Solution
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
 from jaxsurv.estimators.nuisance.loss import Loss
@@ -34,6 +34,7 @@ class Cohort(NamedTuple):
         start: first guesses for the models by name, such as the full-sample solutions.
         unit: the weight of one observation, which sets the penalty of the model of late entry.
         loss: the model of loss that `group_sums` undoes, once an estimator has fitted it.
+        within: risk sets within strata, for tests; or None.
     """
 
     sets: RiskSets
@@ -47,6 +48,7 @@ class Cohort(NamedTuple):
     start: dict[str, PyTree]
     unit: ArrayLike = 1.0
     loss: Loss | None = None
+    within: RiskSets | None = None
 
     def group_sums(
         self, count: Callable[[Array], PyTree], weight: Array, time: Array | None = None
@@ -56,6 +58,15 @@ class Cohort(NamedTuple):
         if self.loss is None:
             return count(by_group)
         return self.loss.weighted(count, by_group, self.sets.time if time is None else time)
+
+    def steadying(self, sets: RiskSets, weight: Array, at_risk: Array) -> Array:
+        """[m] factors that bring the loss-weighted `at_risk` [m, G] back to those who were followed.
+
+        A sum over time would otherwise give its latest, thinnest risk sets the most weight.
+        """
+        if self.loss is None:
+            return jnp.ones_like(at_risk[:, 0])
+        return divide(risk_sums(sets, weight), jnp.sum(at_risk, axis=1))
 
 
 def cohort(
@@ -71,6 +82,7 @@ def cohort(
     propensity: ArrayLike | None = None,
     outcome_covariates: ArrayLike | None = None,
     rows: FollowUp | None = None,
+    strata: ArrayLike | None = None,
 ) -> Cohort:
     """Prepare a `Cohort` from concrete or traced arrays.
 
@@ -87,6 +99,7 @@ def cohort(
         outcome_covariates: [n, q] for outcome models, where these should differ from `confounders`.
         rows: `follow_up(time, event, ...)`, for `PooledLogistic`, `DirectRegression`,
             `DoublyRobust`, and any `Weighting` with `censoring`.
+        strata: [n] codes within which `LogRank` and `GrayTest` compare the groups.
     """
     xp = namespace(time, event, exposure, at, confounders, entry, propensity, outcome_covariates)
     sets = risk_sets(time, event, entry=entry)
@@ -107,7 +120,9 @@ def cohort(
         require_shape(
             known, member.shape, f"propensity must have the shape {member.shape}, not {known.shape}"
         )
-    return Cohort(sets, member, horizons(sets.time, at), design, known, outcome, rows, marks, {})
+    within = None if strata is None else risk_sets(time, event, entry=entry, strata=strata)
+    data = Cohort(sets, member, horizons(sets.time, at), design, known, outcome, rows, marks, {})
+    return data._replace(within=within)
 
 
 def read_curves(data: Cohort, survival: Array, target: Target) -> Array:
@@ -117,6 +132,22 @@ def read_curves(data: Cohort, survival: Array, target: Target) -> Array:
     if target == "rmst":
         return area_under(data.sets.time, survival, data.at)
     raise ValueError(f"target must be 'rmst' or 'survival', not {target!r}")
+
+
+def read_incidence(data: Cohort, incidence: Array, target: str) -> Array:
+    """The same for the "incidence" or the "rmtl", from cumulative incidences [m, ...]."""
+    if target == "incidence":
+        return value_at(incidence, data.at, 0)
+    if target == "rmtl":
+        return area_under(data.sets.time, incidence, data.at, 0)
+    raise ValueError(f"need the target 'rmtl' or 'incidence', not {target!r}")
+
+
+def causes_of(data: Cohort) -> Array:
+    """[n, K] the indicators of the causes."""
+    if data.causes is None:
+        raise ValueError("need cohort(..., causes=K)")
+    return data.causes
 
 
 def of_own_group(data: Cohort, values: Array) -> Array:

@@ -15,14 +15,17 @@ from jaxsurv.core.arrays import (
     weighted_quantile,
     with_intercept,
 )
+from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.glm import (
     fit_logistic,
     fit_multinomial,
     multinomial_log_probability,
     score_leverage,
 )
+from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.solver import Solution, first_guess
-from jaxsurv.estimators.nuisance.cohort import Cohort, of_own_group, rows_of
+from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures, of_own_group, rows_of
+from jaxsurv.estimators.nuisance.entropy import Calibration, entropy_tilt
 from jaxsurv.estimators.nuisance.entry import inverse_survival_to_entry
 from jaxsurv.estimators.nuisance.loss import fit_loss
 
@@ -42,6 +45,9 @@ class Weighting:
             cohort's `rows`.
         entry: under delayed entry, fit the propensity and form the population with each row
             weighted by the inverse of its chance of surviving to entry. The published methods do not.
+        balancing: "logistic" takes e from a logistic or multinomial model. "entropy" finds the most
+            even weights that give each group the population's means of the confounders exactly
+            (Hainmueller 2012), for "ate" or "att".
     """
 
     estimand: Literal["ate", "att", "overlap"] = "ate"
@@ -50,18 +56,20 @@ class Weighting:
     truncate: tuple[float, float] | None = None
     censoring: bool = False
     entry: bool = True
+    balancing: Literal["logistic", "entropy"] = "logistic"
 
 
 class Balancing(NamedTuple):
     """Balancing weights [n] (without the case weights), propensities [n, G] and the fits.
 
-    `restoring` [n] has the weights of `origin_weights`.
+    `restoring` [n] has the weights of `origin_weights`, and `leverage` [n] is that of entropy weights.
     """
 
     weight: Array
     propensity: Array | None
     fits: dict[str, Solution]
     restoring: Array
+    leverage: Array | None = None
 
     def details(self, data: Cohort, weight: Array) -> dict[str, Array | None]:
         """What a weighted estimator reports, with leverages for the small-sample correction.
@@ -70,7 +78,9 @@ class Balancing(NamedTuple):
         """
         final = weight * self.weight
         leverage = divide(final, matmul(data.member, matmul(final, data.member)))
-        if "propensity" in self.fits and data.confounders is not None:
+        if self.leverage is not None:
+            leverage = self.leverage
+        elif "propensity" in self.fits and data.confounders is not None:
             design = with_intercept(data.confounders)
             leverage += score_leverage(
                 design, data.member, weight * self.restoring, self.fits["propensity"].params
@@ -142,20 +152,76 @@ def balance(data: Cohort, weight: Array, weighting: Weighting) -> Balancing:
     """Fit the propensity model with the case weights `weight`, and form the balancing weights."""
     modelled = data.confounders if data.propensity is None else None
     restoring, early = origin_weights(data, weight, weighting, modelled)
-    weight = weight * restoring
-    propensity, fits = propensity_scores(data, weight)
-    if propensity is None:
-        return Balancing(jnp.ones_like(weight), None, fits, restoring)
+    weight, leverage = weight * restoring, None
+    if weighting.balancing == "logistic":
+        propensity, fits = propensity_scores(data, weight)
+        if propensity is None:
+            return Balancing(jnp.ones_like(weight), None, fits, restoring)
+        balancing = inverse_probability(data, weight, propensity, weighting)
+    else:
+        balancing, leverage, propensity, fits = _by_entropy(data, weight, weighting)
+    balancing = capped(balancing, weight, weighting.truncate)
+    return Balancing(balancing, propensity, early | fits, restoring, leverage)
+
+
+def inverse_probability(
+    data: Cohort, weight: Array, propensity: Array, weighting: Weighting
+) -> Array:
+    """The balancing weights [n] from propensities [n, G], before any truncation."""
     target = tilt(propensity, weighting)
     balancing = divide(target, of_own_group(data, propensity))
-    if weighting.stabilise:
-        share = divide(matmul(weight, data.member), jnp.sum(weight))
-        balancing = balancing * matmul(data.member, divide(share, weighted_mean(target, weight)))
-    if weighting.truncate is not None:
-        probability = jnp.asarray(weighting.truncate, weight.dtype)
-        low, high = weighted_quantile(balancing, weight, probability)
-        balancing = jnp.where(balancing < low, low, jnp.where(balancing > high, high, balancing))
-    return Balancing(balancing, propensity, early | fits, restoring)
+    if not weighting.stabilise:
+        return balancing
+    share = divide(matmul(weight, data.member), jnp.sum(weight))
+    return balancing * matmul(data.member, divide(share, weighted_mean(target, weight)))
+
+
+def capped(values: Array, weight: Array, truncate: tuple[float, float] | None) -> Array:
+    """`values` [n] held between their quantiles `truncate`, if there are any."""
+    if truncate is None:
+        return values
+    low, high = weighted_quantile(values, weight, jnp.asarray(truncate, weight.dtype))
+    return jnp.where(values < low, low, jnp.where(values > high, high, values))
+
+
+def _by_entropy(
+    data: Cohort, weight: Array, weighting: Weighting
+) -> tuple[Array, Array, Array, dict[str, Solution]]:
+    """The weights [n], their leverages [n], the propensities [n, G] that they imply, and the fit."""
+    design = data.confounders
+    if weighting.balancing != "entropy":
+        raise ValueError(f"balancing must be 'logistic' or 'entropy', not {weighting.balancing!r}")
+    if design is None or data.propensity is not None or weighting.estimand == "overlap":
+        raise ValueError("entropy balancing needs confounders, and the estimand 'ate' or 'att'")
+    target, spare = target_population(data, weight, weighting)[0], spare_columns(design)
+    moments = design - weighted_mean(design, target)
+
+    def of_group(own: tuple[Array, Array | None]) -> Calibration:
+        return entropy_tilt(moments, weight * own[0], own[1], spare=spare)
+
+    found = jax.lax.map(of_group, (data.member.T, first_guess(data.start, "entropy")))
+    balancing, sizes = of_own_group(data, found.factor.T), matmul(weight, data.member)
+    exponent = matmul(moments, found.fit.params.T)
+    totals = matmul(weight * jnp.exp(of_own_group(data, exponent) * (weight > 0)), data.member)
+    propensity = jax.nn.softmax(jnp.log(totals) - exponent, axis=1)
+    if not weighting.stabilise:
+        balancing = balancing * matmul(data.member, divide(jnp.sum(target), sizes))
+    return balancing, jnp.sum(found.leverage, axis=0), propensity, {"entropy": found.fit}
+
+
+@dataclass(frozen=True)
+class GroupSizes:
+    """`estimator(cohort, weight)`: the groups' total weights [G] after balancing, with its details."""
+
+    weighting: Weighting = Weighting()
+
+    def __call__(self, data: Cohort, weight: Array) -> Estimate:
+        balancing = balance(data, weight, self.weighting)
+        sizes, details = (
+            matmul(weight * balancing.weight, data.member),
+            balancing.details(data, weight),
+        )
+        return conclude(sizes, balancing.fits, details, group_failures(data, weight))
 
 
 def target_population(

@@ -1,6 +1,6 @@
 """Curves over time by group, with shaded areas or intervals and the numbers at risk."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,16 +15,23 @@ _MOST_POINTS = 4000
 
 @dataclass(frozen=True)
 class AtRisk:
-    """Exit times [n], entry times [n] or None, and group codes [n]."""
+    """Exit times [n], entry times [n] or None, group codes [n], and weights [n] if they count."""
 
     time: np.ndarray
     entry: np.ndarray | None
     group: np.ndarray
+    weight: np.ndarray | None = None
+
+    def has_rows_of(self, other: "AtRisk") -> bool:
+        """Whether the two differ in their weights at most."""
+        names = ("time", "entry", "group")
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
     def count(self, group: int, at: float) -> int:
         """How many rows of a group are under observation at a time."""
         inside = (self.group == group) & (self.time >= at)
-        return int(np.sum(inside if self.entry is None else inside & (self.entry <= at)))
+        inside = inside if self.entry is None else inside & (self.entry <= at)
+        return round(float(np.sum(inside if self.weight is None else self.weight[inside])))
 
     def draw(self, ax: "Axes", labels: list[str]) -> None:
         """Write the counts beneath the ticks of the time axis."""
@@ -33,7 +40,8 @@ class AtRisk:
         ax.set_xticks(ticks)
         below = {"textcoords": "offset points", "va": "top", "fontsize": 9}
         edge = {"xy": (0, 0), "xycoords": "axes fraction", "ha": "right", **below}
-        ax.annotate("At risk", xytext=(-26, -40), fontweight="bold", **edge)
+        heading = "At risk" if self.weight is None else "Weighted at risk"
+        ax.annotate(heading, xytext=(-26, -40), fontweight="bold", **edge)
         for group, label in enumerate(labels):
             drop = -54 - 13 * group
             ax.annotate(label, xytext=(-26, drop), color=colour(group), **edge)
@@ -55,6 +63,7 @@ class CurvePlot:
         tau: shade the areas up to this time.
         intervals: times [T] with lower and upper limits [T, G].
         steps: whether the curves are steps, or straight between their points.
+        beside: the name of other curves [m, G] to draw faintly, and those.
     """
 
     time: np.ndarray
@@ -68,6 +77,7 @@ class CurvePlot:
     tau: float | None = None
     intervals: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
     steps: bool = True
+    beside: tuple[str, np.ndarray] | None = None
 
     @property
     def size(self) -> tuple[float, float]:
@@ -79,6 +89,11 @@ class CurvePlot:
         for group, label in enumerate(self.labels):
             time, values = self._until(self.ends[group])
             ax.plot(time, values[:, group], drawstyle=style, label=label, **line(group))
+            if self.beside is not None:
+                other = replace(self, values=self.beside[1])._until(self.ends[group])[1]
+                faint = {**line(group), "alpha": 0.4, "linewidth": 1.1}
+                named = f"{label}, {self.beside[0]}"
+                ax.plot(time, other[:, group], drawstyle=style, label=named, **faint)
         if self.tau is not None:
             self._shade(ax, self.tau)
         if self.intervals is not None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.results.plots.canvas import GREY, legend, line, marker
+from jaxsurv.results.tables import readable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +21,7 @@ class BalancePlot:
 
     table: Callable[[], pd.DataFrame]
     x_label: str = "Absolute standardised mean difference"
+    title: str = "Balance of the confounders"
 
     @cached_property
     def balance(self) -> pd.DataFrame:
@@ -39,9 +41,9 @@ class BalancePlot:
         ax.scatter(worst["before"], rows, label="Before weighting", clip_on=False, **marker(1))
         ax.scatter(worst["after"], rows, label="After weighting", clip_on=False, **marker(0))
         ax.axvline(0.1, color=GREY, linewidth=1, linestyle=":")
-        ax.set_yticks(rows, worst.index)
+        ax.set_yticks(rows, [readable(term) for term in worst.index])
         ax.set(xlabel=self.x_label, xlim=(0, None))
-        ax.set_title("Balance of the confounders", loc="left", fontsize=11)
+        ax.set_title(self.title, loc="left", fontsize=11)
         legend(ax, loc="lower right")
 
 

@@ -14,7 +14,7 @@ from jaxsurv.core.cox import baseline_hazard, fit_cox
 from jaxsurv.core.risk_sets import risk_sets
 from jaxsurv.estimators.longitudinal.g_formula import GFormula, Model, Panel, Rule
 from jaxsurv.estimators.longitudinal.g_formula.estimator import GData
-from jaxsurv.estimators.longitudinal.imputation import Examinations, Imputation
+from jaxsurv.estimators.nuisance.imputation import Examinations, Imputation
 from jaxsurv.inference.pooling import rubin
 from jaxsurv.simulation.method import Inferred, Method
 from jaxsurv.simulation.study import Scenario, Study, grid

@@ -16,6 +16,8 @@ VALUES = {
     "stabilise": False,
     "entry_weights": False,
     "approximate": True,
+    "balancing": "entropy",
+    "at_risk": "weighted",
 }
 CELLS = [
     (name, method, argument)

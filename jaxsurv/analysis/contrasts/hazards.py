@@ -1,0 +1,346 @@
+"""Comparisons of hazards over the whole follow-up: the hazard ratio, the log-rank test and Gray's."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Unpack, cast
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.contrasts.comparison import (
+    Comparison,
+    WeightingOptions,
+    comparison,
+    whole_follow_up,
+)
+from jaxsurv.analysis.contrasts.figures import forest_plot, incidence_plots, survival_plot
+from jaxsurv.analysis.contrasts.methods import MethodOptions, Request, SplineOptions, TiesOptions
+from jaxsurv.analysis.pipeline.calling import analysis, capable_of
+from jaxsurv.analysis.pipeline.censoring import LossModel, suspects
+from jaxsurv.analysis.pipeline.fitting import Fitted, fit
+from jaxsurv.analysis.pipeline.groups import check_entries, crossed, strata_groups
+from jaxsurv.analysis.pipeline.hypotheses import hypothesis, statistic_table
+from jaxsurv.analysis.pipeline.methods import Capabilities, Method
+from jaxsurv.analysis.pipeline.rows import Coding
+from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
+from jaxsurv.arguments import Column, Columns, Terms
+from jaxsurv.core.protocols import Estimator
+from jaxsurv.core.solver import Solution
+from jaxsurv.data.columns import column_names, require_column
+from jaxsurv.data.events import one_cause
+from jaxsurv.data.formulas.formula import formula, quoted
+from jaxsurv.data.sample import as_frame
+from jaxsurv.errors import FitError, InputError, counted, plain, warn
+from jaxsurv.estimators.contrasts.hazard_ratio import HazardRatio, PooledOddsRatio
+from jaxsurv.estimators.contrasts.rank_tests import GrayTest, LogRank
+from jaxsurv.results.result import Plot, Result
+from jaxsurv.results.scales import LOG
+
+_METHODS = {
+    "ipw_cox": Method("a Cox model", "Hernán, Brumback and Robins (2000); Austin (2016)", ["ties"]),
+    "pooled_logistic": Method(
+        "the odds of a pooled logistic model", "Lee (2023), appendix A.4", ["intervals", "knots"]
+    ),
+}
+# With any of these, the variances that count subjects do not hold.
+_NOT_CLASSIC = (
+    *(
+        "confounders",
+        "propensity",
+        "weights",
+        "cluster",
+        "censoring_covariates",
+        "censoring_strata",
+    ),
+    "small_sample",
+)
+
+
+class HazardOptions(TiesOptions, SplineOptions, total=False):
+    """The keywords of `hazard_ratio`."""
+
+
+@analysis
+@capable_of(Capabilities(_METHODS))
+def hazard_ratio(
+    data: pd.DataFrame,
+    *,
+    time: Column,
+    event: Column,
+    exposure: Columns,
+    confounders: Terms | None = None,
+    tau: float | None = None,
+    method: str = "ipw_cox",
+    **options: Unpack[HazardOptions],
+) -> Result:
+    """The marginal hazard ratio of each group to the reference, weighted for confounders.
+
+    It compares the whole population under one exposure and another. Where hazards are not
+    proportional it is an average that depends on the length of follow-up; `cox` gives ratios that
+    are conditional on covariates.
+
+    Args:
+        data, time, event, exposure, confounders: as in `rmst`.
+        tau: count only the events up to this time.
+        method: "ipw_cox", or "pooled_logistic" for the odds ratio in short intervals.
+
+    Returns:
+        The term `hazard_ratio` by `group`. With three or more groups, the diagnostic "equality" tests
+        that all are 1.
+
+    Command:
+        jaxsurv hazard-ratio gbsg.csv --time rfstime --event status --exposure hormon
+            --confounders 'age + size + nodes'
+    """
+    study = comparison(
+        data,
+        options,
+        time=time,
+        event=event,
+        exposure=exposure,
+        confounders=confounders,
+        horizon=whole_follow_up(tau),
+    )
+    groups, loss = _compared(study).groups, study.loss_for_weights()
+    request, smooth = (
+        Request.of("survival", study, cast(MethodOptions, options)),
+        method != "ipw_cox",
+    )
+    estimator: Estimator = HazardRatio(study.weighting, request.ties, groups.reference)
+    if smooth:
+        estimator = PooledOddsRatio(
+            study.weighting, request.intervals, request.knots, groups.reference
+        )
+    fitted = _fit(study, estimator, loss, smooth)
+    details, picks = fitted.output.details, np.array(groups.compared)
+    names = {"term": "hazard_ratio", "group": [groups.levels.values[code] for code in picks]}
+    rows = Rows(names, picks, scale=LOG, tested=True)
+    table, (tables, plots) = summarise(fitted, [rows]), study.weight_diagnostics(details)
+    against = f"Hazard ratio to {groups.labels[groups.reference]}"
+    forest = replace(forest_plot(study, table, "Marginal hazard ratio", against), log_axis=True)
+    curves = survival_plot(study, details, not smooth)
+    return Result(
+        table,
+        f"Marginal {against[0].lower()}{against[1:]}{_until(study, tau)}, from "
+        f"{_METHODS[method].phrase}, {study.adjustment()}{loss.phrase}.",
+        f"{study.sentence()} {fitted.note}",
+        _METHODS[method].source,
+        {
+            **study.diagnostics(),
+            **tables,
+            **study.loss_diagnostics(loss),
+            **fitted.diagnostics,
+            **replicate_table(fitted, [rows]),
+        },
+        {"forest": forest, "curves": curves, **plots},
+        _hypotheses=[hypothesis(fitted, replace(rows, index={}), study.sample)],
+    )
+
+
+@analysis
+def logrank(
+    data: pd.DataFrame,
+    *,
+    time: Column,
+    event: Column,
+    exposure: Columns,
+    confounders: Terms | None = None,
+    strata: Columns | None = None,
+    rho: float = 0.0,
+    gamma: float = 0.0,
+    tau: float | None = None,
+    **options: Unpack[WeightingOptions],
+) -> Result:
+    """The log-rank test that all groups have the same survival, weighted for any confounders.
+
+    Without weights, clusters or a model of loss the variance is the "classic" hypergeometric one.
+    Otherwise it is from the influence function, which allows for them.
+
+    Args:
+        data, time, event, exposure, confounders: as in `rmst`.
+        strata: columns within which the groups are compared. They join any `confounders`.
+        rho: each time counts in proportion to S^rho (1 - S)^gamma, where S is the pooled survival
+            just before it. 1 stresses early differences, as Peto and Peto's test does.
+        gamma: 1 stresses late differences.
+        tau: count only the events up to this time.
+
+    Returns:
+        The term `chi_square`, with its p-value. The diagnostic "events" has those observed and expected.
+
+    Command:
+        jaxsurv logrank gbsg.csv --time rfstime --event status --exposure hormon --strata meno
+    """
+    columns = (time, event, exposure, confounders, strata)
+    return _rank_test(data, options, *columns, (rho, gamma), tau, "event")
+
+
+@analysis
+def gray_test(
+    data: pd.DataFrame,
+    *,
+    time: Column,
+    event: Column,
+    exposure: Columns,
+    confounders: Terms | None = None,
+    strata: Columns | None = None,
+    rho: float = 0.0,
+    gamma: float = 0.0,
+    tau: float | None = None,
+    **options: Unpack[WeightingOptions],
+) -> Result:
+    """Gray's test that all groups have the same cumulative incidence of one `cause`.
+
+    The arguments and the result are as in `logrank`, with 1 less the pooled incidence for S, and
+    Gray's own variance as the classic one.
+
+    Command:
+        jaxsurv gray-test mgus2.csv --time time --event cause --cause 1 --exposure male
+    """
+    columns = (time, event, exposure, confounders, strata)
+    return _rank_test(data, options, *columns, (rho, gamma), tau, "each_cause")
+
+
+def _compared(study: Comparison) -> Comparison:
+    if len(study.groups) < 2:
+        raise InputError("`exposure` must name the column of the groups to compare.")
+    return study
+
+
+def _until(study: Comparison, tau: float | None) -> str:
+    return "" if tau is None else f" up to {study.settings.duration(f'{tau:g}', study.time_name)}"
+
+
+def _fit(
+    study: Comparison,
+    estimator: Estimator,
+    loss: LossModel,
+    follow_up: bool = False,
+    strata: np.ndarray | None = None,
+) -> Fitted:
+    def no_events(_: Solution) -> str:
+        return (
+            "Some group has no event while another is at risk, so its hazard ratio is 0 or infinite; "
+            "or there are too few event times for a spline. Merge groups, or use logrank."
+        )
+
+    arrays = study.cohort(loss.follow_up() if follow_up else loss.if_asked(), strata=strata)
+    explain = (
+        study.explanations
+        | loss.explanations
+        | dict.fromkeys(("hazard", "hazard ratio"), no_events)
+    )
+    check = loss.curve_check(
+        suspects(study.confounders), study.groups, area=True, contrasts_only=True
+    )
+    fitted = fit(
+        estimator, arrays, study.sample, study.settings, explain=explain, strata=study.groups.codes
+    )
+    check(fitted)
+    return fitted
+
+
+def _with_strata(
+    frame: pd.DataFrame, confounders: Terms | None, strata: Sequence[str]
+) -> str | None:
+    """The formula with the strata in it, without which weights would not balance groups within them."""
+    model = formula("confounders", confounders)
+    if model is None:
+        return None
+    known = model.variables(frame.columns)
+    more = [f"C({quoted(x)})" for x in strata if x not in known and frame[x].nunique() > 1]
+    return " + ".join([model.text, *more])
+
+
+def _rank_test(
+    data: pd.DataFrame,
+    options: WeightingOptions,
+    time: str,
+    event: str,
+    exposure: Columns,
+    confounders: Terms | None,
+    strata: Columns | None,
+    powers: tuple[float, float],
+    tau: float | None,
+    coding: Coding,
+) -> Result:
+    for name, power in zip(("rho", "gamma"), powers, strict=True):
+        if not isinstance(power, int | float | np.number) or not 0 <= power <= 100:
+            raise InputError(f"`{name}` must be a number from 0 to 100, not {power!r}.")
+    frame = as_frame(data)
+    names = column_names(frame, strata)
+    for name in names:
+        require_column(frame, name, "strata")
+    weighted = [
+        x
+        for x in _NOT_CLASSIC
+        if {**options, "confounders": confounders}.get(x) not in (None, False)
+    ]
+    study = comparison(
+        frame,
+        options,
+        time=time,
+        event=event,
+        exposure=exposure,
+        confounders=_with_strata(frame, confounders, names),
+        horizon=whole_follow_up(tau),
+        columns={"strata": names},
+        variance="influence" if weighted else "classic",
+        coding=coding,
+    )
+    groups, settings = _compared(study).groups, study.settings
+    within = strata_groups(study.frame, names)
+    if not settings.replicates:
+        raise InputError("A test needs a variance, so it cannot use `replicates=0`.")
+    subject, estimator = "survival", LogRank(study.weighting, *map(float, powers))
+    if study.causes:
+        cause = one_cause(study.frame[event], settings.cause, settings.censored)[1]
+        subject = f"cumulative incidence of cause {plain(cause)}"
+        estimator = GrayTest(study.weighting, *map(float, powers))  # type: ignore[assignment]
+        if settings.variance == "classic" and weighted:
+            raise InputError(f"Gray's classic variance does not allow for `{weighted[0]}`.")
+        if study.entry is not None:
+            span = (np.inf, study.merged_at[-1])
+            check_entries(crossed([groups, within]), study.time, study.entry, study.event, span)
+    loss = study.loss_for_weights()
+    fitted = _fit(study, estimator, loss, strata=within.codes if len(within) > 1 else None)
+    scores = hypothesis(fitted, Rows({}, np.array(groups.compared)), study.sample)
+    scores, test, details = scores._replace(effects=False), scores.test(), fitted.output.details
+    if np.isnan(test.chi_square) or (
+        np.allclose(details["observed"], details["expected"], 1e-12, 0)
+        and (np.abs(fitted.covariance).max() < 1e-24)
+    ):
+        raise FitError(
+            f"The groups of {groups.levels.name!r} cannot be compared: at no event are two of them at "
+            "risk in one stratum."
+        )
+    if test.df < len(groups) - 1:
+        warn(
+            f"Some groups never share a risk set, so the test has {counted(test.df, 'degree')} of freedom."
+        )
+
+    tables, plots = study.weight_diagnostics(details)
+    curves: Plot = (
+        incidence_plots(study, details, "incidence")[1]["curves"]
+        if study.causes
+        else survival_plot(study, details)
+    )
+    events = {"group": groups.levels.values, **{x: details[x] for x in ("observed", "expected")}}
+    stressed = f", with rho = {powers[0]:g} and gamma = {powers[1]:g}" if any(powers) else ""
+    stratified = f", within strata of {', '.join(map(str, names))}" if names else ""
+    kind = "Gray's" if study.causes else "Log-rank"
+    return Result(
+        statistic_table([scores]),
+        f"{kind} test of equal {subject}{_until(study, tau)}{study.by}{stratified}{stressed}, on "
+        f"{counted(test.df, 'degree')} of freedom, {study.adjustment()}{loss.phrase}.",
+        f"{study.sentence()} Variance {fitted.note[fitted.note.index('from ') :]}",
+        "Gray (1988)" if study.causes else "Mantel (1966); Harrington and Fleming (1982)",
+        {
+            **study.diagnostics(),
+            "events": pd.DataFrame(events),
+            **tables,
+            **study.loss_diagnostics(loss),
+            **fitted.diagnostics,
+        },
+        {"curves": curves, **plots},
+        _hypotheses=[scores],
+    )

@@ -1,0 +1,126 @@
+"""The joint tests of a result: of equality among its groups, and of interaction among its subgroups."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.pipeline.fitting import Fitted
+from jaxsurv.analysis.pipeline.summary import Rows
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import plain, warn
+from jaxsurv.inference.few_clusters import spread_and_df
+from jaxsurv.inference.joint import Hypothesis, Test, agreement
+from jaxsurv.inference.small_sample import MOST_LEVERAGE, small_sample_correction
+from jaxsurv.results.plots.forest import ForestPlot
+from jaxsurv.results.result import Result
+from jaxsurv.results.tables import p_value
+
+
+def hypothesis(fitted: Fitted, rows: Rows, sample: Sample) -> Hypothesis:
+    """That `rows` are all 0 on their scale, with the corrections that their intervals get."""
+    estimate, correction = rows.of(fitted.value), fitted.correction
+    with np.errstate(all="ignore"):
+        value, slope = rows.scale.forward(estimate), rows.scale.slope(estimate)[:, None]
+
+    def moved(change: np.ndarray) -> np.ndarray:
+        return slope * rows.differential(fitted.value, change)
+
+    covariance, df = moved(moved(fitted.covariance).T), np.inf
+    if fitted.draws is not None:
+        covariance = np.atleast_2d(np.cov(rows.scale.forward(rows.of(fitted.draws)), rowvar=False))
+    terms = None if fitted.influence is None else moved(fitted.influence)
+    if correction is not None and correction.terms is None:
+        covariance, df = correction.covariance(covariance), correction.df
+    elif correction is not None and correction.terms is not None:
+        terms = moved(correction.terms)
+        covariance = terms @ terms.T
+        df = spread_and_df(_uncorrelated(terms), correction.df)[1].mean()
+    elif terms is not None and fitted.leverage is not None:
+        df = small_sample_correction(_uncorrelated(terms), fitted.leverage)[1].mean()
+        terms = terms / np.sqrt(1 - fitted.leverage.clip(0, MOST_LEVERAGE))
+        covariance = terms @ terms.T
+    found = Hypothesis(rows.index, value, covariance, float(df))
+    if fitted.settings.cluster is None or sample.cluster is None:
+        return found
+    firsts = np.unique(sample.cluster, return_index=True)[1]
+    labels = sample.frame[fitted.settings.cluster].iloc[firsts].tolist()
+    return found._replace(clusters=labels, terms=terms)
+
+
+def _uncorrelated(terms: np.ndarray) -> np.ndarray:
+    """Combinations of the rows of `terms` [k, units] with no covariance, and none that vanish."""
+    terms = np.nan_to_num(terms)
+    sizes, axes = np.linalg.eigh(terms @ terms.T)
+    return axes[:, sizes >= 1e-12 * sizes[-1]].T @ terms
+
+
+def statistic_table(hypotheses: Iterable[Hypothesis]) -> pd.DataFrame:
+    """The summary of a test: a row `chi_square` for each of them."""
+    blank, rows = dict.fromkeys(("std_error", "conf_low", "conf_high"), np.nan), []
+    for each in hypotheses:
+        test = each.test()
+        numbers = {"estimate": test.chi_square, **blank, "p_value": test.p_value}
+        rows.append({"term": "chi_square", **each.index_columns, **numbers})
+    return pd.DataFrame(rows)
+
+
+def _table(tests: Sequence[tuple[Mapping[str, object], Test]]) -> pd.DataFrame:
+    return pd.DataFrame([{**index, **test._asdict()} for index, test in tests])
+
+
+def _p(test: Test) -> str:
+    shown = p_value(test.p_value)
+    return f"p < {shown[1:]}" if shown.startswith("<") else f"p = {shown}"
+
+
+def _sentence(subject: str, name: str, tests: Sequence[tuple[Mapping[str, object], Test]]) -> str:
+    if len(tests) > 1 or np.isnan(tests[0][1].p_value):
+        return f" The diagnostic {name!r} has the tests of {subject}."
+    test = tests[0][1]
+    return f" Test of {subject}: chi-square {test.chi_square:.2f} on {test.df} df, {_p(test)}."
+
+
+def _interactions(effects: Sequence[Hypothesis]) -> list[tuple[Mapping[str, object], Test]]:
+    alike: dict[tuple[tuple[str, object], ...], list[Hypothesis]] = {}
+    for each in effects:
+        if "subgroup" in each.index_columns:
+            rest = tuple(x for x in each.index_columns.items() if x[0] != "subgroup")
+            alike.setdefault(rest, []).append(each)
+    most = max(map(len, alike.values()), default=0)
+    return [(dict(key), agreement(x).test()) for key, x in alike.items() if len(x) == most > 1]
+
+
+def with_joint_tests(result: Result) -> Result:
+    """The result with the diagnostics "equality" and "interaction", where it has such tests."""
+    effects = [each for each in result._hypotheses if each.effects]
+    equality = [(each.index_columns, each.test()) for each in effects if len(each.value) > 1]
+    interaction, tables, text = _interactions(effects), {}, ""
+    for name, subject, tests in (
+        ("equality", "no difference among all the groups", equality),
+        ("interaction", "the same effect in every subgroup", interaction),
+    ):
+        if tests:
+            tables[name], text = _table(tests), text + _sentence(subject, name, tests)
+    if not tables:
+        return result
+    if any(x.clusters and x.terms is None for x in effects) and any(
+        np.isnan(test.p_value) for _, test in interaction
+    ):
+        warn("Clusters span the subgroups, so a test of interaction needs `variance='influence'`.")
+    plots, forest = dict(result._plots), result._plots.get("forest")
+    if isinstance(forest, ForestPlot):
+        drawn = [
+            test
+            for index, test in interaction
+            if all((forest.table[name].map(plain) == plain(x)).all() for name, x in index.items())
+        ]
+        if len(drawn) == 1 and not np.isnan(drawn[0].p_value):
+            plots["forest"] = replace(forest, note=f"Interaction: {_p(drawn[0])}")
+    return replace(
+        result,
+        inference=result.inference + text,
+        diagnostics=result.diagnostics | tables,  # type: ignore[operator]
+        _plots=plots,
+    )

@@ -1,0 +1,143 @@
+"""`by=`: one comparison in each subgroup, gathered into one result."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from jaxsurv.analysis.pipeline.groups import MAX_GROUPS
+from jaxsurv.analysis.pipeline.imputing import FORMULAS, Analysis
+from jaxsurv.data.columns import Levels, column_names, crossed_column, levels
+from jaxsurv.data.formulas.formula import formula
+from jaxsurv.data.sample import select
+from jaxsurv.errors import InputError, JaxsurvError, holding_warnings, warn
+from jaxsurv.results.plots.canvas import Plot
+from jaxsurv.results.plots.forest import ForestPlot
+from jaxsurv.results.result import Result
+
+_STACKED = ("baseline", "groups", "balance", "weights", "imputation")
+
+
+def within_subgroups(analyse: Analysis, frame: pd.DataFrame, given: Mapping[str, Any]) -> Result:
+    """`analyse(frame, given)`, in each subgroup if `given` has `by`. One that fails is left out."""
+    names = column_names(frame, given.get("by"))
+    if not names:
+        return analyse(frame, given)
+    for argument in ("exposure", "time", "event"):
+        if shared := set(names) & set(column_names(frame, given.get(argument))):
+            raise InputError(
+                f"Column {shared.pop()!r} is the `{argument}`, so it cannot be in `by`."
+            )
+    missing = "raise" if given.get("missing") == "raise" else "drop"
+    known = select(frame, {"by": names, "subject": given.get("subject")}, missing=missing).used
+    frame = frame[known]
+    coded = levels(crossed_column(frame, names, "by"))
+    if not 1 < len(coded.values) <= MAX_GROUPS:
+        raise InputError(
+            f"`by` needs 2 to {MAX_GROUPS} subgroups, and {coded.name!r} has {len(coded.values):,}. "
+            "If it is a measurement, cut it into groups."
+        )
+    if given.get("subject") is not None and (
+        pd.Series(coded.codes).groupby(frame[given["subject"]].to_numpy()).nunique().max() > 1
+    ):
+        raise InputError(
+            f"Some subjects have more than one value of {coded.name!r}, which is in `by`."
+        )
+
+    given, results, failures = _fixed(frame, given, names), {}, {}
+    for code in range(len(coded.values)):
+        with holding_warnings() as notes:
+            try:
+                results[code] = analyse(frame[coded.codes == code], given)
+            except JaxsurvError as error:
+                failures[code] = error
+        for note in dict.fromkeys(notes):
+            warn(f"Where {coded.label(code)}: {note}")
+    if not results:
+        raise type(failures[0])(f"No subgroup has a result. Where {coded.label(0)}: {failures[0]}")
+    for code, failure in failures.items():
+        warn(f"There is no result where {coded.label(code)}. {failure}")
+    return _gathered(results, coded, {coded.label(code): str(x) for code, x in failures.items()})
+
+
+def _fixed(frame: pd.DataFrame, given: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
+    """The arguments with one reference for all, and without the terms that a subgroup holds constant."""
+    fixed = dict(given)
+    for argument in FORMULAS:
+        model = formula(argument, given.get(argument))
+        if model and set(names) & set(model.variables(frame.columns)):
+            rest = model.without(names)
+            fixed[argument] = rest.text if rest else None
+    exposures = column_names(frame, given.get("exposure"))
+    if exposures and given.get("reference") is None:
+        found = levels(crossed_column(frame, exposures, "exposure").dropna()).values
+        fixed["reference"] = found[0] if found else None
+    return {name: value for name, value in fixed.items() if value is not None}
+
+
+def _stacked(tables: Mapping[Hashable, pd.DataFrame], place: int) -> pd.DataFrame:
+    table = pd.concat(tables.values(), ignore_index=True)
+    table.insert(place, "subgroup", [value for value, x in tables.items() for _ in range(len(x))])
+    return table
+
+
+def _stacked_diagnostic(results: Mapping[Hashable, Result], name: str) -> pd.DataFrame:
+    having = {value: x for value, x in results.items() if name in x.diagnostics}
+    return _stacked({value: x.diagnostics[name] for value, x in having.items()}, 0)
+
+
+def _gathered(results: Mapping[int, Result], coded: Levels, absent: Mapping[str, str]) -> Result:
+    by_value = {coded.values[code]: result for code, result in results.items()}
+    by_label = {coded.label(code): result for code, result in results.items()}
+    first = next(iter(results.values()))
+    table = _stacked({value: x._table for value, x in by_value.items()}, 1)
+    plots = _forest(by_value, by_label)
+    for label, result in by_label.items():
+        for kind in [x for x in ("curves", "bounds", "balance") if x in result.plots][:1]:
+            plot: Any = result._plots[kind]
+            titled = (
+                replace(plot, title=f"{plot.title}\n{label}") if hasattr(plot, "title") else plot
+            )
+            plots[f"{kind}, {label}"] = titled
+    notes = [f"Where {label}: {x.inference}" for label, x in by_label.items()]
+    notes += [f"No result where {label}; see the diagnostic 'absent'." for label in absent]
+    if "forest" in first.plots and "forest" not in plots:
+        notes.append("Give `at`, so that the subgroups can be compared at the same times.")
+    tables = {
+        name: partial(_stacked_diagnostic, by_value, name)
+        for name in _STACKED
+        if any(name in x.diagnostics for x in results.values())
+    }
+    differ = any(x.description != first.description for x in results.values())
+    subject = first.description.partition(": ")[0] if differ else first.description
+    return Result(
+        table,
+        f"{subject.removesuffix('.')}, within subgroups of {coded.name}.",
+        " ".join(notes),
+        first.source,
+        {**tables, "subgroups": by_value, **({"absent": dict(absent)} if absent else {})},
+        plots,
+        _hypotheses=[
+            each.labelled(subgroup=value) for value, x in by_value.items() for each in x._hypotheses
+        ],
+    )
+
+
+def _forest(by_value: Mapping[Hashable, Result], by_label: Mapping[str, Result]) -> dict[str, Plot]:
+    """The subgroups' forests as one, if they show the same thing."""
+    parts = [
+        x for each in by_label.values() if isinstance(x := each._plots.get("forest"), ForestPlot)
+    ]
+    titles = [each.title.removesuffix(" (pooled)") for each in parts]
+    if len(parts) < len(by_label) or len(set(titles)) > 1:
+        return {}
+    alone = len({label for each in parts for label in each.labels}) == 1
+    labels = [
+        where if alone else f"{where}: {label}"
+        for where, each in zip(by_label, parts, strict=True)
+        for label in each.labels
+    ]
+    table = _stacked({value: x.table for value, x in zip(by_value, parts, strict=True)}, 1)
+    return {"forest": replace(parts[0], table=table, labels=labels)}

@@ -1,0 +1,117 @@
+"""Wald tests that several contrasts are all 0, and that independent or related sets of them agree."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from jaxsurv.inference.pooling import barnard_rubin
+
+
+class Test(NamedTuple):
+    """A statistic with its degrees of freedom. It is NaN if the contrasts have no variance."""
+
+    chi_square: float
+    df: int
+    p_value: float
+
+
+class Hypothesis(NamedTuple):
+    """k contrasts that are 0 under a null.
+
+    Attributes:
+        index_columns: what tells this set from the others of its result, such as a time.
+        value: [k].
+        covariance: [k, k] with any small-sample correction.
+        df: of that covariance; inf if it is as good as known.
+        effects: whether they measure an effect, and are not only the scores of a test.
+        clusters: the labels of the c clusters, if there are any.
+        terms: [k, c] each cluster's part in the contrasts, where that is known.
+    """
+
+    index_columns: Mapping[str, object]
+    value: np.ndarray
+    covariance: np.ndarray
+    df: float = np.inf
+    effects: bool = True
+    clusters: Sequence[Hashable] = ()
+    terms: np.ndarray | None = None
+
+    def labelled(self, **more: object) -> "Hypothesis":
+        """The same with `more` in front of its index."""
+        return self._replace(index_columns={**more, **self.index_columns})
+
+    def transformed(self, matrix: np.ndarray) -> "Hypothesis":
+        """The same for the linear functions `matrix` [r, k] of the contrasts."""
+        return self._replace(
+            value=matrix @ self.value,
+            covariance=matrix @ self.covariance @ matrix.T,
+            terms=None if self.terms is None else matrix @ self.terms,
+        )
+
+    def test(self) -> Test:
+        """Hotelling's test, which is the chi-square test if `df` is inf."""
+        scale = np.sqrt(np.abs(np.diag(self.covariance)))
+        if not np.isfinite(self.covariance).all() or not np.isfinite(self.value).all():
+            return Test(np.nan, len(scale), np.nan)
+        scale = np.where(scale > 1e-8 * scale.max(), scale, np.inf)
+        sizes, axes = np.linalg.eigh(self.covariance / np.outer(scale, scale))
+        kept = sizes > 1e-10
+        count = int(kept.sum())
+        if not count:
+            return Test(np.nan, len(scale), np.nan)
+        statistic = float(np.sum((self.value / scale @ axes[:, kept]) ** 2 / sizes[kept]))
+        if np.isinf(self.df):
+            return Test(statistic, count, float(special.chdtrc(count, statistic)))
+        df = max(self.df, count)
+        rest = df - count + 1
+        ratio = statistic * rest / (df * count)
+        return Test(statistic, count, float(special.fdtrc(count, rest, ratio)))
+
+
+def pooled_hypothesis(imputed: Sequence[Hypothesis]) -> Hypothesis:
+    """One set of contrasts over imputed data sets, by the D1 rule of Li, Raghunathan and Rubin (1991)."""
+    values, first = np.array([each.value for each in imputed]), imputed[0]
+    count, size = values.shape
+    within = np.mean([each.covariance for each in imputed], axis=0)
+    between = (1 + 1 / count) * np.atleast_2d(np.cov(values - values[0], rowvar=False))
+    known = np.isfinite(within).all() and np.isfinite(between).all()
+    rise = np.trace(between @ np.linalg.pinv(within)) / size if known else np.nan
+    with np.errstate(divide="ignore"):
+        complete = 1 / np.mean([1 / each.df for each in imputed])
+    df = barnard_rubin(np.asarray(rise / (1 + rise)), size * (count - 1) + 1, complete)
+    terms = [x.terms for x in imputed if x.terms is not None and x.clusters == first.clusters]
+    return first._replace(
+        value=values.mean(axis=0),
+        covariance=(1 + rise) * within,
+        df=float(df),
+        terms=np.mean(terms, axis=0) if len(terms) == count else None,
+    )
+
+
+def agreement(parts: Sequence[Hypothesis]) -> Hypothesis:
+    """The differences between the same contrasts in several subgroups.
+
+    Subgroups are independent but for the clusters that they share. If those are not known to say how,
+    the covariance is NaN.
+    """
+    size = len(parts[0].value)
+    covariance = linalg.block_diag(*(each.covariance for each in parts))
+    labels = [label for each in parts for label in each.clusters]
+    place = {label: code for code, label in enumerate(dict.fromkeys(labels))}
+    variances = np.array([np.trace(each.covariance) for each in parts])
+    dfs = np.array([each.df for each in parts])
+    with np.errstate(all="ignore"):  # Welch and Satterthwaite's
+        df = variances.sum() ** 2 / np.sum(variances**2 / dfs)
+    if len(place) < len(labels):
+        terms, df = np.zeros((len(parts), size, len(place))), dfs.min()
+        for row, each in zip(terms, parts, strict=True):
+            row[:, [place[x] for x in each.clusters]] = np.nan if each.terms is None else each.terms
+        flat = terms.reshape(len(covariance), -1)
+        with np.errstate(all="ignore"):
+            flat = flat * np.sqrt(np.diag(covariance) / np.sum(flat**2, axis=1))[:, None]
+        covariance = flat @ flat.T
+    value = np.concatenate([each.value for each in parts])
+    steps = np.kron(np.diff(np.eye(len(parts)), axis=0), np.eye(size))
+    return Hypothesis({}, value, covariance, float(df)).transformed(steps)
