@@ -211,6 +211,8 @@ def _differences(
         with np.errstate(invalid="ignore"):
             centre, lower, upper, df = np.array([[gap], [least], [most], [np.inf]])
             p_value = p_from_limits(centre, lower, upper, df, study.settings.level)[0]
+        # Without a limit on the side of 0, there is no telling how far off that is.
+        p_value = np.nan if np.isinf(least if gap > 0 else most) else p_value
         index = groups.index("difference", code, probability=probability)
         rows.append(_row(index, gap, _spread(least, most, normal), least, most, p_value))
     return rows

@@ -12,6 +12,7 @@ from jaxsurv.results.scales import DF_COLUMN, IDENTITY, SCALE_COLUMN, SCALES, Sc
 from jaxsurv.results.tables import ESTIMATE_COLUMNS
 
 _NUMBERS = [*ESTIMATE_COLUMNS, "p_value", DF_COLUMN, SCALE_COLUMN]
+_FEW_DF = 5
 _RANGES = {"log": (0, np.inf), "survival": (0, 1), "risk": (0, 1)}
 
 
@@ -107,7 +108,11 @@ def _pooled(
     total = np.mean(spreads * np.abs(spreads), axis=1) + between
     typical = np.where(np.isnan(total).any(axis=0), np.fmax(*total), np.abs(total).mean(axis=0))
     share = np.minimum(between / (typical + (typical == 0)), 1)
-    df = barnard_rubin(np.nan_to_num(share), len(centres), 1 / np.mean(1 / given["df"], axis=0))
+    complete = 1 / np.mean(1 / given["df"], axis=0)
+    df = barnard_rubin(np.nan_to_num(share), len(centres), complete)
+    if home.name in ("survival", "risk"):
+        # After one or two events, a still smaller df would take a limit far towards 0 or 1.
+        df = np.maximum(df, np.minimum(complete, _FEW_DF) * (1 - np.nan_to_num(share)))
     margins = t_quantile(df, (1 + level) / 2) * np.sign(total) * np.sqrt(np.abs(total))
 
     def limits(prefix: str, margins: np.ndarray) -> dict[str, np.ndarray]:

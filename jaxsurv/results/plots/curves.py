@@ -92,7 +92,7 @@ class CurvePlot:
             if self.beside is not None:
                 other = replace(self, values=self.beside[1])._until(self.ends[group])[1]
                 faint = {**line(group), "alpha": 0.4, "linewidth": 1.1}
-                named = f"{label}, {self.beside[0]}"
+                named = f"{self.beside[0]} ({label})"
                 ax.plot(time, other[:, group], drawstyle=style, label=named, **faint)
         if self.tau is not None:
             self._shade(ax, self.tau)
