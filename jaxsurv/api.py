@@ -12,8 +12,9 @@ from jaxsurv.analysis.longitudinal.on_treated import effect_on_treated
 from jaxsurv.analysis.longitudinal.person_periods import person_periods
 from jaxsurv.analysis.pipeline.custom import infer
 from jaxsurv.analysis.pipeline.pooling import pool
+from jaxsurv.analysis.population.excess_hazard import excess_hazard
+from jaxsurv.analysis.population.life_lost import life_lost, mortality_ratio
 from jaxsurv.analysis.population.net_models import (
-    excess_hazard,
     net_logrank,
     net_survival_regression,
 )
@@ -22,6 +23,7 @@ from jaxsurv.analysis.population.relative_hazard import compare_models, relative
 from jaxsurv.analysis.population.relative_survival import relative_survival
 from jaxsurv.analysis.population.selection import selection_sensitivity
 from jaxsurv.analysis.regression.cox import cox, fine_gray
+from jaxsurv.analysis.regression.flexible import flexible_parametric
 from jaxsurv.analysis.regression.lifetime import lifetime_risk_regression
 from jaxsurv.analysis.regression.lin_psaty_kronmal import lin_psaty_kronmal
 from jaxsurv.analysis.regression.mean_regression import (
@@ -37,3 +39,4 @@ from jaxsurv.data.reading.files import read_table
 from jaxsurv.data.subjects.histories import histories
 from jaxsurv.results.loading import load_result
 from jaxsurv.results.result import Result
+from jaxsurv.results.together import plot_together

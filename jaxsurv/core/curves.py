@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import down_rows, namespace
+from jaxsurv.core.arrays import EitherArray, PyTree, down_rows, namespace
 from jaxsurv.core.recurrence import running_sum
 
 
@@ -31,6 +32,17 @@ def horizons(step_time: ArrayLike, at: ArrayLike) -> Horizons:
 def value_at(curve: Array, at: Horizons, initial: float = 1) -> Array:
     """The values [T, ...] of a `curve` [m, ...] that is `initial` before its first step."""
     return jnp.concatenate([jnp.full_like(curve[:1], initial), curve])[at.steps]
+
+
+def quadrature(at: EitherArray, count: int = 40) -> tuple[PyTree, PyTree]:
+    """Times and weights [T, count] that integrate a smooth curve from 0 to each of `at` [T].
+
+    They are Gauss and Legendre's in the root of time, since a hazard may be infinite at 0.
+    """
+    points, weights = np.polynomial.legendre.leggauss(count)
+    root = (points + 1) / 2
+    times, widths = (x.astype(at.dtype) for x in (root**2, root * weights))
+    return at[:, None] * times, at[:, None] * widths
 
 
 def area_under(step_time: Array, curve: Array, at: Horizons, initial: float = 1) -> Array:

@@ -17,7 +17,7 @@ from jaxsurv.core.risk_sets import RiskSets, risk_sets, slot_sums
 
 
 class Timeline(NamedTuple):
-    """Follow-up up to the last horizon, with a slot for every exit time and every horizon.
+    """Follow-up up to the last horizon, with a slot for every exit, entry and horizon.
 
     Attributes:
         sets: those slots; `event` marks the deaths.
@@ -34,14 +34,23 @@ class Timeline(NamedTuple):
 
 
 def timeline(
-    time: ArrayLike, event: ArrayLike, at: ArrayLike, nodes: int | EitherArray = 48
+    time: ArrayLike,
+    event: ArrayLike,
+    at: ArrayLike,
+    nodes: int | EitherArray = 48,
+    entry: ArrayLike | None = None,
 ) -> Timeline:
-    """Prepare a `Timeline` on a grid of increasing `nodes`, or of that many equal intervals."""
-    xp = namespace(time, event, at, nodes)
+    """Prepare a `Timeline` on a grid of increasing `nodes`, or of that many equal intervals.
+
+    A row whose `entry` is 0 is at risk at time 0 too, and one that exits by its entry never is.
+    """
+    xp = namespace(time, event, at, nodes, entry)
     horizons, times = xp.atleast_1d(xp.asarray(at, float)), xp.asarray(time, float)
     end, rows = horizons.max(), len(times)
     grid = xp.linspace(0, end, nodes + 1) if isinstance(nodes, int) else xp.asarray(nodes)
-    every = xp.concatenate([xp.minimum(times, end), horizons])
+    exits = xp.minimum(times, end)
+    entries = exits[:0] if entry is None else xp.clip(xp.asarray(entry, float), 0, exits)
+    every = xp.concatenate([exits, entries, horizons])
     sets = risk_sets(every, xp.ones(len(every), bool))
     interval = xp.clip(xp.searchsorted(grid, sets.time) - 1, 0, len(grid) - 2).astype("int32")
     own = sets._replace(
@@ -49,7 +58,11 @@ def timeline(
         event=(xp.asarray(event) != 0) & (times <= end),
         event_rows=sets.exit[:0],
     )
-    return Timeline(own, horizons, sets.exit[rows:], grid, interval)
+    if entry is not None:
+        late = xp.asarray(entry) > 0
+        entered = xp.where(late, sets.exit[rows : 2 * rows], len(sets.time)).astype("int32")
+        own = own._replace(entry=entered, event=own.event & (entered != own.exit))
+    return Timeline(own, horizons, sets.exit[rows + len(entries) :], grid, interval)
 
 
 class MovingSums(NamedTuple):
@@ -62,6 +75,22 @@ class MovingSums(NamedTuple):
 
 def moving_sums(line: Timeline, values: Array, weight: Array) -> MovingSums:
     """Sum a quantity with `values` [J + 1, n] at the nodes, under each column of `weight` [n, G]."""
+    sets = line.sets
+    whole = _until_exit(line, values, weight)
+    if sets.entry is None:
+        return whole
+    late = sets.entry < len(sets.time)
+    before = line._replace(sets=sets._replace(exit=jnp.where(late, sets.entry, 0)))
+    early = _until_exit(before, values, weight * late[:, None])
+    # Counts are exact, so they can tell an empty risk set from the rounding of a difference.
+    present = (weight > 0).astype("int32")
+    change = slot_sums(sets, sets.exit, present) - slot_sums(sets, sets.entry, present)
+    occupied = jnp.flip(jnp.cumsum(jnp.flip(change, 0), axis=0), 0) > 0
+    end, start = (jnp.where(occupied, x - y, 0) for x, y in zip(whole[:2], early[:2], strict=True))
+    return MovingSums(end, start, whole.at_exit)
+
+
+def _until_exit(line: Timeline, values: Array, weight: Array) -> MovingSums:
     sets, interval = line.sets, line.interval
     fraction = ((sets.time - line.nodes[interval]) / jnp.diff(line.nodes)[interval])[:, None]
     last, rows = interval[sets.exit], jnp.arange(len(weight))

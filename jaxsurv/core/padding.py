@@ -16,6 +16,8 @@ from jax import Array
 # second. So they fall into these few classes.
 ROW_CLASSES, _COLUMN_CLASSES, _HORIZON_CLASSES = (1024, 4096), (15, 31), (4, 16, 100)
 _roomy: ContextVar[bool] = ContextVar("jaxsurv_roomy", default=False)
+_coarse: ContextVar[bool] = ContextVar("jaxsurv_coarse", default=False)
+_COARSE_CLASSES = (2**11, 2**14, 2**17)
 
 
 @contextmanager
@@ -26,6 +28,17 @@ def roomy(wanted: bool = True) -> Iterator[None]:
         yield
     finally:
         _roomy.reset(token)
+
+
+@contextmanager
+def coarse() -> Iterator[None]:
+    """Give larger data few classes too, for a table of many cells that each run for a moment."""
+    token = _coarse.set(True)
+    try:
+        with roomy():
+            yield
+    finally:
+        _coarse.reset(token)
 
 
 def is_roomy() -> bool:
@@ -40,7 +53,10 @@ def _in_class(size: int, classes: tuple[int, ...]) -> int | None:
 def bucket(size: int) -> int:
     """A number of rows or event times, rounded up to its class or else by at most an eighth."""
     step = max(32, 1 << max(size.bit_length() - 4, 0))
-    return _in_class(size, ROW_CLASSES) or max(-(-size // step), 1) * step
+    return (
+        _in_class(size, _COARSE_CLASSES if _coarse.get() else ROW_CLASSES)
+        or max(-(-size // step), 1) * step
+    )
 
 
 def design_width(columns: int) -> int:

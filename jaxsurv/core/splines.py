@@ -16,12 +16,21 @@ def restricted_cubic(x: SameArray, knots: EitherArray | Sequence[float]) -> Same
     The first column is `x`. The others are scaled by the squared range of the knots, as in Harrell
     (2015), which keeps them in the unit of `x`.
     """
+    return _truncated_powers(x, knots, 3)
+
+
+def restricted_cubic_slope(x: SameArray, knots: EitherArray | Sequence[float]) -> SameArray:
+    """The derivative of that basis."""
+    return _truncated_powers(x, knots, 2)
+
+
+def _truncated_powers(x: SameArray, knots: EitherArray | Sequence[float], power: int) -> SameArray:
     xp = namespace(x, knots)
     x, places = xp.asarray(x)[..., None], xp.asarray(knots)
     inner, before, last = places[:-2], places[-2], places[-1]
-    tails = hinge(x, before) ** 3 * (last - inner) - hinge(x, last) ** 3 * (before - inner)
-    curved = (hinge(x, inner) ** 3 - tails / (last - before)) / (last - places[0]) ** 2
-    return xp.concatenate([x, curved], axis=-1)
+    tails = hinge(x, before) ** power * (last - inner) - hinge(x, last) ** power * (before - inner)
+    curved = (hinge(x, inner) ** power - tails / (last - before)) / (last - places[0]) ** 2
+    return xp.concatenate([x, curved] if power == 3 else [xp.ones_like(x), 3 * curved], axis=-1)
 
 
 def knot_quantiles(count: int) -> list[float]:

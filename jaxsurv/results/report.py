@@ -26,7 +26,7 @@ _PER_ROW = (
     "rows",
     "influence",
 )
-_NOT_SHOWN = (*_PER_ROW, "curves", "baseline", "subgroups", "methods")
+_NOT_SHOWN = (*_PER_ROW, "curves", "effects", "subgroups", "methods")
 _BASELINE = "<h2>Baseline characteristics</h2>"
 _HEADINGS = {
     "std_error": "Standard error",
@@ -55,6 +55,8 @@ _TITLES = {
     "effect_on_treated": "The effect of treatment on the treated",
     "baseline_table": "Who was compared",
     "infer": "Estimates",
+    "mortality_ratio": "Standardised mortality ratio",
+    "flexible_parametric": "Flexible parametric model",
     "pool": "Pooled estimates",
 }
 _HEADLINES = ("difference", "rmst_difference", "optimum", "chi_square")
@@ -184,7 +186,8 @@ def page(result: Record, plots: Mapping[str, Plot]) -> str:
     parts += [f'<p class="lead">{escape(text)}</p>' for text in [headline(result)] if text]
     parts += [f'<p class="warning">Warning: {escape(text)}</p>' for text in result.warnings]
     described = is_baseline(result.summary())
-    if "baseline" in result.diagnostics:
+    opening = "baseline" in result.diagnostics and is_baseline(result.diagnostics["baseline"])
+    if opening:
         parts += [_BASELINE, _table(formatted(result.diagnostics["baseline"]))]
     parts += [
         _BASELINE if described else "<h2>Estimates</h2>",
@@ -194,6 +197,7 @@ def page(result: Record, plots: Mapping[str, Plot]) -> str:
     if plots:
         parts += ["<h2>Plots</h2>", *(_figure(kind, draw) for kind, draw in plots.items())]
     names = [name for name in result.diagnostics if not name.endswith(_NOT_SHOWN)]
+    names = [name for name in names if not (opening and name == "baseline")]
     parts += ["<h2>Diagnostics</h2>"] * bool(names)
     for name in names:
         value = result.diagnostics[name]

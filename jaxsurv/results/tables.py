@@ -41,7 +41,9 @@ def readable(term: str) -> str:
     """A term, or a sentence with some, as a paper has it: "extent = 4" for C(extent)[T.4]."""
     term = re.sub(r"\bC\((`[^`]*`|[\w.]+)(?:, *[\w.]+\([^()]*\))?\)", r"\1", term)
     term = re.sub(r"\bI\(([^()]*)\)", r"\1", term)
-    term = re.sub(r"\[T\.([^]]*)\]", lambda x: "" if x[1] == "True" else f" = {x[1].removesuffix('.0')}", term)
+    term = re.sub(
+        r"\[T\.([^]]*)\]", lambda x: "" if x[1] == "True" else f" = {x[1].removesuffix('.0')}", term
+    )
     return re.sub(r"`([^`=]*\W[^`]*)`", lambda x: x[0] if "=" in x[1] else x[1], term)
 
 

@@ -13,7 +13,7 @@ from harness import HERE, run
 from jaxsurv.bench import hardware
 
 SCRIPTS = (
-    *("rmst", "cox", "simulation", "sensitivity", "competing", "contrasts", "net"),
+    *("rmst", "cox", "simulation", "sensitivity", "competing", "contrasts", "net", "registry"),
     *("dose_response", "g_formula", "on_treated", "limits", "precision"),
     *("everyday", "stored"),
 )

@@ -109,6 +109,14 @@ ANALYSES: dict[str, Callable[..., Any]] = {
         f"rmtl {method}": _groups("rmtl", tau=5, event="cause", method=method)
         for method in ("g_computation", "doubly_robust")
     },
+    "rmst flexible_parametric": _groups("rmst", tau=5, method="flexible_parametric"),
+    "cox, time-varying": _plain("cox", covariates=TERMS, time_varying="x0"),
+    "flexible_parametric": _registry(
+        "flexible_parametric", covariates=TERMS, knots=3, time_varying="x0"
+    ),
+    "net_survival in a period": _registry("net_survival", at=[1, 5], period=(1999, 2002)),
+    "mortality_ratio": _registry("mortality_ratio", group="sex"),
+    "life_lost": _registry("life_lost", tau=5),
     "rmst entropy": _groups("rmst", tau=5, balancing="entropy"),
     "hazard_ratio": _groups("hazard_ratio"),
     "logrank": _groups("logrank", strata="sex", rho=1),

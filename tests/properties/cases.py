@@ -17,6 +17,7 @@ from scripts.benchmarks import analyses
 NOT_ANALYSES = {
     *("FitError", "InputError", "JaxsurvError", "JaxsurvWarning", "LifeTable", "Result"),
     *("adjust_life_table", "life_table", "load_dataset", "load_result", "read_table"),
+    "plot_together",
 }
 NUMBERS = ["estimate", "std_error", "conf_low", "conf_high", "p_value", "band_low", "band_high"]
 TIME_COLUMNS = {"TIME", "ENTERS", "LEAVES", "START", "STOP", "LISTED", "VISIT", "OFFER"}
@@ -276,7 +277,9 @@ REGISTRY = DEATH | {
 }
 YEARLY = REGISTRY | {"covariates": "AGE + elapsed"}
 CURVES = DEATH | ARMS | {"at": [1, 5]}
-RMST_METHODS = "ipw_km ipw_cox pooled_logistic g_computation doubly_robust pseudo ipcw"
+RMST_METHODS = (
+    "ipw_km ipw_cox pooled_logistic g_computation doubly_robust pseudo ipcw flexible_parametric"
+)
 
 # Net and relative survival are ratios to a population's, and can rightly exceed 1.
 CASES = {
@@ -350,7 +353,8 @@ CASES = {
     ),
     **{
         f"net_survival {method}": case(
-            "net_survival", REGISTRY | {"at": [1, 5], "group": "ARM", "method": method} | more
+            "net_survival",
+            REGISTRY | {"at": [1, 5], "group": "ARM", "reference": 0, "method": method} | more,
         )
         for method, more in {
             "pohar_perme": {},
@@ -362,6 +366,19 @@ CASES = {
     },
     "crude_mortality": case(
         "crude_mortality", REGISTRY | {"at": [1, 5]}, probabilities="disease|other_causes"
+    ),
+    "net_survival in a period": case(
+        "net_survival",
+        REGISTRY | {"at": [2, 4], "period": (1998, 2002), "conditional_on": 1},
+        times={"at", "conditional_on"},
+    ),
+    "mortality_ratio": case("mortality_ratio", REGISTRY | {"group": "ARM", "tau": 5}),
+    "life_lost": case("life_lost", REGISTRY | {"tau": 5}, durations=".*"),
+    "flexible_parametric": case(
+        _predicted("flexible_parametric"),
+        DEATH | TERMS | {"knots": 3, "when": [1, 5]},
+        probabilities="prediction",
+        times={"when"},
     ),
     "net_logrank": case(
         "net_logrank", REGISTRY | {"group": "ARM", "strata": "SITE", "tau": 5}, limits=False

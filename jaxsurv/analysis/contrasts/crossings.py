@@ -28,7 +28,7 @@ class Inversion:
     def __init__(self, study: Comparison, name: str, prepared: Prepared) -> None:
         self._study, self._prepared, end = study, prepared, study.merged_at[-1]
         self._room, self.ends = len(study.at) - 1, np.minimum(study.ends, end)
-        self._smooth = "intervals" in METHODS[name].takes
+        self._smooth = "knots" in METHODS[name].takes
         self._grid = np.unique(np.append(study.time[(study.event != 0) & (study.time < end)], end))
         if self._smooth:
             self._grid = np.linspace(0, end, 2001)[1:]

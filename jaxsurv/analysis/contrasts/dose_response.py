@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Unpack
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 from scipy import special
 
 import jaxsurv.estimators.contrasts.dose_response as model
@@ -23,12 +24,21 @@ from jaxsurv.arguments import Column, Form, Numbers, Terms, Ties
 from jaxsurv.core.risk_sets import risk_sets
 from jaxsurv.core.splines import knot_quantiles, restricted_cubic
 from jaxsurv.data.columns import numbers
+from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.formula import formula
-from jaxsurv.errors import InputError, warn
+from jaxsurv.errors import InputError, choice, warn
 from jaxsurv.results.plots.lines import LinesPlot
+from jaxsurv.results.plots.weights import ScatterPlot
 from jaxsurv.results.result import Plot, Result
 
 _GRID = 201
+
+Knots = int | str | Sequence[float] | Sequence[Sequence[float]]
+_CENTILES = (
+    *((edge, 50, 100 - edge) for edge in (5, 10, 20, 25, 30)),
+    *((10, 30, last) for last in (70, 50, 40)),
+    *((30, 50, 70, 90), (10, 30, 70, 90), (5, 27.5, 50, 72.5, 95)),
+)
 
 
 @analysis
@@ -42,7 +52,7 @@ def dose_response(
     confounders: Terms | None = None,
     basis: Literal["fractional_polynomial", "spline"] = "fractional_polynomial",
     powers: Numbers | None = None,
-    knots: Annotated[int | Sequence[float], Form.COUNT_OR_WORD] | None = None,
+    knots: Annotated[Knots, Form.COUNT_OR_WORD] | None = None,
     density: Literal["balanced", "normal"] = "balanced",
     entry_weights: bool = True,
     truncate: Numbers | None = None,
@@ -62,7 +72,8 @@ def dose_response(
         basis: "fractional_polynomial", chosen among all 44 by the closed test; or "spline", a
             restricted cubic one with 3, 4 or 5 knots by AIC.
         powers: one or two powers, to fix the polynomial.
-        knots: a number of knots or their places, to fix the spline.
+        knots: a number of knots or their places, to fix the spline; a list of such places, to choose
+            among by AIC; or "search" for Nguyen's eleven sets of centiles (Table 2.3).
         density: "balanced" takes a ratio of normal densities on a scale where the exposure is about
             normal, and adjusts it to balance the confounders; "normal" is the published ratio.
         entry_weights: under delayed entry, fit the weights to the population of time 0, and not
@@ -174,6 +185,9 @@ def dose_response(
     if columns is not None:
         parts = (sample.unpad(details[x]) for x in ("entry_weight", "uncapped_weight", "weight"))
         tables, plots = check_weights(dose, columns, Weights(sample.weight, *parts), balanced)
+        plots["weights_by_exposure"] = ScatterPlot(
+            dose, sample.unpad(details["weight"]), str(exposure)
+        )
     modelled = "" if scales is None else f" The weights model {exposure} on {scales.name}."
     least, low, high = table.iloc[0][["estimate", "conf_low", "conf_high"]]
     mark = (f"Least hazard at {least:.4g}", least, low, high)
@@ -271,19 +285,18 @@ def _splines(
     padded: np.ndarray,
     grid: np.ndarray,
     dose: np.ndarray,
-    knots: int | Sequence[float] | None,
+    knots: Knots | None,
     name: str,
 ) -> tuple[tuple[model.Family, ...], list[list[str]]]:
-    counts = (
-        (3, 4, 5)
-        if knots is None
-        else [whole_number("knots", knots, 3, 10)]
-        if np.ndim(knots) == 0
-        else []
-    )
-    places = [np.quantile(dose, knot_quantiles(count)) for count in counts] or [
-        np.sort(np.asarray(knots, float))
-    ]
+    several = isinstance(knots, str) or any(map(is_list_like, as_list(knots)))
+    if isinstance(knots, str):
+        choice("knots", knots, ["search"])
+        places = [np.percentile(dose, each) for each in _CENTILES]
+    elif knots is None or not is_list_like(knots):
+        counts = (3, 4, 5) if knots is None else [whole_number("knots", knots, 3, 10)]
+        places = [np.quantile(dose, knot_quantiles(count)) for count in counts]
+    else:
+        places = [np.sort(np.asarray(x, float)) for x in (as_list(knots) if several else [knots])]
     places = [
         each
         for each in places
@@ -301,8 +314,10 @@ def _splines(
         model.family(*(restricted_cubic(values, each)[None] for values in (padded, grid)))
         for each in places
     )
+    said = [f"[{', '.join(f'{x:.4g}' for x in each)}]" if several else len(each) for each in places]
     return families, [
-        [f"rcs({name}, {len(each)})[{i}]" for i in range(1, len(each))] for each in places
+        [f"rcs({name}, {text})[{i}]" for i in range(1, len(each))]
+        for each, text in zip(places, said, strict=True)
     ]
 
 

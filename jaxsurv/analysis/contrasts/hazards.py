@@ -21,6 +21,7 @@ from jaxsurv.analysis.pipeline.fitting import Fitted, fit
 from jaxsurv.analysis.pipeline.groups import check_entries, crossed, strata_groups
 from jaxsurv.analysis.pipeline.hypotheses import hypothesis, statistic_table
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
+from jaxsurv.analysis.pipeline.options import whole_number
 from jaxsurv.analysis.pipeline.rows import Coding
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
 from jaxsurv.arguments import Column, Columns, Terms
@@ -108,6 +109,7 @@ def hazard_ratio(
     )
     estimator: Estimator = HazardRatio(study.weighting, request.ties, groups.reference)
     if smooth:
+        whole_number("knots", request.knots, 3, 10)
         estimator = PooledOddsRatio(
             study.weighting, request.intervals, request.knots, groups.reference
         )

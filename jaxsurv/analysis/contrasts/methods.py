@@ -11,16 +11,21 @@ from jaxsurv.analysis.pipeline.censoring import LossModel, loss_model, suspects
 from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted, fit
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.options import keyword_set, whole_number
-from jaxsurv.analysis.pipeline.terms import check_reach_of_terms, levels_without_events
+from jaxsurv.analysis.pipeline.terms import (
+    check_log_time,
+    check_reach_of_terms,
+    levels_without_events,
+)
 from jaxsurv.arguments import Terms, Ties
 from jaxsurv.core.protocols import Estimator
 from jaxsurv.core.solver import Solution
 from jaxsurv.data.events import as_list
-from jaxsurv.errors import InputError, listing, plain, warn
+from jaxsurv.errors import FitError, InputError, listing, plain, warn
 from jaxsurv.estimators.contrasts.aalen_johansen import AalenJohansen
 from jaxsurv.estimators.contrasts.cause_specific import CauseSpecific, DoublyRobustIncidence
 from jaxsurv.estimators.contrasts.direct_regression import DirectRegression
 from jaxsurv.estimators.contrasts.doubly_robust import DoublyRobust
+from jaxsurv.estimators.contrasts.flexible_curves import FlexibleCurves
 from jaxsurv.estimators.contrasts.g_computation import GComputation
 from jaxsurv.estimators.contrasts.ipw_cox import IpwCox
 from jaxsurv.estimators.contrasts.ipw_km import IpwKaplanMeier
@@ -44,10 +49,10 @@ class OutcomeOptions(TypedDict, total=False):
 
 @keyword_set
 class SplineOptions(TypedDict, total=False):
-    """Arguments for `pooled_logistic`:
+    """Arguments for smooth hazards:
 
-    intervals: how many time intervals it uses, 100.
-    knots: how many knots its spline in time has, 4.
+    intervals: how many time intervals `pooled_logistic` uses, 100.
+    knots: how many knots a spline in time has, 4.
     """
 
     intervals: int
@@ -102,7 +107,7 @@ class Request:
             False,
             options.get("ties", "efron"),
             whole_number("intervals", options.get("intervals", 100), 10, 10_000),
-            whole_number("knots", options.get("knots", 4), 3, 10),
+            whole_number("knots", options.get("knots", 4), 2, 10),
         )
 
 
@@ -191,6 +196,17 @@ METHODS = {
             x.target, "ipcw", x.weighting, x.outcome_model or "pooled", x.ties
         ),
         loss="regression",
+        follow_up=True,
+        steps=False,
+    ),
+    "flexible_parametric": Adjustment(
+        "a standardised flexible parametric model",
+        "Royston and Parmar (2002, 2011)",
+        (*_OUTCOME, *_ENTRY, "knots"),
+        estimator=lambda x: FlexibleCurves(
+            x.target, x.weighting, x.outcome_model or "pooled", knots=x.knots
+        ),
+        loss="conditional",
         follow_up=True,
         steps=False,
     ),
@@ -290,6 +306,10 @@ def prepare(name: str, request: Request, study: Comparison) -> Prepared:
             empty = levels_without_events(
                 study.outcome_covariates, study.frame, study.event == code
             )
+            if empty and "knots" in method.takes:
+                raise FitError(
+                    f"There is no event where {' or '.join(empty)}. Merge rare categories."
+                )
             if empty:
                 what = "event" if cause is None else f"event of cause {plain(cause)!r}"
                 warn(
@@ -297,8 +317,12 @@ def prepare(name: str, request: Request, study: Comparison) -> Prepared:
                 )
                 request = replace(request, monotone=True)
     if "intervals" in method.takes:
-        _note_grouped_times(study, request.intervals)
-    explain["hazard"] = lambda _: (
+        whole_number("knots", request.knots, 3, 10)
+    if "knots" in method.takes:
+        _note_grouped_times(name, study, request.intervals)
+    if "knots" in method.takes and models:
+        check_log_time(study.time, study.event, study.time_name)
+    explain["hazard"] = explain["flexible"] = lambda _: (
         "There are too few events, or distinct event times, for its spline. Use `knots=3` or "
         "`outcome_model='pooled'`."
     )
@@ -318,7 +342,7 @@ def _loss_model(name: str, study: Comparison) -> LossModel:
         return loss_model(
             study, [] if pooled or settings.censoring_strata is not None else [study.groups]
         )
-    if method.follow_up:
+    if "propensity" in method.takes:
         return loss_model(study, [study.groups])
     covariates, known = study.outcome_covariates, {study.groups.levels.name}
     known |= set(covariates.recipe.categories if covariates else ())
@@ -336,14 +360,14 @@ def _loss_model(name: str, study: Comparison) -> LossModel:
     return loss_model(study, used=False)
 
 
-def _note_grouped_times(study: Comparison, intervals: int) -> None:
+def _note_grouped_times(name: str, study: Comparison, intervals: int) -> None:
     """A smooth curve passes between the steps of one whose times are rounded up or down."""
     horizon = study.merged_at[-1]
     times = study.time[(study.event != 0) & (study.time <= horizon)]
     distinct = len(np.unique(times))
     if 2 * distinct < intervals and len(times) > 4 * distinct:
         warn(
-            f"Events fall on only {distinct} times up to {horizon:g}. `method='pooled_logistic'` smooths "
+            f"Events fall on only {distinct} times up to {horizon:g}. `method={name!r}` smooths "
             "over them, so it estimates another curve than theirs. Use `method='ipw_km'`."
         )
 

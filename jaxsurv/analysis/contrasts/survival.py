@@ -59,7 +59,8 @@ def rmst(
             estimate for everyone.
         confounders: a formula such as "age + log(size) + C(grade)", or a list of columns.
         method: how to adjust. By weighting: "ipw_km", "ipw_cox" or "pooled_logistic". By a model of
-            the outcome: "g_computation", "pseudo" or "ipcw". By both: "doubly_robust". A list, or
+            the outcome: "g_computation", "flexible_parametric", "pseudo" or "ipcw". By both:
+            "doubly_robust". A list, or
             "all", compares them in a table with a `method` column and in a forest plot.
 
     Returns:

@@ -1,5 +1,6 @@
 """What regression models share: the table of coefficients, and predictions through a link."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from jaxsurv.analysis.pipeline.fitting import Fitted
+from jaxsurv.analysis.pipeline.groups import Groups, stratum_of
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
 from jaxsurv.arguments import Numbers
 from jaxsurv.data.formulas.design import Design
@@ -15,7 +17,9 @@ from jaxsurv.data.times import requested_times
 from jaxsurv.errors import InputError, choice, counted, warn
 from jaxsurv.inference.few_clusters import Correction
 from jaxsurv.inference.intervals import t_quantile
+from jaxsurv.results.plots.canvas import Plot
 from jaxsurv.results.plots.forest import ForestPlot
+from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.scales import Transform
 
 # Each link's inverse and the slope of that, for a mean between 0 and 1 where the link needs one.
@@ -50,6 +54,56 @@ def coefficient_plot(
         if len(shown)
         else {}
     )
+
+
+def with_slopes(
+    design: Design, varying: list[int], size: int, first_slope: int, centre: float = 0.0
+) -> tuple[list[str], np.ndarray]:
+    """The names of the effects and their slopes in log time, and their map from `size` estimates.
+
+    The whitened effects come first among those, and from `first_slope` the slopes of the standardised
+    `varying` columns, in log time less `centre`.
+    """
+    count, slopes = len(design.names), np.diag(1 / design.spread[varying])
+    matrix, columns = np.zeros((count + len(varying), size)), first_slope + np.arange(len(varying))
+    matrix[:count, : design.width] = design.rotation
+    matrix[count:, columns], matrix[np.ix_(np.array(varying, int), columns)] = slopes, -centre * slopes
+    return design.names + [f"{design.names[i]}:log(time)" for i in varying], matrix
+
+
+def effects_over_time(
+    fitted: Fitted,
+    maps: Mapping[str, np.ndarray],
+    times: np.ndarray,
+    x_label: str,
+    y_label: str,
+    steps: bool = False,
+) -> tuple[dict[str, object], dict[str, Plot]]:
+    """The diagnostic and the plot "effects". `maps` [T, k] give each term's effect at the `times` [T]."""
+    if not maps:
+        return {}, {}
+    index = {"term": [name for name in maps for _ in times], "time": np.tile(times, len(maps))}
+    curves = fitted.transformed(np.vstack(list(maps.values())))
+    table = summarise(curves, [Rows(index, np.arange(len(curves.value)))])
+    title = f"Effects of one unit over time, with {100 * fitted.settings.level:g}% limits"
+    plot = LinesPlot(table, "time", ["term"], title, x_label, y_label, 0, steps=steps)
+    return {"effects": table.drop(columns="p_value")}, {"effects": plot}
+
+
+def plotted_times(event_times: np.ndarray) -> np.ndarray:
+    """Even times that span the events, but for the very first, where a logarithm would rule the plot."""
+    return np.linspace(np.quantile(event_times, 0.01), event_times.max(), 100)
+
+
+def log_time_maps(
+    design: Design, varying: list[int], matrix: np.ndarray, log_times: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Those `maps`, for the `matrix` of `with_slopes`."""
+    slopes = matrix[len(design.names) :]
+    return {
+        design.names[i]: matrix[i] + np.outer(log_times, x)
+        for i, x in zip(varying, slopes, strict=True)
+    }
 
 
 def new_rows(
@@ -145,7 +199,11 @@ def as_survival(risk: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 @dataclass(frozen=True)
 class ExcessPredictor:
-    """Net survival from whitened effects followed by a log baseline for each interval of `breaks`."""
+    """Net survival from whitened effects, a log baseline for each stratum and interval, and any slopes.
+
+    Attributes:
+        varying: the columns whose effects are linear in each interval's `clock` [J].
+    """
 
     design: Design
     index: pd.Index
@@ -153,7 +211,10 @@ class ExcessPredictor:
     coefficients: np.ndarray
     covariance: np.ndarray
     level: float
-    correction: Correction | None = None
+    correction: Correction | None
+    strata: Groups
+    varying: list[int]
+    clock: np.ndarray
 
     def __call__(self, data: pd.DataFrame | None, at: Numbers | None = None) -> pd.DataFrame:
         times = self.breaks[1:] if at is None else requested_times(at, "at")
@@ -162,18 +223,27 @@ class ExcessPredictor:
                 f"`at={times[-1]:g}` is beyond the model's follow-up, which ends at {self.breaks[-1]:g}."
             )
         columns, index = new_rows(self.design, data, self.index)
-        size = columns.shape[1]
-        parts = np.clip(times[:, None] - self.breaks[:-1], 0, np.diff(self.breaks)) * np.exp(
-            self.coefficients[size:]
+        size, count = columns.shape[1], len(self.clock)
+        stratum = self.strata.codes if data is None else stratum_of(self.strata, data)
+        raw = None if data is None else self.design.recipe.columns(data)
+        changing = self.design.standardise(raw)[:, self.varying]
+        effects, levels, trends = np.split(
+            self.coefficients, [size, size + len(self.strata) * count]
         )
-        baseline = parts.sum(axis=1)
-        slopes = np.hstack(
-            [
-                np.repeat(columns, len(times), 0),
-                np.tile(parts / baseline[:, None], (len(columns), 1)),
-            ]
-        )
-        log_hazard = np.add.outer(columns @ self.coefficients[:size], np.log(baseline)).ravel()
+        rates = np.exp(levels.reshape(-1, count)[stratum] + np.outer(changing @ trends, self.clock))
+        spent = np.clip(times[:, None] - self.breaks[:-1], 0, np.diff(self.breaks))
+        baseline = rates @ spent.T
+        shares = rates[:, None] * spent / baseline[..., None]
+        own = (stratum[:, None] == np.arange(len(self.strata)))[:, None, :, None] * shares[
+            :, :, None
+        ]
+        parts = [
+            np.repeat(columns[:, None], len(times), 1),
+            own.reshape(*baseline.shape, -1),
+            (shares @ self.clock)[..., None] * changing[:, None],
+        ]
+        slopes = np.concatenate(parts, axis=-1).reshape(baseline.size, -1)
+        log_hazard = ((columns @ effects)[:, None] + np.log(baseline)).ravel()
         spread = error_and_margin(slopes, self.covariance, self.level, self.correction)
         found = as_survival(through_link(log_hazard, *spread, "cloglog"))
         return pd.DataFrame({"time": np.tile(times, len(index)), **found}, index.repeat(len(times)))

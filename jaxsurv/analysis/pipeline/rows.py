@@ -38,6 +38,13 @@ Pieces = Literal["spells", "people", "strictly_people"]
 """A subject's rows may differ; or they must join into one; or that holds even without `subject`."""
 
 
+Window = Callable[
+    [Sample, np.ndarray, np.ndarray | None],
+    tuple[Sample, np.ndarray, np.ndarray | None, np.ndarray],
+]
+"""From a sample, its exits and its entries, to those that count and the mask of the rows kept."""
+
+
 class Horizon(NamedTuple):
     """The times at which an analysis reads its curves.
 
@@ -159,6 +166,7 @@ def checked_rows(
     formulas: Sequence[Formula | None] = (),
     index_age: float | None = None,
     pieces: Pieces = "people",
+    window: Window | None = None,
 ) -> CheckedRows:
     """Select the rows of an analysis, code them, and refuse those that cannot answer its question.
 
@@ -167,6 +175,7 @@ def checked_rows(
         formulas: the formulas in use.
         index_age: where follow-up starts, if age is the time scale.
         pieces: what becomes of start-stop rows.
+        window: what cuts follow-up down to the part that counts.
     """
     roles = {"time": time, "event": event, grouping.argument: grouping.column}
     named = {**roles, **(columns or {}), "entry": settings.entry}
@@ -198,12 +207,18 @@ def checked_rows(
         exits, entries, merged = follow_up(sample.frame, time, settings.entry, at)
     else:
         sample, exits, entries, merged = from_index_age(sample, time, settings.entry, index_age, at)
+    cut = np.zeros(len(exits), bool)
+    if window is not None:
+        sample, ends, entries, kept = window(sample, exits, entries)
+        cut, exits = ends < exits[kept], ends
     if settings.counts is not None:
         by_subject = sample.cluster is not None and settings.cluster is None
         people = levels(sample.frame[settings.subject]) if by_subject else None
         sample, source = copies(sample, settings.counts, people)
         exits, entries = exits[source], None if entries is None else entries[source]
+        cut = cut[source]
     events, causes = _events(sample.frame[event], settings, coding)
+    events = np.where(cut, 0, events)
     groups = exposure_groups(sample.frame, grouping.column, grouping.reference, grouping.argument)
     rows = CheckedRows(
         settings, sample, groups, time, exits, entries, events, causes, horizon, at, merged, models

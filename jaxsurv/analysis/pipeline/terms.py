@@ -8,9 +8,11 @@ import pandas as pd
 
 from jaxsurv.analysis.pipeline.groups import Groups, check_horizon, follow_up_ends
 from jaxsurv.analysis.pipeline.rows import CheckedRows
+from jaxsurv.arguments import Terms
 from jaxsurv.data.columns import Levels, joint_levels, levels
 from jaxsurv.data.formulas.design import Design
-from jaxsurv.errors import warn
+from jaxsurv.data.formulas.formula import formula
+from jaxsurv.errors import InputError, choice, counted, warn
 
 # A level with fewer censored rows may end early by chance, and its other rows still say much.
 _FEWEST_CENSORED = 10
@@ -97,3 +99,22 @@ def levels_without_events(
             if np.allclose(whitened @ direction, outside - outside.mean(), atol=1e-6):
                 found[groups.levels.label(code)] = direction
     return found
+
+
+def check_log_time(time: np.ndarray, event: np.ndarray, column: str) -> None:
+    """Refuse events at time 0 in a model of log time."""
+    if count := int(np.sum((time <= 0) & (event != 0))):
+        raise InputError(
+            f"Column {column!r} is 0 for {counted(count, 'event')}, and the model is in log time. Give "
+            "them a small positive time, such as half a day."
+        )
+
+
+def varying_columns(design: Design, wanted: Terms | None) -> list[int]:
+    """The columns of the terms that `time_varying` names. A variable's name stands for its own term."""
+    model, terms = formula("time_varying", wanted), design.recipe.terms
+    found = []
+    for term in [] if model is None else list(model.parsed)[1:]:
+        name = f"C({term})" if f"C({term})" in terms and str(term) not in terms else str(term)
+        found += terms[choice("time_varying", name, terms)]
+    return sorted(set(found))

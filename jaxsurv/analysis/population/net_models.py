@@ -1,15 +1,13 @@
-"""Tests and regression models against a life table."""
+"""The test of net survival, and its regression."""
 
-from itertools import pairwise
 from typing import Literal, Unpack
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.pipeline.calling import analysis, capable_of
+from jaxsurv.analysis.pipeline.calling import analysis
 from jaxsurv.analysis.pipeline.censoring import suspects
 from jaxsurv.analysis.pipeline.coefficients import (
-    ExcessPredictor,
     LinkPredictor,
     coefficient_plot,
     coefficient_table,
@@ -18,36 +16,26 @@ from jaxsurv.analysis.pipeline.fitting import fit
 from jaxsurv.analysis.pipeline.groups import (
     strata_groups,
 )
-from jaxsurv.analysis.pipeline.methods import Capabilities, Method
-from jaxsurv.analysis.pipeline.rows import Horizon
-from jaxsurv.analysis.pipeline.summary import wald_test
-from jaxsurv.analysis.pipeline.terms import check_reach_of_terms
-from jaxsurv.analysis.population.net_survival import grid_nodes
-from jaxsurv.analysis.population.registry import (
-    FROM_DIAGNOSIS,
-    LifeTableOptions,
+from jaxsurv.analysis.pipeline.registry import (
     NetOptions,
     TableSource,
     registry,
 )
-from jaxsurv.arguments import Column, Columns, Numbers, Terms
-from jaxsurv.core.solver import Solution
+from jaxsurv.analysis.pipeline.rows import Horizon
+from jaxsurv.analysis.pipeline.summary import wald_test
+from jaxsurv.analysis.pipeline.terms import check_reach_of_terms
+from jaxsurv.analysis.population.net_survival import grid_nodes
+from jaxsurv.arguments import Column, Columns, Terms
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.formula import required_formula
-from jaxsurv.data.times import one_time, requested_times
+from jaxsurv.data.times import one_time
 from jaxsurv.errors import FitError, InputError, listing
-from jaxsurv.estimators.population.excess_hazard import EmExcess, PiecewiseExcess, excess_data
 from jaxsurv.estimators.population.net_pseudo import NetRegression, pseudo_data
 from jaxsurv.estimators.population.net_survival import NetLogRank, net_data
 from jaxsurv.results.result import Result
 
 MAX_CELLS = 200
 _NEED_INFLUENCE = {"cluster", "censoring_strata", "censoring_covariates"}
-_EM_INTERVALS = 20
-_METHODS = {
-    "piecewise": Method("piecewise constant", "Estève et al. (1990)"),
-    "em": Method("smoothed", "Pohar Perme, Henderson and Stare (2009)", ["bandwidth"]),
-}
 _EFFECTS = {
     "cloglog": "log ratios of the cumulative excess hazard",
     "log": "log ratios of net survival",
@@ -56,7 +44,6 @@ _EFFECTS = {
 
 
 @analysis
-@capable_of(Capabilities(refused=FROM_DIAGNOSIS))
 def net_logrank(
     data: pd.DataFrame,
     *,
@@ -113,7 +100,14 @@ def net_logrank(
         "group": study.sample.pad(layers.codes * len(groups) + groups.codes),
         "groups": len(groups) * len(layers),
     }
-    arrays = net_data(*study.padded(), at=end, nodes=grid_nodes(end), rows=loss.if_asked(), **cells)
+    arrays = net_data(
+        *study.padded(),
+        at=end,
+        nodes=grid_nodes(end),
+        rows=loss.if_asked(),
+        entry=study.entered(),
+        **cells,
+    )
     fitted = fit(
         NetLogRank(len(groups)),
         arrays,
@@ -147,7 +141,8 @@ def net_logrank(
     }
     return Result(
         table,
-        f"Log-rank type test of equal net survival by {group}{within}, on {df} "
+        f"Log-rank type test of equal net survival by "
+        f"{group}{within}{study.period.phrase if study.period else ''}, on {df} "
         f"degree{'s' * (df > 1)} of freedom.",
         f"{study.sentence()} Variance: {study.settings.variance}.",
         "Grafféo et al. (2016); Pavlič (2018), section 4.1",
@@ -156,117 +151,6 @@ def net_logrank(
 
 
 @analysis
-@capable_of(Capabilities(_METHODS, FROM_DIAGNOSIS, harmless=["bandwidth"]))
-def excess_hazard(
-    data: pd.DataFrame,
-    *,
-    time: Column,
-    event: Column,
-    life_table: TableSource,
-    age: Column,
-    covariates: Terms,
-    breaks: Numbers | None = None,
-    method: str = "piecewise",
-    bandwidth: float = 0.15,
-    **options: Unpack[LifeTableOptions],
-) -> Result:
-    """Regress the hazard in excess of the life table's on covariates.
-
-    Args:
-        data, time, event, life_table, age: as in `net_survival`.
-        covariates: a formula, or a list of columns.
-        breaks: the limits of the intervals of constant baseline; follow-up ends at the last. By
-            default, four intervals with equal numbers of deaths. "em" uses only the last.
-        method: "piecewise" (Estève), or "em", whose baseline is left free and smoothed.
-        bandwidth: for "em", the half-width of the smoothing window, as a share of the deaths.
-
-    Returns:
-        A log excess hazard ratio for each term. The diagnostic "baseline" has the excess hazard
-        per year at the covariates' means. `predict(data, at=...)` gives net survival.
-
-    Command:
-        jaxsurv excess-hazard infarction.csv --time time --event dead --time-unit days
-            --life-table slovenia --age age --date date --covariates 'male + age'
-            --breaks 365,1826
-    """
-    smooth = method == "em"
-    if not 0.05 <= one_time(bandwidth, "bandwidth") <= 1:
-        raise InputError(f"`bandwidth` is a share of the deaths from 0.05 to 1, not {bandwidth!r}.")
-    model = required_formula("covariates", covariates)
-    given = np.setdiff1d([] if breaks is None else requested_times(breaks, "breaks", zero=True), 0)
-    study = registry(
-        data,
-        options,
-        time=time,
-        event=event,
-        life_table=life_table,
-        age=age,
-        horizon=Horizon("breaks", given, binding=False),
-        formulas=[model],
-    )
-    end = study.merged_at[-1] if len(given) else study.time.max()
-    deaths = study.time[(study.event == 1) & (study.time <= end)]
-    edges = np.append(0, study.merged_at)
-    if len(deaths) and (smooth or not len(given)):
-        inner = np.quantile(deaths, np.linspace(0, 1, (_EM_INTERVALS if smooth else 4) + 1)[1:-1])
-        edges = np.unique([0, *inner, end])
-    for empty in np.flatnonzero(
-        np.bincount(np.maximum(np.searchsorted(edges, deaths), 1), minlength=len(edges))[1:] == 0
-    ):
-        if not smooth or not len(deaths):
-            raise InputError(
-                f"No one dies between times {edges[empty]:g} and {edges[empty + 1]:g}. Remove one "
-                "of the `breaks`."
-            )
-    columns = study.design("covariates")
-    size = columns.width
-
-    def explain(solution: Solution) -> str:
-        worst = int(np.argmax(np.abs(solution.direction)))
-        if worst >= size:
-            return (
-                f"There are no more deaths between times {edges[worst - size]:g} and "
-                f"{edges[worst - size + 1]:g} than the life table expects. Merge intervals or end "
-                "earlier with `breaks`."
-            )
-        terms = listing(columns.blame(solution.direction[:size]))
-        return f"At some values of {terms} there is no excess mortality to model."
-
-    arrays = excess_data(*study.padded(), study.sample.pad(columns.whiten()), edges)
-    estimator = EmExcess(bandwidth) if smooth else PiecewiseExcess()
-    fitted = fit(
-        estimator, arrays, study.sample, study.settings, explain={"excess hazard": explain}
-    )
-    table, diagnostics = coefficient_table(
-        fitted, columns.names, columns.rotation @ np.eye(size, len(fitted.value))
-    )
-    baseline = pd.DataFrame(pairwise(edges), columns=["from", "to"])
-    baseline["excess_hazard"] = study.year * np.exp(fitted.value[size:])
-    baseline["std_error"] = baseline["excess_hazard"] * np.sqrt(np.diag(fitted.covariance)[size:])
-    return Result(
-        table,
-        f"Log excess hazard ratios for {model.text}, with a "
-        f"{_METHODS[method].phrase} baseline up to "
-        f"{study.settings.duration(f'{end:g}', time)}, against a life table of "
-        f"{study.matching.table.reading}.",
-        f"{study.sentence(study.event * (study.time <= end))} {fitted.note}",
-        _METHODS[method].source,
-        {**study.diagnostics(), "baseline": baseline, **diagnostics},
-        coefficient_plot(table, study.settings.level, "Excess hazard ratio", ratios=True),
-        ExcessPredictor(
-            columns,
-            study.sample.frame.index,
-            edges,
-            fitted.value,
-            fitted.covariance,
-            study.settings.level,
-            fitted.correction,
-        ),
-    )
-
-
-@analysis
-@capable_of(Capabilities(refused=FROM_DIAGNOSIS))
 def net_survival_regression(
     data: pd.DataFrame,
     *,
@@ -308,6 +192,11 @@ def net_survival_regression(
     )
     sample, loss, columns = study.sample, study.loss(), study.design("covariates")
     check_reach_of_terms(study, columns)
+    late = study.entry is not None
+    if late and study.settings.models_loss:
+        raise InputError(
+            "With `entry` or `period`, this model cannot use a model of loss; excess_hazard needs none."
+        )
     arrays = pseudo_data(
         *study.padded(),
         at=study.merged_at,
@@ -315,7 +204,7 @@ def net_survival_regression(
         group=sample.pad(loss.strata.codes),
         groups=len(loss.strata),
         unit=min(1.0, sample.weight.min()),
-        rows=loss.follow_up() if loss.covariates else None,
+        rows=loss.follow_up() if loss.covariates or late else None,
     )
     explain = {
         **loss.explanations,
@@ -339,7 +228,7 @@ def net_survival_regression(
     return Result(
         table,
         f"Regression on {model.text} by pseudo-values: the coefficients are {_EFFECTS[link]} at "
-        f"{study.settings.duration(f'{horizon:g}', time)}{loss.phrase}.",
+        f"{study.settings.duration(f'{horizon:g}', time)}{study.period.phrase if study.period else ''}{loss.phrase}.",
         f"{study.sentence()} {fitted.note}",
         "after Pavlič (2018), chapter 3",
         {**study.diagnostics(), **diagnostics},

@@ -1,8 +1,8 @@
 """Net survival and crude mortality."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Unpack
+from functools import partial
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -16,23 +16,23 @@ from jaxsurv.analysis.pipeline.fitting import evaluate, fit
 from jaxsurv.analysis.pipeline.groups import Groups
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.precision import working_precision
-from jaxsurv.analysis.pipeline.rows import CheckedRows, Horizon
-from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
-from jaxsurv.analysis.population.registry import (
-    FROM_DIAGNOSIS,
+from jaxsurv.analysis.pipeline.registry import (
     NetOptions,
     Registry,
     TableSource,
     registry,
 )
-from jaxsurv.arguments import Column, Form, Numbers
-from jaxsurv.core import Horizons, RiskSets, horizons, kaplan_meier, risk_sets, value_at
+from jaxsurv.analysis.pipeline.rows import CheckedRows, Horizon
+from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
+from jaxsurv.analysis.population.standards import Standard, Standardisation, standardisation
+from jaxsurv.analysis.population.tables import at_risk, tabulating
+from jaxsurv.arguments import Column, Columns, Label, Numbers
+from jaxsurv.core import kaplan_meier
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.protocols import Estimator, PyTree
-from jaxsurv.data.columns import Levels, refuse
 from jaxsurv.data.life_tables.population import YEARS_IN, matching
 from jaxsurv.data.times import one_time, requested_times
-from jaxsurv.errors import InputError, choice, warn
+from jaxsurv.errors import InputError, warn
 from jaxsurv.estimators.population.net_pseudo import PseudoNetSurvival, pseudo_data
 from jaxsurv.results.plots.competing import StackedPlot
 from jaxsurv.results.plots.net import NetPlot
@@ -48,27 +48,21 @@ class _Method(Method):
 
 
 _LOSS = ("censoring_strata", "censoring_covariates")
+_LATE = ("entry", "period", "conditional_on", "brenner")
 _METHODS = {
     "pohar_perme": _Method(
         "the Pohar Perme estimator",
         "Pohar Perme, Stare and Estève (2012)",
-        ["standard_table", *_LOSS],
+        ["standard_table", *_LOSS, *_LATE],
     ),
     "pseudo": _Method("pseudo-values", "Pavlič (2018), section 3.2", ["approximate", *_LOSS]),
     "pseudo_life_table": _Method(
         "life-table pseudo-values", "Pavlič (2018), section 3.4", ["approximate", "width"]
     ),
-    "ederer1": _Method("the Ederer I method", "Ederer, Axtell and Cutler (1961)", _LOSS, net=False),
-    "ederer2": _Method("the Ederer II method", "Ederer and Heise (1959)", _LOSS, net=False),
-}
-# The International Cancer Survival Standards (Corazziari et al. 2004), by the first age of each class.
-_ICSS = {
-    name: dict(zip((15, 45, 55, 65, 75), shares, strict=True))
-    for name, shares in {
-        "icss1": (7, 12, 23, 29, 29),
-        "icss2": (28, 17, 21, 20, 14),
-        "icss3": (60, 10, 10, 10, 10),
-    }.items()
+    "ederer1": _Method(
+        "the Ederer I method", "Ederer, Axtell and Cutler (1961)", [*_LOSS, "brenner"], net=False
+    ),
+    "ederer2": _Method("the Ederer II method", "Ederer and Heise (1959)", _LOSS + _LATE, net=False),
 }
 _INTERVALS = 48
 _ADVICE = (
@@ -78,7 +72,8 @@ _ADVICE = (
 
 
 @analysis
-@capable_of(Capabilities(_METHODS, FROM_DIAGNOSIS))
+@capable_of(Capabilities(_METHODS))
+@tabulating("at")
 def net_survival(
     data: pd.DataFrame,
     *,
@@ -89,10 +84,14 @@ def net_survival(
     at: Numbers | None = None,
     group: Column | None = None,
     method: str = "pohar_perme",
-    standardise: Annotated[str | Mapping[float, float], Form.NAME_OR_SHARES] | None = None,
+    standardise: Standard | None = None,
     standard_table: TableSource | None = None,
     width: float | None = None,
     approximate: bool = False,
+    brenner: bool = False,
+    conditional_on: float | None = None,
+    reference: Label = None,
+    by: Columns | None = None,
     **options: Unpack[NetOptions],
 ) -> Result:
     """Survival if the disease were the only cause of death, judged against a life table.
@@ -102,9 +101,9 @@ def net_survival(
         time: the column of follow-up times, in `time_unit`.
         event: the column that is 1 for death from any cause.
         life_table: a DataFrame, a path, a bundled name or a `LifeTable`; see `jaxsurv.life_table`.
-        age: the column of ages at entry, in years.
+        age: the column of ages at time 0, in years.
         at: the times to report; by default each whole year.
-        group: a column whose levels are analysed apart.
+        group: a column whose levels are analysed apart, and compared.
         method: "pohar_perme", "pseudo", "pseudo_life_table", "ederer1" or "ederer2".
         standardise: average over age classes with the weights "icss1", "icss2" or "icss3", or your
             own as {first age of the class: weight}; in a command, 15=7,45=93.
@@ -114,9 +113,15 @@ def net_survival(
             times are grouped.
         approximate: for the pseudo-value methods with `variance="classic"`, use Pavlič's
             approximate formula in place of the precise one.
+        brenner: standardise by giving each patient a weight (Brenner et al. 2004), and not by
+            averaging classes. A class may then be empty, or end early.
+        conditional_on: a time already survived. `at` still counts from time 0.
+        reference: the level of `group` that the others are compared with; by default the first.
+        by: columns that, with any several `period`, form the cells of a table. `at` is then 1 and 5
+            years by default, and the column `note` marks sparse cells.
 
     Returns:
-        The term `net_survival`, by `group` and `time`. The diagnostic "curves" has observed,
+        The terms `net_survival` and `difference`, by `group` and `time`. The diagnostic "curves" has observed,
         expected and net survival on a fine grid.
 
     Command:
@@ -133,7 +138,7 @@ def net_survival(
         raise InputError("`approximate` goes with `variance='classic'`.")
     step = None if width is None else one_time(width, "width")
     # A grouped time says that a row was seen for part of the interval that begins there.
-    horizon = _horizon(at)._replace(slack=step or 0)
+    horizon = _horizon(at, conditional_on)._replace(slack=step or 0)
     study = registry(
         data,
         options,
@@ -143,9 +148,10 @@ def net_survival(
         age=age,
         horizon=horizon,
         group=group,
+        reference=reference,
     )
-    groups, times = study.groups, study.at
-    cells, shares = _age_classes(study, groups, standardise)
+    groups, times, ages = study.groups, study.at, standardisation(study, standardise, brenner)
+    cells, since = ages.cells, horizon.origin or 0.0
     if step is not None:
         _check_width(study, step)
     study.check_reach(cells)
@@ -190,7 +196,8 @@ def net_survival(
             standard=standard,
             rows=loss.if_asked(),
             nodes=grid_nodes(study.merged_at),
-        )
+            entry=study.entered(since),
+        )._replace(ages=ages.ages)
     if way.net and width is None:
         _note_grouping(study)
     if way.net and standard_table is None:
@@ -200,31 +207,26 @@ def net_survival(
     )
     check(fitted)
     details = fitted.output.details
-    fitted = fitted.transformed(
-        np.kron(np.eye(len(times) * len(groups), len(at_times) * len(groups)), shares)
-    )
+    fitted = ages.averaged(fitted, len(times), len(groups))
     position = np.arange(len(fitted.value)).reshape(len(times), -1)
-    blocks = [
-        Rows(groups.index("net_survival", code, time=times), position[:, code], scale=LOG)
-        for code in range(len(groups))
-    ]
+    blocks = groups.rows("net_survival", position, scale=LOG, ratio=False, time=times)
     table = summarise(fitted, blocks)
     doubt = note_impossible_curve(fitted.value.reshape(position.shape), "The curve", _ADVICE)
 
     subject, phrase = "Net survival" if way.net else "Relative survival", way.phrase
     subject = subject if standardise is None else f"Age-standardised {subject.lower()}"
     phrase += "" if standard_table is None else " with Sasieni-Brentnall weights"
-    curves = _Curves(study, groups, cells, shares, details.get("time"), details.get("net"))
+    curves = _Curves(study, ages, since, details.get("time"), details.get("net"))
     title = f"{subject}, with {100 * study.settings.level:g}% intervals"
     return Result(
         table,
-        f"{subject}{'' if group is None else f' by {group}'}, from {phrase}, against a life table "
-        f"of {study.matching.table.reading}{loss.phrase}.",
+        f"{subject}{_among(study, ages, since)}, from {phrase}{study.against}{loss.phrase}.",
         f"{study.sentence()} {fitted.note}{doubt}",
         way.source,
         {
             **study.diagnostics(),
             "curves": curves,
+            "at_risk": partial(at_risk, study),
             **loss.diagnostics(suspects(None, groups) | study.suspects()),
             **fitted.diagnostics,
             **replicate_table(fitted, blocks),
@@ -234,7 +236,7 @@ def net_survival(
 
 
 @analysis
-@capable_of(Capabilities(refused=FROM_DIAGNOSIS))
+@tabulating("at")
 def crude_mortality(
     data: pd.DataFrame,
     *,
@@ -244,6 +246,10 @@ def crude_mortality(
     age: Column,
     at: Numbers | None = None,
     group: Column | None = None,
+    standardise: Standard | None = None,
+    brenner: bool = False,
+    conditional_on: float | None = None,
+    by: Columns | None = None,
     **options: Unpack[NetOptions],
 ) -> Result:
     """The real-world probabilities of dying of the disease and of other causes, without causes of death.
@@ -264,30 +270,38 @@ def crude_mortality(
         event=event,
         life_table=life_table,
         age=age,
-        horizon=_horizon(at),
+        horizon=_horizon(at, conditional_on),
         group=group,
     )
-    groups, times, loss = study.groups, study.at, study.loss(study.groups)
+    groups, times, ages = study.groups, study.at, standardisation(study, standardise, brenner)
+    cells, since = ages.cells, study.horizon.origin or 0.0
+    study.check_reach(cells)
+    study.check_size(2 * len(cells))
+    loss = study.loss(cells)
     arrays = estimators.net_data(
         *study.padded(),
         at=study.padded_at,
-        group=study.sample.pad(groups.codes),
-        groups=len(groups),
+        group=study.sample.pad(cells.codes),
+        groups=len(cells),
         rows=loss.if_asked(),
         nodes=grid_nodes(study.merged_at),
-    )
-    check = loss.curve_check(study.suspects(), groups)
+        entry=study.entered(since),
+    )._replace(ages=ages.ages)
+    check = loss.curve_check(study.suspects(), cells)
     fitted = fit(
         estimators.crude_mortality,
         arrays,
         study.sample,
         study.settings,
         explain=loss.explanations,
-        strata=groups.codes,
+        strata=cells.codes,
     )
     check(fitted)
+    fitted = ages.averaged(fitted, len(times), len(groups))
     doubt = note_impossible_curve(
-        1 - fitted.output.value[..., 0], "One less the probability of dying of the disease", _ADVICE
+        1 - fitted.value[::2].reshape(len(times), -1),
+        "One less the probability of dying of the disease",
+        _ADVICE,
     )
     position = np.arange(len(times) * len(groups) * 2).reshape(len(times), -1, 2)
     blocks = [
@@ -298,7 +312,7 @@ def crude_mortality(
     details = fitted.output.details
     steps, incidence = (
         np.append(0, details["time"]),
-        np.pad(details["incidence"], ((1, 0), (0, 0), (0, 0))),
+        np.pad(ages.of_curves(details["incidence"]), ((1, 0), (0, 0), (0, 0))),
     )
     ends, x_label = np.full(len(groups), study.merged_at[-1]), study.settings.time_label(time)
     plot = StackedPlot(
@@ -312,13 +326,13 @@ def crude_mortality(
     )
     return Result(
         summarise(fitted, blocks),
-        "Probabilities of dying of the disease and of other "
-        f"causes{'' if group is None else f' by {group}'}, "
-        f"against a life table of {study.matching.table.reading}{loss.phrase}.",
+        f"{'Probabilities' if standardise is None else 'Age-standardised probabilities'} of dying of the "
+        f"disease and of other causes{_among(study, ages, since)}{study.against}{loss.phrase}.",
         f"{study.sentence()} {fitted.note}{doubt}",
         "Cronin and Feuer (2000)",
         {
             **study.diagnostics(),
+            "at_risk": partial(at_risk, study),
             **loss.diagnostics(suspects(None, groups) | study.suspects()),
             **fitted.diagnostics,
             **replicate_table(fitted, blocks),
@@ -335,50 +349,35 @@ def grid_nodes(at: np.ndarray) -> np.ndarray:
     return nodes
 
 
-def _horizon(at: Numbers | None) -> Horizon:
-    return Horizon("at", _whole_years if at is None else requested_times(at, "at"))
-
-
-def _whole_years(rows: CheckedRows) -> np.ndarray:
-    end, year = rows.ends.min(), 1 / YEARS_IN[str(rows.settings.time_unit)]
-    return year * np.arange(1, int(end / year) + 1) if end >= year else np.array([end])
-
-
-def _age_classes(
-    study: Registry, groups: Groups, standardise: str | Mapping[float, float] | None
-) -> tuple[Groups, np.ndarray]:
-    """The groups crossed with age classes, and the classes' shares."""
-    if standardise is None:
-        return groups, np.ones(1)
-    given = (
-        standardise
-        if isinstance(standardise, Mapping)
-        else _ICSS[choice("standardise", standardise, _ICSS)]
+def _among(study: Registry, ages: Standardisation, since: float) -> str:
+    name, start = study.groups.levels.name, study.settings.duration(f"{since:g}", study.time_name)
+    return (
+        f" by {name}" * (name is not None)
+        + f" among those alive at {start}" * bool(since)
+        + ", with Brenner's weights" * (ages.ages is not None)
     )
-    try:
-        first, shares = np.array(sorted((float(age), x) for age, x in given.items()), float).T
-    except (TypeError, ValueError):
-        first = shares = np.zeros(1)
-    if not (shares > 0).all() or not np.isfinite(shares + first).all():
-        raise InputError("`standardise` must map the first age of each class to a positive weight.")
-    age, column = np.asarray(study.population.age), study.sample.frame[study.matching.age]
-    refuse(
-        column,
-        age < first[0],
-        f"is below the standard's first age, {first[0]:g},",
-        "Leave those rows out.",
-    )
-    codes = groups.codes * len(first) + np.searchsorted(first, age, side="right") - 1
-    names = [
-        f"{start:g}+" + (f", {label}" if len(groups) > 1 else "")
-        for label in groups.labels
-        for start in first
-    ]
-    for code in np.flatnonzero(np.bincount(codes, minlength=len(names)) == 0):
+
+
+def _horizon(at: Numbers | None, conditional_on: float | None) -> Horizon:
+    since = 0.0 if conditional_on is None else one_time(conditional_on, "conditional_on", zero=True)
+    if at is None:
+        return Horizon("at", partial(_whole_years, since), origin=since)
+    times = requested_times(at, "at")
+    if times[0] <= since:
         raise InputError(
-            f"No one is in the age class {names[code]}. Merge classes through your own `standardise`."
+            f"`at={times[0]:g}` counts from time 0, so it must exceed `conditional_on={since:g}`."
         )
-    return Groups(Levels("age class", codes, [*names]), 0), shares / shares.sum()
+    return Horizon("at", times, origin=since)
+
+
+def _whole_years(since: float, rows: CheckedRows) -> np.ndarray:
+    end, year = rows.ends.min(), 1 / YEARS_IN[str(rows.settings.time_unit)]
+    if end <= since:
+        raise InputError(
+            f"`conditional_on={since:g}` is beyond the follow-up, which ends at {end:g}."
+        )
+    years = year * np.arange(int(since / year + 0.01) + 1, int(end / year) + 1)
+    return years if len(years) else np.array([end])
 
 
 def _check_width(study: Registry, width: float) -> None:
@@ -423,54 +422,52 @@ def _note_heavy_weights(study: Registry, groups: Groups) -> None:
 
 
 def _observed_and_expected(
-    sets: RiskSets, population: Population, member: Array, weight: Array, at: Horizons
+    data: estimators.NetData, weight: Array, starters: Array, since: Array
 ) -> tuple[Array, Array]:
-    observed = value_at(kaplan_meier(sets, member * weight[:, None]), at)
-    return observed, estimators.expected_survival(population, member, weight, at.time)
+    line, population = data.line, data.population
+    weight = weight if data.ages is None else weight * data.ages.weights(data.member, weight)
+    observed = kaplan_meier(line.sets, data.member * weight[:, None])[line.at_slot]
+    years = since * population.unit
+    later = population._replace(age=population.age + years, date=population.date + years)
+    ahead = (line.at - since).clip(0)
+    return observed, estimators.expected_survival(later, data.member, weight * starters, ahead)
 
 
 @dataclass(frozen=True)
 class _Curves:
-    """The diagnostic "curves"."""
+    """The diagnostic "curves". The expected one is that of those at risk at the time `since`."""
 
     study: Registry
-    groups: Groups
-    cells: Groups
-    shares: np.ndarray
+    ages: Standardisation
+    since: float
     time: np.ndarray | None
     net: np.ndarray | None
 
     def __call__(self) -> pd.DataFrame:
-        study, pad = self.study, self.study.sample.pad
-        grid = np.linspace(
-            0, study.merged_at[-1], int(np.clip(2**24 // len(study.sample), 20, 400)) + 1
-        )
-        time, event, population = study.padded()
-        sets, member = (
-            risk_sets(time, event),
-            pad(self.cells.codes)[:, None] == np.arange(len(self.cells)),
-        )
+        study, pad, cells = self.study, self.study.sample.pad, self.ages.cells
+        count = int(np.clip(2**24 // len(study.sample), 20, 400)) + 1
+        grid, groups = np.linspace(self.since, study.merged_at[-1], count), study.groups
+        arrays = estimators.net_data(
+            *study.padded(),
+            at=grid,
+            group=pad(cells.codes),
+            groups=len(cells),
+            entry=study.entered(self.since),
+        )._replace(ages=self.ages.ages)
+        entered = True if study.entry is None else study.entry <= self.since
+        starters = pad(entered & (study.time >= self.since))
         with working_precision(study.settings.precision):
+            weight = pad(study.sample.weight, 0)
             found = evaluate(
-                _observed_and_expected,
-                sets,
-                population,
-                member,
-                pad(study.sample.weight, 0),
-                horizons(sets.time, grid),
+                _observed_and_expected, arrays, weight, starters, np.float64(self.since)
             )
         curves = dict(zip(("observed", "expected"), found, strict=True))
         if self.time is not None and self.net is not None:
-            curves["net"] = np.vstack([np.ones(len(self.cells)), self.net])[
+            curves["net"] = np.vstack([np.ones(len(cells)), self.net])[
                 np.searchsorted(self.time, grid, side="right")
             ]
-        columns = {
-            name: (x.reshape(len(grid), len(self.groups), -1) @ self.shares).T.ravel()
-            for name, x in curves.items()
-        }
+        columns = {name: self.ages.of_curves(x).T.ravel() for name, x in curves.items()}
         group = (
-            {}
-            if len(self.groups) == 1
-            else {"group": [x for x in self.groups.levels.values for _ in grid]}
+            {} if len(groups) == 1 else {"group": [x for x in groups.levels.values for _ in grid]}
         )
-        return pd.DataFrame({**group, "time": np.tile(grid, len(self.groups)), **columns})
+        return pd.DataFrame({**group, "time": np.tile(grid, len(groups)), **columns})

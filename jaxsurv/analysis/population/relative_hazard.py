@@ -12,23 +12,21 @@ import pandas as pd
 from jax import Array
 from scipy import special
 
-from jaxsurv.analysis.pipeline.calling import analysis, capable_of
+from jaxsurv.analysis.pipeline.calling import analysis
 from jaxsurv.analysis.pipeline.coefficients import (
     coefficient_plot,
     coefficient_table,
     error_and_margin,
 )
 from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate, fit
-from jaxsurv.analysis.pipeline.methods import Capabilities
 from jaxsurv.analysis.pipeline.precision import working_precision
-from jaxsurv.analysis.pipeline.summary import wald_limits
-from jaxsurv.analysis.population.registry import (
-    FROM_DIAGNOSIS,
+from jaxsurv.analysis.pipeline.registry import (
     LifeTableOptions,
     Registry,
     TableSource,
     registry,
 )
+from jaxsurv.analysis.pipeline.summary import wald_limits
 from jaxsurv.arguments import Column, Numbers, Terms
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.padding import bucket
@@ -55,7 +53,6 @@ _LEAST_HAZARD = 1e-6
 
 
 @analysis
-@capable_of(Capabilities(refused=FROM_DIAGNOSIS))
 def relative_hazard(
     data: pd.DataFrame,
     *,
@@ -70,7 +67,8 @@ def relative_hazard(
 ) -> Result:
     """A logistic model of the yearly hazard, with the life table's logit as offset (Nguyen 2023).
 
-    Patients may do better than the population as well as worse.
+    Patients may do better than the population as well as worse. With `entry` or `period`, a patient
+    counts from the next anniversary of time 0.
 
     Args:
         data, time, event, life_table, age: as in `net_survival`.
@@ -105,12 +103,15 @@ def relative_hazard(
         life_table=life_table,
         age=age,
         formulas=models[:1],
+        whole_years=True,
     )
     sample, years = study.sample, study.time / study.year
     # Days rarely add up to a whole year exactly, so an exit within a day of one is taken to be on it.
     years = np.where(
         (np.abs(years - np.round(years)) < 1 / 365) & (years > 0.5), np.round(years), years
     )
+    if (entered := entry_years(study)) is not None:
+        years = np.maximum(years, np.where(entered > 0, entered + 1e-6, 0))
     span = max(int(np.ceil(years.max())), 1)
     hazards, table = (
         population_hazards(study.population, study.year, span),
@@ -125,7 +126,11 @@ def relative_hazard(
     def arrays_for(columns: Design) -> HazardData:
         covariates = columns.whiten().reshape(len(sample), span, columns.width)
         return hazard_data(
-            sample.pad(years), sample.pad(study.event), sample.pad(covariates), sample.pad(hazards)
+            sample.pad(years),
+            sample.pad(study.event),
+            sample.pad(covariates),
+            sample.pad(hazards),
+            sample.pad(entry_years(study)),
         )
 
     search = {}
@@ -154,7 +159,7 @@ def relative_hazard(
     quality = {"log_likelihood": likelihood, "parameters": size, "aic": 2 * (size - likelihood)}
     return Result(
         summary,
-        f"Log odds ratios of dying in a year, against a life table of {study.matching.table.reading}, "
+        f"Log odds ratios of dying in a year{study.against}, "
         f"from a logistic model of {models[0].text}.",
         f"{study.sentence()} {fitted.note}",
         "Nguyen (2023), chapter 1",
@@ -162,6 +167,13 @@ def relative_hazard(
         coefficient_plot(summary, study.settings.level, "Odds ratio", ratios=True),
         HazardModel(estimator, arrays, study, years, columns, fitted),
     )
+
+
+def entry_years(study: Registry) -> np.ndarray | None:
+    """[n] the whole years before each patient counts; just below 0 for those followed from the start."""
+    if study.entry is None:
+        return None
+    return np.where(study.entry > 0, np.round(study.entry / study.year), -1e-9)
 
 
 def population_hazards(population: Population, year: float, span: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from jaxsurv.analysis.pipeline.groups import Groups, exposure_groups
 from jaxsurv.analysis.pipeline.options import MAX_REPLICATES, whole_number
 from jaxsurv.analysis.pipeline.precision import in_float64, working_precision
 from jaxsurv.analysis.pipeline.summary import Rows, summarise
-from jaxsurv.analysis.population.relative_hazard import HazardModel, hazard_model
+from jaxsurv.analysis.population.relative_hazard import HazardModel, entry_years, hazard_model
 from jaxsurv.arguments import Column, Numbers
 from jaxsurv.core.padding import roomy
 from jaxsurv.core.protocols import PyTree
@@ -35,39 +35,79 @@ from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.result import Result
 from jaxsurv.results.scales import LOG
 
-AXES = {"years": "Years since entry", "age": "Attained age"}
+AXES = {"years": "Years since entry", "age": "Attained age", "entry_age": "Age at entry"}
 _FEWEST_AT_AN_AGE = 10
 
 
 @dataclass(frozen=True)
 class Ratios:
-    """The ratios [G, T] to estimate, flattened, and the arrays that define them."""
+    """The ratios to estimate, flattened, and the arrays that define them.
+
+    Attributes:
+        index: the columns that name them.
+        strata: [n] the rows that share a Kaplan-Meier curve.
+    """
 
     groups: Groups
     at: np.ndarray
     comparisons: Comparisons
-
-    @property
-    def index(self) -> dict[str, object]:
-        """The columns that name them."""
-        group = [value for value in self.groups.levels.values for _ in self.at]
-        return {
-            **({"group": group} if len(self.groups) > 1 else {}),
-            "time": np.tile(self.at, len(self.groups)),
-        }
+    index: dict[str, object]
+    strata: np.ndarray
 
 
-def wanted_ratios(model: HazardModel, by: str, at: Numbers | None, group: str | None) -> Ratios:
+def _by_entry_age(
+    model: HazardModel, groups: Groups, years: np.ndarray, ages: Numbers | None
+) -> Ratios:
+    """For each group, whole age at entry and year that some of its patients reach (1.11 and 1.13)."""
+    entry, study = np.floor(model.study.population.age).astype(int), model.study
+    rows = pd.DataFrame({"group": groups.codes, "age": entry, "years": model.years})[
+        study.from_start
+    ]
+    cells = rows.groupby(["group", "age"])["years"].agg(["size", "max"]).reset_index()
+    if ages is None:
+        cells = cells[cells["size"] >= _FEWEST_AT_AN_AGE]
+    else:
+        wanted = requested_times(ages, "ages", zero=True)
+        if len(absent := np.setdiff1d(wanted, cells["age"])):
+            raise InputError(f"No one enters at the whole age {absent[0]:g} in `ages`.")
+        cells = cells[cells["age"].isin(wanted)]
+    found = cells.merge(pd.DataFrame({"time": years}), how="cross").query("time <= `max`")
+    if found.empty:
+        raise InputError(
+            f"No whole age at entry has {_FEWEST_AT_AN_AGE} patients. Name some in `ages`."
+        )
+    place = np.full((len(groups), 200, model.data.years.offset.shape[1] + 1), len(found))
+    place[found["group"], found["age"], found["time"]] = np.arange(len(found))
+    ratio = np.where(study.from_start[:, None], place[groups.codes, entry], len(found))
+    named = {"group": [groups.levels.values[x] for x in found["group"]]} if len(groups) > 1 else {}
+    index = {**named, "age": found["age"].to_numpy(), "time": found["time"].to_numpy()}
+    comparisons = Comparisons(model.data.years, study.sample.pad(ratio), np.zeros(len(found)))
+    return Ratios(groups, years, comparisons, index, groups.codes * 200 + entry)
+
+
+def wanted_ratios(
+    model: HazardModel, by: str, at: Numbers | None, group: str | None, ages: Numbers | None = None
+) -> Ratios:
     """The ratios that the arguments of `relative_survival` ask for."""
     sample, span = model.study.sample, model.data.years.offset.shape[1]
     if group is not None:
         require_column(sample.frame, group, "group")
     groups, elapsed = exposure_groups(sample.frame, group, None, "group"), np.arange(span + 1)
-    if choice("by", by, AXES) == "years":
-        wanted, clock = model.whole_years(at), np.tile(elapsed, (len(sample), 1))
+    if choice("by", by, AXES) == "entry_age":
+        return _by_entry_age(model, groups, model.whole_years(at), ages)
+    if ages is not None:
+        raise InputError("`ages` goes with `by='entry_age'`.")
+    strata, entered = groups.codes, entry_years(model.study)
+    if by == "years":  # Late entrants are survivors, and do not show who started.
+        wanted, clock = (
+            model.whole_years(at),
+            np.where(model.study.from_start[:, None], elapsed, -1),
+        )
     else:
         entry = np.floor(model.study.population.age).astype(int)
         clock = np.where(elapsed <= model.years[:, None], entry[:, None] + elapsed, -1)
+        clock = clock if entered is None else np.where(elapsed >= entered[:, None], clock, -1)
+        strata = strata * 200 + entry
         seen = np.array(
             [
                 np.bincount(own[own >= 0], minlength=200)
@@ -87,7 +127,11 @@ def wanted_ratios(model: HazardModel, by: str, at: Numbers | None, group: str | 
         groups.codes[:, None] * len(wanted) + np.searchsorted(wanted, clock),
         count,
     )
-    return Ratios(groups, wanted, Comparisons(model.data.years, sample.pad(ratio), np.zeros(count)))
+    named = {"group": [x for x in groups.levels.values for _ in wanted]} if len(groups) > 1 else {}
+    comparisons = Comparisons(model.data.years, sample.pad(ratio), np.zeros(count))
+    return Ratios(
+        groups, wanted, comparisons, {**named, "time": np.tile(wanted, len(groups))}, strata
+    )
 
 
 def _from_coefficients(comparisons: Comparisons, weight: Array, coefficients: Array) -> Array:
@@ -121,19 +165,21 @@ def by_delta_method(
 def relative_survival(
     result: Result,
     *,
-    by: Literal["years", "age"] = "years",
+    by: Literal["years", "age", "entry_age"] = "years",
     at: Numbers | None = None,
     group: Column | None = None,
     method: Literal["model", "nonparametric"] = "model",
     variance: Literal["delta", "parametric", "bootstrap"] = "delta",
     replicates: int = 1000,
     seed: int = 0,
+    ages: Numbers | None = None,
 ) -> Result:
     """The patients' survival over their population's (Nguyen 2023, equations 1.10 to 1.13).
 
     Args:
         result: from `relative_hazard`.
-        by: "years" since entry, over all patients; or attained "age", over those in follow-up then.
+        by: "years" since entry, over all patients; or attained "age", over those in follow-up then;
+            or "entry_age", for the years since entry at each whole age at entry.
         at: whole years or ages; by default all years, or the ages with ten patients or more.
         group: a column that the fit used, whose levels are reported apart.
         method: "model", or "nonparametric" for Kaplan-Meier curves in each group, which by age are
@@ -143,6 +189,7 @@ def relative_survival(
             resamples patients and refits.
         replicates: how many draws the last two take.
         seed: their seed.
+        ages: for "entry_age", the whole ages; by default those with ten patients or more.
 
     Command:
         jaxsurv relative-survival infarction.csv --time time --event dead --time-unit days
@@ -151,7 +198,7 @@ def relative_survival(
     """
     model = hazard_model(result)
     ratios, sample, settings = (
-        wanted_ratios(model, by, at, group),
+        wanted_ratios(model, by, at, group, ages),
         model.study.sample,
         model.study.settings,
     )
@@ -212,8 +259,8 @@ def relative_survival(
     basis = "Kaplan-Meier curves" if plain else f"the model of {model.design.formula.text}"
     plot = LinesPlot(
         table,
-        "time",
-        ["group"] * (group is not None),
+        "age" if by == "entry_age" else "time",
+        ["group"] * (group is not None) + ["time"] * (by == "entry_age"),
         "Relative survival",
         AXES[by],
         "Survival over the population's",
@@ -237,6 +284,7 @@ def relative_survival(
             variance=variance,
             replicates=replicates,
             seed=seed,
+            ages=ages,
         ),
     )
 
@@ -244,18 +292,22 @@ def relative_survival(
 def _kaplan_meier(model: HazardModel, ratios: Ratios, by: str) -> tuple[RiskSets, np.ndarray]:
     pad, strata, span = (
         model.study.sample.pad,
-        ratios.groups.codes,
+        np.unique(ratios.strata, return_inverse=True)[1],
         model.data.years.offset.shape[1],
     )
-    if by == "age":
-        strata = np.unique(
-            strata * 200 + np.floor(model.study.population.age), return_inverse=True
-        )[1]
-    elif ratios.at[-1] > pd.Series(model.years).groupby(strata).max().min():
+    entered = entry_years(model.study)
+    if entered is not None and by != "years":
+        raise InputError("With `entry` or `period`, the nonparametric form is by 'years' alone.")
+    if entered is not None:
+        at = ratios.at * model.study.year * (1 - 1e-9)
+        replace(model.study, at=at, merged_at=at).check_reach(ratios.groups, 0.0)
+    if by == "years" and ratios.at[-1] > pd.Series(model.years).groupby(strata).max().min():
         raise InputError(
             "A Kaplan-Meier curve ends with its group's follow-up. Give earlier years in `at`."
         )
-    sets = risk_sets(pad(model.years), pad(model.study.event, 0), strata=pad(strata))
+    sets = risk_sets(
+        pad(model.years), pad(model.study.event, 0), entry=pad(entered), strata=pad(strata)
+    )
     stratum = np.asarray(sets.stratum)
     # Strata are laid end to end on one axis, so that one search finds every slot.
     slot = (

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from scipy import special
 
 from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.analysis.pipeline.summary import Rows, summarise
@@ -88,7 +89,8 @@ def selection_sensitivity(
 
     Returns:
         `relative_survival` by `psi`, `delta` and `time`. The diagnostic and plot "boundary" give,
-        for each ψ, the δ at which relative survival is 1.
+        for each ψ, the δ at which relative survival is 1. "hazard" gives, for each δ, the hazard of
+        those not selected over the population's, by age at entry and year since then.
 
     Command:
         jaxsurv selection-sensitivity infarction.csv --time time --event dead
@@ -97,6 +99,7 @@ def selection_sensitivity(
             --at 70,80
     """
     model = hazard_model(result)
+    choice("by", by, ("years", "age"))
     ratios, sample, columns = wanted_ratios(model, by, at, group), model.study.sample, model.design
     psis, deltas = (
         requested_times(psi, "psi", zero=True),
@@ -171,13 +174,22 @@ def selection_sensitivity(
             "δ",
             1,
         )
+    hazards = _unselected_hazards(model, scaled, deltas)
+    # Terms in elapsed time alone make no difference in the first year.
+    varies = hazards.groupby(["year", "age"])["estimate"].std().groupby("year").max() > 1e-9
+    year = int(varies.idxmax())
+    title = f"The hazard of those not selected, in year {year}"
+    shown = hazards[hazards["year"] == year]
+    plots["hazard"] = LinesPlot(
+        shown, "age", ["delta"], title, AXES["entry_age"], "Hazard over the population's", 1
+    )
     return Result(
         table,
         f"Relative survival by {AXES[by].lower()} if those not selected had been treated too, "
         f"with δ on {', '.join(chosen)}.",
         fitted.note,
         "Nguyen (2023), chapter 2",
-        {"boundary": boundary, **fitted.diagnostics},
+        {"boundary": boundary, "hazard": hazards, **fitted.diagnostics},
         plots,
         warnings=(*result.warnings, *notes),
         call=derived_call(
@@ -194,6 +206,26 @@ def selection_sensitivity(
             group=group,
         ),
     )
+
+
+def _unselected_hazards(model: HazardModel, scaled: np.ndarray, deltas: np.ndarray) -> pd.DataFrame:
+    """Their mean yearly hazard over the population's (equations 2.6 to 2.9), by whole age at entry."""
+    sample, coefficients = model.study.sample, model.fitted.value
+    covariates, offset = (np.asarray(x)[: len(sample)] for x in model.data.years)
+    treated, change = (
+        offset + coefficients[0] + covariates @ coefficients[1:],
+        scaled @ coefficients[1:],
+    )
+    ages = np.floor(model.study.population.age).astype(int)
+
+    def totals(logits: np.ndarray) -> pd.Series:
+        return (
+            pd.DataFrame(sample.weight[:, None] * special.expit(logits)).groupby(ages).sum().stack()
+        )
+
+    ratios = {x: totals(treated + (x - 1) * change) / totals(offset) for x in deltas.tolist()}
+    table = pd.concat(ratios, names=["delta", "age", "year"]).reset_index(name="estimate")
+    return table.assign(year=table["year"] + 1)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Cox and Fine-Gray regression."""
 
+from collections.abc import Sequence
 from typing import Unpack
 
 import jax.numpy as jnp
@@ -8,14 +9,21 @@ import pandas as pd
 
 from jaxsurv.analysis.pipeline.calling import analysis
 from jaxsurv.analysis.pipeline.censoring import loss_model, suspects
-from jaxsurv.analysis.pipeline.coefficients import coefficient_plot, coefficient_table
+from jaxsurv.analysis.pipeline.coefficients import (
+    coefficient_plot,
+    coefficient_table,
+    effects_over_time,
+    log_time_maps,
+    with_slopes,
+ plotted_times,
+)
 from jaxsurv.analysis.pipeline.fitting import Explanation, fit
 from jaxsurv.analysis.pipeline.groups import Groups, check_entries, strata_groups
 from jaxsurv.analysis.pipeline.options import Options, OptionsWithLoss, settings
 from jaxsurv.analysis.pipeline.rows import checked_rows
-from jaxsurv.analysis.pipeline.terms import levels_without_events
+from jaxsurv.analysis.pipeline.terms import check_log_time, levels_without_events, varying_columns
 from jaxsurv.analysis.regression.cox_checks import CoxChecks, TimeTransform
-from jaxsurv.analysis.regression.cox_model import CoxModel
+from jaxsurv.analysis.regression.cox_model import CoxModel, VaryingModel
 from jaxsurv.arguments import Column, Columns, Terms, Ties
 from jaxsurv.core.risk_sets import risk_sets
 from jaxsurv.data.columns import numbers
@@ -24,6 +32,7 @@ from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.formulas.formula import required_formula
 from jaxsurv.errors import InputError, counted, listing, plain, warn
 from jaxsurv.estimators.regression.cox import CoxRegression, FineGray, cox_data
+from jaxsurv.estimators.regression.time_varying import TimeVaryingCox
 from jaxsurv.results.result import Result
 
 
@@ -38,6 +47,7 @@ def cox(
     offset: Column | None = None,
     ties: Ties = "efron",
     time_transform: TimeTransform = "km",
+    time_varying: Terms | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Cox's proportional hazards regression.
@@ -52,6 +62,9 @@ def cox(
         ties: "efron" or "breslow".
         time_transform: the function of time in the proportional-hazards test: "km", "rank",
             "identity" or "log".
+        time_varying: terms of `covariates` whose effects are linear in log time. Each `x` gains the
+            term `x:log(time)`, and is itself the effect at time 1. The diagnostic and plot "effects"
+            then take the place of those below.
 
     Returns:
         A log hazard ratio for each term. `predict(data, at=..., kind="survival")` gives curves with
@@ -64,7 +77,7 @@ def cox(
             --covariates 'hormon + rcs(age, 4)' --show proportional_hazards
     """
     return _hazard_regression(
-        data, time, event, covariates, strata, offset, ties, time_transform, options
+        data, time, event, covariates, strata, offset, ties, time_transform, time_varying, options
     )
 
 
@@ -77,6 +90,7 @@ def fine_gray(
     covariates: Terms,
     strata: Columns | None = None,
     ties: Ties = "efron",
+    time_varying: Terms | None = None,
     **options: Unpack[OptionsWithLoss],
 ) -> Result:
     """Fine and Gray's regression of the subdistribution hazard of one `cause`.
@@ -86,13 +100,15 @@ def fine_gray(
 
     Returns:
         A log subdistribution hazard ratio for each term. `predict(data, at=..., kind="incidence")`
-        gives cumulative incidences with intervals.
+        gives cumulative incidences with intervals. The diagnostic "proportional_hazards" tests each term.
 
     Command:
         jaxsurv fine-gray mgus2.csv --time time --event cause --cause 1
             --covariates 'male + age'
     """
-    return _hazard_regression(data, time, event, covariates, strata, None, ties, None, options)
+    return _hazard_regression(
+        data, time, event, covariates, strata, None, ties, None, time_varying, options
+    )
 
 
 def _hazard_regression(
@@ -104,6 +120,7 @@ def _hazard_regression(
     offset: str | None,
     ties: Ties,
     time_transform: TimeTransform | None,
+    time_varying: Terms | None,
     options: Options,
 ) -> Result:
     """A Cox model, or without a `time_transform` for its checks, a Fine-Gray model."""
@@ -147,17 +164,28 @@ def _hazard_regression(
     directions = np.reshape(list(empty.values()), (len(empty), columns.width))
     if empty:
         arrays = arrays._replace(monotone=jnp.asarray(np.linalg.pinv(directions) @ directions))
-    estimator = (FineGray if competing else CoxRegression)(ties)
+    estimator: CoxRegression | TimeVaryingCox = (FineGray if competing else CoxRegression)(ties)
+    varying = varying_columns(columns, time_varying)
+    if varying:
+        check_log_time(exits, events == 1, time)
+        if empty:
+            raise InputError(
+                f"There is no event where {' or '.join(empty)}. Merge rare categories."
+            )
+        estimator = TimeVaryingCox(ties)
+        arrays = arrays._replace(varying=pad(columns.standardise()[:, varying]))
     fitted = fit(
         estimator,
         arrays,
         sample,
         chosen,
-        explain={"Cox": monotone(columns), **loss.explanations},
+        explain={"Cox": monotone(columns, varying), **loss.explanations},
         strata=codes,
     )
 
-    table, diagnostics = coefficient_table(fitted, columns.names, columns.rotation)
+    centre = float(fitted.output.details.get("centre", 0))
+    names, matrix = with_slopes(columns, varying, len(fitted.value), columns.width, centre)
+    table, diagnostics = coefficient_table(fitted, names, matrix)
     if empty:
         table = _with_infinite_terms(
             table, list(empty), directions @ columns.rotation.T * columns.spread
@@ -166,15 +194,22 @@ def _hazard_regression(
         check(fitted)
         diagnostics |= loss.diagnostics(suspects(columns))
     arrays = arrays._replace(start={"Cox": fitted.value})
-    found = CoxModel(estimator, arrays, sample, chosen, columns, groups, exits, offset, mean_offset)
-    checks = (
-        CoxChecks(
-            found, fitted.covariance, entries, time_transform, fitted.correction
-        ).diagnostics()
-        if time_transform
-        else {}
-    )
+    parts = (arrays, sample, chosen, columns, groups, exits, offset, mean_offset)
+    found: CoxModel
     ratio = "subdistribution hazard ratio" if competing else "hazard ratio"
+    if varying:
+        found = VaryingModel(estimator, *parts, varying)
+        times = plotted_times(exits[events == 1])
+        maps = log_time_maps(columns, varying, matrix, np.log(times))
+        checks, plots = effects_over_time(
+            fitted, maps, times, chosen.time_label(time), f"Log {ratio}"
+        )
+    else:
+        found, transform = CoxModel(estimator, *parts), time_transform or "km"
+        tests = CoxChecks(found, fitted.covariance, entries, transform, fitted.correction)
+        checks = {"baseline_hazard": found.baseline_hazard, **tests.diagnostics()}
+        finite = table[np.isfinite(table["estimate"])]
+        plots = {**coefficient_plot(finite, chosen.level, ratio.capitalize(), ratios=True)}
     kind = f"for cause {plain(rows.causes[0])} from a Fine-Gray" if competing else "from a Cox"
     within = f", within strata of {', '.join(map(str, strata_names))}" if strata_names else ""
     return Result(
@@ -186,12 +221,9 @@ def _hazard_regression(
         {
             "sample": rows.counts(events == 1),
             **diagnostics,
-            "baseline_hazard": found.baseline_hazard,
             **checks,
         },
-        coefficient_plot(
-            table[np.isfinite(table["estimate"])], chosen.level, ratio.capitalize(), ratios=True
-        ),
+        plots,
         found.predict,
     )
 
@@ -217,10 +249,12 @@ def _with_infinite_terms(
     return table
 
 
-def monotone(columns: Design) -> Explanation:
+def monotone(columns: Design, varying: Sequence[int] = ()) -> Explanation:
     """What to say when a partial likelihood has no maximum."""
+    over_time = ", or in an effect over time" * bool(varying)
     return lambda solution: (
-        f"The likelihood is monotone or flat in {listing(columns.blame(solution.direction))}, so its "
+        "The likelihood is monotone or flat in "
+        f"{listing(columns.blame(solution.direction[: columns.width]))}{over_time}, so its "
         "hazard ratio is 0, infinite or undefined: the term orders the "
         "events perfectly, or it does not vary within risk sets. Merge rare categories or leave it out."
     )

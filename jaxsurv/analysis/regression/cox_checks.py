@@ -36,6 +36,8 @@ class CoxChecks:
 
     def diagnostics(self) -> dict[str, Callable[[], pd.DataFrame]]:
         """Each table's name and the function that makes it."""
+        if self.model.data.of_interest is not None:
+            return {"proportional_hazards": self.proportional_hazards}
         return {
             each.__name__: each
             for each in (
@@ -134,7 +136,7 @@ class CoxChecks:
         """Grambsch and Therneau's score test of adding each term times a function of time.
 
         `chi_square` takes weights as counts of independent rows, as R's cox.zph does. The robust
-        form holds under sampling weights and clusters too.
+        form holds under sampling weights and clusters too, and is the only one for Fine and Gray's model.
         """
         g = self._transformed_time()
         trend = self._at(self.model.coefficients, (g - g.mean()) / (g.std() or 1))
@@ -146,7 +148,10 @@ class CoxChecks:
         score, robust = units.sum(axis=1), units @ units.T
         terms = {**self.model.design.recipe.terms, "all terms": list(range(len(score)))}
         table = pd.DataFrame({"term": list(terms), "df": [len(own) for own in terms.values()]})
-        for prefix, spread in (("", variance), ("robust_", robust)):
+        forms = {"": variance, "robust_": robust}
+        for prefix, spread in (
+            forms if self.model.data.of_interest is None else {"": robust}
+        ).items():
             values = [chi_square(score[own], spread[np.ix_(own, own)]) for own in terms.values()]
             table[f"{prefix}chi_square"] = values
             table[f"{prefix}p_value"] = special.chdtrc(table["df"], values)

@@ -30,10 +30,12 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.data.times import requested_times
 from jaxsurv.errors import InputError, choice
 from jaxsurv.estimators.regression.cox import CoxData, CoxRegression
+from jaxsurv.estimators.regression.time_varying import TimeVaryingCox
 from jaxsurv.execution.compiling import compiled
 
 # Baseline hazards estimated together, whose covariance is held in full.
 _MOST_HAZARDS = 5000
+_MOST_VARYING = 1000
 
 
 def _cumulative_hazard(estimator: CoxRegression, data: CoxData, weight: Array) -> Array:
@@ -69,6 +71,18 @@ def _log_hazard_spread(
     return error, margin.ravel()
 
 
+def _curve_table(
+    kind: str,
+    log_hazard: np.ndarray,
+    spread: tuple[np.ndarray, np.ndarray],
+    times: np.ndarray,
+    index: pd.Index,
+) -> pd.DataFrame:
+    found = through_link(log_hazard, *spread, "log" if kind == "cumulative_hazard" else "cloglog")
+    found = as_survival(found) if kind == "survival" else found
+    return pd.DataFrame({"time": np.tile(times, len(index)), **found}, index.repeat(len(times)))
+
+
 @dataclass(frozen=True)
 class CoxModel:
     """A model with its data, started at its solution.
@@ -76,7 +90,7 @@ class CoxModel:
     Its baseline belongs to whitened covariates of 0 and the mean offset.
     """
 
-    estimator: CoxRegression
+    estimator: CoxRegression | TimeVaryingCox
     data: CoxData
     sample: Sample
     settings: Settings
@@ -118,10 +132,7 @@ class CoxModel:
         kind = choice("kind", kind or curve, (curve, "cumulative_hazard", "linear_predictor"))
         frame = self.sample.frame if data is None else data
         columns, index = new_rows(self.design, data, self.sample.frame.index)
-        predictor = columns @ self.coefficients
-        if self.offset is not None:
-            require_column(frame, self.offset, "offset")
-            predictor += numbers(frame[self.offset]) - self.mean_offset
+        predictor = columns @ self.coefficients + self._offsets(frame)
         level, size = self.settings.level, len(self.coefficients)
         if kind == "linear_predictor":
             fitted = self._refit(None)
@@ -138,11 +149,13 @@ class CoxModel:
         spread = _log_hazard_spread(fitted, columns, place, inverse)
         with np.errstate(divide="ignore"):
             log_hazard = (np.log(baseline) + predictor[:, None]).ravel()
-        link = "log" if kind == "cumulative_hazard" else "cloglog"
-        found = through_link(log_hazard, *spread, link)
-        if kind == "survival":
-            found = as_survival(found)
-        return pd.DataFrame({"time": np.tile(times, len(index)), **found}, index.repeat(len(times)))
+        return _curve_table(kind, log_hazard, spread, times, index)
+
+    def _offsets(self, frame: pd.DataFrame) -> np.ndarray:
+        if self.offset is None:
+            return np.zeros(len(frame))
+        require_column(frame, self.offset, "offset")
+        return numbers(frame[self.offset]) - self.mean_offset
 
     def _locate(self, wanted: np.ndarray, at: Numbers | None) -> tuple[np.ndarray, np.ndarray]:
         """The times [T], and the last slot [strata, T] at or before each in the `wanted` strata."""
@@ -165,8 +178,42 @@ class CoxModel:
             report.append(np.where(passed > 0, first + passed - 1, len(self.data.sets.time)))
         return times, np.array(report, "int32")
 
-    def _refit(self, report: np.ndarray | None) -> Fitted:
+    def _refit(self, report: np.ndarray | None, profiles: np.ndarray | None = None) -> Fitted:
         """The coefficients and baseline hazards together, with the model's own kind of variance."""
         with working_precision(self.settings.precision):
             data = self.data._replace(report=None if report is None else jnp.asarray(report))
+            data = data._replace(profiles=None if profiles is None else jnp.asarray(profiles))
             return fit(self.estimator, data, self.sample, self.settings, strata=self.strata.codes)
+
+
+@dataclass(frozen=True)
+class VaryingModel(CoxModel):
+    """A model in which the effects of the columns `varying` change with time."""
+
+    varying: list[int]
+
+    def predict(
+        self, data: pd.DataFrame | None, at: Numbers | None = None, kind: str | None = None
+    ) -> pd.DataFrame:
+        """A row for each row of `data` and each time `at`."""
+        curve = "survival" if self.data.of_interest is None else "incidence"
+        kind = choice("kind", kind or curve, (curve, "cumulative_hazard"))
+        frame = self.sample.frame if data is None else data
+        wanted, stratum = np.unique(stratum_of(self.strata, frame), return_inverse=True)
+        times, report = self._locate(wanted, at)
+        if len(frame) * len(times) > min(_MOST_VARYING, MAX_INFLUENCE_VALUES // len(self.sample)):
+            raise InputError(
+                f"With `time_varying` each prediction takes a pass over the data, and {len(frame):,} "
+                f"rows at {len(times):,} times are too many. Give a few profiles, or fewer `at`."
+            )
+        raw = self.design.recipe.columns(frame)
+        parts = self.design.whiten(raw), self.design.standardise(raw)[:, self.varying]
+        fitted = self._refit(report[stratum], np.column_stack([*parts, self._offsets(frame)]))
+        own = slice(len(self.coefficients), None)
+        hazards, correction = fitted.value[own], fitted.correction and fitted.correction.picked(own)
+        slopes = np.diag(np.divide(1, hazards, out=np.zeros_like(hazards), where=hazards > 0))
+        spread = error_and_margin(
+            slopes, fitted.covariance[own, own], self.settings.level, correction
+        )
+        with np.errstate(divide="ignore"):
+            return _curve_table(kind, np.log(hazards), spread, times, frame.index)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.censoring import loss_model, suspects
-from jaxsurv.analysis.pipeline.coefficients import coefficient_plot, coefficient_table
+from jaxsurv.analysis.pipeline.coefficients import coefficient_plot, coefficient_table, with_slopes
 from jaxsurv.analysis.pipeline.fitting import evaluate, fit
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.options import OptionsWithLoss, settings, whole_number
@@ -20,18 +20,17 @@ from jaxsurv.analysis.pipeline.rows import (
     Horizon,
     checked_rows,
 )
-from jaxsurv.analysis.pipeline.terms import check_reach_of_terms
+from jaxsurv.analysis.pipeline.terms import check_reach_of_terms, varying_columns
 from jaxsurv.analysis.regression.risk_model import RiskModel
 from jaxsurv.arguments import Column, Form, Terms, Ties
 from jaxsurv.core.arrays import with_intercept
 from jaxsurv.core.glm import LINKS
 from jaxsurv.core.protocols import Estimator, PyTree
 from jaxsurv.core.solver import Solution
-from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.formulas.formula import required_formula
 from jaxsurv.data.times import one_time
-from jaxsurv.errors import FitError, InputError, choice, listing, plain
+from jaxsurv.errors import FitError, InputError, listing, plain
 from jaxsurv.estimators.regression.lifetime import (
     FlexibleSubdistribution,
     LifetimeData,
@@ -205,10 +204,7 @@ def lifetime_risk_regression(
     if direct:
         names, matrix = ["Intercept", *columns.names], columns.unwhiten
     else:
-        names = columns.names + [f"{columns.names[i]}:log(time)" for i in varying]
-        matrix, size = np.zeros((len(names), len(fitted.value))), len(columns.names)
-        matrix[:size, : columns.width] = columns.rotation
-        matrix[size:, columns.width :][:, : len(varying)] = np.diag(1 / columns.spread[varying])
+        names, matrix = with_slopes(columns, varying, len(fitted.value), columns.width)
     table, diagnostics = coefficient_table(fitted, names, matrix)
     check(fitted)
     diagnostics |= loss.diagnostics(suspects(columns))
@@ -285,12 +281,7 @@ class _Search:
     def varying(self, columns: Design, wanted: Terms | None, knots: int) -> list[int]:
         terms = columns.recipe.terms
         if wanted != "aic":
-            parsed = (
-                []
-                if not as_list(wanted)
-                else list(required_formula("time_varying", wanted).parsed)[1:]
-            )
-            return [i for term in parsed for i in terms[choice("time_varying", str(term), terms)]]
+            return varying_columns(columns, wanted)
         # Every candidate is the full model with some slopes switched off, so one program fits all.
         full, everything = (
             self.arrays(list(range(len(columns.names))), knots),

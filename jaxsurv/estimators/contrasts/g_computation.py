@@ -26,7 +26,7 @@ from jaxsurv.estimators.nuisance.cohort import (
 )
 from jaxsurv.estimators.nuisance.weighting import Weighting, origin_weights, target_population
 
-_LARGEST_ERROR = 1e-5
+LARGEST_ERROR = 1e-5
 # With this many nodes for each unit of half-range, the error is below 1e-9.
 _NODES_PER_UNIT = 13.5
 _MOST_NODES = 2048
@@ -113,7 +113,7 @@ class GComputation:
         half = jnp.maximum(jnp.max(half), details.pop("half_range", 0))
         fits = {**early, **fits, **more_fits, **outcome.fits}
         converged = jnp.all(outcome.fits["outcome"].converged)
-        rough = converged & (interpolation_error(half, self.nodes) > _LARGEST_ERROR)
+        rough = converged & (interpolation_error(half, self.nodes) > LARGEST_ERROR)
         details = {
             "half_range": jnp.where(converged, half, 0),
             "entry_weight": restoring,

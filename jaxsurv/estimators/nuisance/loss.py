@@ -85,7 +85,15 @@ class Loss(NamedTuple):
         lost, closed = self.before(time)
         codes = self.rows.censorings.row_stratum
         own = jnp.zeros(len(self.risk), int) if codes is None else codes
-        return jnp.minimum(lost.T[:, own] * self.risk + closed.T[:, own], 30)
+        accrued = lost.T[:, own] * self.risk + closed.T[:, own]
+        return jnp.minimum(accrued - self._before_entry(), 30)
+
+    def _before_entry(self) -> Array:
+        """[n] the part of -log G that a late entrant was not there for."""
+        sets, entry = self.rows.censorings, self.rows.censorings.entry
+        if entry is None:
+            return jnp.zeros_like(self.risk)
+        return self.accrued(lambda steps: at_slot(running_sum(steps, sets.starts), entry))
 
     def weighted(self, count: Callable[[Array], PyTree], weight: Array, time: Array) -> PyTree:
         """The sums `count(weight)`, arrays [m, ...] at `time` [m], with each row's weight over its G.
@@ -98,10 +106,7 @@ class Loss(NamedTuple):
         """`weighted` as a function of `count` and `weight`, for many sums at the same `time`."""
         sets, terms, late = self.rows.censorings, self.rows.terms, None
         if sets.entry is not None:
-            entry = sets.entry
-            late = jnp.exp(
-                -self.accrued(lambda steps: at_slot(running_sum(steps, sets.starts), entry))
-            )
+            late = jnp.exp(-self._before_entry())
         lost, closed = self.before(time)
         top = lax.stop_gradient(jnp.max(self.risk))
         if self.rows.censoring_covariates is None or terms is None:

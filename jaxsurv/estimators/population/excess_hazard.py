@@ -16,6 +16,7 @@ from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.risk_sets import RiskSets, event_sums, risk_sets, risk_sums, sum_while_at_risk
+from jaxsurv.core.series import sum_of
 from jaxsurv.core.solver import find_root, minimise
 
 _EM_STEPS = 40
@@ -28,6 +29,9 @@ class ExcessData(NamedTuple):
 
     Attributes:
         time: [n] exit times, and `interval` [n] the interval that each is in.
+        entry: [n] entry times, or None.
+        member: [n, S] the strata, which each have a baseline; or None.
+        varying: [n, q] the columns whose effects are linear in each interval's `clock` [J]; or None.
     """
 
     sets: RiskSets
@@ -37,6 +41,10 @@ class ExcessData(NamedTuple):
     population: Population
     covariates: Array
     start: dict[str, PyTree]
+    entry: Array | None = None
+    member: Array | None = None
+    varying: Array | None = None
+    clock: Array | None = None
 
 
 def excess_data(
@@ -45,18 +53,28 @@ def excess_data(
     population: Population,
     covariates: ArrayLike,
     breaks: ArrayLike,
+    entry: ArrayLike | None = None,
 ) -> ExcessData:
     """Prepare an `ExcessData`; `breaks` begins at 0."""
-    xp = namespace(time, event, covariates, breaks)
+    xp = namespace(time, event, covariates, breaks, entry)
     edges, times = xp.asarray(breaks, float), xp.asarray(time, float)
     exits = xp.minimum(times, edges[-1])
     interval = xp.clip(xp.searchsorted(edges, exits) - 1, 0, len(edges) - 2)
-    sets = risk_sets(exits, (xp.asarray(event) != 0) & (times <= edges[-1]))
-    return ExcessData(sets, exits, interval, edges, population, xp.asarray(covariates, float), {})
+    entries = None if entry is None else xp.minimum(xp.asarray(entry, float), exits)
+    sets = risk_sets(exits, (xp.asarray(event) != 0) & (times <= edges[-1]), entry=entries)
+    design = xp.asarray(covariates, float)
+    return ExcessData(sets, exits, interval, edges, population, design, {}, entries)
 
 
 def _exposure(data: ExcessData, values: Array) -> Array:
     """[J] the sum over rows of `values` times the time spent in each interval."""
+    if data.entry is not None:
+        entered = jnp.maximum(data.entry, 0)
+        interval = jnp.clip(jnp.searchsorted(data.breaks, entered) - 1, 0, len(data.breaks) - 2)
+        whole = data._replace(entry=None)
+        return _exposure(whole, values) - _exposure(
+            whole._replace(time=entered, interval=interval), values
+        )
     ending = jax.ops.segment_sum(
         jnp.stack([values, values * (data.time - data.breaks[data.interval])], axis=1),
         data.interval,
@@ -76,9 +94,37 @@ def _parts(params: Array, data: ExcessData) -> tuple[Array, Array]:
 
 def _loss(params: Array, args: tuple[ExcessData, Array, Array]) -> Array:
     data, weight, background = args
+    if data.member is not None or data.varying is not None:
+        return _general_loss(params, data, weight, background)
     risk, baseline = _parts(params, data)
     total = jnp.where(data.sets.event, background + risk * baseline[data.interval], 1)
     return matmul(baseline, _exposure(data, weight * risk)) - jnp.sum(weight * jnp.log(total))
+
+
+def _levels(data: ExcessData) -> int:
+    return (len(data.breaks) - 1) * (1 if data.member is None else data.member.shape[1])
+
+
+def _general_loss(params: Array, data: ExcessData, weight: Array, background: Array) -> Array:
+    """The same with strata or effects that change, an interval at a time."""
+    size, count = data.covariates.shape[1], len(data.breaks) - 1
+    effects, levels, slopes = jnp.split(params, [size, size + _levels(data)])
+    member = jnp.ones_like(weight)[:, None] if data.member is None else data.member
+    trend = 0 if data.varying is None else linear_predictor(data.varying, slopes)
+    predictor, entry = (
+        linear_predictor(data.covariates, effects),
+        0 if data.entry is None else data.entry,
+    )
+
+    def in_interval(index: Array, level: Array, clock: Array) -> Array:
+        rate = jnp.exp(predictor + matmul(member, level) + trend * clock)
+        low, high = data.breaks[index], data.breaks[index + 1]
+        spent = jnp.clip(data.time, low, high) - jnp.clip(entry, low, high)
+        total = jnp.where(data.sets.event & (data.interval == index), background + rate, 1)
+        return jnp.sum(weight * (rate * spent - jnp.log(total)))
+
+    clock = jnp.zeros(count, weight.dtype) if data.clock is None else data.clock
+    return sum_of(in_interval, jnp.arange(count), levels.reshape(-1, count).T, clock)
 
 
 def _spare(data: ExcessData, levels: int) -> Array:
@@ -87,21 +133,25 @@ def _spare(data: ExcessData, levels: int) -> Array:
 
 def _first_guess(data: ExcessData, weight: Array, levels: int) -> Array:
     """No effects, and half the deaths as excess."""
-    level = jnp.log(jnp.sum(weight * data.sets.event) / jnp.sum(weight * data.time) / 2)
+    level = jnp.log(jnp.sum(weight * data.sets.event) / jnp.sum(_exposure(data, weight)) / 2)
     return jnp.concatenate([jnp.zeros_like(data.covariates[0]), jnp.full(levels, level)])
 
 
 @dataclass(frozen=True)
 class PiecewiseExcess:
-    """`estimator(excess_data, weight)`: effects [p], then log baseline hazards [J] (Estève et al. 1990)."""
+    """`estimator(excess_data, weight)`: effects [p], log baseline hazards [S J], and slopes [q].
+
+    The model is that of Estève et al. (1990).
+    """
 
     def __call__(self, data: ExcessData, weight: Array) -> Estimate:
-        start = data.start.get("excess hazard", _first_guess(data, weight, len(data.breaks) - 1))
+        slopes = 0 if data.varying is None else data.varying.shape[1]
+        guess = jnp.pad(_first_guess(data, weight, _levels(data)), (0, slopes))
         fit = minimise(
             _loss,
-            start,
+            data.start.get("excess hazard", guess),
             (data, weight, data.population.hazard(data.time)),
-            spare=_spare(data, len(data.breaks) - 1),
+            spare=_spare(data, _levels(data) + slopes),
         )
         return conclude(fit.params, {"excess hazard": fit})
 

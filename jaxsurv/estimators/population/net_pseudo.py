@@ -215,7 +215,8 @@ class NetRegression:
     """`estimator(pseudo_data, weight)`: coefficients [1 + p] of net survival at the one horizon.
 
     With the "cloglog" link the model is for 1 - net survival, so that coefficients are log ratios of
-    cumulative excess hazards. Pseudo-values are formed within the data's groups.
+    cumulative excess hazards. Pseudo-values are formed within the data's groups; or, if its `rows` have
+    delayed entry, among all and with the weights of `core.pseudo.entry_weights`.
     """
 
     link: str = "cloglog"
@@ -224,7 +225,12 @@ class NetRegression:
         if data.covariates is None:
             raise ValueError("this estimator needs pseudo_data(..., covariates=...)")
         fits: dict[str, Solution]
-        if data.rows is None:
+        if data.rows is not None and data.rows.entry is not None:
+            values, factor, fits = responses(
+                data.rows, weight, data.at, "survival", "weighted_pseudo"
+            )
+            pseudo, weight = values[:, 0], weight * factor[:, 0]
+        elif data.rows is None:
             by_group = _by_group(data, weight, lambda _, values: values[:, 0])
             pseudo, fits = jnp.sum(data.member.T * by_group, axis=0), {}
         else:

@@ -19,6 +19,7 @@ from jaxsurv.core.moving_sums import Timeline, moving_sums, timeline
 from jaxsurv.core.product_limit import survival_from_hazards
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.risk_sets import event_sums, risk_sums
+from jaxsurv.core.scatter import scatter_sums
 from jaxsurv.core.solver import Solution
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
 from jaxsurv.estimators.nuisance.loss import fit_loss
@@ -31,6 +32,7 @@ class NetData(NamedTuple):
         member: [n, G] group indicators.
         standard: the same people in a standard population, for Sasieni-Brentnall weights; or None.
         rows: the follow-up that holds a model of censoring, or None.
+        ages: for Brenner's weights, or None.
     """
 
     line: Timeline
@@ -38,6 +40,26 @@ class NetData(NamedTuple):
     member: Array
     standard: Population | None
     rows: FollowUp | None = None
+    ages: "AgeClasses | None" = None
+
+
+class AgeClasses(NamedTuple):
+    """Each row's class [n], the standard's shares [C], and the rows [n] that show a group's own."""
+
+    code: EitherArray
+    shares: EitherArray
+    counted: EitherArray
+
+    def weights(self, member: Array, weight: Array) -> Array:
+        """[n] the standard's share of a row's class over its group's (Brenner et al. 2004)."""
+        by_group = member * (weight * self.counted)[:, None]
+        sizes = scatter_sums(by_group, jnp.asarray(self.code), len(self.shares))
+        ratio = divide(self.shares[:, None] * jnp.sum(sizes, axis=0), sizes)
+        return jnp.sum(ratio[self.code] * member, axis=1)
+
+
+def _standardised(data: NetData, weight: Array) -> Array:
+    return weight if data.ages is None else weight * data.ages.weights(data.member, weight)
 
 
 def net_data(
@@ -51,9 +73,13 @@ def net_data(
     standard: Population | None = None,
     nodes: int | EitherArray = 48,
     rows: FollowUp | None = None,
+    entry: ArrayLike | None = None,
 ) -> NetData:
-    """Prepare a `NetData`; `group` holds codes below `groups`, and `nodes` is as in `timeline`."""
-    xp, line = namespace(time, group), timeline(time, event, at, nodes)
+    """Prepare a `NetData`; `group` holds codes below `groups`, and `nodes` is as in `timeline`.
+
+    Time and the life lines start at diagnosis, whatever a row's `entry`.
+    """
+    xp, line = namespace(time, group), timeline(time, event, at, nodes, entry)
     codes = xp.zeros(len(line.sets.exit), int) if group is None else xp.asarray(group)
     return NetData(line, population, codes[:, None] == xp.arange(groups), standard, rows)
 
@@ -77,7 +103,7 @@ class _Increments(NamedTuple):
 
 
 def _increments(data: NetData, weight: Array, inverse_weights: bool) -> _Increments:
-    line, by_group = data.line, data.member * weight[:, None]
+    line, by_group = data.line, data.member * _standardised(data, weight)[:, None]
     cumulative = data.population.cumulative_hazard(line.nodes[:, None])
     loss = None if data.rows is None else fit_loss(data.rows, weight, line.nodes[-1])
     if not inverse_weights and loss is None:
@@ -135,7 +161,10 @@ class NetSurvival:
         line, found = data.line, _increments(data, weight, self.method == "pohar_perme")
         survival = survival_from_hazards(jnp.minimum(divide(found.deaths, found.at_risk), 1))
         if self.method == "ederer1":
-            expected = expected_survival(data.population, data.member, weight, line.at)
+            if line.sets.entry is not None:
+                raise ValueError("the Ederer I method does not allow for delayed entry")
+            final = _standardised(data, weight)
+            expected = expected_survival(data.population, data.member, final, line.at)
             value, curve = survival[line.at_slot] / expected, {}
         else:
             net = survival * jnp.exp(running_sum(found.expected))

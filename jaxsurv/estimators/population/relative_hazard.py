@@ -46,12 +46,21 @@ class HazardData(NamedTuple):
 
 
 def hazard_data(
-    time: ArrayLike, event: ArrayLike, covariates: EitherArray, population_hazard: EitherArray
+    time: ArrayLike,
+    event: ArrayLike,
+    covariates: EitherArray,
+    population_hazard: EitherArray,
+    entry: ArrayLike | None = None,
 ) -> HazardData:
-    """Prepare a `HazardData` from times in years and the table's probabilities [n, K] of dying."""
+    """Prepare a `HazardData` from times in years and the table's probabilities [n, K] of dying.
+
+    Any `entry` is in whole years.
+    """
     xp = namespace(covariates, population_hazard)
     offset = xp.log(population_hazard) - xp.log1p(-population_hazard)
-    return HazardData(Years(xp.asarray(covariates, float), offset), follow_up(time, event), {})
+    return HazardData(
+        Years(xp.asarray(covariates, float), offset), follow_up(time, event, entry=entry), {}
+    )
 
 
 def survival_by_year(predictor: EitherArray) -> Array:
@@ -80,8 +89,9 @@ class RelativeHazard:
         rows, year = data.follow_up, jnp.arange(data.years.offset.shape[1], dtype=weight.dtype)
         time = rows.time[:, None]
         died = (rows.event != 0)[:, None] & (year == jnp.maximum(jnp.ceil(time) - 1, 0))
+        entered = True if rows.entry is None else year >= rows.entry[:, None]
         if self.partial_year == "survived":
-            return died, (died | (time > year)).astype(weight.dtype)
+            return died, (died | (time > year) & entered).astype(weight.dtype)
         if self.partial_year != "weighted":
             raise ValueError(
                 f"partial_year must be 'weighted' or 'survived', not {self.partial_year!r}"
@@ -91,9 +101,9 @@ class RelativeHazard:
         at_start = value_at(cumulative, horizons(sets.time, year), 0)
         at_end = jnp.pad(cumulative, (1, 0))[jnp.searchsorted(sets.time, year + 1)]
         at_death = jnp.where(time > 0, at_slot(cumulative, sets.exit)[:, None], at_start)
-        survived = (time >= year + 1) & ~died
+        survived = (time >= year + 1) & ~died & entered
         # If some are censored in a year and no one is seen to finish it, it would hold only deaths.
-        partial = (rows.event == 0)[:, None] & (time > year) & (time < year + 1)
+        partial = (rows.event == 0)[:, None] & (time > year) & (time < year + 1) & entered
         usable = (matmul(weight, survived.astype(weight.dtype)) > 0) | (
             matmul(weight, partial.astype(weight.dtype)) == 0
         )

@@ -32,6 +32,8 @@ class CoxData(NamedTuple):
         rows: for `FineGray`, the follow-up that holds a model of censoring; or None.
         monotone: [p, p] a projection onto the directions in which the likelihood is known to rise
             without end, as for a level without events; or None. The fit stops far out along them.
+        varying: for `TimeVaryingCox`, [n, q] the columns whose effects change with time.
+        profiles: for it too, [r, p + q + 1] rows to predict for, with their offsets; or None.
     """
 
     sets: RiskSets
@@ -42,6 +44,8 @@ class CoxData(NamedTuple):
     start: dict[str, PyTree]
     rows: FollowUp | None = None
     monotone: Array | None = None
+    varying: Array | None = None
+    profiles: Array | None = None
 
 
 def cox_data(

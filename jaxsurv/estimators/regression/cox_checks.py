@@ -8,6 +8,7 @@ from jax import Array
 from jaxsurv.core import cox
 from jaxsurv.core.arrays import linear_predictor
 from jaxsurv.core.risk_sets import at_slot
+from jaxsurv.estimators.nuisance.loss import subdistribution
 from jaxsurv.estimators.regression.cox import CoxData, state_at
 
 
@@ -35,6 +36,9 @@ def residuals(ties: str, data: CoxData, weight: Array, coefficients: Array, g: A
     With g = 1 the scores are the usual score residuals. With a transformation of time they are
     those of Grambsch and Therneau's test.
     """
+    if data.of_interest is not None:
+        lingering = subdistribution(data.sets, weight, data.of_interest, data.rows, ties, {})[0]
+        data = data._replace(sets=lingering)
     sets, design = data.sets, data.covariates
     terms, state = state_at(data, weight, coefficients, ties)
     hazard = terms.mass / state.denominator

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxsurv.core import cox
 from jaxsurv.core.arrays import PyTree, linear_predictor, matmul, namespace, with_intercept
 from jaxsurv.core.estimate import Estimate, Status, conclude
+from jaxsurv.core.flexible import log_likelihood
 from jaxsurv.core.glm import elementwise_slope
 from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.recurrence import shift
@@ -222,8 +223,10 @@ class FlexibleSubdistribution:
         at_exit = baseline(exit_u) + eta + zeta * exit_u
         at_entry = jnp.exp(baseline(entry_u) + eta + zeta * entry_u) * (data.entry > data.index_age)
         counted = data.of_interest & (weight > 0)
-        growth = jnp.where(counted, elementwise_slope(baseline, exit_u) + zeta, 1)
-        log_hazard = at_exit + jnp.log(growth) - exit_u - jnp.log(data.tau - data.index_age)
+        growth, elapsed = (
+            elementwise_slope(baseline, exit_u) + zeta,
+            jnp.exp(exit_u) * (data.tau - data.index_age),
+        )
         on_slots = jnp.exp(baseline(self._log_time(data, data.sets.time)))
 
         def lingering(point: Array, basis: Array) -> Array:
@@ -232,7 +235,7 @@ class FlexibleSubdistribution:
                 weight * jnp.exp(eta + zeta * point) * sum_while_lingering(data.sets, steps)
             )
 
-        own = jnp.sum(weight * (jnp.exp(at_exit) - at_entry - counted * log_hazard))
+        own = -jnp.sum(weight * log_likelihood(at_exit, growth, elapsed, at_entry, counted))
         return penalty + own + sum_of(lingering, *nodes)
 
     def __call__(self, data: LifetimeData, weight: Array) -> Estimate:

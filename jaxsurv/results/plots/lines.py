@@ -6,11 +6,14 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxsurv.results.plots.canvas import GREY, colour, legend, line, marker
+from jaxsurv.results.tables import readable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_SERIES = 12
+# The columns whose values need no name before them.
+_SELF_NAMED = ("course", "term", "fit")
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,9 @@ class LinesPlot:
             words = [
                 f"{name} = {value:g}"
                 if isinstance(value, float)
-                else f"{name} = {value}".removeprefix("course = ")
+                else readable(str(value))
+                if name in _SELF_NAMED
+                else f"{name} = {value}"
                 for name, value in zip(self.series, key, strict=True)
             ]
             style = line(index) | (marker(index) if len(rows) <= 12 else {}) | {"markersize": 4}
@@ -56,6 +61,7 @@ class LinesPlot:
                     color=colour(index),
                     alpha=0.15,
                     linewidth=0,
+                    step="post" if self.steps and "term" in self.series else None,
                 )
         if self.level is not None:
             ax.axhline(self.level, color=GREY, linewidth=0.8, linestyle=":")

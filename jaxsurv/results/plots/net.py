@@ -24,14 +24,12 @@ class NetPlot:
     x_label: str
 
     def __call__(self, ax: "Axes") -> None:
-        table = self.curves()
+        table, estimates = self.curves(), self.estimates[self.estimates["term"] != "difference"]
         for group, (label, curves) in enumerate(
             zip(self.labels, np.split(np.arange(len(table)), len(self.labels)), strict=True)
         ):
             rows, shade = table.iloc[curves], colour(group)
-            own = self.estimates.iloc[
-                np.split(np.arange(len(self.estimates)), len(self.labels))[group]
-            ]
+            own = estimates.iloc[np.split(np.arange(len(estimates)), len(self.labels))[group]]
             ax.plot(rows["time"], rows["observed"], "--", color=shade, linewidth=1)
             ax.plot(rows["time"], rows["expected"], ":", color=shade, linewidth=1.4)
             net = (

@@ -14,6 +14,8 @@ from jaxsurv.results.tables import readable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_DOTS = 3000
+
 
 @dataclass(frozen=True)
 class BalancePlot:
@@ -65,3 +67,23 @@ class HistogramPlot:
         ax.set(xlabel=self.x_label, ylabel="Share of the group (%)")
         ax.set_title(self.title, loc="left", fontsize=11)
         legend(ax)
+
+
+@dataclass(frozen=True)
+class ScatterPlot:
+    """The `weight` [n] of each row against its `exposure` [n]."""
+
+    exposure: np.ndarray
+    weight: np.ndarray
+    x_label: str
+
+    def __call__(self, ax: "Axes") -> None:
+        # Of many rows, every heavy one is drawn, and an even share of the rest.
+        order = np.argsort(-self.weight)
+        shown = np.union1d(order[:_MOST_DOTS], order[:: -(-len(order) // _MOST_DOTS)])
+        ax.scatter(
+            self.exposure[shown], self.weight[shown], s=8, alpha=0.4, linewidths=0, **marker(0)
+        )
+        ax.axhline(1, color=GREY, linewidth=1, linestyle=":")
+        ax.set(xlabel=self.x_label, ylabel="Weight", ylim=(0, None))
+        ax.set_title("Weights against the exposure", loc="left", fontsize=11)

@@ -16,6 +16,7 @@ VALUES = {
     "stabilise": False,
     "entry_weights": False,
     "approximate": True,
+    "brenner": True,
     "balancing": "entropy",
     "at_risk": "weighted",
 }
