@@ -4,7 +4,8 @@ With B the spline's basis, whose first column is 1, and P a map onto a part of i
 
     log H(t | x, z) = B(u) γ + x β + sum_j z_j B(u) P ζ_j,    u = log t.
 
-The parameters are γ, β and the ζ in turn. Under a life table, H is the excess hazard's (Nelson et al. 2007).
+The parameters are γ, β and the ζ in turn. Under a life table, H is the cumulative excess hazard
+(Nelson et al. 2007).
 """
 
 from typing import NamedTuple

@@ -67,7 +67,10 @@ def with_slopes(
     count, slopes = len(design.names), np.diag(1 / design.spread[varying])
     matrix, columns = np.zeros((count + len(varying), size)), first_slope + np.arange(len(varying))
     matrix[:count, : design.width] = design.rotation
-    matrix[count:, columns], matrix[np.ix_(np.array(varying, int), columns)] = slopes, -centre * slopes
+    matrix[count:, columns], matrix[np.ix_(np.array(varying, int), columns)] = (
+        slopes,
+        -centre * slopes,
+    )
     return design.names + [f"{design.names[i]}:log(time)" for i in varying], matrix
 
 

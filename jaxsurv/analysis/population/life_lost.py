@@ -208,7 +208,8 @@ def life_lost(
     table = summarise(fitted, blocks)
     last = table[(table["term"] == "life_lost") & (table["time"] == at[-1])]
     horizons = settings.duration(", ".join(f"{t:g}" for t in at), time)
-    title = f"Life lost up to {settings.duration(f'{at[-1]:g}', time)}, with {100 * settings.level:g}% intervals"
+    until = settings.duration(f"{at[-1]:g}", time)
+    title = f"Life lost up to {until}, with {100 * settings.level:g}% intervals"
     return Result(
         table,
         f"Life lost up to {horizons}{f' by {group}' if group else ''}{study.against}{loss.phrase}.",

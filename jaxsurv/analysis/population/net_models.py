@@ -228,7 +228,8 @@ def net_survival_regression(
     return Result(
         table,
         f"Regression on {model.text} by pseudo-values: the coefficients are {_EFFECTS[link]} at "
-        f"{study.settings.duration(f'{horizon:g}', time)}{study.period.phrase if study.period else ''}{loss.phrase}.",
+        f"{study.settings.duration(f'{horizon:g}', time)}"
+        f"{study.period.phrase if study.period else ''}{loss.phrase}.",
         f"{study.sentence()} {fitted.note}",
         "after Pavlič (2018), chapter 3",
         {**study.diagnostics(), **diagnostics},

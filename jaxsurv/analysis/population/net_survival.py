@@ -121,8 +121,8 @@ def net_survival(
             years by default, and the column `note` marks sparse cells.
 
     Returns:
-        The terms `net_survival` and `difference`, by `group` and `time`. The diagnostic "curves" has observed,
-        expected and net survival on a fine grid.
+        The terms `net_survival` and `difference`, by `group` and `time`. The diagnostic "curves"
+        has observed, expected and net survival on a fine grid.
 
     Command:
         jaxsurv net-survival infarction.csv --time time --event dead --time-unit days

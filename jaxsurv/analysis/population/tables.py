@@ -45,7 +45,7 @@ def at_risk(study: Registry) -> pd.DataFrame:
 def tabulating(
     horizon: str | None,
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Let an analysis take `by` and several periods. `horizon` names its argument of times, if it has one."""
+    """Let an analysis take `by` and several periods. `horizon` names any argument of times."""
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @functools.wraps(function)

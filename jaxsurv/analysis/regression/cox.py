@@ -14,8 +14,8 @@ from jaxsurv.analysis.pipeline.coefficients import (
     coefficient_table,
     effects_over_time,
     log_time_maps,
+    plotted_times,
     with_slopes,
- plotted_times,
 )
 from jaxsurv.analysis.pipeline.fitting import Explanation, fit
 from jaxsurv.analysis.pipeline.groups import Groups, check_entries, strata_groups

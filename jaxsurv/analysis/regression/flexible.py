@@ -13,7 +13,7 @@ from jaxsurv.analysis.pipeline.coefficients import (
     coefficient_plot,
     coefficient_table,
     effects_over_time,
- plotted_times,
+    plotted_times,
 )
 from jaxsurv.analysis.pipeline.fitting import evaluate, fit
 from jaxsurv.analysis.pipeline.options import settings, whole_number

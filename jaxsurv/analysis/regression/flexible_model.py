@@ -76,7 +76,7 @@ class Spline:
         return np.concatenate([(at_mean - np.tensordot(design.centre, slopes, 1))[None], slopes])
 
     def coefficients(self) -> tuple[list[str], np.ndarray]:
-        """The names of the coefficients of raw columns and raw log time, and their map from the estimates."""
+        """The names of the coefficients on the user's scales, and their map from the estimates."""
         splines, names, size = self._by_column(), self.design.names, len(self.knots)
         levels = splines[:, 0] - (self.knots[0] + self.knots[-1]) / 2 * splines[:, 1]
 
