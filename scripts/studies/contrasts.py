@@ -143,11 +143,12 @@ def tables(design: str, ratio: float, count: int):
         yield data[data["weight"] > 0], given, np.random.default_rng(number)
 
 
-def on_tables(analyse, designs, ratio: float, count: int) -> pd.DataFrame:
+def on_tables(analyse, designs, ratio: float) -> pd.DataFrame:
     """The share of data sets in which each of the findings of `analyse` is right."""
     found = []
     for design in designs:
-        right = []
+        slow = {"loss", "clusters"} & set(DESIGNS[design])
+        right, count = [], REPLICATES // (4 if slow else 2)
         for arguments in tables(design, ratio, count):
             try:
                 right.append(analyse(*arguments))
@@ -175,7 +176,7 @@ def quantiles() -> pd.DataFrame:
 
     # Where times are tied, a quantile can only be one of a few values.
     untied = [name for name, has in DESIGNS.items() if "ties" not in has]
-    return on_tables(analyse, untied, 0.7, REPLICATES // 2)
+    return on_tables(analyse, untied, 0.7)
 
 
 def joint() -> pd.DataFrame:
@@ -190,7 +191,7 @@ def joint() -> pd.DataFrame:
         }
         return {name: test["p_value"][0] > 0.05 for name, test in tests.items()}
 
-    return on_tables(analyse, ["confounding", "clusters", "together"], 1, REPLICATES // 2)
+    return on_tables(analyse, ["confounding", "clusters", "together"], 1)
 
 
 def imputation() -> pd.DataFrame:
@@ -207,7 +208,7 @@ def imputation() -> pd.DataFrame:
             "logrank, imputed": jaxsurv.logrank(data, **given).summary()["p_value"][0] > 0.05,
         }
 
-    return on_tables(analyse, ["confounding", "together"], 1, REPLICATES // 2)
+    return on_tables(analyse, ["confounding", "together"], 1)
 
 
 PARTS = {x.__name__: x for x in (hazards, incidence, robustness, quantiles, joint, imputation)}
