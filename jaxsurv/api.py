@@ -8,6 +8,7 @@ from jaxsurv.analysis.contrasts.quantiles import survival_quantiles
 from jaxsurv.analysis.contrasts.sensitivity import rmst_sensitivity, rmtl_sensitivity
 from jaxsurv.analysis.contrasts.survival import rmst, survival_curves
 from jaxsurv.analysis.longitudinal.g_formula import g_formula
+from jaxsurv.analysis.longitudinal.marginal_structural import marginal_structural
 from jaxsurv.analysis.longitudinal.on_treated import effect_on_treated
 from jaxsurv.analysis.longitudinal.person_periods import person_periods
 from jaxsurv.analysis.pipeline.custom import infer

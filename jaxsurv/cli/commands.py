@@ -8,7 +8,7 @@ import jaxsurv
 from jaxsurv.cli.analyses import analysis_commands
 from jaxsurv.cli.bench import bench
 from jaxsurv.cli.flags import FILE
-from jaxsurv.cli.g_formula import g_formula
+from jaxsurv.cli.g_formula import g_formula, marginal_structural
 from jaxsurv.cli.output import Delivery, messages
 from jaxsurv.cli.simulate import simulate
 from jaxsurv.cli.warm import warm
@@ -23,7 +23,7 @@ def main() -> None:
     """
 
 
-for command in (*analysis_commands(), g_formula, simulate, bench, warm):
+for command in (*analysis_commands(), g_formula, marginal_structural, simulate, bench, warm):
     main.add_command(command)
 
 

@@ -1,10 +1,10 @@
-"""The `g-formula` command, whose models and strategies come from a TOML file."""
+"""The commands `g-formula` and `marginal-structural`, whose models and strategies come from a TOML file."""
 
 import inspect
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -13,6 +13,9 @@ from jaxsurv.cli.analyses import file_flags, reading_flags
 from jaxsurv.cli.flags import FILE, LazyCommand, flags_of, names
 from jaxsurv.cli.output import Delivery, messages, take
 from jaxsurv.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from jaxsurv.results.result import Result
 
 
 def _checked(function: Callable[..., object], given: dict[str, Any], path: Path) -> dict[str, Any]:
@@ -52,6 +55,40 @@ def g_formula(file: Path, specification: Path, **flags: Any) -> None:
       covariates.bmi = {kind = "normal", model = "lag(bmi) + age"}
       strategies.lean.bmi = {max = 29.9}
     """
+    _run(jaxsurv.g_formula, file, specification, flags)
+
+
+@click.command(
+    "marginal-structural",
+    cls=LazyCommand,
+    derive=lambda: [*flags_of(jaxsurv.marginal_structural, optional=True), *file_flags()],
+)
+@click.argument("file", type=FILE)
+@click.option("--specification", type=FILE, required=True, help="The TOML file.")
+def marginal_structural(file: Path, specification: Path, **flags: Any) -> None:
+    """Survival under sustained strategies, by weighting for treatment and loss.
+
+    The TOML file sets the arguments of jaxsurv.marginal_structural, as for g-formula.
+
+    \b
+    Example:
+      jaxsurv marginal-structural periods.csv --specification weights.toml
+    \b
+    with weights.toml:
+      subject = "id"
+      period = "year"
+      event = "dead"
+      treatment = "statin"
+      confounders = "bmi + age + year"
+      strategies.never.statin = 0
+      strategies.always.statin = 1
+    """
+    _run(jaxsurv.marginal_structural, file, specification, flags)
+
+
+def _run(
+    function: Callable[..., "Result"], file: Path, specification: Path, flags: dict[str, Any]
+) -> None:
     from jaxsurv.data.reading.files import read_table
 
     with messages():
@@ -77,4 +114,4 @@ def g_formula(file: Path, specification: Path, **flags: Any) -> None:
                 | ({"imputation": "imputation"} if visits.get("imputations") else {})
                 | given
             )
-        deliver(jaxsurv.g_formula(data, **_checked(jaxsurv.g_formula, given, specification)))
+        deliver(function(data, **_checked(function, given, specification)))

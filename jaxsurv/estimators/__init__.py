@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         weight_bounds,
     )
     from jaxsurv.estimators.longitudinal.g_formula import GFormula, History, Model, Panel, Rule
+    from jaxsurv.estimators.longitudinal.marginal_structural import MarginalStructural
     from jaxsurv.estimators.longitudinal.on_treated import EffectOnTreated
     from jaxsurv.estimators.nuisance.cohort import Cohort, cohort
     from jaxsurv.estimators.nuisance.follow_up import follow_up
@@ -73,6 +74,7 @@ __all__ = [
     "IpwCox",
     "IpwKaplanMeier",
     "LogRank",
+    "MarginalStructural",
     "MaximumLikelihood",
     "MeanRegression",
     "Model",

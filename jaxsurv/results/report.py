@@ -57,6 +57,7 @@ _TITLES = {
     "infer": "Estimates",
     "mortality_ratio": "Standardised mortality ratio",
     "flexible_parametric": "Flexible parametric model",
+    "marginal_structural": "Strategies compared by weighting",
     "pool": "Pooled estimates",
 }
 _HEADLINES = ("difference", "rmst_difference", "optimum", "chi_square")

@@ -175,6 +175,18 @@ ANALYSES: dict[str, Callable[..., Any]] = {
         tau=4,
         variance="influence",
     ),
+    "marginal_structural": _on(
+        person_periods,
+        "marginal_structural",
+        subject="id",
+        period="period",
+        event="dead",
+        treatment="treated",
+        confounders="marker + lag(treated)",
+        strategies={"always": {"treated": 1}},
+        before_start="zero",
+        grace=1,
+    ),
     "effect_on_treated": _on(
         waiting_list,
         "effect_on_treated",

@@ -11,6 +11,7 @@ from pandas.testing import assert_frame_equal
 import jaxsurv
 from jaxsurv.analysis.pipeline.calling import parameters_of
 from jaxsurv.cli import main
+from scripts.benchmarks import analyses
 from tests.support import GBSG, REFERENCE
 
 FILE = str(REFERENCE / "data" / "gbsg.csv")
@@ -117,6 +118,36 @@ def test_g_formula_reads_its_specification(tmp_path):
     ]:
         specification.write_text(text.replace(old, new))
         assert message in run(*words).stderr
+
+
+def test_marginal_structural_reads_its_specification(tmp_path):
+    data = analyses.person_periods(900)
+    data.to_csv(tmp_path / "periods.csv", index=False)
+    given = {
+        "subject": "id",
+        "period": "period",
+        "event": "dead",
+        "treatment": "treated",
+        "confounders": "marker",
+    }
+    lines = [
+        *(f"{name} = '{x}'" for name, x in given.items()),
+        "strategies.late.treated = [0, 'natural', 1]",
+    ]
+    (tmp_path / "weights.toml").write_text("\n".join(lines))
+    words = [
+        "marginal-structural",
+        tmp_path / "periods.csv",
+        "--specification",
+        tmp_path / "weights.toml",
+    ]
+    assert run(*words, "--tau", 3, "--output", tmp_path / "table.csv").exit_code == 0
+    expected = jaxsurv.marginal_structural(
+        data, **given, strategies={"late": {"treated": [0, None, 1]}}, tau=3
+    )
+    assert pd.read_csv(tmp_path / "table.csv")["estimate"].tolist() == pytest.approx(
+        expected.summary()["estimate"].tolist()
+    )
 
 
 def test_lists_of_methods_and_own_age_standards():

@@ -429,6 +429,24 @@ CASES = {
         own_clock=True,
         examples=1,
     ),
+    "marginal_structural": case(
+        "marginal_structural",
+        EVENT
+        | {
+            "subject": "ID",
+            "period": "PERIOD",
+            "treatment": "DRUG",
+            "confounders": "MARKER + lag(DRUG)",
+            "strategies": {"always": {"DRUG": 1}},
+            "before_start": "zero",
+            "tau": 3,
+        },
+        table=periods,
+        probabilities="survival|risk",
+        times=set(),
+        own_clock=True,
+        examples=2,
+    ),
     "effect_on_treated": case(
         "effect_on_treated",
         EVENT

@@ -11,11 +11,16 @@ from scipy import special
 
 import jaxsurv.estimators.contrasts.dose_response as model
 from jaxsurv.analysis.contrasts.dose_weighting import Weights, check_weights, exposure_scales
-from jaxsurv.analysis.contrasts.weighting import truncation
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.fitting import Fitted, fit
 from jaxsurv.analysis.pipeline.methods import Capabilities
-from jaxsurv.analysis.pipeline.options import Options, check_level, settings, whole_number
+from jaxsurv.analysis.pipeline.options import (
+    Options,
+    check_level,
+    settings,
+    truncation,
+    whole_number,
+)
 from jaxsurv.analysis.pipeline.rows import (
     checked_rows,
 )

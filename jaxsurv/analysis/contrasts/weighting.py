@@ -10,6 +10,7 @@ import pandas as pd
 from jaxsurv.analysis.contrasts.balance import balance_table
 from jaxsurv.analysis.pipeline.fitting import Explanation
 from jaxsurv.analysis.pipeline.groups import Groups
+from jaxsurv.analysis.pipeline.options import truncation
 from jaxsurv.arguments import Label, Numbers, Propensity
 from jaxsurv.core.solver import Solution
 from jaxsurv.data.columns import first_row, numbers, refuse
@@ -37,23 +38,6 @@ def weighting(
     if estimand == "att":
         target = groups.compared[0] if treated is None else groups.levels.find(treated, "treated")
     return Weighting(estimand, target, bool(stabilise), truncation(truncate))
-
-
-def truncation(truncate: Numbers | None) -> tuple[float, float] | None:
-    """The quantiles at which to cap weights, from one share for each tail or from both."""
-    if truncate is None:
-        return None
-    try:
-        shares = np.asarray(truncate, float).ravel().tolist()
-        low, high = shares if len(shares) != 1 else (shares[0], 1 - shares[0])
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not 0 <= low < 0.5 < high <= 1:
-        raise InputError(
-            "`truncate` must be the share to cap in each tail, such as 0.01, or a lower and an "
-            f"upper quantile, such as 0 and 0.99; not {truncate!r}."
-        )
-    return low, high
 
 
 def population(groups: Groups, chosen: Weighting) -> str:

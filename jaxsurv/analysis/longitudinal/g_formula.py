@@ -1,14 +1,12 @@
 """The parametric g-formula on a person-period table."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain
 from typing import Literal, Unpack
 
-import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from jaxsurv.analysis.longitudinal import g_results
 from jaxsurv.analysis.longitudinal.g_specification import (
@@ -18,23 +16,27 @@ from jaxsurv.analysis.longitudinal.g_specification import (
     subject_levels,
 )
 from jaxsurv.analysis.longitudinal.periods import Periods
+from jaxsurv.analysis.longitudinal.strategies import (
+    Flat,
+    data_sets,
+    event_codes,
+    explanation,
+    horizons_of,
+)
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
-from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted, fit
+from jaxsurv.analysis.pipeline.fitting import Fitted, fit
 from jaxsurv.analysis.pipeline.methods import Capabilities
-from jaxsurv.analysis.pipeline.options import Settings, Shared, settings, whole_number
+from jaxsurv.analysis.pipeline.options import Shared, settings, whole_number
 from jaxsurv.analysis.pipeline.pooling import pooled_table
 from jaxsurv.analysis.pipeline.rows import (
     checked_subjects,
 )
 from jaxsurv.arguments import Column, Numbers, Terms
-from jaxsurv.core.estimate import Estimate
-from jaxsurv.core.solver import Solution
-from jaxsurv.data.columns import refuse, require_column
-from jaxsurv.data.events import as_list, one_cause
-from jaxsurv.data.sample import as_frame
+from jaxsurv.data.columns import require_column
+from jaxsurv.data.events import as_list
 from jaxsurv.data.subjects.panel import each_subject
 from jaxsurv.errors import InputError, choice, counted, warn
-from jaxsurv.estimators.longitudinal.g_formula import GData, GFormula, Panel
+from jaxsurv.estimators.longitudinal.g_formula import GFormula, Panel
 from jaxsurv.results.result import Result
 
 MAX_SIMULATED = 5_000_000
@@ -67,6 +69,7 @@ def g_formula(
     start: int = 0,
     before_start: Literal["first", "zero"] | None = None,
     imputation: Column | None = None,
+    competing_event: Column | None = None,
     **options: Unpack[Shared],
 ) -> Result:
     """Survival, risk and RMST under sustained strategies, with time-varying confounding.
@@ -82,10 +85,12 @@ def g_formula(
         event: the column that marks an event during the period; see `cause` if there are several.
         covariates: in causal order, each time-varying column with `(kind, formula)` or with a
             mapping of "kind", "model", "min" and "max". The kinds are "normal", "bounded",
-            "truncated", "binary", "absorbing", "categorical" and "zero_inflated".
+            "truncated", "binary", "absorbing", "categorical" and "zero_inflated". With "measured", a
+            list of periods or a condition, a covariate keeps its last value in the other periods.
         outcome: the formula of the event's hazard.
-        strategies: by name, a mapping from covariates to rules. A rule is a value, a JAX function
-            of a `History`, or a mapping of "value" or "formula", "factor", "min", "max" and "when".
+        strategies: by name, a mapping from covariates to rules. A rule is a value, a list of
+            values by period, a JAX function of a `History`,
+            or a mapping of "value" or "formula", "factor", "min", "max" and "when".
             A column that never changes, such as a treatment given once, needs no model: its rule
             acts once, on the values at the start. The natural course is always there, as "natural".
         tau: the horizon in periods, or several; by default the longest follow-up.
@@ -99,6 +104,7 @@ def g_formula(
         start: the first period of follow-up. Earlier rows serve only as history.
         before_start: what lags find where there are no earlier rows: the "first" value, or "zero".
         imputation: a column that numbers imputed tables stacked in `data`.
+        competing_event: a column that is 1 for a competing event; `event` may then be missing.
 
     Returns:
         By `strategy` and `time`: `survival`, `risk` and `rmst` (with `competing`, `rmtl` too);
@@ -112,7 +118,7 @@ def g_formula(
     whole_number("simulated", simulated, 1, MAX_SIMULATED)
     whole_number("start", start, -(10**6), 10**6)
     count = outcome_kind == "count"
-    frames = _data_sets(data, imputation)
+    frames = data_sets(data, imputation)
     for argument, name in {"subject": subject, "period": period, "event": event}.items():
         for frame in frames:
             require_column(frame, name, argument)
@@ -131,10 +137,12 @@ def g_formula(
     runs = []
     for number, (frame, subjects) in enumerate(chain([first], tables)):
         periods = Periods.read(frame, subjects, period, start)
-        panel = spec.panel(frame, periods, _events(frame[event], periods, chosen, competing))
+        ended = event_codes(frame, event, competing_event, periods, chosen)
+        _check_competing(ended, competing_event or event, competing)
+        panel = spec.panel(frame, periods, ended)
         if not number:
             spec.build(panel, "count" if count else "binary")
-            taus = _horizons(tau, panel)
+            taus = horizons_of(tau, panel)
         sample = checked_subjects(frame, periods.subjects, chosen)
         estimator = GFormula(
             tuple(spec.models[name] for name in spec.kinds),
@@ -151,10 +159,10 @@ def g_formula(
         with np.errstate(all="ignore"):
             member = sample.pad(codes[:, None] == np.arange(codes.max() + 1))
             arrays = estimator.prepare(panel, member=member, seed=own.seed)
-        spec.check_designs(arrays)
-        explain = {name: _explanation(terms) for name, terms in spec.terms.items()}
+        spec.check_designs(arrays.rows)
+        explain = {name: explanation(terms) for name, terms in spec.terms.items()}
         fitted = fit(
-            _Flat(estimator),
+            Flat(estimator),
             arrays,
             sample,
             own,
@@ -163,11 +171,13 @@ def g_formula(
         )
         _check_support(spec, panel, fitted)
         index = [{}] if groups is None else [{"group": value} for value in groups.values]
-        summary, curves = g_results.tables(fitted, estimator, names, index)
+        summary, curves = g_results.tables(fitted, taus, base, names, index, competing is not None)
         check = g_results.natural_course(
             fitted, estimator, panel, sample.pad(sample.weight, 0), arrays, spec
         )
-        runs.append((summary, curves, check, g_results.coefficient_table(fitted, arrays, spec)))
+        runs.append(
+            (summary, curves, check, g_results.coefficient_table(fitted, arrays.rows, spec))
+        )
 
     summary, curves, check, coefficients = runs[0]
     note = f"{counted(len(sample), 'subject')}, {estimator.copies * len(sample):,} simulated. {fitted.note}"
@@ -197,81 +207,14 @@ def g_formula(
     )
 
 
-@dataclass(frozen=True)
-class _Flat:
-    """The estimator with its values side by side, [S, G, k], in the order of their names."""
-
-    estimator: GFormula
-
-    @property
-    def cost(self) -> int:
-        return self.estimator.cost
-
-    def __call__(self, data: GData, weight: Array) -> Estimate:
-        output = self.estimator(data, weight)
-        flat = jax.numpy.concatenate(jax.tree.leaves(output.value), axis=-1)
-        return output._replace(value=flat, details={**output.details, "named": output.value})
-
-
-def _data_sets(data: object, imputation: str | None) -> list[pd.DataFrame]:
-    frames = [
-        as_frame(each) for each in (data if isinstance(data, list | tuple) and data else [data])
-    ]
-    if imputation is None:
-        return frames
-    if len(frames) > 1:
-        raise InputError("Give a list of tables or `imputation`, not both.")
-    require_column(frames[0], imputation, "imputation")
-    refuse(frames[0][imputation], frames[0][imputation].isna(), "is missing", "Number every row.")
-    return [each for _, each in frames[0].groupby(imputation, observed=True)]
-
-
-def _events(
-    column: pd.Series, periods: Periods, chosen: Settings, competing: str | None
-) -> np.ndarray:
-    known = column.notna().to_numpy()
-    refuse(
-        column,
-        ~known & (periods.period >= 0),
-        "is missing",
-        "End a subject's rows where it is last known.",
-    )
-    codes = np.zeros(len(column), "int32")
-    codes[known] = one_cause(column[known], chosen.cause, chosen.censored)[0]
-    periods.check_events(codes)
-    # Of several censoring codes, those seen only in last rows end follow-up during the period.
-    going_on = (
-        pd.Series(periods.period).groupby(periods.subjects.codes).transform("max") > periods.period
-    )
-    quiet = column[known & going_on.to_numpy()].unique()
-    codes[known & (codes == 0) & ~column.isin(quiet).to_numpy() & bool(len(quiet))] = 3
+def _check_competing(codes: np.ndarray, column: str, competing: str | None) -> None:
     if competing is not None and not (codes == 2).any():
-        raise InputError(f"`competing` was given, but column {column.name!r} holds one cause only.")
+        raise InputError(f"`competing` was given, but column {column!r} holds one cause only.")
     if competing is None and (codes == 2).any():
         warn(
-            f"The other causes in {column.name!r} count as censoring, so the result describes a world "
+            f"The other causes in {column!r} count as censoring, so the result describes a world "
             "without them. Model them with `competing`, or list them in `censored` to confirm this."
         )
-    return codes
-
-
-def _horizons(tau: Numbers | None, panel: Panel) -> tuple[int, ...]:
-    longest = panel.followed.shape[1]
-    given = [int(x) if isinstance(x, float) and x.is_integer() else x for x in as_list(tau)]
-    return tuple(sorted({whole_number("tau", x, 1, longest) for x in given or [longest]}))
-
-
-def _explanation(terms: list[str]) -> Explanation:
-    def explain(solution: Solution) -> str:
-        size = np.abs(solution.direction)
-        if len(size) % (len(terms) + 1) == 0 and terms:
-            worst = terms[int(size.reshape(-1, len(terms) + 1)[:, 1:].max(axis=0).argmax())]
-            return (
-                f"The term {worst!r} may predict it perfectly. Leave that out, or merge categories."
-            )
-        return "Try a simpler formula or another kind."
-
-    return explain
 
 
 def _check_support(spec: Specification, panel: Panel, fitted: Fitted) -> None:

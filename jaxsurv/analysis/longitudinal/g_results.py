@@ -1,6 +1,6 @@
-"""The tables and plots of a fitted g-formula."""
+"""The tables and plots of fitted strategies."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,21 +10,31 @@ from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.summary import CONTRASTS, Rows, summarise
 from jaxsurv.estimators.longitudinal.g_formula import GData, GFormula, Panel
 from jaxsurv.estimators.longitudinal.g_formula.loss import remaining_weights
+from jaxsurv.estimators.longitudinal.g_formula.models import Observations
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.scales import IDENTITY, LOG, RISK, SURVIVAL, Scale
 
 
 def tables(
-    fitted: Fitted, estimator: GFormula, names: list[str], groups: list[dict[str, Hashable]]
+    fitted: Fitted,
+    horizons: tuple[int, ...],
+    base: int,
+    names: list[str],
+    groups: list[dict[str, Hashable]],
+    competing: bool,
+    shown: tuple[int, ...] | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The summary at the horizons, and the curves at every period."""
+    """The summary at the horizons, and the curves at the periods `shown`, by default all."""
     named = dict(sorted(fitted.output.details["named"].items()))
     cuts = np.cumsum([x.shape[-1] for x in named.values()])[:-1]
     flat = np.arange(len(fitted.value)).reshape(fitted.output.value.shape)
     whole = dict(zip(named, np.split(flat, cuts, axis=-1), strict=True))
-    taus, base = np.array(estimator.taus), estimator.reference
-    place = whole | {name: whole[name][..., taus - 1] for name in ("survival", "risk")}
-    compared = ["risk", "rmst", *(["rmtl"] if estimator.competing else [])]
+    taus = np.array(horizons)
+    every = np.arange(1, taus[-1] + 1) if shown is None else np.array(shown)
+    place = whole | {
+        name: whole[name][..., np.searchsorted(every, taus)] for name in ("survival", "risk")
+    }
+    compared = ["risk", "rmst", *(["rmtl"] if competing else [])]
     scales = {"survival": SURVIVAL, "risk": RISK}
     cells = [
         (s, g, {"strategy": name, **group})
@@ -67,8 +77,8 @@ def tables(
                 if s != base
             ]
     blocks += values("hazard_ratio", place["hazard_ratio"], taus, base, scale=LOG, tested=True)
-    blocks += values("intervened", place["intervened"], taus, 0)
-    every = np.arange(1, taus[-1] + 1)
+    if "intervened" in place:
+        blocks += values("intervened", place["intervened"], taus, 0)
     return summarise(fitted, blocks), summarise(
         fitted, [x for term in scales for x in values(term, whole[term], every)]
     )
@@ -124,11 +134,13 @@ def natural_course(
     return pd.concat(parts, ignore_index=True)
 
 
-def coefficient_table(fitted: Fitted, arrays: GData, spec: Specification) -> pd.DataFrame:
+def coefficient_table(
+    fitted: Fitted, designs: Mapping[str, Observations], spec: Specification
+) -> pd.DataFrame:
     """Every model's coefficients, on the scale of the data."""
     rows = []
     for name, terms in spec.terms.items():
-        found, design = fitted.output.details["models"][name], arrays.rows[name]
+        found, design = fitted.output.details["models"][name], designs[name]
         for part in ("discrete", "normal"):
             if getattr(found, part) is None:
                 continue
@@ -145,10 +157,10 @@ def coefficient_table(fitted: Fitted, arrays: GData, spec: Specification) -> pd.
     return pd.DataFrame(rows, columns=["model", "part", "term", "estimate"])
 
 
-def plots(curves: pd.DataFrame, check: pd.DataFrame, x_label: str) -> dict[str, LinesPlot]:
-    """The curves under each strategy, and each check of the natural course."""
+def curve_plots(curves: pd.DataFrame, x_label: str) -> dict[str, LinesPlot]:
+    """The curves under each strategy."""
     series = [name for name in ("strategy", "group") if name in curves]
-    plots = {
+    return {
         term: LinesPlot(
             curves[curves["term"] == term],
             "time",
@@ -159,6 +171,11 @@ def plots(curves: pd.DataFrame, check: pd.DataFrame, x_label: str) -> dict[str, 
         )
         for term, label in (("survival", "Survival"), ("risk", "Risk"))
     }
+
+
+def plots(curves: pd.DataFrame, check: pd.DataFrame, x_label: str) -> dict[str, LinesPlot]:
+    """Those, and each check of the natural course."""
+    plots = curve_plots(curves, x_label)
     for term, rows in check.groupby("term", sort=False):
         kind = (
             "natural_course" if term == "risk" else term.replace("mean of ", "natural_course_", 1)

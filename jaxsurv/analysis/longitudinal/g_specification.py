@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from jaxsurv.analysis.longitudinal.periods import Periods
 from jaxsurv.data.columns import Levels, levels, refuse, require_column
+from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.design import whitening
 from jaxsurv.data.formulas.expressions import Reader
 from jaxsurv.data.formulas.formula import Formula, formula, refuse_stray_words
 from jaxsurv.data.subjects.panel import coded, fixed_values, refuse_subjects, text_labels
 from jaxsurv.errors import InputError, choice, listing, suggestion
-from jaxsurv.estimators.longitudinal.g_formula import KINDS, GData, History, Model, Panel, Rule
-from jaxsurv.estimators.longitudinal.g_formula.history import Function
+from jaxsurv.estimators.longitudinal.g_formula import KINDS, History, Model, Panel, Rule
+from jaxsurv.estimators.longitudinal.g_formula.history import Function, Schedule
+from jaxsurv.estimators.longitudinal.g_formula.models import Observations
 
 NATURAL = "natural"
 LOSS = "censoring_covariates"
@@ -36,6 +39,15 @@ def _number(given: Mapping[str, object], key: str, default: float, argument: str
     if not isinstance(value, Real) or value != value:
         raise InputError(f"{key!r} in `{argument}` must be a number, not {value!r}.")
     return float(value)
+
+
+def _when_measured(given: object, period: str) -> str:
+    """A condition, from one or from a list of periods."""
+    if isinstance(given, str):
+        return given
+    if not is_list_like(given) or not all(isinstance(x, Real) for x in as_list(given)):
+        raise InputError(f"'measured' must be a list of periods or a condition, not {given!r}.")
+    return " | ".join(f"(`{period}` == {x})" for x in as_list(given)) or "0"
 
 
 class _Watched(History):
@@ -105,7 +117,7 @@ class Specification:
             if isinstance(given, tuple | list) and len(given) == 2:
                 given = {"kind": given[0], "model": given[1]}
             self.kinds[name] = _entries(
-                given, f"covariates.{name}", ("kind", "model", "min", "max")
+                given, f"covariates.{name}", ("kind", "model", "min", "max", "measured")
             )
             choice(f"covariates.{name}.kind", self.kinds[name].get("kind"), KINDS)
         for name in self.kinds.keys() & events.keys():
@@ -123,6 +135,16 @@ class Specification:
                 )
             self.formulas[name] = model
             self._reader(name, argument).scan(model)
+        for name, given in self.kinds.items():
+            if "measured" in given:
+                reader = self._reader(name, f"covariates.{name}.measured")
+                given["measured"] = reader.expression(_when_measured(given["measured"], period))
+        self.read_strategies(strategies)
+        self._check_order(frame)
+        return self
+
+    def read_strategies(self, strategies: object) -> None:
+        """Parse the rules."""
         for label, rules in _entries(strategies or {}, "strategies").items():
             rules = _entries(rules, f"strategies.{label}")
             if label == NATURAL and rules:
@@ -132,8 +154,6 @@ class Specification:
             self.strategies[label] = tuple(
                 self._rule(label, name, rule) for name, rule in rules.items()
             )
-        self._check_order(frame)
-        return self
 
     def _reader(self, name: str, argument: str) -> Reader:
         self.readers.append((name, Reader(argument, self.period, self.start, self.labels)))
@@ -160,11 +180,15 @@ class Specification:
             return each
 
         value = given.get("value")
-        if name in self.labels and (callable(value) or given.keys() - {"value", "when"}):
+        if is_list_like(value):
+            value = self._schedule(name, as_list(value), argument)
+        elif name in self.labels and (callable(value) or given.keys() - {"value", "when"}):
             raise InputError(
                 f"Column {name!r} holds labels, so `{argument}` takes only a label, and 'when'."
             )
-        if "formula" in given or callable(value):
+        if isinstance(value, Schedule):
+            pass
+        elif "formula" in given or callable(value):
             value = function(given.get("formula", value))
         elif value is not None and name in self.labels:
             value = float(Levels(name, np.zeros(0), self.labels[name]).find(value, argument))
@@ -177,6 +201,20 @@ class Specification:
         if low > high or {"value", "formula"} <= given.keys():
             raise InputError(f"`{argument}` contradicts itself: {given}.")
         return Rule(name, value, factor, low, high, function(given.get("when")))
+
+    def _schedule(self, name: str, entries: list[object], argument: str) -> Schedule:
+        def number(entry: object) -> float | None:
+            if entry is None or (entry == NATURAL and NATURAL not in self.labels.get(name, ())):
+                return None
+            if name in self.labels:
+                return float(Levels(name, np.zeros(0), self.labels[name]).find(entry, argument))
+            return _number({"schedule": entry}, "schedule", 0, argument)
+
+        if not entries or name not in self.kinds:
+            raise InputError(
+                f"`{argument}` is a schedule, so it needs values, and a column that changes."
+            )
+        return Schedule(name, tuple(map(number, entries)))
 
     def _check_order(self, frame: pd.DataFrame) -> None:
         order = list(self.kinds)
@@ -199,14 +237,22 @@ class Specification:
     def panel(self, frame: pd.DataFrame, periods: Periods, event: np.ndarray) -> Panel:
         """The arrays of one data set, with enough history for every lag."""
         uses = [(reader, *key) for _, reader in self.readers for key in reader.uses]
-        values = {}
+        values, sparse = {}, [name for name, given in self.kinds.items() if "measured" in given]
+        order = np.lexsort((periods.period, periods.subjects.codes)) if sparse else np.zeros(0, int)
         for name in dict.fromkeys([*self.kinds, *(name for *_, name, _ in uses)]):
             column = frame[name]
             if name in self.labels and self.kinds.get(name, {}).get("kind") != "categorical":
                 refuse_stray_words(column.dropna().astype(str).astype("category"))
             remedy = "Fill it in, as `jaxsurv.person_periods` does."
-            refuse(column, column.isna() & (periods.period >= 0), "is missing", remedy)
             values[name] = coded(column, self.labels)
+            if "measured" in self.kinds.get(name, {}):
+                values[name] = (
+                    pd.Series(values[name][order])
+                    .groupby(periods.subjects.codes[order])
+                    .ffill()
+                    .to_numpy()[np.argsort(order)]
+                )
+            refuse(column, np.isnan(values[name]) & (periods.period >= 0), "is missing", remedy)
         begun = periods.period >= 0
         subjects = periods.subjects._replace(codes=periods.subjects.codes[begun])
         fixed = {
@@ -249,6 +295,18 @@ class Specification:
                     f"has {name!r} return to 0",
                     "Model it as 'binary'.",
                 )
+        for name in sparse:
+            rows = order[periods.period[order] > 0]
+            history, column = (
+                panel.history(periods.subjects.codes[rows], periods.period[rows]),
+                frame[name].iloc[rows],
+            )
+            measured = np.asarray(self.kinds[name]["measured"](history)) != 0
+            refuse(
+                column, measured & column.isna(), "is missing where it is 'measured'", "Fill it in."
+            )
+            changed = ~measured & (history[name] != history.lag(name))
+            refuse(column, changed, "changes where it is not 'measured'", "Leave it empty there.")
         # What is still unknown is never used, but must be a value that every term can take.
         return panel._replace(
             varying={
@@ -290,6 +348,8 @@ class Specification:
             fitted = history.period >= (name in self.kinds)
             if given["kind"] == "absorbing":
                 fitted &= history.lag(name) == 0
+            if "measured" in given:
+                fitted &= np.asarray(given["measured"](history)) != 0
             if not fitted.any():
                 raise InputError(f"`{reader.argument}` has no rows to be fitted to.")
             seen = panel.history(*(x[fitted] for x in np.nonzero(panel.followed)))
@@ -299,7 +359,9 @@ class Specification:
             if name == LOSS and name not in self.kinds:
                 self.loss = dict(columns)
                 continue
-            model = Model(name, given["kind"], tuple(columns.values()))
+            model = Model(
+                name, given["kind"], tuple(columns.values()), measured=given.get("measured")
+            )
             if model.kind == "categorical":
                 model = replace(model, levels=tuple(np.unique(history[name]).tolist()))
             if model.kind in ("bounded", "truncated"):
@@ -353,9 +415,9 @@ class Specification:
             design[~finite[:, index], index] = known.sum() / max(len(known), 1)
         return design
 
-    def check_designs(self, data: GData) -> None:
+    def check_designs(self, rows_by_model: Mapping[str, Observations]) -> None:
         """Refuse a model without rows, or with a term that is not finite, constant or collinear."""
-        for name, rows in data.rows.items():
+        for name, rows in rows_by_model.items():
             argument, design = self.formulas[name].argument, rows.design[rows.live > 0, 1:]
             if len(design) <= design.shape[1] + 1:
                 raise InputError(

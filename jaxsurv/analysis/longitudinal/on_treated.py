@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv.analysis.longitudinal import on_treated_results as results
+from jaxsurv.analysis.longitudinal.on_treated_further import Further
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.fitting import fit
 from jaxsurv.analysis.pipeline.methods import Capabilities
@@ -36,6 +37,7 @@ from jaxsurv.estimators.longitudinal.on_treated import (
     waiting_list,
 )
 from jaxsurv.estimators.longitudinal.on_treated.layout import Records, TooLargeError
+from jaxsurv.results.plots.canvas import Deferred
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.result import Result
 
@@ -96,7 +98,8 @@ def effect_on_treated(
         By `time`: `survival_untreated`, `survival_treated`, `survival_difference`,
         `rmst_untreated`, `rmst_treated`, `difference`, and `total_gain`, which is that times the
         number treated. The diagnostics are "coefficients", "curves", "individual_effects",
-        "sections" and "weights".
+        "sections" and "weights"; and "limits" (of both curves), "baseline_hazards" and
+        "sequential_stratification".
 
     Command:
         jaxsurv effect-on-treated list.csv --subject id --entry start --time stop
@@ -165,8 +168,15 @@ def effect_on_treated(
     table, diagnostics = results.summary(fitted, index, at, counts)
     curves, who = results.curves(details, index, at[-1]), courses.at_treatment[[subject, "waited"]]
     deaths = np.bincount(records.section, dies, len(dates)).astype(int)
+    x_label, by_subject = (
+        f"Time since treatment ({chosen.time_unit or time})",
+        layers._replace(codes=stratum),
+    )
+    further = Further(
+        estimator, arrays, fitted, sample, courses, designs, groups, index, by_subject, x_label
+    )
     diagnostics |= {
-        "coefficients": results.coefficients(fitted, designs),
+        **further.diagnostics(),
         "curves": curves,
         "individual_effects": partial(
             results.individual_effects, details["arms"], np.flatnonzero(got), who, at
@@ -179,11 +189,7 @@ def effect_on_treated(
             sample.unpad(details["censoring_weights"])[got],
         ),
     }
-    labels = (
-        "Survival of the treated",
-        f"Time since treatment ({chosen.time_unit or time})",
-        "Survival",
-    )
+    labels = ("Survival of the treated", x_label, "Survival")
     return Result(
         table,
         f"Survival and restricted mean survival time after treatment ({treatment}), and as they "
@@ -192,7 +198,10 @@ def effect_on_treated(
         f"{counted(len(dates), 'cross-section')}. {fitted.note}{' Weights are taken as fixed.' * classic}",
         "Gong and Schaubel (2017)",
         diagnostics,
-        {"curves": LinesPlot(curves, "time", ["course", *index[0]], *labels, steps=True)},
+        {
+            "curves": LinesPlot(curves, "time", ["course", *index[0]], *labels, steps=True),
+            "limits": Deferred(further.plot),
+        },
     )
 
 

@@ -8,7 +8,6 @@ import pandas as pd
 from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
 from jaxsurv.core.protocols import PyTree
-from jaxsurv.data.formulas.design import Design
 from jaxsurv.errors import warn
 from jaxsurv.results.scales import IDENTITY, SURVIVAL
 
@@ -92,16 +91,6 @@ def individual_effects(
             )
         )
     return pd.concat(parts, ignore_index=True)
-
-
-def coefficients(fitted: Fitted, designs: dict[str, Design]) -> pd.DataFrame:
-    """Every model's log hazard ratios."""
-    rows = [
-        (name, *each)
-        for name, found in fitted.output.fits.items()
-        for each in zip(designs[name].names, designs[name].rotation @ found.params, strict=True)
-    ]
-    return pd.DataFrame(rows, columns=["model", "term", "estimate"])
 
 
 def weights(treatment: np.ndarray, censoring: np.ndarray) -> pd.DataFrame:

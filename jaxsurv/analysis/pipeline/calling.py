@@ -95,8 +95,8 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
             _check_methods(capabilities, given, parameters, kinds, _enters_late(inputs, given))
             precision = available_precision(kwargs.get("precision"))
             given["precision"] = precision
-            if compares and len(inputs) == 1:
-                result = cast(Output, _repeated(once, as_frame(inputs[0]), given))
+            if compares and len(inputs) == 1 and isinstance(inputs[0], pd.DataFrame):
+                result = cast(Output, _repeated(once, inputs[0], given))
             elif given.get("missing") == "impute" and not compares:
                 raise InputError(
                     "`missing='impute'` is for the confounders of a comparison of groups. Here, "

@@ -6,7 +6,9 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Literal, TypedDict, TypeVar
 
-from jaxsurv.arguments import Column, Columns, Labels, Precision, Scheduler, Terms
+import numpy as np
+
+from jaxsurv.arguments import Column, Columns, Labels, Numbers, Precision, Scheduler, Terms
 from jaxsurv.data.events import as_list
 from jaxsurv.errors import InputError
 from jaxsurv.execution.remote import SchedulerError
@@ -224,6 +226,23 @@ def whole_number(argument: str, value: object, least: int, most: int) -> int:
             f"`{argument}` must be a whole number from {least} to {most:,}, not {value!r}."
         )
     return int(value)
+
+
+def truncation(truncate: Numbers | None) -> tuple[float, float] | None:
+    """The quantiles at which to cap weights, from one share for each tail or from both."""
+    if truncate is None:
+        return None
+    try:
+        shares = np.asarray(truncate, float).ravel().tolist()
+        low, high = shares if len(shares) != 1 else (shares[0], 1 - shares[0])
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not 0 <= low < 0.5 < high <= 1:
+        raise InputError(
+            "`truncate` must be the share to cap in each tail, such as 0.01, or a lower and an "
+            f"upper quantile, such as 0 and 0.99; not {truncate!r}."
+        )
+    return low, high
 
 
 @contextmanager

@@ -1,10 +1,12 @@
 """Start-stop histories of a waiting list: building them, and checking them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.columns import Levels, levels, non_negative, numbers, refuse, require_column
-from jaxsurv.data.events import censoring_codes, censoring_label
+from jaxsurv.data.events import as_list, censoring_codes, censoring_label
 from jaxsurv.data.sample import as_frame
 from jaxsurv.data.subjects.panel import first_rows, refuse_subjects
 from jaxsurv.errors import InputError
@@ -20,6 +22,8 @@ def histories(
     treatment_time: str,
     visit: str | None = None,
     censored: object = None,
+    slopes: str | Sequence[str] | None = None,
+    shares: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """The start-stop rows that `effect_on_treated` takes. All times count from a subject's entry.
 
@@ -32,6 +36,10 @@ def histories(
         treatment_time: when treatment began; missing for those never treated.
         visit: the column of visit times.
         censored: the value of `event` for rows that end in no event; 0 by default.
+        slopes: columns of `visits`. Each `x` gains `x_slope`, its least-squares slope in time over the
+            visits so far; 0 until there are two.
+        shares: 0/1 columns of `visits`. Each `x` gains `x_share`, the share of the time from entry to
+            the row's start in which it was 1; at entry, its value then.
 
     Returns:
         The columns of both tables, with "start", "stop" and "treated", which is 1 after treatment.
@@ -63,7 +71,9 @@ def histories(
 
     seen = pd.DataFrame({"start": np.zeros(len(people)), "_who": everyone.codes})
     if visits is not None:
-        seen = _visits(as_frame(visits, "visits"), everyone, visit, end)
+        seen = _visits(as_frame(visits, "visits"), everyone, visit, end, as_list(slopes))
+    elif slopes or shares:
+        raise InputError("`slopes` and `shares` need `visits`.")
     for name in (seen.columns.drop("start").union(["start", "stop", "treated"])).intersection(
         people.columns
     ):
@@ -84,6 +94,21 @@ def histories(
     last = np.r_[np.diff(who) != 0, True]
     rows.insert(1, "stop", np.where(last, end[who], np.roll(rows["start"], -1)))
     rows.insert(2, "treated", 1 * (rows["start"] >= began[who]))
+    for name in as_list(shares):
+        require_column(seen, name, "shares")
+        refuse(
+            rows[name], rows[name].isna(), "is missing before its first value", "Give it by time 0."
+        )
+        value, start = indicator(rows[name]), rows["start"].to_numpy()
+        spent = value * (rows["stop"] - start)
+        earlier = (spent.groupby(who).cumsum() - spent).to_numpy()
+        _add(
+            rows,
+            f"{name}_share",
+            np.where(start > 0, earlier / np.where(start > 0, start, 1), value),
+        )
+        if f"{name}_share" in people:
+            raise InputError(f"Column '{name}_share' of `subjects` would be made. Rename it.")
     # Once written into the new rows, a mistyped label would look like a real one.
     censoring_codes(people[event], levels(people[event]), censored)
     table = people.iloc[who].reset_index(drop=True)
@@ -92,8 +117,25 @@ def histories(
     return pd.concat([table, rows], axis=1)
 
 
+def _add(table: pd.DataFrame, name: str, values: np.ndarray) -> None:
+    if name in table:
+        raise InputError(f"Column {name!r} of `visits` would be overwritten. Rename it.")
+    table[name] = values
+
+
+def _running_slopes(column: pd.Series, time: np.ndarray, who: np.ndarray) -> np.ndarray:
+    """For rows in order of subject and time, the slope of the known values up to each."""
+    seen, values = column.notna().to_numpy(), np.zeros(len(column))
+    values[seen] = numbers(column[seen])
+    time = seen * (time - pd.Series(time).groupby(who).transform("first").to_numpy())
+    parts = pd.DataFrame(np.column_stack([seen, time, values, time**2, time * values]))
+    count, times, total, squares, products = parts.groupby(who).cumsum().to_numpy().T
+    spread = np.where(count > 1, count * squares - times**2, np.inf)
+    return (count * products - times * total) / spread
+
+
 def _visits(
-    visits: pd.DataFrame, everyone: Levels, visit: str | None, end: np.ndarray
+    visits: pd.DataFrame, everyone: Levels, visit: str | None, end: np.ndarray, slopes: list[str]
 ) -> pd.DataFrame:
     for argument, name in {"subject": everyone.name, "visit": visit}.items():
         require_column(visits, name, argument)
@@ -121,6 +163,13 @@ def _visits(
     values = visits.drop(columns=[everyone.name, visit]).iloc[order].groupby(who[order]).ffill()
     for name in values.columns.intersection(["start", "stop", "treated"]):
         raise InputError(f"Column {name!r} of `visits` would be overwritten. Rename it.")
+    for name in slopes:
+        require_column(values, name, "slopes")
+        _add(
+            values,
+            f"{name}_slope",
+            _running_slopes(visits[name].iloc[order], when[order], who[order]),
+        )
     return values.assign(start=when[order], _who=who[order])[(when < end[who])[order]]
 
 

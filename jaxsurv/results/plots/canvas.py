@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,6 +19,16 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _LINES = ("-", "--", "-.", ":")
 _MARKERS = "osD^vPX"
 GREY = "#555555"
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """A plot whose numbers are worked out when it is drawn."""
+
+    make: Callable[[], Plot]
+
+    def __call__(self, ax: "Axes") -> None:
+        self.make()(ax)
 
 
 def colour(index: int) -> str:

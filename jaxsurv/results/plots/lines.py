@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 _MOST_SERIES = 12
 # The columns whose values need no name before them.
-_SELF_NAMED = ("course", "term", "fit")
+_SELF_NAMED = ("course", "term", "fit", "strategy")
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class LinesPlot:
     steps: bool = False
 
     def __call__(self, ax: "Axes") -> None:
-        parts = (
+        parts: list[tuple[tuple[object, ...], pd.DataFrame]] = (
             list(self.table.groupby(self.series, sort=False)) if self.series else [((), self.table)]
         )
         total, parts = len(parts), parts[:: -(-len(parts) // _MOST_SERIES)]
@@ -50,7 +50,15 @@ class LinesPlot:
                 else f"{name} = {value}"
                 for name, value in zip(self.series, key, strict=True)
             ]
-            style = line(index) | (marker(index) if len(rows) <= 12 else {}) | {"markersize": 4}
+            shade = dashes = index
+            if self.series[:1] == ["fit"] and len(key) > 1:  # one colour for a series in every fit
+                shade = list(dict.fromkeys(x[1:] for x, _ in parts)).index(key[1:])
+                dashes = list(dict.fromkeys(x[0] for x, _ in parts)).index(key[0])
+            style = (
+                line(dashes)
+                | (marker(dashes) if len(rows) <= 12 else {})
+                | {"markersize": 4, "color": colour(shade)}
+            )
             style |= {"drawstyle": "steps-post", "marker": None} if self.steps else {}
             ax.plot(rows[self.x], rows["estimate"], label=", ".join(words) or None, **style)
             if "conf_low" in rows and len(parts) <= 4:
@@ -58,7 +66,7 @@ class LinesPlot:
                     rows[self.x],
                     rows["conf_low"],
                     rows["conf_high"],
-                    color=colour(index),
+                    color=colour(shade),
                     alpha=0.15,
                     linewidth=0,
                     step="post" if self.steps and "term" in self.series else None,

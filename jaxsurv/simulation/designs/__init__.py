@@ -41,6 +41,11 @@ READY = {
         "study",
         "The g-formula under feedback, with and without missed examinations",
     ),
+    "target-trial": (
+        "target_trial",
+        "study",
+        "Strategies by weighting, beside a right and a wrong g-formula",
+    ),
     "gong-schaubel": (
         "waiting_list",
         "study",

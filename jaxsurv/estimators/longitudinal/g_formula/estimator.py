@@ -132,7 +132,8 @@ class GFormula:
             else:
                 response, live = history[model.name], period > 0
                 live = live & (history.lag(model.name) == 0) if model.kind == "absorbing" else live
-            rows[model.name] = _observations(model, history, response, subject, followed & live)
+                live = live if model.measured is None else live & (model.measured(history) != 0)
+            rows[model.name] = observations(model, history, response, subject, followed & live)
         ranges = {
             name: xp.stack(
                 [xp.where(followed, x, np.inf).min(), xp.where(followed, x, -np.inf).max()]
@@ -157,18 +158,10 @@ class GFormula:
         mass = jnp.tile(share, (self.copies, 1))
         runs = [self._simulate(rules, fits, data, mass) for rules in self.strategies]
         flows = jax.tree.map(lambda *parts: jnp.moveaxis(jnp.stack(parts), 1, -1), *runs)
-        risk = jnp.cumsum(flows["events"], axis=-1)
-        survival = 1 - risk - jnp.cumsum(flows["others"], axis=-1)
-        at_start = jnp.pad(survival[..., :-1], ((0, 0), (0, 0), (1, 0)), constant_values=1)
-        ends = np.array(self.taus) - 1
-        value = {
-            "survival": survival,
-            "risk": risk,
-            "rmst": jnp.cumsum(at_start, axis=-1)[..., ends],
-            "rmtl": jnp.cumsum(risk - flows["events"], axis=-1)[..., ends],
-            "hazard_ratio": self._hazard_ratios(flows["events"], at_start - flows["others"]),
-            "intervened": jnp.cumsum(flows["first_change"], axis=-1)[..., ends],
-        }
+        value, at_start = course_values(flows["events"], flows["others"], self.taus, self.reference)
+        value["intervened"] = jnp.cumsum(flows["first_change"], axis=-1)[
+            ..., np.array(self.taus) - 1
+        ]
         details = {
             "means": jax.tree.map(lambda x: divide(x, at_start), flows["sums"]),
             "outside": jax.tree.map(
@@ -198,6 +191,9 @@ class GFormula:
                 name, own = model.name, jax.random.fold_in(key, index)
                 own = jax.random.fold_in(own, history.period.astype("uint32"))
                 drawn, density = model.draw(own, fits[name], data.rows[name], history)
+                if model.measured is not None:
+                    seen = model.measured(history) != 0
+                    drawn, density = jnp.where(seen, drawn, history.lag(name)), seen * density
                 natural = jnp.where(begun, drawn, first[name])
                 alive *= _likelihood_ratio(begun * density)
                 history = history.having(name, natural)
@@ -233,37 +229,64 @@ class GFormula:
         start = history, jnp.ones(len(mass), mass.dtype), jnp.zeros(len(mass), bool)
         return lax.scan(jax.checkpoint(period), start, length=max(self.taus))[1]
 
-    def _hazard_ratios(self, events: Array, at_risk: Array) -> Array:
-        """What a Cox model with Breslow's ties would find in endless samples of two strategies."""
 
-        def one(events: Array, at_risk: Array, base: Array, base_risk: Array, tau: Array) -> Array:
-            total = (events + base) * (jnp.arange(len(events)) < tau) * (at_risk * base_risk > 0)
-            offset = jnp.log(jnp.where(total > 0, divide(at_risk, base_risk), 1))
-            design = jnp.ones((len(events), 1), events.dtype)
-            fit = fit_logistic(design, divide(events, events + base), total, offset=offset)
-            return jnp.where(fit.converged, jnp.exp(fit.params[0]), jnp.nan)
+def course_values(
+    events: Array, others: Array, taus: tuple[int, ...], reference: int
+) -> tuple[dict[str, Array], Array]:
+    """What each period's chances [S, G, K] of the two events add up to, and survival at its start."""
+    risk, ends = jnp.cumsum(events, axis=-1), np.array(taus) - 1
+    survival = 1 - risk - jnp.cumsum(others, axis=-1)
+    at_start = jnp.pad(survival[..., :-1], ((0, 0), (0, 0), (1, 0)), constant_values=1)
+    value = {
+        "survival": survival,
+        "risk": risk,
+        "rmst": jnp.cumsum(at_start, axis=-1)[..., ends],
+        "rmtl": jnp.cumsum(risk - events, axis=-1)[..., ends],
+        "hazard_ratio": _hazard_ratios(events, at_start - others, taus, reference),
+    }
+    return value, at_start
 
-        arrays = (events, at_risk, events[self.reference], at_risk[self.reference])
-        many = jnp.vectorize(one, signature="(k),(k),(k),(k),()->()")
-        return many(*(x[..., None, :] for x in arrays), jnp.array(self.taus))
+
+def _hazard_ratios(events: Array, at_risk: Array, taus: tuple[int, ...], reference: int) -> Array:
+    """What a Cox model with Breslow's ties would find in endless samples of two strategies."""
+
+    def one(events: Array, at_risk: Array, base: Array, base_risk: Array, tau: Array) -> Array:
+        total = (events + base) * (jnp.arange(len(events)) < tau) * (at_risk * base_risk > 0)
+        offset = jnp.log(jnp.where(total > 0, divide(at_risk, base_risk), 1))
+        design, share = jnp.ones((len(events), 1), events.dtype), divide(events, events + base)
+        fit = fit_logistic(design, share, total, offset=offset)
+        failed = jnp.where(matmul(share, total) == 0, 0, jnp.nan)
+        return jnp.where(fit.converged, jnp.exp(fit.params[0]), failed)
+
+    arrays = (events, at_risk, events[reference], at_risk[reference])
+    many = jnp.vectorize(one, signature="(k),(k),(k),(k),()->()")
+    return many(*(x[..., None, :] for x in arrays), jnp.array(taus))
 
 
-def _observations(
+def observations(
     model: Model, history: History, response: EitherArray, subject: EitherArray, live: EitherArray
 ) -> Observations:
+    """The standardised rows of a `model`; of concrete arrays, only the `live` ones, in their order."""
     xp = namespace(history, response, live)
-    design = xp.stack(
-        [1.0 + 0 * subject, *(column(history) + 0.0 * subject for column in model.columns)], 1
-    )
+    kept: np.ndarray | slice = slice(None)
     if xp is np:
         kept = np.flatnonzero(live)
         live = np.arange(bucket(len(kept))) < len(kept)
         kept = np.resize(kept, len(live))
-        design, response, subject = design[kept], response[kept], subject[kept]
-    design = xp.where(live[:, None], design, 0)
+    columns = (
+        xp.where(live, (column(history) + 0.0 * subject)[kept], 0) for column in model.columns
+    )
+    design = xp.stack([1.0 * live, *columns], 1)
+    response, subject = response[kept], subject[kept]
     count = xp.maximum(live.sum(), 1)
     centre = (design.sum(axis=0) / count) * (np.arange(design.shape[1]) > 0)
-    design = (design - centre) * live[:, None]
-    spread = xp.sqrt((design**2).sum(axis=0) / count)
+    design -= centre
+    design *= live[:, None]
+    spread = xp.sqrt(
+        xp.einsum("rp,rp->p", design, design) / count
+        if xp is np
+        else (design**2).sum(axis=0) / count
+    )
     scale = 1 / xp.where(spread > 0, spread, 1)
-    return Observations(design * scale, 1.0 * response, subject, 1.0 * live, centre[1:], scale[1:])
+    design *= scale
+    return Observations(design, 1.0 * response, subject, 1.0 * live, centre[1:], scale[1:])

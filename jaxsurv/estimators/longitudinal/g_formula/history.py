@@ -81,3 +81,20 @@ class Rule:
         return xp.broadcast_to(xp.where(applies, changed, natural), natural.shape).astype(
             natural.dtype
         )
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A value of `name` for each period from 0, of which the last holds on. None leaves it as it is."""
+
+    name: str
+    values: tuple[float | None, ...]
+
+    def __call__(self, history: History) -> EitherArray:
+        natural = history[self.name]
+        xp, last = namespace(natural, history.period), len(self.values) - 1
+        place = xp.minimum(xp.asarray(history.period), last).astype(int)
+        given = xp.asarray([x is not None for x in self.values])[place]
+        return xp.where(
+            given, xp.asarray([x or 0.0 for x in self.values], natural.dtype)[place], natural
+        )

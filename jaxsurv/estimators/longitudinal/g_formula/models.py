@@ -52,6 +52,7 @@ class Model:
         columns: functions of the `History`.
         low, high: "bounded" draws are moved inside these; a "truncated" normal lies between them.
         levels: the values of a "categorical" variable.
+        measured: whether it is measured in a period; if not, its last value stands. By default always.
     """
 
     name: str
@@ -60,6 +61,7 @@ class Model:
     low: float = -float("inf")
     high: float = float("inf")
     levels: tuple[float, ...] = ()
+    measured: Function | None = None
 
     def fit(self, rows: Observations, weight: Array, start: Array | None = None) -> Fit:
         """Maximise the likelihood, with `weight` [n] for the subjects."""

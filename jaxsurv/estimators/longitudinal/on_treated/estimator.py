@@ -54,7 +54,7 @@ class EffectOnTreated:
 
     def __call__(self, data: WaitingList, weight: Array) -> Estimate:
         data = jax.tree.map(jnp.asarray, data)
-        subjects, blocks, fits = data.subjects, data.blocks, {}
+        subjects, blocks, fits, baselines = data.subjects, data.blocks, {}, {}
 
         def cox(name: str, design: EitherArray, weight: Array) -> tuple[Array, Array]:
             design, sets = jnp.asarray(design), data.sets[name]
@@ -62,7 +62,8 @@ class EffectOnTreated:
                 design, sets, weight, ties="breslow", start=first_guess(data.start, name)
             )
             predictor = linear_predictor(design, fits[name].params)
-            return predictor, baseline_hazard(predictor, sets, weight, ties="breslow")
+            baselines[name] = baseline_hazard(predictor, sets, weight, ties="breslow")
+            return predictor, baselines[name]
 
         nuisance = lax.stop_gradient(weight) if self.fixed_weights else weight
         weights = self._weights(data, nuisance, cox)
@@ -96,6 +97,7 @@ class EffectOnTreated:
         details = {
             "curves": curves,
             "arms": arms,
+            "baselines": baselines,
             "weights": weights.at_exit(blocks),
             "censoring_weights": inverse,
             "leverage": None if self.fixed_weights else share.sum(axis=1),
