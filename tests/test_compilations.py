@@ -57,6 +57,8 @@ def counting():
 def test_a_second_question_compiles_nothing(name):
     function = name.split()[0].rstrip(",")
     changes = {FORMULA[function]: OTHER_TERMS} if function in FORMULA else {}
+    if name == "cox, time-varying":
+        changes["time_varying"] = "x1"
     ANALYSES[name](500)
     with counting() as compiled:
         if function in LONG:

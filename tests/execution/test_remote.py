@@ -44,6 +44,7 @@ def test_a_bootstrap_on_the_cluster_equals_the_local_one(client, gbsg, precision
 
 # The first case of every analysis but those that estimate nothing, or only combine finished fits.
 LOCAL = {
+    "baseline_table",
     "pseudo_values",
     "person_periods",
     "histories",

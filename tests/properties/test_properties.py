@@ -143,8 +143,11 @@ def for_all_limits(name, check):
     def run(drawn):
         level, share = drawn
         times = {x: case.arguments[x] for x in ("at", "when") if x in case.arguments}
+        since = case.arguments.get("conditional_on", 0)
         moved = {
-            x: [share * at[0], at[1] + 5 * (1 - share)] for x, at in times.items() if np.ndim(at)
+            x: [since + share * (at[0] - since), at[1] + 5 * (1 - share)]
+            for x, at in times.items()
+            if np.ndim(at)
         }
         if width := case.arguments.get("width"):
             moved = {x: width * np.ceil(np.divide(at, width)) for x, at in moved.items()}

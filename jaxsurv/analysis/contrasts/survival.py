@@ -73,7 +73,7 @@ def rmst(
     """
     horizon = Horizon("tau", requested_times(tau, "tau"))
     study = _comparison(data, options, time, event, exposure, confounders, horizon)
-    return _analyse(study, "rmst", method, False, options)
+    return _analyse(study, "rmst", method, options, band=False, ratio=True)
 
 
 @analysis
@@ -88,25 +88,27 @@ def survival_curves(
     at: Numbers | None = None,
     method: str | Sequence[str] = "ipw_km",
     band: bool = False,
+    ratio: bool = False,
     **options: Unpack[MethodOptions],
 ) -> Result:
-    """Survival curves in each exposure group, with their differences and ratios.
+    """Survival curves in each exposure group, with their differences.
 
     Args:
         data, time, event, exposure, confounders, method: as in `rmst`.
         at: the times to report. By default the event times within every group's follow-up, thinned
             evenly to 100; `diagnostics["curves"]` and the plot have every step.
         band: add `band_low` and `band_high`, limits that hold at all those times of a curve at once.
+        ratio: add the ratios of the curves.
 
     Returns:
-        The terms `survival`, `difference` and `ratio`, by `group` and `time`.
+        The terms `survival`, `difference` and, if asked for, `ratio`, by `group` and `time`.
 
     Command:
         jaxsurv survival-curves gbsg.csv --time rfstime --event status --exposure hormon
             --confounders 'age + nodes' --at 365,1826 --plot curves.png
     """
     study = _comparison(data, options, time, event, exposure, confounders, curve_times(at))
-    return _analyse(study, "survival", method, band, options)
+    return _analyse(study, "survival", method, options, band=band, ratio=ratio)
 
 
 def _comparison(
@@ -134,10 +136,12 @@ def _analyse(
     study: Comparison,
     target: Target,
     method: str | Sequence[str],
-    band: bool,
     options: MethodOptions,
+    *,
+    band: bool,
+    ratio: bool,
 ) -> Result:
-    analyse = partial(_one_method, study, target, band)
+    analyse = partial(_one_method, study, target, band, ratio)
     forest = partial(_forest, study, target)
     return by_methods(study, method, options, target, analyse, _subject(study, target), forest)
 
@@ -154,14 +158,14 @@ def _forest(study: Comparison, target: Target, table: pd.DataFrame) -> ForestPlo
 
 
 def _one_method(
-    study: Comparison, target: Target, band: bool, name: str, prepared: Prepared
+    study: Comparison, target: Target, band: bool, ratio: bool, name: str, prepared: Prepared
 ) -> Result:
     groups, method = study.groups, METHODS[name]
     fitted = prepared.fitted(name, study, area=target == "rmst")
     values = fitted.output.value[: len(study.at)]
     doubt = _impossible(values, study.at, target, name)
     scale = IDENTITY if target == "rmst" else SURVIVAL
-    blocks = groups.rows(target, study.positions, scale=scale, time=study.at)
+    blocks = groups.rows(target, study.positions, scale=scale, ratio=ratio, time=study.at)
     table = summarise(fitted, blocks, band=band)
 
     details = fitted.output.details

@@ -90,6 +90,7 @@ def net_survival(
     approximate: bool = False,
     brenner: bool = False,
     conditional_on: float | None = None,
+    difference: bool = False,
     reference: Label = None,
     by: Columns | None = None,
     **options: Unpack[NetOptions],
@@ -103,7 +104,7 @@ def net_survival(
         life_table: a DataFrame, a path, a bundled name or a `LifeTable`; see `jaxsurv.life_table`.
         age: the column of ages at time 0, in years.
         at: the times to report; by default each whole year.
-        group: a column whose levels are analysed apart, and compared.
+        group: a column whose levels are analysed apart.
         method: "pohar_perme", "pseudo", "pseudo_life_table", "ederer1" or "ederer2".
         standardise: average over age classes with the weights "icss1", "icss2" or "icss3", or your
             own as {first age of the class: weight}; in a command, 15=7,45=93.
@@ -116,13 +117,14 @@ def net_survival(
         brenner: standardise by giving each patient a weight (Brenner et al. 2004), and not by
             averaging classes. A class may then be empty, or end early.
         conditional_on: a time already survived. `at` still counts from time 0.
+        difference: add each group's difference from `reference`.
         reference: the level of `group` that the others are compared with; by default the first.
         by: columns that, with any several `period`, form the cells of a table. `at` is then 1 and 5
             years by default, and the column `note` marks sparse cells.
 
     Returns:
-        The terms `net_survival` and `difference`, by `group` and `time`. The diagnostic "curves"
-        has observed, expected and net survival on a fine grid.
+        The terms `net_survival` and, if asked for, `difference`, by `group` and `time`. The
+        diagnostic "curves" has observed, expected and net survival on a fine grid.
 
     Command:
         jaxsurv net-survival infarction.csv --time time --event dead --time-unit days
@@ -136,6 +138,10 @@ def net_survival(
         )
     if approximate and options.get("variance") != "classic":
         raise InputError("`approximate` goes with `variance='classic'`.")
+    if difference and group is None:
+        raise InputError("`difference` needs `group`.")
+    if reference is not None and not difference:
+        raise InputError("`reference` goes with `difference=True`.")
     step = None if width is None else one_time(width, "width")
     # A grouped time says that a row was seen for part of the interval that begins there.
     horizon = _horizon(at, conditional_on)._replace(slack=step or 0)
@@ -210,6 +216,7 @@ def net_survival(
     fitted = ages.averaged(fitted, len(times), len(groups))
     position = np.arange(len(fitted.value)).reshape(len(times), -1)
     blocks = groups.rows("net_survival", position, scale=LOG, ratio=False, time=times)
+    blocks = blocks if difference else blocks[: len(groups)]
     table = summarise(fitted, blocks)
     doubt = note_impossible_curve(fitted.value.reshape(position.shape), "The curve", _ADVICE)
 

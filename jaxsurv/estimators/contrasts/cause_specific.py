@@ -128,7 +128,9 @@ class CauseSpecific:
         starts = {name: x for name, x in data.start.items() if name.endswith("outcome")}
         hazard, predictor, fits = lax.map(of_cause, (causes_of(data).T, starts))
         predictor = predictor.transpose(1, 0, 2)
-        centre = lax.stop_gradient(jnp.einsum("n,nkg->kg", weight, predictor) / jnp.sum(weight))
+        centre = lax.stop_gradient(
+            jnp.einsum("n,nkg->kg", weight, predictor, precision="highest") / jnp.sum(weight)
+        )
         # The cap keeps a row without weight from overflowing.
         risk = jnp.exp(jnp.minimum(predictor - centre, 60))
         risk = jnp.broadcast_to(risk, (*risk.shape[:2], data.member.shape[1]))

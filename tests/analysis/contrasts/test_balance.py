@@ -46,7 +46,7 @@ def test_means_that_no_weights_reach_are_refused():
 
 def test_variance_ratios_distances_and_weighted_numbers_at_risk():
     data = reference_data("gbsg")
-    found = jaxsurv.survival_curves(data, **GBSG | MODEL, at=1000, at_risk="weighted")
+    found = jaxsurv.survival_curves(data, **GBSG | MODEL, at=1000, at_risk="weighted", ratio=True)
     nodes, weight = (
         found.diagnostics["balance"].set_index("term").loc["nodes"],
         found.diagnostics["rows"]["weight"],

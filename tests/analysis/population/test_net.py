@@ -59,6 +59,19 @@ def test_models_of_one_binary_covariate_predict_each_groups_net_survival():
     assert_allclose(model["std_error"], each["std_error"], 0.2)
 
 
+def test_a_difference_is_that_of_the_groups_analysed_apart():
+    given = {**GIVEN, "at": 1826}
+    found = jaxsurv.net_survival(DATA, **given, group="male", difference=True, reference=1)
+    women, men = (
+        row(jaxsurv.net_survival(part, **given), "net_survival") for _, part in DATA.groupby("male")
+    )
+    gap = row(found, "difference", group=0)
+    assert gap["estimate"] == pytest.approx(women["estimate"] - men["estimate"])
+    assert gap["std_error"] == pytest.approx(np.hypot(women["std_error"], men["std_error"]))
+    with pytest.raises(jaxsurv.InputError, match="needs `group`"):
+        jaxsurv.net_survival(DATA, **given, difference=True)
+
+
 def test_standardising_averages_the_age_classes():
     given = {**GIVEN, "at": 1826, "variance": "classic"}
     parts = jaxsurv.net_survival(DATA.assign(old=DATA["age"] >= 65), **given, group="old").summary()
