@@ -13,7 +13,14 @@ from scripts.benchmarks.analyses import ANALYSES
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsurv.errors.JaxsurvWarning")
 
 # One pass of these takes long, so they keep tight shapes, and only equal shapes share a program.
-LONG = {"rmst_sensitivity", "rmtl_sensitivity", "dose_response", "g_formula", "effect_on_treated"}
+LONG = {
+    "marginal_structural",
+    "rmst_sensitivity",
+    "rmtl_sensitivity",
+    "dose_response",
+    "g_formula",
+    "effect_on_treated",
+}
 OTHER_TERMS = "x1 + I(x0 > 0) + x2:x0 + I(x1 ** 2)"
 FORMULA = {
     **dict.fromkeys(

@@ -369,7 +369,7 @@ CASES = {
     ),
     "net_survival in a period": case(
         "net_survival",
-        REGISTRY | {"at": [2, 4], "period": (1998, 2002), "conditional_on": 1},
+        REGISTRY | {"at": [2, 4], "period": (1998, 2005), "conditional_on": 1},
         times={"at", "conditional_on"},
     ),
     "mortality_ratio": case("mortality_ratio", REGISTRY | {"group": "ARM", "tau": 5}),

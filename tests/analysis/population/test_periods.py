@@ -88,7 +88,7 @@ def test_every_function_finds_the_windows_own_hazards():
         np.array([0.02, 0.1]),
     )
     net, total = np.exp(-4 * excess), excess + rate
-    grouped = jaxsurv.net_survival(data, **given, at=4, group="old").summary()
+    grouped = jaxsurv.net_survival(data, **given, at=4, group="old", difference=True).summary()
     near(grouped, [*net, net[1] - net[0]])
     # A risk set of all ages has the mix that earlier hazards left, so pooled curves need steady ones.
     steady = registry(40_000, earlier=1)
