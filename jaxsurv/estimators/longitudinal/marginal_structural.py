@@ -164,7 +164,10 @@ class MarginalStructural:
             staying += shift(surprise(model), 0) if model.name == AFTER else surprise(model)
         member = jnp.asarray(data.member, weight.dtype)
 
-        def of_strategy(follows: Array, forced: Array) -> tuple[Array, dict[str, Array]]:
+        # One strategy at a time, with its weights formed again for derivatives, to bound memory.
+        @jax.checkpoint
+        def of_strategy(own: tuple[Array, Array]) -> tuple[Array, dict[str, Array]]:
+            follows, forced = own
             factor = self._factors(forced * treatment + staying, follows, weight)
             final = factor * weight
             total = matmul(final, member)
@@ -173,8 +176,7 @@ class MarginalStructural:
                 lax.stop_gradient(final), follows & (weight > 0), member
             )
 
-        found = [of_strategy(*own) for own in zip(data.follows, data.forced, strict=True)]
-        hazards, spreads = jax.tree.map(lambda *parts: jnp.stack(parts), *found)
+        hazards, spreads = lax.map(of_strategy, (data.follows, data.forced))
         alive = shift(running_product(1 - jnp.sum(hazards, axis=1).swapaxes(0, 1)), 1).swapaxes(
             0, 1
         )
