@@ -95,8 +95,9 @@ def courses(key: Array, size: int, regime: Regime | None = None) -> Data:
 
 
 def generate(key: Array, scenario: Scenario) -> Data:
-    """One data set."""
-    return courses(key, scenario["n"])
+    """One data set, with a "seed" of its own for the g-formula's draws."""
+    seed = jax.random.bits(jax.random.fold_in(key, 99), dtype="uint32")
+    return courses(key, scenario["n"]) | {"seed": seed}
 
 
 @cache
@@ -131,7 +132,12 @@ def _g_formula(*marker: Callable[[History], Array]) -> Method:
         (PERIODS,),
         next(events),
     )
-    return Method(estimator, lambda data, _: estimator.prepare(_panel(data)), _report, "none")
+    return Method(
+        estimator,
+        lambda data, _: estimator.prepare(_panel(data), seed=data["seed"]),
+        _report,
+        "none",
+    )
 
 
 def study() -> Study:
