@@ -174,8 +174,9 @@ def quantiles() -> pd.DataFrame:
             "quantile difference": covers(table.iloc[2], quantile(0.7) - quantile(1)),
         }
 
-    # Where times are tied, a quantile can only be one of a few values. Models of loss make this slow.
-    return on_tables(analyse, ["confounding", "late entry", "clusters"], 0.7)
+    # Where times are tied, a quantile can only be one of a few values.
+    untied = [name for name, has in DESIGNS.items() if "ties" not in has]
+    return on_tables(analyse, untied, 0.7)
 
 
 def joint() -> pd.DataFrame:
@@ -190,7 +191,7 @@ def joint() -> pd.DataFrame:
         }
         return {name: test["p_value"][0] > 0.05 for name, test in tests.items()}
 
-    return on_tables(analyse, ["confounding", "clusters"], 1)
+    return on_tables(analyse, ["confounding", "clusters", "together"], 1)
 
 
 def imputation() -> pd.DataFrame:
