@@ -266,6 +266,7 @@ CAUSES = {"time": "TIME", "event": "CAUSE", "censored": 0}
 CAUSE = CAUSES | {"cause": 1}
 BY_AGE = CAUSE | {"entry": "ENTERS", "time": "LEAVES", "index_age": 55, "tau": 75}
 ARMS = {"exposure": "ARM", "reference": 0, "confounders": "X0 + C(SITE)"}
+COMPARED = {"difference": True, "reference": 0}
 TERMS = {"covariates": "X0 + X1"}
 BOUNDS = ARMS | {"tau": 5, "lambdas": [1.5], "variance": "influence"}
 REGISTRY = DEATH | {
@@ -354,7 +355,7 @@ CASES = {
     **{
         f"net_survival {method}": case(
             "net_survival",
-            REGISTRY | {"at": [1, 5], "group": "ARM", "reference": 0, "method": method} | more,
+            REGISTRY | {"at": [1, 5], "group": "ARM", "method": method} | COMPARED | more,
         )
         for method, more in {
             "pohar_perme": {},
