@@ -1,7 +1,7 @@
 """Coverage and size of hazard ratios, tests, quantiles and incidences, in the designs of `assumptions`.
 
-Run `python scripts/studies/contrasts.py FOLDER [PART...]`. It keeps each part's figures in FOLDER, and
-fills the tables of docs/contrasts.md from all that are there.
+Run `python scripts/studies/contrasts.py FOLDER [PART...]`. It keeps each part's figures in FOLDER, a
+design at a time, and fills the tables of docs/contrasts.md from all that are there.
 """
 
 import re
@@ -77,11 +77,11 @@ def difference(target, value):
     return {f"{target} difference": first[1] - first[0]}
 
 
-def on_arrays(methods, designs, ratio) -> pd.DataFrame:
+def on_arrays(methods, design, ratio) -> pd.DataFrame:
     def truth(scenario):
         return {"null": 0.0, **assumptions._truth(scenario)}
 
-    scenarios = grid(n=[ROWS], design=designs, ratio=[ratio])
+    scenarios = grid(n=[ROWS], design=[design], ratio=[ratio])
     study = Study(generate, methods, scenarios, truth, ("n",), replicates=REPLICATES)
     table = run_study(study).summary(wide=True)
     return table.assign(z=table["bias"] / table["bias_mc_error"])[
@@ -89,14 +89,14 @@ def on_arrays(methods, designs, ratio) -> pd.DataFrame:
     ]
 
 
-def hazards() -> pd.DataFrame:
+def hazards(design: str) -> pd.DataFrame:
     methods = {
         "hazard_ratio": OnArrays(estimators.HazardRatio, log_ratio),
         "hazard_ratio, entropy": OnArrays(lambda x: estimators.HazardRatio(entropy(x)), log_ratio),
         "logrank": OnArrays(estimators.LogRank, score),
         "gray_test": OnArrays(estimators.GrayTest, score),
     }
-    return on_arrays(methods, DESIGNS, 1)
+    return on_arrays(methods, design, 1)
 
 
 def robust(**wrong):
@@ -104,22 +104,22 @@ def robust(**wrong):
     return OnArrays(make, partial(difference, "incidence"), takes_entry=False, **wrong)
 
 
-def incidence() -> pd.DataFrame:
+def incidence(design: str) -> pd.DataFrame:
     modelled = partial(estimators.CauseSpecific, "incidence", bins=48)
     methods = {
         "incidence, g_computation": OnArrays(modelled, partial(difference, "incidence")),
         "incidence, doubly_robust": robust(),
     }
-    return on_arrays(methods, DESIGNS, 0.7)
+    return on_arrays(methods, design, 0.7)
 
 
-def robustness() -> pd.DataFrame:
+def robustness(design: str) -> pd.DataFrame:
     methods = {
         "doubly_robust, wrong outcome model": robust(wrong=("outcome",)),
         "doubly_robust, wrong weights": robust(wrong=("weights",)),
         "doubly_robust, both wrong": robust(wrong=("outcome", "weights")),
     }
-    return on_arrays(methods, ["informative loss"], 0.7)
+    return on_arrays(methods, design, 0.7)
 
 
 def tables(design: str, ratio: float, count: int):
@@ -143,27 +143,23 @@ def tables(design: str, ratio: float, count: int):
         yield data[data["weight"] > 0], given, np.random.default_rng(number)
 
 
-def on_tables(analyse, designs, ratio: float) -> pd.DataFrame:
+def on_tables(analyse, design: str, ratio: float) -> pd.DataFrame:
     """The share of data sets in which each of the findings of `analyse` is right."""
-    found = []
-    for design in designs:
-        slow = {"loss", "clusters"} & set(DESIGNS[design])
-        right, count = [], REPLICATES // (4 if slow else 2)
-        for arguments in tables(design, ratio, count):
-            try:
-                right.append(analyse(*arguments))
-            except jaxsurv.JaxsurvError as error:
-                print(design, error, file=sys.stderr)
-        found += [(name, design, x) for name, x in pd.DataFrame(right).mean().items()]
-        print(found[-1], file=sys.stderr)
-    return pd.DataFrame(found, columns=["method", "design", "coverage"])
+    right = []
+    for arguments in tables(design, ratio, REPLICATES // 2):
+        try:
+            right.append(analyse(*arguments))
+        except jaxsurv.JaxsurvError as error:
+            print(design, error, file=sys.stderr)
+    shares = pd.DataFrame(right).mean()
+    return pd.DataFrame({"method": shares.index, "design": design, "coverage": shares.to_numpy()})
 
 
 def covers(row, truth) -> bool:
     return row["conf_low"] <= truth <= row["conf_high"]
 
 
-def quantiles() -> pd.DataFrame:
+def quantiles(design: str) -> pd.DataFrame:
     def quantile(ratio):
         return brentq(lambda t: np.exp(-t * ratio * assumptions._HAZARDS).mean() - 0.75, 0, 20)
 
@@ -174,12 +170,10 @@ def quantiles() -> pd.DataFrame:
             "quantile difference": covers(table.iloc[2], quantile(0.7) - quantile(1)),
         }
 
-    # Where times are tied, a quantile can only be one of a few values.
-    untied = [name for name, has in DESIGNS.items() if "ties" not in has]
-    return on_tables(analyse, untied, 0.7)
+    return on_tables(analyse, design, 0.7)
 
 
-def joint() -> pd.DataFrame:
+def joint(design: str) -> pd.DataFrame:
     def analyse(data, given, random):
         data = data.assign(half=random.integers(0, 2, len(data)))
         three = data.assign(exposure=data["exposure"] * (1 + data["half"]))
@@ -191,10 +185,10 @@ def joint() -> pd.DataFrame:
         }
         return {name: test["p_value"][0] > 0.05 for name, test in tests.items()}
 
-    return on_tables(analyse, ["confounding", "clusters", "together"], 1)
+    return on_tables(analyse, design, 1)
 
 
-def imputation() -> pd.DataFrame:
+def imputation(design: str) -> pd.DataFrame:
     def analyse(data, given, random):
         chance = (
             0.1 + 0.35 * (data["exposure"] == 1) * (data["cause"] > 0) + 0.1 * (data["time"] < 2)
@@ -208,10 +202,18 @@ def imputation() -> pd.DataFrame:
             "logrank, imputed": jaxsurv.logrank(data, **given).summary()["p_value"][0] > 0.05,
         }
 
-    return on_tables(analyse, ["confounding", "together"], 1)
+    return on_tables(analyse, design, 1)
 
 
-PARTS = {x.__name__: x for x in (hazards, incidence, robustness, quantiles, joint, imputation)}
+PARTS = {
+    hazards: DESIGNS,
+    incidence: DESIGNS,
+    robustness: ["informative loss"],
+    # Where times are tied, a quantile can only be one of a few values.
+    quantiles: [name for name, has in DESIGNS.items() if "ties" not in has],
+    joint: ["confounding", "clusters", "together"],
+    imputation: ["confounding", "together"],
+}
 
 
 def cell(row) -> str:
@@ -223,10 +225,12 @@ def cell(row) -> str:
 def main(folder: Path, names: list[str]) -> None:
     warnings.simplefilter("ignore", jaxsurv.JaxsurvWarning)
     folder.mkdir(exist_ok=True)
-    for name in names or PARTS:
-        if not (folder / f"{name}.csv").exists():
-            PARTS[name]().to_csv(folder / f"{name}.csv", index=False)
-    paths = [folder / f"{name}.csv" for name in PARTS]
+    paths = []
+    for part, designs in PARTS.items():
+        for design in designs:
+            paths.append(folder / f"{part.__name__}, {design}.csv")
+            if not paths[-1].exists() and (not names or part.__name__ in names):
+                part(design).to_csv(paths[-1], index=False)
     found = pd.concat([pd.read_csv(path) for path in paths if path.exists()], ignore_index=True)
     found = found.reindex(columns=["method", "design", "coverage", "z"])
     lines = [["", *DESIGNS], ["---"] * (1 + len(DESIGNS))]

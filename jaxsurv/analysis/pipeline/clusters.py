@@ -43,9 +43,7 @@ def influence_correction(
     assert sample.cluster is not None
     share = np.bincount(sample.cluster, sample.weight) / sample.weight.sum()
     priority = refit_priority(influence, share, np.bincount(sample.cluster))
-    chosen = np.argsort(-priority, kind="stable")[
-        : min(LEAST_ROWS, MOST_REFITS, np.count_nonzero(priority))
-    ]
+    chosen = np.argsort(-priority, kind="stable")[: min(MOST_REFITS, np.count_nonzero(priority))]
     if not len(chosen) and leverage is not None:
         return None
     change = np.full(influence.shape, np.nan)

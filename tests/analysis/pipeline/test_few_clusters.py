@@ -143,3 +143,20 @@ def test_a_bootstrap_p_value_is_the_level_at_which_the_interval_reaches_the_null
     for row in inside.index[[0, -1]]:
         again = jaxsurv.infer(data, shifted_means, **given, level=1 - table["p_value"][row])
         assert again.summary().loc[row, LIMITS].abs().min() < 1e-9
+
+
+def test_each_of_some_dozens_of_clusters_is_refitted(gbsg):
+    data = gbsg.assign(site=np.arange(len(gbsg)) ** 2 // 23_500)
+    given = {"time": "rfstime", "event": "status", "exposure": "hormon", "tau": 1500}
+    given["confounders"] = "age + nodes"
+
+    def difference(rows, **more):
+        return jaxsurv.rmst(rows, **given, **more).summary().iloc[2]
+
+    found, sites = difference(data, cluster="site"), data["site"].unique()
+    left_out = [difference(data[data["site"] != site])["estimate"] for site in sites]
+    squares = (found["estimate"] - np.array(left_out)) ** 2 * (1 - 1 / len(sites))
+    df = min(3 * squares.sum() ** 2 / np.sum(squares**2) - 2, len(sites) - 1)
+    assert len(sites) == 20
+    margin = stats.t.ppf(0.975, df) * np.sqrt(squares.sum())
+    assert found["conf_high"] - found["estimate"] == pytest.approx(margin, 1e-4)
