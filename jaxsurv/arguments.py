@@ -23,13 +23,16 @@ class Form(Enum):
     NUMBERS = "number"
     LEVEL = "LEVEL"
     LEVELS = "value"
-    FILE = "FILE"
+    TABLES = "[SEX=]FILE|NAME"
     PATH = "PATH"
     ADDRESS = "ADDRESS|FILE"
     COUNT_OR_WORD = "count"
     MATCH = "NAME=COLUMN[:OLD=NEW,...]"
     NAME_OR_SHARES = "NAME|AGE=WEIGHT,..."
 
+
+# The arguments that take a life table.
+LIFE_TABLES = ("life_table", "standard_table")
 
 Column = Annotated[str, Form.COLUMN]
 Columns = Annotated[str | Sequence[str], Form.COLUMNS]

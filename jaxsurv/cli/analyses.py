@@ -12,12 +12,8 @@ import jaxsurv
 from jaxsurv.cli.documentation import description, example, referred_to
 from jaxsurv.cli.flags import FILE, LazyCommand, flags_of, names
 from jaxsurv.cli.output import Delivery, messages, take
+from jaxsurv.cli.reading import life_table_flags, read_inputs, reading_flags, table_paths
 from jaxsurv.exports import homes, own_docstring
-
-
-def reading_flags() -> list[click.Option]:
-    """The flags that say how to read the file."""
-    return [each for each in flags_of(jaxsurv.read_table) if each.name != "strict"]
 
 
 def file_flags() -> list[click.Option]:
@@ -35,14 +31,16 @@ def _steps(name: str) -> list[Callable[..., Any]]:
 
 def _flags(name: str) -> list[click.Option]:
     flags = {each.name: each for step in _steps(name) for each in flags_of(step)}
-    return [*sorted(flags.values(), key=lambda each: not each.required), *file_flags()]
+    tables = life_table_flags() if "life_table" in flags else []
+    return [*sorted(flags.values(), key=lambda each: not each.required), *tables, *file_flags()]
 
 
 def _run(name: str, file: Path, **flags: Any) -> None:
     with messages():
-        tables = flags.get("life_table"), flags.get("standard_table")
-        deliver = Delivery(**take(flags, names(flags_of(Delivery)))).checked(file, *tables)
-        subject = jaxsurv.read_table(file, strict=False, **take(flags, names(reading_flags())))
+        deliver = Delivery(**take(flags, names(flags_of(Delivery)))).checked(
+            file, *table_paths(flags)
+        )
+        subject = read_inputs(file, flags)
         # A flag that two steps have belongs to the later one.
         calls = [(step, take(flags, names(flags_of(step)))) for step in _steps(name)[::-1]]
         for step, given in calls[::-1]:

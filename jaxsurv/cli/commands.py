@@ -10,6 +10,7 @@ from jaxsurv.cli.bench import bench
 from jaxsurv.cli.flags import FILE
 from jaxsurv.cli.g_formula import g_formula, marginal_structural
 from jaxsurv.cli.output import Delivery, messages
+from jaxsurv.cli.reading import describe
 from jaxsurv.cli.simulate import simulate
 from jaxsurv.cli.warm import warm
 
@@ -23,7 +24,15 @@ def main() -> None:
     """
 
 
-for command in (*analysis_commands(), g_formula, marginal_structural, simulate, bench, warm):
+for command in (
+    *analysis_commands(),
+    g_formula,
+    marginal_structural,
+    describe,
+    simulate,
+    bench,
+    warm,
+):
     main.add_command(command)
 
 

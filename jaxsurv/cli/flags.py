@@ -54,12 +54,28 @@ def _matches(
     return found or None
 
 
-def _standard(
-    _ctx: click.Context, _param: click.Parameter, text: str | None
-) -> str | dict[str, str] | None:
-    if text is None or "=" not in text:
-        return text
-    return dict(part.partition("=")[::2] for part in text.split(","))
+def _gathered(_ctx: click.Context, param: click.Parameter, given: tuple[Any, ...]) -> object:
+    """A flag that is given several times has all those values, if it can have several."""
+    if not given:
+        return None
+    if isinstance(param.type, Values):
+        return [value for each in given for value in each]
+    if param.metavar == Form.TABLES.value:
+        return list(given)
+    if param.metavar == Form.FORMULA.value:
+        return " + ".join(given)
+    if len(set(given)) > 1:
+        click.echo(
+            f"Warning: {param.opts[0]} is given more than once. Only the last, {given[-1]}, is used.",
+            err=True,
+        )
+    return given[-1]
+
+
+def _standard(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> object:
+    if not texts or not all("=" in text for text in texts):
+        return _gathered(ctx, param, texts)
+    return dict(part.partition("=")[::2] for part in ",".join(texts).split(","))
 
 
 FILE = click.Path(dir_okay=False, path_type=Path)
@@ -71,7 +87,11 @@ _FORMS: dict[Form, dict[str, object]] = {
     Form.PATH: {"type": FILE},
     Form.COUNT_OR_WORD: {"type": CountOrWord()},
     Form.MATCH: {"multiple": True, "callback": _matches, "metavar": Form.MATCH.value},
-    Form.NAME_OR_SHARES: {"callback": _standard, "metavar": Form.NAME_OR_SHARES.value},
+    Form.NAME_OR_SHARES: {
+        "multiple": True,
+        "callback": _standard,
+        "metavar": Form.NAME_OR_SHARES.value,
+    },
 }
 
 
@@ -97,7 +117,11 @@ def _method_parsing(kind: object, names: list[str]) -> dict[str, Any]:
 
 
 def flags_of(
-    function: Callable[..., object], only: Collection[str] | None = None, *, optional: bool = False
+    function: Callable[..., object],
+    only: Collection[str] | None = None,
+    *,
+    optional: bool = False,
+    prefix: str = "",
 ) -> list[click.Option]:
     """A flag for each keyword of `function`, or for `only` some. With `optional`, none is required."""
     from jaxsurv.analysis.pipeline.calling import capabilities_of, parameters_of
@@ -116,7 +140,10 @@ def flags_of(
             text += f" By default {','.join(map(str, shown))}."
         required = each.default is each.empty and not optional
         text = text[:1].upper() + text[1:]
-        flags.append(click.Option([as_flags(f"`{name}`")], required=required, help=text, **parsing))
+        if "callback" not in parsing and not parsing.get("is_flag"):
+            parsing = {**parsing, "multiple": True, "callback": _gathered}
+        flag = as_flags(f"`{prefix}{name}`")
+        flags.append(click.Option([flag], required=required, help=text, **parsing))
     return flags
 
 

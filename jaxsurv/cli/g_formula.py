@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import jaxsurv
-from jaxsurv.cli.analyses import file_flags, reading_flags
+from jaxsurv.cli.analyses import file_flags
 from jaxsurv.cli.flags import FILE, LazyCommand, flags_of, names
 from jaxsurv.cli.output import Delivery, messages, take
+from jaxsurv.cli.reading import read_inputs
 from jaxsurv.errors import InputError, suggestion
 
 if TYPE_CHECKING:
@@ -89,17 +90,14 @@ def marginal_structural(file: Path, specification: Path, **flags: Any) -> None:
 def _run(
     function: Callable[..., "Result"], file: Path, specification: Path, flags: dict[str, Any]
 ) -> None:
-    from jaxsurv.data.reading.files import read_table
-
     with messages():
         deliver = Delivery(**take(flags, names(flags_of(Delivery)))).checked(file, specification)
-        reading = take(flags, names(reading_flags()))
         try:
             given = tomllib.loads(specification.read_text("utf-8-sig"))
         except (OSError, ValueError) as error:
             raise InputError(f"{specification} cannot be read as TOML: {error}") from None
+        data = read_inputs(file, flags, [given])
         given |= {name: value for name, value in flags.items() if value is not None}
-        data = read_table(file, strict=False, **reading)
         if (visits := given.pop("person_periods", None)) is not None:
             if not isinstance(visits, dict):
                 raise InputError(f"In {specification}, write [person_periods] as a table.")

@@ -23,6 +23,12 @@ if TYPE_CHECKING:
 def as_flags(message: str, only: Collection[str] | None = None) -> str:
     """Rewrite a message's `name=value` as --name value, for any name or for `only` some."""
 
+    message = re.sub(r"`na=\{'([^']*)': ([^`]*)\}`", r"`na=\1=\2`", message)
+    message = re.sub(
+        r"`(\w+)` and (`\w+` of jaxsurv\.life_table)", r"`life_table_\1` and \2", message
+    )
+    message = re.sub(r"`(\w+)` of jaxsurv\.life_table", r"`life_table_\1`", message)
+
     def rewrite(match: re.Match[str]) -> str:
         if only is not None and match[1] not in only:
             return match[0]

@@ -18,6 +18,7 @@ from jaxsurv.core.arrays import EitherArray, divide
 from jaxsurv.core.bisection import bisect
 
 AGES = 128
+_SEXES = ("male", "female")
 
 
 @jax.tree_util.register_dataclass
@@ -34,6 +35,8 @@ class LifeTable:
         ages: the first and last age in the source.
         years: likewise, or None for a table without years.
         reading: how the source's values were understood.
+        fixed: (variable, value) for what holds of the whole table, such as one sex.
+        codes: (variable, level, its code or label) for strata that had value labels.
     """
 
     diagonals: EitherArray
@@ -42,6 +45,8 @@ class LifeTable:
     ages: tuple[int, int] = field(metadata={"static": True})
     years: tuple[int, int] | None = field(metadata={"static": True})
     reading: str = field(default="hazards per year", metadata={"static": True})
+    fixed: tuple[tuple[str, Hashable], ...] = field(default=(), metadata={"static": True})
+    codes: tuple[tuple[str, Hashable, Hashable], ...] = field(default=(), metadata={"static": True})
 
     @classmethod
     def from_rates(cls, rates: np.ndarray, **description: Any) -> "LifeTable":
@@ -54,6 +59,9 @@ class LifeTable:
     def __repr__(self) -> str:
         years = "no years" if self.years is None else f"years {self.years[0]} to {self.years[1]}"
         by = f", by {', '.join(self.columns)}" if self.columns else ""
+        by += "".join(
+            f", for {value}s" for name, value in self.fixed if name == "sex" and value in _SEXES
+        )
         return f"Life table of {self.reading}: ages {self.ages[0]} to {self.ages[1]}, {years}{by}"
 
 

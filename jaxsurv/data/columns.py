@@ -12,6 +12,10 @@ from jaxsurv.errors import InputError, counted, listing, plain, suggestion
 
 # The key in `attrs` of a table read from a file: why some of its columns cannot be used.
 UNSETTLED = "jaxsurv_unsettled"
+# For columns with value labels, a pair for each level: itself, and its code or its label.
+OTHER_NAMES = "jaxsurv_other_names"
+# For columns of text that an analysis takes as numbers, their decimal mark.
+NUMERIC_TEXT = "jaxsurv_numeric_text"
 ANSWERS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
 
 
@@ -40,6 +44,7 @@ def refuse(column: pd.Series, bad: ArrayLike, fault: str, remedy: str) -> None:
     bad = np.asarray(bad)
     if bad.any():
         value = plain(column.iloc[int(np.argmax(bad))])
+        value = str(value).removesuffix(" 00:00:00") if column.dtype.kind == "M" else value
         raise InputError(
             f"Column {column.name!r} {fault} in {counted(int(bad.sum()), 'row')} "
             f"(first at {first_row(column.index, bad)}: {value!r}). {remedy}"
@@ -72,11 +77,15 @@ def non_negative(column: pd.Series, remedy: str) -> np.ndarray:
 
 
 class Levels(NamedTuple):
-    """A column as codes [n] into its distinct `values`: sorted, or in a categorical's own order."""
+    """A column as codes [n] into its distinct `values`: sorted, or in a categorical's own order.
+
+    `other_names` pairs a level with the code or the label that it also has in its file.
+    """
 
     name: Hashable
     codes: np.ndarray
     values: list[Hashable]
+    other_names: Sequence[tuple[Hashable, Hashable]] = ()
 
     def find(self, wanted: object, argument: str) -> int:
         """The code of the level `wanted`, which may be spelt as text, as on a command line."""
@@ -84,6 +93,7 @@ class Levels(NamedTuple):
             lambda value: bool(value == wanted),
             lambda value: str(wanted) in (str(value), str(plain(value))),
             lambda value: str(wanted).strip().casefold() == str(value).casefold(),
+            lambda value: self.also_called(value, wanted),
             lambda value: bool(value == ANSWERS.get(str(wanted).casefold())),
         ]
         for same in tests:
@@ -95,9 +105,22 @@ class Levels(NamedTuple):
             f"which holds {listing(self.values)}."
         )
 
+    def also_called(self, value: Hashable, name: object) -> bool:
+        """Whether `name` is the code of the label `value`, or the label of that code."""
+        spelt = str(plain(name)).strip().casefold()
+        return any(own == value and str(x).casefold() == spelt for own, x in self.other_names)
+
     def label(self, code: int) -> str:
         """'hormon = 1'."""
         return f"{self.name} = {plain(self.values[code])}"
+
+
+class LabelList(list[Hashable]):
+    """The levels of a column, without its rows. `coded` finds one by any of its names."""
+
+    def __init__(self, coded: Levels) -> None:
+        super().__init__(coded.values)
+        self.coded = coded._replace(codes=coded.codes[:0].copy())
 
 
 def levels(column: pd.Series) -> Levels:
@@ -110,7 +133,12 @@ def levels(column: pd.Series) -> Levels:
     ):
         order = np.argsort([str(value).casefold() for value in values], kind="stable")
         codes, values = np.argsort(order)[codes], values[order]
-    return Levels(column.name, codes.astype("int32"), values.tolist())
+    return Levels(column.name, codes.astype("int32"), values.tolist(), other_names(column))
+
+
+def other_names(column: pd.Series) -> list[tuple[Hashable, Hashable]]:
+    """The pairs of `Levels.other_names` for a column that was read from a file."""
+    return [(own, x) for own, x in column.attrs.get(OTHER_NAMES, {}).get(column.name, ())]
 
 
 def joint_levels(frame: pd.DataFrame, names: Sequence[Hashable]) -> Levels:

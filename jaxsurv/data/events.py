@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.columns import Levels, levels
+from jaxsurv.data.columns import Levels, levels, other_names
 from jaxsurv.errors import InputError, listing, plain, warn
 
 MAX_CAUSES = 20
@@ -29,10 +29,15 @@ def _code(coded: Levels, value: object) -> int | None:
         return None
 
 
+def _is(coded: Levels, value: Hashable, number: int) -> bool:
+    """Whether a level is that number, as itself, as text or as the code behind its label."""
+    return value in (number, str(number)) or coded.also_called(value, number)
+
+
 def _categories(column: pd.Series) -> Levels:
     """All the values that a categorical column allows, used or not; none for any other column."""
     known = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else ()
-    return Levels(column.name, np.zeros(0, "int32"), list(known))
+    return Levels(column.name, np.zeros(0, "int32"), list(known), other_names(column))
 
 
 def _misspelt(given: object, value: object) -> bool:
@@ -59,7 +64,7 @@ def censoring_codes(
         events: the codes of the levels that the user has called events.
     """
     if censored is None:
-        return [code for code, value in enumerate(coded.values) if value in (0, "0")]
+        return [code for code, value in enumerate(coded.values) if _is(coded, value, 0)]
     named = [(value, _code(coded, value)) for value in as_list(censored)]
     found = [code for _, code in named if code is not None]
     unknown = [x for x, code in named if code is None and _code(_categories(column), x) is None]
@@ -85,7 +90,8 @@ def censoring_codes(
 def censoring_label(column: pd.Series, censored: object) -> object:
     """What to write in a new row that ends in no event, whether or not anyone is censored."""
     if not as_list(censored):
-        zeros = [x for x in levels(column).values if censored is None and x in (0, "0")]
+        coded = levels(column)
+        zeros = [x for x in coded.values if censored is None and _is(coded, x, 0)]
         return [*zeros, 0][0]
     label = as_list(censored)[0]
     for known in (levels(column), _categories(column)):
@@ -110,7 +116,7 @@ def event_indicator(column: pd.Series, cause: object, censored: object) -> np.nd
     others = [code for code in range(len(coded.values)) if code not in no_event]
     if cause is None:
         chosen = others
-        stated = censored is not None or all(coded.values[code] in (1, "1") for code in others)
+        stated = censored is not None or all(_is(coded, coded.values[code], 1) for code in others)
         if len(others) > 1 or not stated:
             raise InputError(
                 f"Column {coded.name!r} holds {listing(coded.values)}, not just 0 (censored) and 1 "

@@ -15,10 +15,10 @@ from jaxsurv.data.columns import first_row, levels, non_negative, refuse, requir
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.formula import Formula
 from jaxsurv.data.reading.files import read_table
+from jaxsurv.data.reading.limits import MAX_ROWS
 from jaxsurv.data.times import merge_near_ties
 from jaxsurv.errors import InputError, counted, warn
 
-MAX_ROWS = 50_000_000
 # With fewer, a variance by cluster is noticeably too small.
 FEW_CLUSTERS = 30
 
@@ -127,7 +127,7 @@ def as_frame(data: object, argument: str = "data") -> pd.DataFrame:
     if isinstance(data, str | Path):
         data = read_table(data, strict=False)
     if hasattr(data, "to_pandas"):
-        data = _from_arrow(data)
+        data = data.to_pandas()
     if not isinstance(data, pd.DataFrame):
         raise InputError(
             f"`{argument}` must be a pandas DataFrame, a Polars or Arrow table or a file's path, "
@@ -138,13 +138,6 @@ def as_frame(data: object, argument: str = "data") -> pd.DataFrame:
     if not len(data):
         raise InputError(f"There are no rows in `{argument}`. Check the file or the filter.")
     return data
-
-
-def _from_arrow(table: Any) -> Any:
-    try:
-        return table.to_pandas()
-    except ImportError:  # Polars without pyarrow
-        return pd.DataFrame(table.to_dict(as_series=False))
 
 
 def select(

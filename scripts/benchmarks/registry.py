@@ -18,7 +18,7 @@ from net import GIVEN, patients
 
 import jaxsurv
 from jaxsurv.bench import COVARIATES, synthetic
-from jaxsurv.data.life_tables.population import calendar_years
+from jaxsurv.data.dates import calendar_years
 
 
 def period() -> None:

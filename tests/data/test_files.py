@@ -49,15 +49,6 @@ FORMS = {
 }
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="data.csv"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return save
-
-
 def same(found):
     expected = pd.read_csv(io.StringIO(CLEAN), parse_dates=["seen"])
     assert_frame_equal(found.reset_index(drop=True), expected, check_dtype=False)

@@ -1,6 +1,6 @@
 """From a user's models and strategies to the g-formula's estimator and its data."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from jaxsurv.analysis.longitudinal.periods import Periods
-from jaxsurv.data.columns import Levels, levels, refuse, require_column
+from jaxsurv.data.columns import LabelList, Levels, levels, refuse, require_column
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.design import whitening
 from jaxsurv.data.formulas.expressions import Reader
@@ -79,7 +79,7 @@ class Specification:
     period: str
     start: int
     before_start: str | None
-    labels: dict[str, list[Hashable]]
+    labels: dict[str, LabelList]
     kinds: dict[str, dict[str, Any]]
     formulas: dict[str, Formula]
     readers: list[tuple[str, Reader]]
@@ -191,7 +191,7 @@ class Specification:
         elif "formula" in given or callable(value):
             value = function(given.get("formula", value))
         elif value is not None and name in self.labels:
-            value = float(Levels(name, np.zeros(0), self.labels[name]).find(value, argument))
+            value = float(self.labels[name].coded.find(value, argument))
         elif value is not None:
             value = _number(given, "value", 0, argument)
         factor, low, high = (
@@ -207,7 +207,7 @@ class Specification:
             if entry is None or (entry == NATURAL and NATURAL not in self.labels.get(name, ())):
                 return None
             if name in self.labels:
-                return float(Levels(name, np.zeros(0), self.labels[name]).find(entry, argument))
+                return float(self.labels[name].coded.find(entry, argument))
             return _number({"schedule": entry}, "schedule", 0, argument)
 
         if not entries or name not in self.kinds:

@@ -17,8 +17,11 @@ from jaxsurv.analysis.pipeline.methods import Capabilities
 from jaxsurv.analysis.pipeline.options import KEYWORD_SETS, RepeatOptions
 from jaxsurv.analysis.pipeline.precision import available_precision, working_precision
 from jaxsurv.analysis.pipeline.subgroups import within_subgroups
+from jaxsurv.arguments import LIFE_TABLES
 from jaxsurv.core.padding import ROW_CLASSES, roomy
-from jaxsurv.data.arguments import respelt, since_origin
+from jaxsurv.data.arguments import read_for, respelt, since_origin
+from jaxsurv.data.life_tables.tables import Source, life_table
+from jaxsurv.data.reading.options import Reading
 from jaxsurv.data.sample import as_frame
 from jaxsurv.errors import InputError, choice, collecting_warnings, suggestion
 from jaxsurv.execution.waiting import announcing
@@ -208,6 +211,10 @@ def _prepared(
             raise InputError("`origin` needs `data` to be one table.")
         return args, kwargs
     given = {name: value for name, value in kwargs.items() if name != "data"}
+    for name in given.keys() & LIFE_TABLES:
+        given[name] = life_table(cast(Source, given[name]))
+    if isinstance(data, str | Path):
+        data = read_for(data, given.values(), Reading())
     frame = respelt(as_frame(data), given)
     if given.get("origin") is not None:
         given["time_unit"] = given.get("time_unit") or "days"

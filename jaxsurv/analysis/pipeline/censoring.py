@@ -13,9 +13,10 @@ from jaxsurv.analysis.pipeline.groups import Groups, crossed, strata_groups
 from jaxsurv.analysis.pipeline.loss_tests import LossScores, Tally, loss_scores
 from jaxsurv.analysis.pipeline.rows import CheckedRows
 from jaxsurv.analysis.pipeline.terms import check_reach_of_terms
+from jaxsurv.data.dates import date_spans
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.design import Design
-from jaxsurv.data.life_tables.population import YEARS_IN, as_dates
+from jaxsurv.data.life_tables.population import YEARS_IN
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.subjects.histories import indicator
 from jaxsurv.errors import InputError, counted, listing, warn
@@ -301,8 +302,8 @@ def _closing_date(rows: CheckedRows, entered: np.ndarray | None) -> np.ndarray:
     """[n] the rows censored on the last calendar date, if many are."""
     settings, censored = rows.settings, rows.event == 0
     if settings.origin is not None:
-        dates = as_dates(rows.frame[settings.origin])
-        entered = np.asarray((dates - dates.min()) / pd.Timedelta(days=1)) * YEARS_IN["days"]
+        dates = date_spans(rows.frame[settings.origin]).middle
+        entered = np.asarray((dates - dates.min()) / np.timedelta64(1, "D")) * YEARS_IN["days"]
     if entered is None:
         return np.zeros(len(censored), bool)
     left = entered + rows.time * YEARS_IN[str(settings.time_unit)]

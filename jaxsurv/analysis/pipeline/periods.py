@@ -9,7 +9,8 @@ import pandas as pd
 from pandas.api import types
 
 from jaxsurv.arguments import Form
-from jaxsurv.data.life_tables.population import YEARS_IN, as_dates, calendar_years
+from jaxsurv.data.dates import as_dates, calendar_years, holds_dates
+from jaxsurv.data.life_tables.population import YEARS_IN
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import InputError, holding_warnings
 
@@ -62,16 +63,17 @@ class Period:
         """[n] when each row's window opens and closes, in time since its date."""
 
         def since(day: pd.Timestamp) -> np.ndarray:
-            if not types.is_numeric_dtype(dates):
+            if dated:
                 # Half a day early, so that a whole day's events are on one side in any unit.
                 return ((day - parsed) / _DAY - 0.5).to_numpy() * YEARS_IN["days"]
             return calendar_years(pd.Series([day]))[0] - years - 1e-9
 
-        if types.is_numeric_dtype(dates):
-            with holding_warnings():  # placing the rows in the life table says the same
+        dated = holds_dates(dates)
+        with holding_warnings():  # placing the rows in the life table says the same
+            if dated:
+                parsed = as_dates(dates).dt.tz_localize(None).dt.normalize()
+            else:
                 years = calendar_years(dates)
-        else:
-            parsed = as_dates(dates).dt.tz_localize(None).dt.normalize()
         opens, closes = since(self.first), since(self.last + _DAY)
         if self.hybrid is not None:
             opens = np.where(since(self.hybrid) <= 0, 0, opens)
@@ -127,7 +129,7 @@ class FollowUpWindow:
             starts, exits = np.maximum(starts, opens), np.minimum(exits, closes)
             kept = (exits > starts) | ((exits == 0) & (starts == 0) & (closes > 0))
             if not kept.any():
-                known = dates if types.is_numeric_dtype(dates) else as_dates(dates).dt.date
+                known = as_dates(dates).dt.date if holds_dates(dates) else dates
                 raise InputError(
                     f"No one is followed in the period {self.period}. Column {self.date!r} runs from "
                     f"{known.min()} to {known.max()}."

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Annotated
 
 import numpy as np
@@ -20,12 +19,15 @@ from jaxsurv.analysis.pipeline.rows import (
     checked_rows,
 )
 from jaxsurv.arguments import Column, Form
-from jaxsurv.core.life_table import LifeTable, Population
+from jaxsurv.core.life_table import Population
 from jaxsurv.data.formulas.formula import Formula
 from jaxsurv.data.life_tables.population import YEARS_IN, Matching, matching
+from jaxsurv.data.life_tables.tables import Source
+from jaxsurv.data.life_tables.tables import life_table as read_life_table
+from jaxsurv.data.sample import as_frame
 from jaxsurv.errors import InputError
 
-TableSource = Annotated[pd.DataFrame | str | Path | LifeTable, Form.FILE]
+TableSource = Annotated[Source, Form.TABLES]
 
 
 @keyword_set
@@ -62,7 +64,7 @@ class Registry(CheckedRows):
     def against(self) -> str:
         """', in the period ..., against a life table of ...', to end a description."""
         window = self.period.phrase if self.period else ""
-        return f"{window}, against a life table of {self.matching.table.reading}"
+        return f"{window}, against a {repr(self.matching.table).replace('Life', 'life', 1)}"
 
     @property
     def from_start(self) -> np.ndarray:
@@ -155,6 +157,12 @@ class Registry(CheckedRows):
         }
 
 
+def matched_to(table: Source, frame: pd.DataFrame, age: str, options: LifeTableOptions) -> Matching:
+    """A life table, and the columns of `frame` that place its rows in it."""
+    given = options.get("date"), options.get("match"), options.get("time_unit")
+    return matching(read_life_table(table), frame.columns, age, *given)
+
+
 def registry(
     data: object,
     options: LifeTableOptions,
@@ -177,7 +185,8 @@ def registry(
     With `whole_years`, a late entrant counts from the next anniversary of time 0.
     """
     chosen = settings(options, variance=variance)
-    matched = matching(life_table, age, options.get("date"), options.get("match"), chosen.time_unit)
+    data = as_frame(data)
+    matched = matched_to(life_table, data, age, options)
     windows, date = periods(options.get("period"), options.get("hybrid_from")), options.get("date")
     if len(windows) > 1 or (windows and date is None):
         raise InputError("`period` is one window here, and needs `date`: the date at time 0.")

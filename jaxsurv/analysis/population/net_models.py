@@ -142,7 +142,7 @@ def net_logrank(
     return Result(
         table,
         f"Log-rank type test of equal net survival by "
-        f"{group}{within}{study.period.phrase if study.period else ''}, on {df} "
+        f"{group}{within}{study.against}, on {df} "
         f"degree{'s' * (df > 1)} of freedom.",
         f"{study.sentence()} Variance: {study.settings.variance}.",
         "Grafféo et al. (2016); Pavlič (2018), section 4.1",
@@ -229,7 +229,7 @@ def net_survival_regression(
         table,
         f"Regression on {model.text} by pseudo-values: the coefficients are {_EFFECTS[link]} at "
         f"{study.settings.duration(f'{horizon:g}', time)}"
-        f"{study.period.phrase if study.period else ''}{loss.phrase}.",
+        f"{study.against}{loss.phrase}.",
         f"{study.sentence()} {fitted.note}",
         "after Pavlič (2018), chapter 3",
         {**study.diagnostics(), **diagnostics},

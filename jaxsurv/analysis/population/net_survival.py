@@ -20,6 +20,7 @@ from jaxsurv.analysis.pipeline.registry import (
     NetOptions,
     Registry,
     TableSource,
+    matched_to,
     registry,
 )
 from jaxsurv.analysis.pipeline.rows import CheckedRows, Horizon
@@ -30,7 +31,7 @@ from jaxsurv.arguments import Column, Columns, Label, Numbers
 from jaxsurv.core import kaplan_meier
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.protocols import Estimator, PyTree
-from jaxsurv.data.life_tables.population import YEARS_IN, matching
+from jaxsurv.data.life_tables.population import YEARS_IN
 from jaxsurv.data.times import one_time, requested_times
 from jaxsurv.errors import InputError, warn
 from jaxsurv.estimators.population.net_pseudo import PseudoNetSurvival, pseudo_data
@@ -183,13 +184,7 @@ def net_survival(
     else:
         standard = None
         if standard_table is not None:
-            other = matching(
-                standard_table,
-                age,
-                options.get("date"),
-                options.get("match"),
-                study.settings.time_unit,
-            )
+            other = matched_to(standard_table, sample.frame, age, options)
             standard = study.padded(
                 other.population(sample.frame, np.minimum(study.time, study.merged_at[-1]))
             )[2]

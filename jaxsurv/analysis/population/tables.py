@@ -2,16 +2,16 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.pipeline.periods import periods
-from jaxsurv.analysis.pipeline.registry import Registry
+from jaxsurv.analysis.pipeline.registry import LifeTableOptions, Registry, matched_to
 from jaxsurv.core.padding import coarse
 from jaxsurv.data.columns import column_names, joint_label, joint_levels
-from jaxsurv.data.life_tables.population import YEARS_IN, matching
+from jaxsurv.data.life_tables.population import YEARS_IN
 from jaxsurv.data.sample import as_frame, select
 from jaxsurv.data.times import requested_times
 from jaxsurv.errors import InputError, JaxsurvError, counted, holding_warnings, warn
@@ -102,7 +102,7 @@ def _table(
     for name in set(names) & set(_OWN_COLUMNS):
         raise InputError(f"The table has a column {name!r} of its own. Rename the one in `by`.")
     windows = periods(given.get("period"), given.get("hybrid_from"))
-    matched = matching(*(given.get(x) for x in ("life_table", "age", "date", "match", "time_unit")))  # type: ignore[arg-type]
+    matched = matched_to(given["life_table"], frame, given["age"], cast(LifeTableOptions, given))
     given["life_table"] = matched.table
     if horizon is not None:
         usual = np.array([1, 5]) / YEARS_IN[matched.time_unit]

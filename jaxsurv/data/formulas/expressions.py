@@ -4,7 +4,7 @@ import ast
 import itertools
 import math
 import re
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -14,6 +14,7 @@ from formulaic.parser.types import Factor
 
 from jaxsurv.core import splines
 from jaxsurv.core.arrays import namespace
+from jaxsurv.data.columns import LabelList
 from jaxsurv.data.formulas.formula import MAX_COLUMNS, Formula
 from jaxsurv.errors import InputError, listing, plain, suggestion
 
@@ -63,7 +64,7 @@ class Reader:
     argument: str
     period: str
     start: int
-    labels: Mapping[str, Sequence[Hashable]] = field(default_factory=dict)
+    labels: Mapping[str, LabelList] = field(default_factory=dict)
     uses: dict[tuple[str, int], str] = field(default_factory=dict)
     _term: str = ""
     _quoted: list[str] = field(default_factory=list)
@@ -221,15 +222,20 @@ class Reader:
             return f"{called}({', '.join(map(self._source, node.args))})"
         if isinstance(node, ast.Compare) and len(node.ops) == 1 and type(node.ops[0]) in _OPERATORS:
             left, right = node.left, node.comparators[0]
-            if isinstance(right, ast.Constant) and isinstance(right.value, str):
-                known = self.labels.get(self._variable(left), [])
-                if right.value not in known:
+            own = self.labels.get(self._variable(left))
+            if isinstance(right, ast.Constant) and (
+                isinstance(right.value, str) or (own and own.coded.other_names)
+            ):
+                known = list(own or ())
+                named = [x for x in known if own and own.coded.also_called(x, right.value)]
+                label = right.value if right.value in known or not named else named[0]
+                if label not in known:
                     raise self._refusal(
                         f"has a label that is not among {listing(known) or 'the data'}"
                     )
                 if not isinstance(node.ops[0], ast.Eq | ast.NotEq):
                     raise self._refusal("orders labels; compare them with == or != only")
-                code = known.index(right.value)
+                code = known.index(label)
                 return (
                     f"(1.0 * ({self._source(left, False)} {_OPERATORS[type(node.ops[0])]} {code}))"
                 )

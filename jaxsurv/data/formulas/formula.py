@@ -16,9 +16,9 @@ from formulaic.transforms import TRANSFORMS
 from pandas.api import types
 from pandas.api.extensions import ExtensionArray
 
-from jaxsurv.data.columns import first_row, levels, numbers, refuse, require_column
+from jaxsurv.data.columns import UNSETTLED, first_row, levels, numbers, refuse, require_column
 from jaxsurv.data.formulas.transforms import FUNCTIONS
-from jaxsurv.errors import InputError, counted, listing
+from jaxsurv.errors import InputError, counted, listing, warn
 
 MAX_COLUMNS = 500
 
@@ -340,6 +340,7 @@ def _variable(model: Formula, column: pd.Series) -> np.ndarray | ExtensionArray:
         result = column.astype(str).astype("category")
         if not declared:
             refuse_stray_words(result)
+            _note_numeric_text(model, column, result.cat.categories)
     count = result.nunique()
     if count > MAX_COLUMNS or (count == len(result) and count > 20):
         raise InputError(
@@ -352,6 +353,15 @@ def _variable(model: Formula, column: pd.Series) -> np.ndarray | ExtensionArray:
             f"`{model.argument}`. Leave it out."
         )
     return result.array
+
+
+def _note_numeric_text(model: Formula, column: pd.Series, categories: pd.Index) -> None:
+    numeric = pd.to_numeric(categories.to_series(), errors="coerce").notna().all()
+    if UNSETTLED in column.attrs and numeric and len(categories) > 2:
+        warn(
+            f"Column {column.name!r} holds numbers as text, so it enters `{model.argument}` as "
+            f"{len(categories):,} categories. Write C({column.name}) to confirm that, or convert it."
+        )
 
 
 def refuse_stray_words(column: pd.Series) -> None:

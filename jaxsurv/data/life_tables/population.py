@@ -1,6 +1,6 @@
 """Match patients to a life table, and catch the classic mistakes."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import cast
 
@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core.life_table import LifeTable, Population
-from jaxsurv.data.columns import joint_levels, non_negative, numbers, refuse
-from jaxsurv.data.life_tables.tables import Source, life_table
+from jaxsurv.data.columns import joint_levels, non_negative, other_names, refuse
+from jaxsurv.data.dates import calendar_years
+from jaxsurv.data.life_tables.words import role_of, sex_of
 from jaxsurv.errors import InputError, choice, counted, listing, plain, warn
 
 # 365.241 days to the year is the convention of R's relsurv.
@@ -23,6 +24,7 @@ class Matching:
 
     Attributes:
         match: for each stratum of the table, the data's column and any mapping of its values.
+        fixed: the same for those of the table's fixed variables that the data has.
     """
 
     table: LifeTable
@@ -30,6 +32,7 @@ class Matching:
     date: str | None
     match: dict[str, tuple[Hashable, Mapping[Hashable, Hashable]]]
     time_unit: str
+    fixed: dict[str, tuple[Hashable, Mapping[Hashable, Hashable]]]
 
     @property
     def columns(self) -> dict[str, Hashable | list[Hashable]]:
@@ -37,7 +40,7 @@ class Matching:
         return {
             "age": self.age,
             "date": self.date,
-            "match": [name for name, _ in self.match.values()],
+            "match": [name for name, _ in (self.match | self.fixed).values()],
         }
 
     def population(
@@ -68,14 +71,15 @@ class Matching:
                 "years. Check the unit."
             )
         self._note_extrapolation(age, date, years)
+        self._check_fixed(frame)
         return Population(self.table, age, date, self._strata(frame), np.asarray(unit))  # type: ignore[arg-type]
 
     def _note_extrapolation(self, age: np.ndarray, date: np.ndarray, years: np.ndarray) -> None:
         for what, start, limits in (
             ("ages", age, self.table.ages),
-            ("years", date, self.table.years),
+            ("years", date, self.date and self.table.years),
         ):
-            if limits is None or not years.any():
+            if not limits or not years.any():
                 continue
             outside = years - (
                 np.clip(start + years, limits[0], limits[1] + 1)
@@ -88,19 +92,73 @@ class Matching:
                     f"life table's {what} {limits[0]} to {limits[1]}. The nearest row is used for it."
                 )
 
+    def _translated(
+        self,
+        variable: str,
+        column: pd.Series,
+        values: Iterable[Hashable],
+        known: Iterable[Hashable],
+    ) -> list[str]:
+        """The keys of the table's `known` levels for some `values` of the data's column."""
+        mapping = (self.match | self.fixed)[variable][1]
+        key = _sex_key if variable == "sex" else _key
+        renamed, levels = (
+            {_key(old): new for old, new in mapping.items()},
+            {key(x): key(x) for x in known},
+        )
+        levels = {
+            _key(x): key(own) for name, own, x in self.table.codes if name == variable
+        } | levels
+        aliases, found = dict(other_names(column)), []
+        for value in values:
+            # A label is surer than a code, which two files need not share.
+            names = sorted([value, aliases.get(value, value)], key=lambda x: not isinstance(x, str))
+            keys = [key(renamed[_key(x)]) for x in names if _key(x) in renamed] or list(
+                map(key, names)
+            )
+            found.append(next((levels[x] for x in keys if x in levels), keys[0]))
+        return found
+
+    def _check_fixed(self, frame: pd.DataFrame) -> None:
+        for variable, value in self.table.fixed:
+            one_sex = variable == "sex" and value in ("male", "female")
+            if variable not in self.fixed:
+                if one_sex:
+                    warn(
+                        f"The life table is for {value}s, and is used for everyone. If there "
+                        f"are others, give "
+                        "a table for each sex, and name the column of sexes in `match`."
+                    )
+                continue
+            name = self.fixed[variable][0]
+            values = frame[name].unique().tolist()
+            keys = set(self._translated(variable, frame[name], values, [value]))
+            if one_sex and (len(keys) > 1 or keys & {"male", "female"} - {value}):
+                raise InputError(
+                    f"The life table is for {value}s, but column {name!r} holds "
+                    f"{listing(values)}. Give one "
+                    "for each sex: {'male': ..., 'female': ...}, or in a command --life-table "
+                    "twice. To use "
+                    "this one for both, give it for each."
+                )
+            if not one_sex and len(keys) > 1:
+                warn(
+                    f"The life table is for {variable} {value!r} alone, but is used for all of "
+                    f"{listing(values)} in column {name!r}."
+                )
+
     def _strata(self, frame: pd.DataFrame) -> np.ndarray:
         if not self.match:
             return np.zeros(len(frame), "int32")
         names = [name for name, _ in self.match.values()]
         coded = joint_levels(frame[names].set_axis(list(self.match), axis=1), list(self.match))
         combinations = [cast(tuple, x) if len(names) > 1 else (x,) for x in coded.values]
-        translated = []
-        for position, (column, (name, mapping)) in enumerate(self.match.items()):
+        translated, keys = [], [_sex_key if name == "sex" else _key for name in self.match]
+        for position, (column, (name, _)) in enumerate(self.match.items()):
             known = dict.fromkeys(stratum[position] for stratum in self.table.strata)
-            renamed = {_key(old): _key(new) for old, new in mapping.items()}
             values = [each[position] for each in combinations]
-            translated.append([renamed.get(_key(value), _key(value)) for value in values])
-            if not set(translated[-1]) <= set(map(_key, known)):
+            translated.append(self._translated(column, frame[name], values, known))
+            if not set(translated[-1]) <= set(map(keys[position], known)):
                 raise InputError(
                     f"Column {name!r} holds {listing(dict.fromkeys(values))}, but the life table's "
                     f"{column!r} has "
@@ -109,7 +167,8 @@ class Matching:
                     f"--match {column}={name}:{plain(values[0])}=...,..."
                 )
         code_of = {
-            tuple(map(_key, stratum)): code for code, stratum in enumerate(self.table.strata)
+            tuple(key(x) for key, x in zip(keys, stratum, strict=True)): code
+            for code, stratum in enumerate(self.table.strata)
         }
         for key in set(zip(*translated, strict=True)) - code_of.keys():
             raise InputError(f"The life table has no rows for the combination {listing(key)}.")
@@ -123,14 +182,28 @@ def _key(value: object) -> str:
     return str(int(value) if isinstance(value, bool) else value).strip().lower()
 
 
+def _sex_key(value: object) -> str:
+    return sex_of(value) or _key(value)
+
+
+def needs_column(table: LifeTable, name: str) -> bool:
+    """Whether a column of that name may be matched to the table without being named."""
+    variables = [*table.columns, *(variable for variable, _ in table.fixed)]
+    return name.casefold() in map(str.casefold, variables) or role_of(name) == "sex"
+
+
 def matching(
-    source: Source, age: str, date: str | None, match: object, time_unit: str | None
+    table: LifeTable,
+    columns: pd.Index,
+    age: str,
+    date: str | None,
+    match: object,
+    time_unit: str | None,
 ) -> Matching:
-    """Check the arguments that all life-table functions share."""
-    table = life_table(source)
+    """Check the arguments that all life-table functions share, for data with these `columns`."""
     if time_unit is None:
         raise InputError(f"A life table needs `time_unit`: one of {listing(YEARS_IN)}.")
-    if table.years is not None and date is None:
+    if table.years is not None and table.years[0] < table.years[1] and date is None:
         raise InputError(
             "The life table changes with the year, so it needs `date`: the date of entry."
         )
@@ -139,48 +212,21 @@ def matching(
             "`match` must map the life table's strata to columns, as in {'sex': 'gender'}."
         )
     given = dict(match or {})
+    fixed = [name for name, value in table.fixed if name != "sex" or sex_of(value) != "total"]
     for name in given:
-        choice("match", name, table.columns)
-    pairs = {name: given.get(name, name) for name in table.columns}
-    columns = {
-        name: tuple(x) if isinstance(x, tuple | list) else (x, {}) for name, x in pairs.items()
-    }
+        choice("match", name, [*table.columns, *(name for name, _ in table.fixed)])
+
+    def pair(name: str) -> tuple[Hashable, Mapping[Hashable, Hashable]]:
+        alike = [x for x in columns if str(x).casefold() == name.casefold()]
+        alike += [x for x in columns if name == "sex" and name in fixed and role_of(x) == "sex"]
+        own = given.get(name, name if name in columns or not alike else alike[0])
+        return (own[0], own[1]) if isinstance(own, tuple | list) else (own, {})
+
     return Matching(
         table,
         age,
         None if table.years is None else date,
-        columns,
+        {name: pair(name) for name in table.columns},
         choice("time_unit", time_unit, YEARS_IN),
+        {name: pair(name) for name in fixed if name in given or pair(name)[0] in columns},
     )
-
-
-def calendar_years(column: pd.Series) -> np.ndarray:
-    """Dates, ISO text or calendar years as years with a fraction."""
-    if pd.api.types.is_numeric_dtype(column):
-        years = numbers(column)
-        remedy = "Give dates, text such as 1995-07-31, or calendar years."
-        refuse(column, (years < 1700) | (years > 2300), "is not a calendar year", remedy)
-        if (years % 1 == 0).all():
-            warn(
-                f"Column {column.name!r} holds whole years, so everyone is taken to enter in mid-year."
-            )
-            return years + 0.5
-        return years
-    dates = as_dates(column)
-    return (dates.dt.year + (dates.dt.day_of_year - 1) / (365 + dates.dt.is_leap_year)).to_numpy(
-        float
-    )
-
-
-def as_dates(column: pd.Series) -> pd.Series:
-    """A column of dates, or of text in the one order that cannot be misread."""
-    if column.dtype.kind == "M":
-        return column
-    dates = pd.to_datetime(column.astype(str), format="ISO8601", errors="coerce")
-    refuse(
-        column,
-        dates.isna(),
-        "is not a date written year first",
-        "Write it as 1995-07-31, or convert it to dates.",
-    )
-    return dates

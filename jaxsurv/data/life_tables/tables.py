@@ -1,233 +1,147 @@
-"""Read life tables: long tables of rates or probabilities, HMD text files and popmort files."""
+"""Read life tables as agencies publish them."""
 
-import io
-import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from importlib.resources import as_file, files
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.core.life_table import AGES, LifeTable
-from jaxsurv.data.columns import joint_levels, numbers, refuse, require_column
-from jaxsurv.data.reading.delimited import decode
-from jaxsurv.data.reading.files import file_bytes, read_table
+from jaxsurv.data.columns import joint_levels
+from jaxsurv.data.life_tables import hazards
+from jaxsurv.data.life_tables.joining import Joined, Part, joined
+from jaxsurv.data.life_tables.layouts import AGE, AGE_TO, VALUE, YEAR, YEAR_TO
+from jaxsurv.data.life_tables.sheets import file_sheets, frame_sheet
+from jaxsurv.data.reading.options import Decimal, MissingCodes, Reading
 from jaxsurv.data.sample import as_frame
-from jaxsurv.errors import InputError, choice, listing, plain
+from jaxsurv.errors import InputError, choice, holding_warnings, listing, plain, warn
 
-Source: TypeAlias = (
-    LifeTable | pd.DataFrame | str | Path | Mapping[str, "Source"] | Mapping[int, "Source"]
-)
+_One: TypeAlias = pd.DataFrame | str | Path
+_Some: TypeAlias = _One | Sequence[_One]
+Source: TypeAlias = LifeTable | _Some | Mapping[str, _Some] | Mapping[int, _Some]
 
 BUNDLED = ("us", "us_race", "slovenia")
-_KINDS = {
-    "rate": ("hazards per year", ("rate", "mx", "hazard")),
-    "death": ("yearly probabilities of dying", ("qx", "q", "death_probability")),
-    "survival": (
-        "yearly probabilities of surviving",
-        ("prob", "px", "survival", "survival_probability"),
-    ),
-}
-# Columns of a life table that are neither its hazard nor a stratum.
-_DERIVED = {
-    "ax",
-    "lx",
-    "dx",
-    "tx",
-    "ex",
-    "openinterval",
-    *(x for _, names in _KINDS.values() for x in names),
-}
 
 
-def life_table(source: Source, *, value: str | None = None, kind: str | None = None) -> LifeTable:
+def life_table(
+    source: Source,
+    *,
+    value: str | None = None,
+    kind: str | None = None,
+    span: Literal["year", "group"] | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: Decimal | None = None,
+    na: MissingCodes = (),
+) -> LifeTable:
     """Read a life table. Printing the result says how it was understood.
 
-    A table has a column `age`, perhaps `year`, one of values, and any others as strata. A row holds
-    from its age and year until the next row's, so abridged ages and gaps in years are fine.
+    A table has a column of ages, perhaps one of years, any strata, and values. Sexes and years may
+    instead stand side by side, or in sheets or files of their own. A row holds from its age and year
+    until the next row's, so age groups and gaps in years are fine.
 
     Args:
-        source: a DataFrame; the path of a data file or a Human Mortality Database text file; "us",
-            "us_race" or "slovenia"; or a mapping from each sex to one of those.
-        value: the column of values, if it is not called rate, mx, qx, px or prob.
-        kind: what they are: "rate" (a hazard per year), "death" (the probability of dying in a
-            year) or "survival" (of surviving it).
+        source: a DataFrame; a path; "us", "us_race" or "slovenia"; a list of those, which their titles
+            or names tell apart; or a mapping from each sex to one of those.
+        value: the life table's column of values, if it is not called rate, mx, qx, px, prob or lx.
+        kind: what the life table's values are: "rate" (a hazard per year), "death" (the probability of
+            dying), "survival" (of surviving) or "survivors" (survival from birth).
+        span: whether a probability in a life table with age groups is for a "year" or the whole "group".
+        sheet: the one sheet of the life table to read; by default all that hold a table.
+        encoding, separator, decimal, na: as in `read_table`.
     """
+    if kind is not None:
+        choice("kind", kind, hazards.KINDS)
+    if span is not None:
+        choice("span", span, ("year", "group"))
     if isinstance(source, LifeTable):
         return source
     if isinstance(source, str) and source in BUNDLED and value is None and kind is None:
         return _bundled(source)
-    frame = as_frame(_frame(source), "life_table").rename(columns=_standard_name)
-    require_column(frame, "age", "life_table")
-    value, kind = _value_column(frame, value, kind)
-    columns = [
-        name
-        for name in frame
-        if name not in ("age", "year", value) and str(name).lower() not in _DERIVED
-    ]
-    for name in ["age", *columns, *({"year"} & set(frame))]:
-        refuse(frame[name], frame[name].isna(), "of the life table is missing", "Fill it in.")
-    age = _whole_numbers(frame["age"], 0, 150)
-    year = (
-        _whole_numbers(frame["year"], 1000, 2500) if "year" in frame else np.zeros(len(frame), int)
-    )
-    coded = joint_levels(frame, columns) if columns else None
-    stratum = np.zeros(len(frame), int) if coded is None else coded.codes
-    strata = [()] if coded is None else [x if len(columns) > 1 else (x,) for x in coded.values]
-
-    ages, years = np.unique(age), np.unique(year)
-    cells = (stratum, np.searchsorted(ages, age), np.searchsorted(years, year))
-    labels = {"stratum": strata, "age": ages, "year": years if "year" in frame else [None]}
-    if len(strata) * len(ages) * len(years) > 20 * len(frame):
-        raise InputError(
-            f"The life table's columns {listing(columns)} do not form strata. Remove those that are not."
-        )
-    rates = _grid(cells, _rates(frame[value], kind, age), labels)
-    _check_plausible(rates, ages, value, kind)
-    every_age = np.maximum(np.searchsorted(ages, np.arange(AGES), side="right") - 1, 0)
-    every_year = np.searchsorted(years, np.arange(years[0], years[-1] + 1), side="right") - 1
-    return LifeTable.from_rates(
-        rates[:, every_age][:, :, every_year],
-        columns=tuple(columns),
-        strata=tuple(strata),
-        ages=(int(ages[0]), int(ages[-1])),
-        years=(int(years[0]), int(years[-1])) if "year" in frame else None,
-        reading=f"{_KINDS[kind][0]} (column {value!r})",
-    )
+    reading = Reading(encoding, separator, decimal, sheet=sheet, na=na)
+    return _built(joined(_parts(source, reading), value, kind), kind, span)
 
 
 @cache
 def _bundled(name: str) -> LifeTable:
-    return life_table(_frame(name))
+    with holding_warnings():  # of the years between Slovenia's censuses
+        return life_table([name])
 
 
-def _standard_name(name: Hashable) -> Hashable:
-    bare = str(name).strip().lstrip("_").lower()
-    return bare if bare in ("age", "year", "sex") else name
-
-
-def _frame(source: Source) -> pd.DataFrame:
+def _parts(source: Source, reading: Reading) -> list[Part]:
+    if isinstance(source, Mapping | list | tuple) and not source:
+        raise InputError("`life_table` is empty.")
     if isinstance(source, Mapping):
-        return pd.concat(
-            [_frame(each).assign(sex=sex) for sex, each in source.items()], ignore_index=True
-        )
+        return [x._replace(sex=sex) for sex, each in source.items() for x in _parts(each, reading)]
+    if isinstance(source, list | tuple):
+        return [part for each in source for part in _parts(each, reading)]
     if isinstance(source, str) and source in BUNDLED:
         with as_file(files("jaxsurv.data") / "bundled" / f"{source}.csv.gz") as path:
-            return pd.read_csv(path)
+            return [Part(frame_sheet(pd.read_csv(path)))]
     if not isinstance(source, str | Path):
-        return as_frame(source, "life_table")
-    if not Path(source).is_file():
+        return [Part(frame_sheet(as_frame(source, "life_table")))]
+    if not Path(source).exists():
         raise InputError(
             f"The life table {source} is neither a file nor one of {listing(BUNDLED)}."
         )
-    text = decode(file_bytes(source), None) if Path(source).suffix.lower() in (".txt", "") else ""
-    header = re.search(r"^[ \t]*Year +Age +\S.*$", text[:5000], re.MULTILINE)
-    if header is None:
-        return read_table(source, text=("age", "year", "_age", "_year"))
-    frame = pd.read_csv(
-        io.StringIO(text[header.start() :]), sep=r"\s+", na_values=["."], dtype={"Year": str}
-    )
-    # In the year of a change of territory, "1959-" is the old population and "1959+" the new.
-    frame = frame[~frame["Year"].str.endswith("-")].rename(
-        columns={"Female": "female", "Male": "male", "Total": "total"}
-    )
-    return (
-        frame.melt(["Year", "Age"], var_name="sex", value_name="mx") if "female" in frame else frame
-    )
+    return [Part(sheet) for sheet in file_sheets(source, reading)]
 
 
-def _value_column(frame: pd.DataFrame, value: str | None, kind: str | None) -> tuple[str, str]:
-    kinds = _KINDS if kind is None else [choice("kind", kind, _KINDS)]
-    if value is not None:
-        require_column(frame, value, "value")
-    for each in kinds:
-        for name in frame if value is None else [value]:
-            if str(name).strip().lower() in _KINDS[each][1] or (
-                value is not None and kind is not None
-            ):
-                return name, each
-    raise InputError(
-        f"It is not clear which of the life table's columns {listing(frame.columns)} holds what. Call "
-        "it rate (a hazard per year), qx (the probability of dying) or px (of surviving), or read the "
-        "table with jaxsurv.life_table(source, value=..., kind=...)."
-    )
-
-
-def _whole_numbers(column: pd.Series, least: int, most: int) -> np.ndarray:
-    """Ages or years, where "110+" and "1-4" stand for their first."""
-    if not pd.api.types.is_numeric_dtype(column):
-        column = column.astype(str).str.replace(r"^\s*(\d+)\s*(\+|-\s*\d*)\s*$", r"\1", regex=True)
-    values = numbers(column)
-    remedy = f"It must be in whole years, from {least} to {most}."
-    refuse(
-        column,
-        (values % 1 != 0) | (values < least) | (values > most),
-        "of the life table is out of range",
-        remedy,
-    )
-    return values.astype(int)
-
-
-def _rates(column: pd.Series, kind: str, age: np.ndarray) -> np.ndarray:
-    """Hazards per year, NaN where the table has none."""
-    values, known = np.full(len(column), np.nan), column.notna().to_numpy()
-    values[known] = numbers(column[known])
-    refuse(
-        column,
-        (values < 0) | ((values > 1) & (kind != "rate")),
-        "of the life table is out of range",
-        f"It was read as {_KINDS[kind][0]}.",
-    )
-    if kind == "rate":
-        return values
-    surviving = values if kind == "survival" else 1 - values
-    steps = np.diff(np.unique(age))
-    if len(steps) and steps.max() > 1:
-        raise InputError(
-            f"The life table skips ages, so it is not clear whether {column.name!r} is a probability for "
-            "one year or for the whole age group. Give it as a rate per year."
+def _calendar(rows: pd.DataFrame) -> tuple[np.ndarray, int, str]:
+    """The year [n] from which each row holds, the last that any does, and a remark."""
+    first, last = rows[YEAR].to_numpy(int), rows[YEAR_TO].to_numpy(int)
+    starts, ends = np.unique([first, last], axis=1)
+    if (ends[:-1] > starts[1:]).any():
+        middle = (first + last) // 2
+        return middle, int(middle.max()), ", each period at its middle year"
+    steps = np.diff(np.unique(starts))
+    for index in np.flatnonzero((steps[1:-1] > 1) & (steps[:-2] == 1) & (steps[2:] == 1))[:1]:
+        before, after = np.unique(starts)[index + 1 : index + 3]
+        warn(
+            f"The life table has no year between {before} and {after}. That of {before} is used for them."
         )
-    # The closing row, where all die, has no finite hazard.
-    return -np.log(np.where(surviving > 0, surviving, np.nan))
+    return first, int(last.max()), ""
 
 
-def _grid(cells: tuple[np.ndarray, ...], rates: np.ndarray, labels: dict[str, Any]) -> np.ndarray:
-    """The rates [strata, ages, years]. Only the oldest ages may be missing; the last known carries on."""
-    shape = tuple(len(values) for values in labels.values())
-    counts, grid = np.zeros(shape, int), np.full(shape, np.nan)
-    np.add.at(counts, cells, 1)
-    grid[cells] = rates
-    known = ~np.isnan(grid)
-    later = np.cumsum(known[:, ::-1], axis=1)[:, ::-1] > 0
-    needed = later | ((labels["age"] < 85) | (np.arange(shape[1]) == 0))[:, None]
-    closing = (counts == 1) & (np.arange(shape[1]) == max(shape[1] - 1, 1))[:, None]
-    for bad, fault in ((counts > 1, "more than one row"), (~known & needed & ~closing, "no value")):
-        if bad.any():
-            first = {
-                name: values[i]
-                for (name, values), i in zip(labels.items(), np.argwhere(bad)[0], strict=True)
-            }
-            where = ", ".join(
-                f"{name} {plain(x)}" for name, x in first.items() if np.size(x) and x is not None
-            )
-            raise InputError(
-                f"The life table has {fault} for {int(bad.sum()):,} combinations (first {where}). It needs "
-                "exactly one for each age, year and stratum."
-            )
-    last_known = np.maximum.accumulate(np.where(known, np.arange(shape[1])[:, None], 0), axis=1)
-    return np.take_along_axis(grid, last_known, axis=1)
-
-
-def _check_plausible(rates: np.ndarray, ages: np.ndarray, value: str, kind: str) -> None:
-    old = (ages >= 70) & (ages <= 80)
-    typical = np.median(rates[:, old]) if old.any() else 0
-    if typical and not 1e-3 < typical < 1:
+def _built(table: Joined, kind: str | None, span: str | None) -> LifeTable:
+    (rows, measure, heading, codes), columns = table.long, table.strata
+    age, (year, last_year, remark) = rows[AGE].to_numpy(int), _calendar(rows)
+    coded = joint_levels(rows, columns) if columns else None
+    stratum = np.zeros(len(rows), int) if coded is None else coded.codes
+    strata: list[Hashable] = (
+        [()] if coded is None else [x if len(columns) > 1 else (x,) for x in coded.values]
+    )
+    ages, years = np.unique(age), np.unique(year)
+    if len(strata) * len(ages) * len(years) > 20 * len(rows):
         raise InputError(
-            f"Read as {_KINDS[kind][0]}, column {value!r} of the life table gives a hazard of "
-            f"{typical:.3g} "
-            "a year at ages 70 to 80, where about 0.05 is usual. Is it per day, per 1,000, or the "
-            "opposite probability? Convert it, or say what it is with `kind` of jaxsurv.life_table."
+            f"The life table's columns {listing(columns)} do not form strata. Remove those that are not."
         )
+    hazards.check_ages(rows, ages)
+    cells = (stratum, np.searchsorted(ages, age), np.searchsorted(years, year))
+    labels = {"stratum": strata, "age": ages.tolist(), "year": [x or None for x in years.tolist()]}
+    grid = hazards.value_grid(cells, rows[VALUE].to_numpy(float), labels)
+    kind = kind or measure or hazards.guessed_kind(grid, ages)
+    rates, reading = hazards.hazards(grid, ages, kind, heading, rows[AGE_TO].notna().any(), span)
+    reading += f" (column {heading!r})" * bool(heading)
+    hazards.check_plausible(rates, ages, reading, labels)
+
+    every_age = np.maximum(np.searchsorted(ages, np.arange(AGES), side="right") - 1, 0)
+    every_year = np.searchsorted(years, np.arange(years[0], last_year + 1), side="right") - 1
+    # Where the first range ends at the second's start, as in 0-1 and 1-2, so does the last.
+    shared = np.isin(rows[AGE_TO].to_numpy()[age == ages[0]], ages[1:2]).any()
+    oldest = np.nanmax([ages[-1], rows[AGE_TO].max() - shared])
+    found = LifeTable.from_rates(
+        rates[:, every_age][:, :, every_year],
+        columns=tuple(columns),
+        strata=tuple(strata),
+        ages=(int(ages[0]), int(oldest)),
+        years=(int(years[0]), last_year) if last_year else None,
+        reading=reading + remark,
+    )
+    fixed = tuple((name, plain(x)) for name, x in table.fixed.items())
+    return replace(found, fixed=fixed, codes=codes)

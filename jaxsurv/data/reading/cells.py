@@ -1,237 +1,192 @@
-"""Read cells of text as numbers, dates, answers or labels, and never guess between two readings."""
+"""Give each column of a table its type. One that cannot be settled spoils no other."""
 
-import datetime
-import re
-from collections.abc import Callable, Mapping, Sequence
-from numbers import Real
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from jaxsurv.data.columns import ANSWERS, UNSETTLED, refuse
-from jaxsurv.data.events import as_list
-from jaxsurv.errors import InputError, warn
-
-MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "nat", "null", ".", "\\n"}
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july"),
-    *("august", "september", "october", "november", "december"),
-)
-_CLOCK = re.compile(
-    r"[T ]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)?(?: ?(?:Z|UTC|[+-]\d\d:?\d\d))?$", re.I
-)
-
-_DOTTED = re.compile(r"\d+\. ?\d+\.")
+from jaxsurv.data.columns import NUMERIC_TEXT, OTHER_NAMES, UNSETTLED, refuse
+from jaxsurv.data.dates import FAR_REMEDY, is_far
+from jaxsurv.data.reading.limits import MANY_ROWS
+from jaxsurv.data.reading.options import Reading, tidy_name
+from jaxsurv.data.reading.raw import Cells, Raw, RawTable, as_cells
+from jaxsurv.data.reading.text import TextColumn, as_series, cleaned
+from jaxsurv.data.reading.threads import in_threads
+from jaxsurv.data.reading.typed import labelled, numeric_codes, without_codes
+from jaxsurv.errors import InputError, holding_warnings, plain
 
 
-def _number_style(decimal: str, thousands: str) -> Callable[[str], float | None]:
-    pattern = re.compile(
-        rf"[+-]?(?=[{decimal}]?\d)(?:[1-9]\d{{0,2}}(?:[{thousands} '’]\d{{3}})+|\d*)"
-        rf"(?:[{decimal}]\d*)?(?:[eE][+-]?\d+)?",
-        re.ASCII,
-    )
-    plain = str.maketrans(decimal, ".", f"{thousands} '’")
-    return lambda text: float(text.translate(plain)) if pattern.fullmatch(text) else None
+@dataclass
+class Column:
+    """A column as it was read.
 
-
-def _date_style(day_first: bool) -> Callable[[str], datetime.datetime | None]:
-    def read(text: str) -> datetime.datetime | None:
-        clock = _CLOCK.search(text)
-        text = text[: clock.start()] if clock else text
-        parts = re.findall(r"\d+|[^\W\d]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text.lower()))
-        if len(parts) != 3:
-            return None
-        words = [part for part in parts if not part.isdigit()]
-        if words:
-            month = [
-                i
-                for i, name in enumerate(_MONTHS, 1)
-                if len(words[0]) > 2 and name.startswith(words[0])
-            ]
-            digits = [part for part in parts if part.isdigit()]
-            parts = (
-                [*digits[:1], str(month[0]), *digits[1:]]
-                if month and len(words) == 1
-                else ["", "", ""]
-            )
-        elif len(parts[0]) != 4 and not day_first:
-            parts[:2] = parts[1::-1]
-        parts = parts if len(parts[0]) == 4 else parts[::-1]
-        hour, minute, second = (int(x or 0) for x in (clock.groups()[:3] if clock else "000"))
-        hour = hour % 12 + 12 * (clock[4].lower() == "pm") if clock and clock[4] else hour
-        try:
-            year, number, day = map(int, parts)
-            return (
-                datetime.datetime(year, number, day, hour, minute, second)
-                if 1700 < year < 2260
-                else None
-            )
-        except (ValueError, OverflowError):
-            return None
-
-    return read
-
-
-_NUMBERS = {"point": _number_style(".", ","), "comma": _number_style(",", ".")}
-_DATES = {"day_first": _date_style(True), "month_first": _date_style(False)}
-
-
-def looks_numeric(text: str) -> bool:
-    """Whether the text is a number in either style."""
-    return any(read(text) is not None for read in _NUMBERS.values())
-
-
-class _Column:
-    """The distinct values of a column of text, and each style's reading of them."""
-
-    def __init__(self, column: pd.Series, missing: set[str], as_text: bool) -> None:
-        codes, raw = pd.factorize(column.astype(object))
-        self.column, self.values = (
-            column,
-            [" ".join(x.split()) if isinstance(x, str) else x for x in raw],
-        )
-        absent = np.array([*(str(x).lower() in missing for x in self.values), True])
-        self.codes = np.where(absent[codes], -1, codes)
-        self.counts = np.bincount(self.codes + 1, minlength=len(raw) + 1)[1:]
-        self.option, self.readings = "", {}
-        kinds: tuple[tuple[str, Mapping[str, Callable[[str], object]], type], ...] = (
-            ("decimal", _NUMBERS, Real),
-            ("date_order", _DATES, datetime.date),
-        )
-        for option, styles, native in () if as_text else kinds:
-            readings = {
-                name: [
-                    read(x.replace("−", "-"))
-                    if isinstance(x, str)
-                    else x
-                    if isinstance(x, native)
-                    else None
-                    for x in self.values
-                ]
-                for name, read in styles.items()
-            }
-            fits = np.array(
-                [any(x is not None for x in pair) for pair in zip(*readings.values(), strict=True)],
-                bool,
-            )
-            if self.counts.any() and 2 * self.counts[fits].sum() >= self.counts.sum():
-                self.option, self.readings = option, readings
-                break
-
-    def evidence(self) -> set[str]:
-        """The styles that alone can read some value."""
-        return {
-            name
-            for name, own in self.readings.items()
-            for other in self.readings.values()
-            if any(
-                n and x is not None and y is None
-                for x, y, n in zip(own, other, self.counts, strict=True)
-            )
-        }
-
-    def _rows(self, values: Sequence[object], fill: object) -> np.ndarray:
-        return np.array([*values, fill], object)[self.codes]
-
-    def parsed(self, style: str | None, points: bool) -> np.ndarray | pd.DatetimeIndex:
-        """Numbers or dates in `style`; without one, where the styles agree."""
-        first, second = self.readings.values()
-        number = self.option == "decimal"
-        if style is None:
-            differ = [
-                x != y and not (points and "," not in str(v) if number else _DOTTED.match(str(v)))
-                for x, y, v in zip(first, second, self.values, strict=True)
-            ]
-            remedy = f"Say which with {' or '.join(f'`{self.option}={name!r}`' for name in self.readings)}."
-            refuse(
-                self.column,
-                self._rows(differ, False).astype(bool),
-                "can be read in two ways",
-                remedy,
-            )
-        values = self.readings[style] if style else first
-        refuse(
-            self.column,
-            self._rows([x is None for x in values], False).astype(bool),
-            f"is mostly {'numbers' if number else 'dates'} but holds something else",
-            "Correct it, name it in `na` if it means missing, or name the column in `text` if it "
-            "holds labels.",
-        )
-        rows = self._rows(values, None)
-        return pd.to_numeric(rows.astype(float)) if number else pd.to_datetime(rows)
-
-    def labels(self, as_text: bool) -> np.ndarray:
-        """Answers as 0 and 1, and other labels with one spelling each."""
-        keys = [str(x).casefold() for x in self.values]
-        seen = {key for key, count in zip(keys, self.counts, strict=True) if count}
-        if not as_text and (seen <= ANSWERS.keys() | {"0", "1"} or seen == {"t", "f"}):
-            answers = ANSWERS | {"t": 1, "f": 0, "0": 0, "1": 1}
-            return self._rows([answers.get(key) for key in keys], None).astype(float)
-        usual = {keys[i]: str(self.values[i]) for i in np.argsort(self.counts, kind="stable")}
-        spelt = [
-            str(x) if as_text else usual[key] for x, key in zip(self.values, keys, strict=True)
-        ]
-        for x, name, count in zip(self.values, spelt, self.counts, strict=True):
-            if count and str(x) != name:
-                warn(
-                    f"In column {self.column.name!r}, labels that differ only in case, as {x!r} "
-                    f"and {name!r}, count as one."
-                )
-                break
-        return self._rows(spelt, None)
-
-
-def interpret(
-    frame: pd.DataFrame,
-    decimal: str | None,
-    date_order: str | None,
-    points: bool,
-    na: Sequence[str],
-    text: Sequence[str],
-) -> pd.DataFrame:
-    """The columns with their types. Those that cannot be settled stay, with the reason in `attrs`.
-
-    A style comes from the user, or else from the column's own values, or else from the other
-    columns. With `points`, 1.234 is not in doubt.
+    Attributes:
+        doubt: why it cannot be used. With `mendable`, an option of the reader would settle that.
+        remarks: warnings.
+        style: the decimal mark or the order of dates that it was read with.
+        other_names: each level that has a value label, with its code or its label.
+        numeric: for text that an analysis takes as numbers, their style.
+        borrows: whether other columns could change how it is read.
     """
-    na, text = as_list(na), as_list(text)
-    missing, kept = MISSING | {str(x).lower() for x in na}, {name.casefold() for name in text}
-    names = [" ".join(str(name).split()) for name in frame.columns]
-    columns = [column.rename(name) for name, (_, column) in zip(names, frame.items(), strict=True)]
-    texts = {
-        index: _Column(column, missing, names[index].casefold() in kept)
-        for index, column in enumerate(columns)
-        if column.dtype.kind not in "biufmM" and not isinstance(column.dtype, pd.CategoricalDtype)
-    }
-    own = {index: each.evidence() for index, each in texts.items()}
-    elsewhere = set().union(*own.values())
-    if points and any(x.dtype.kind == "f" and (x.dropna() % 1 != 0).any() for x in columns):
-        elsewhere.add("point")
-    unsettled, coded = {}, [x for x in map(_NUMBERS["point"], map(str, na)) if x is not None]
-    for index, column in enumerate(columns):
-        each, values = texts.get(index), column.array
+
+    values: pd.Series
+    doubt: str = ""
+    mendable: bool = False
+    remarks: list[str] = field(default_factory=list)
+    style: str = ""
+    other_names: list[list[Hashable]] = field(default_factory=list)
+    numeric: str = ""
+    borrows: bool = False
+
+
+def _text_column(raw: Raw, table: RawTable, reading: Reading) -> TextColumn:
+    name = tidy_name(raw.name)
+    text = TextColumn(name, *cleaned(raw.values, _codes(raw, reading)), table.rows)
+    if reading.is_text(name):
+        return text
+    numeric = not raw.typed or table.typed_by_hand
+    if numeric and raw.native is None and text.try_plain(reading.decimal, table.points):
+        return text
+    if not text.try_dates() and numeric:
+        text.try_numbers(raw.native)
+    return text
+
+
+def _codes(raw: Raw, reading: Reading) -> list[str]:
+    """The column's missing codes; one that is a value label stands for its code too."""
+    given = reading.codes_of(tidy_name(raw.name))
+    missing = {*map(str.lower, given), "na", "n/a"}
+    return [*given, *(str(plain(x)) for x, y in (raw.labels or {}).items() if y.lower() in missing)]
+
+
+def _from_text(
+    raw: Raw, text: TextColumn, table: RawTable, reading: Reading, elsewhere: set[str]
+) -> Column:
+    """A style comes from the user, or else from the column's own values, or else from the others."""
+    name, style, borrows = text.name, next(iter(text.evidence), ""), False
+    values: np.ndarray | Cells | pd.Series
+    if text.plain is not None:
+        exact = pa.types.is_integer(text.plain.type) and text.plain.null_count
+        values = text.plain.to_pandas(types_mapper=(lambda _: pd.Int64Dtype()) if exact else None)
+    elif text.option:
+        given = reading.decimal if text.option == "decimal" else reading.date_order
+        own = {"point", "comma"} if text.option == "decimal" else {"day_first", "month_first"}
+        styles = text.evidence or elsewhere & own
+        style = given or (next(iter(styles)) if len(styles) == 1 else "")
+        borrows = not given and not text.evidence and bool(text.two_ways.any())
         try:
-            if each is not None and each.option:
-                styles = own[index] or elsewhere & each.readings.keys()
-                given = decimal if each.option == "decimal" else date_order
-                values = each.parsed(
-                    given or (next(iter(styles)) if len(styles) == 1 else None),
-                    points and not styles,
-                )
-            elif each is not None:
-                values = each.labels(names[index].casefold() in kept)
+            values = text.parsed(style or None, table.points and not styles)
         except InputError as error:
-            unsettled[names[index]] = str(error)
-        column = pd.Series(values, frame.index).infer_objects()
-        if column.dtype.kind in "biuf":
-            column = column.mask(column.isin(coded)) if coded else column
-            whole = (
-                column.notna().all() and (column.abs() < 2**53).all() and (column % 1 == 0).all()
-            )
-            column = column.astype("int64") if whole else column
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            column = column.mask(column.astype(str).str.lower().isin(missing))
-        columns[index] = column
-    result = pd.DataFrame(dict(enumerate(columns)), frame.index).set_axis(names, axis=1)
-    result.attrs[UNSETTLED] = unsettled
-    return result
+            # In a sheet, a column of nothing but text cells is labels, unless it is all numbers.
+            if raw.typed and text.option == "decimal" and "two ways" not in str(error):
+                return Column(text.series)
+            return Column(text.series, str(error), mendable=True, borrows=borrows)
+    else:
+        values = text.text if reading.is_text(name) else text.labels()
+    if isinstance(values, Cells):
+        return Column(as_series(values, table.rows, name), style=style, borrows=borrows)
+    found = pd.Series(values, name=name, copy=False).set_axis(table.rows)
+    if text.plain is not None or text.option == "decimal":
+        if text.are_codes(values):
+            return Column(text.series)
+        if raw.typed or (text.padded and text.identifies() and len(found) > 2):
+            same = found.nunique() == text.series.nunique() and not (raw.typed and text.padded)
+            return Column(text.series, numeric=(style or "point") * same, borrows=borrows)
+    return Column(found, style=style, borrows=borrows)
+
+
+def _finished(column: Column, raw: Raw, reading: Reading) -> Column:
+    name = str(column.values.name)
+    if reading.is_text(name) and column.values.dtype.kind in "iuf":
+        spelt = column.values.map(lambda x: str(plain(x)), na_action="ignore").astype(object)
+        kept = cleaned(as_cells(spelt), _codes(raw, reading))[0]
+        column.values = as_series(kept, spelt.index, name)
+        return column
+    before, column.values = column.values, without_codes(column.values, _codes(raw, reading))
+    if column.values.dtype.kind in "iuf":
+        column.remarks += _blanked_values(raw, before, column.values, reading)
+    if raw.labels and not column.doubt:
+        column.values, column.other_names, remark = labelled(column.values, raw.labels)
+        column.remarks += [remark] * bool(remark)
+    if column.values.dtype.kind == "M":
+        far = is_far(column.values.dt.tz_localize(None).to_numpy())
+        try:
+            refuse(column.values, far, "is not a plausible date", FAR_REMEDY)
+        except InputError as error:
+            column.doubt = str(error)
+    return column
+
+
+def _blanked_values(raw: Raw, before: pd.Series, after: pd.Series, reading: Reading) -> list[str]:
+    """A warning if a code for every column blanked what may be a true value of this one."""
+    general = [code for name, code in reading.codes if name is None]
+    if not general or not after.hasnans or after.isna().all():
+        return []
+    low, high = float(after.min()), float(after.max())
+    return [
+        f"`na={plain(code)}` holds for every column, and blanked a value of {after.name!r} that "
+        f"is close to "
+        f"its others. If that is not meant, give it by column, as in `na={ {'nodes': plain(code)} }`."
+        for code in numeric_codes(general)
+        if low <= code <= 1.5 * high and _held(raw, before, code)
+    ]
+
+
+def _held(raw: Raw, column: pd.Series, code: float) -> bool:
+    if isinstance(raw.values, Cells):
+        return bool(raw.values.index(str(plain(code))).as_py() >= 0)
+    return bool((column == code).any())
+
+
+def _unread(name: str, rows: pd.Index) -> Column:
+    nothing = pd.arrays.ArrowExtensionArray(pa.nulls(len(rows)))
+    doubt = f"Column {name!r} was not read, as no argument names it. Read the file with read_table."
+    return Column(pd.Series(nothing, rows, name=name), doubt)
+
+
+def interpret(table: RawTable, reading: Reading) -> list[Column]:
+    """The columns with their types. `table` is emptied, so that text is freed as it is converted."""
+
+    def finish(raw: Raw, text: TextColumn | None, elsewhere: set[str]) -> Column:
+        with holding_warnings() as notes:
+            if text is not None:
+                column = _from_text(raw, text, table, reading, elsewhere)
+            else:
+                values = (
+                    cast(pd.Series, raw.values).set_axis(table.rows).rename(tidy_name(raw.name))
+                )
+                column = Column(values, raw.fault)
+        column.remarks = [*notes, *[raw.remark] * bool(raw.remark)]
+        return _finished(column, raw, reading)
+
+    def alone(raw: Raw) -> tuple[Column | tuple[Raw, TextColumn], set[str]]:
+        """The column, unless it must wait for the styles of the others; and the styles that it shows."""
+        if raw.values is None:
+            return _unread(tidy_name(raw.name), table.rows), set()
+        text = _text_column(raw, table, reading) if isinstance(raw.values, Cells) else None
+        if text and text.option and not text.evidence:
+            return (raw, text), set()
+        return finish(raw, text, set()), text.evidence if text else set()
+
+    taken = (table.columns.pop(0) for _ in range(len(table.columns)))
+    found = list(in_threads(alone, taken, len(table.rows) > MANY_ROWS))
+    shown = set().union(*(styles for _, styles in found))
+    return [each if isinstance(each, Column) else finish(*each, shown) for each, _ in found]
+
+
+def as_table(columns: list[Column], rows: pd.Index) -> pd.DataFrame:
+    """The columns side by side, with what an analysis must know about them in `attrs`."""
+    frame = pd.DataFrame({i: x.values.array for i, x in enumerate(columns)}, rows, copy=False)
+    frame.columns = [x.values.name for x in columns]
+    for key, field_name in (
+        (UNSETTLED, "doubt"),
+        (OTHER_NAMES, "other_names"),
+        (NUMERIC_TEXT, "numeric"),
+    ):
+        known = {x.values.name: getattr(x, field_name) for x in columns if getattr(x, field_name)}
+        if known or key == UNSETTLED:
+            frame.attrs[key] = known
+    return frame

@@ -1,153 +1,184 @@
-"""Find the table in a text file or a sheet: its encoding, separator and header."""
+"""Part a text file into cells.
 
-import codecs
-import csv
-import io
-import itertools
+Arrow parses each block in which every line is one well-formed row. Any other block is gone through
+row by row, which either reads it or says which line is at fault.
+"""
+
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
 
-from jaxsurv.data.reading.cells import MISSING, looks_numeric
-from jaxsurv.errors import InputError, warn
+from jaxsurv.data.reading.decoding import encoding_of, text_blocks
+from jaxsurv.data.reading.dialect import Dialect, dialect_of, first_lines, header_of, lines_of
+from jaxsurv.data.reading.limits import MANY_ROWS, SAMPLED_ROWS, check_line, check_shape
+from jaxsurv.data.reading.options import Reading, Wanted, tidy_name
+from jaxsurv.data.reading.raw import Raw, RawTable, under_names
+from jaxsurv.data.reading.sources import File
+from jaxsurv.data.reading.threads import in_threads
+from jaxsurv.errors import InputError
 
-if TYPE_CHECKING:
-    from _csv import Reader
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_SAMPLED_ROWS = 200
-_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average)\b", re.IGNORECASE)
+# A block's columns, the line of each row, and the lines of a last row that goes on in the next.
+Parsed = tuple[Sequence[pa.Array], np.ndarray, bytes]
+_QUOTED = r'"(?:[^"]|"")*"'
+_STRAY = "Remove or double the stray quote, or give `quotes='literal'` if quotes enclose no cell."
 
 
-def decode(content: bytes, encoding: str | None) -> str:
-    """The text of a file, with plain line ends."""
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if marked is None and b"\0" in content[:200]:
-        marked = (
-            "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+class _Parser:
+    """For the rows under the `names`, which end on line `header`."""
+
+    def __init__(self, dialect: Dialect, names: list[str], header: int, vouched: bool) -> None:
+        self.dialect, self.width, self.header, self.vouched = dialect, len(names), header, vouched
+        self.named = max(index for index, name in enumerate(names) if name) + 1
+        mark = (
+            f"\\x{ord(dialect.separator):02x}" if dialect.separator.isascii() else dialect.separator
         )
-    try:
-        text = content.decode(encoding or marked or "utf-8")
-    except LookupError:
-        raise InputError(
-            f"`encoding={encoding!r}` is not known. Examples are cp1250 and latin1."
-        ) from None
-    except UnicodeDecodeError as error:
-        if encoding or marked:
-            raise InputError(
-                f"The file is not valid {error.encoding} at byte {error.start:,}. Check `encoding`."
-            ) from None
-        text = content.decode("cp1252", errors="backslashreplace")
-        warn(
-            "The file is not Unicode, and was read as Windows-1252. If accents look wrong, give `encoding`."
-        )
-    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    return text if text.isascii() else unicodedata.normalize("NFC", text)
+        cell = rf'(?:{_QUOTED}(?:[^"{mark}\n][^{mark}\n]*)?| *[^" {mark}\n][^{mark}\n]*| *)'
+        if dialect.separator == " ":
+            cell = rf'(?:{_QUOTED}|[^" \t\n]+)'
+        self.regular = rf"^{cell}(?:{mark}{cell})*\n$"
+        closed = rf'(?: *{_QUOTED} *|(?! *")[^{mark}\n]*)'
+        self.closed = re.compile(rf"{closed}(?:{mark}{closed})*\n")
 
-
-def _reader(text: str, separator: str) -> "Reader":
-    return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-
-
-def _separator(text: str) -> str:
-    def score(separator: str) -> int:
-        rows = itertools.islice(_reader(text[:1_000_000], separator), _SAMPLED_ROWS)
-        return max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
-
-    return max("\t;|,", key=score)
-
-
-def _header_row(rows: Iterable[Sequence[object]]) -> int:
-    """The first row that is more than half as full as the fullest; those above it are titles."""
-    filled = [
-        sum(bool(str(cell).strip()) for cell in row)
-        for row in itertools.islice(rows, _SAMPLED_ROWS)
-    ]
-    if not any(filled):
-        raise InputError("The file is empty: there are no rows.")
-    return next(index for index, count in enumerate(filled) if count > max(filled) / 2)
-
-
-def read_delimited(text: str, separator: str | None, verbatim: bool) -> tuple[pd.DataFrame, bool]:
-    """The rows, and whether commas separate them, in which case a point is a decimal point."""
-    if declared := re.match(r"\"?sep=(.)\"?\n", text):
-        text, separator = text[declared.end() - 1 :], separator or declared[1]
-    separator = "\t" if separator in ("tab", "\\t") else separator or _separator(text)
-    if len(separator) != 1:
-        raise InputError(f"`separator` must be one character or 'tab', not {separator!r}.")
-    reader = _reader(text, separator)
-    header = next(itertools.islice(reader, _header_row(_reader(text, separator)), None))
-    skipped, lines, widest = reader.line_num, [], len(header)
-    named = max(index for index, name in enumerate(header) if name.strip()) + 1
-    for row in reader:
-        if len(row) != len(header) and any(
-            x.strip() for x in (row if len(row) < named else row[len(header) :])
-        ):
-            raise InputError(
-                f"Line {reader.line_num} has {len(row)} cells, but the header on line {skipped} has "
-                f"{named}. Correct or remove that line, or give `separator`."
+    def quickly(self, block: bytes) -> Sequence[pa.Array] | None:
+        """The block's columns; None unless each of its lines is a regular row."""
+        separator, quoted = self.dialect
+        if not separator.isascii():
+            return None
+        if separator == " " or (quoted and b'"' in block):
+            ends = np.flatnonzero(np.frombuffer(block, "uint8") == ord("\n")) + 1
+            offsets = pa.py_buffer(np.append(0, ends).astype("int32"))
+            lines = pa.StringArray.from_buffers(len(ends), offsets, pa.py_buffer(block))
+            if not pc.all(pc.match_substring_regex(lines, self.regular)).as_py():
+                return None
+        names = list(map(str, range(self.width)))
+        try:
+            table = csv.read_csv(
+                pa.py_buffer(block),
+                csv.ReadOptions(column_names=names, block_size=len(block) + 1, use_threads=False),
+                csv.ParseOptions(
+                    delimiter=separator,
+                    quote_char='"' if quoted else False,
+                    ignore_empty_lines=False,
+                ),
+                csv.ConvertOptions(
+                    column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+                ),
             )
-        lines.append(reader.line_num)
-        widest = max(widest, len(row))
-    # pandas reads plain numbers many times faster, but only after commas are they beyond doubt.
-    options = (
-        {"dtype": object, "na_filter": False}
-        if verbatim or separator != ","
-        else {"keep_default_na": False, "na_values": ["", "NA"]}
-    )
-    body = io.StringIO("".join(text.split("\n", skipped)[skipped:]))
-    frame = pd.DataFrame(columns=range(widest))
-    if lines:
-        frame = pd.read_csv(
-            body,
-            sep=separator,
-            names=range(widest),
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            low_memory=False,
-            **options,
-        )
-    frame.index = pd.Index(lines, name="line")
-    return _named(frame, header + [""] * (widest - len(header))), separator == ","
+        except pa.ArrowInvalid:
+            return None
+        return [x.chunk(0) if x.num_chunks == 1 else x.combine_chunks() for x in table.columns]
+
+    def carefully(self, block: bytes, first: int) -> Parsed:
+        """Any block, which starts at line `first`."""
+        lines, rows, numbers, start = lines_of(block), [], [], 0
+        # A quote that is still open swallows the line that is added here.
+        reader = self.dialect.rows([*lines, "\n"])
+        for row in reader:
+            if reader.line_num > len(lines):
+                break
+            if reader.line_num > start + 1:
+                self._check_quotes(lines[start : reader.line_num], first + start)
+            spare = row if len(row) < self.named else row[self.width :]
+            if any(cell.strip() for cell in spare):
+                raise InputError(
+                    f"Line {first + start} has {len(row)} cells, but the header on line {self.header} "
+                    f"has {self.named}. Correct or remove that line, or give `separator`."
+                )
+            rows.append(row[: self.width] + [""] * (self.width - len(row)))
+            numbers.append(first + start)
+            start = reader.line_num
+        columns = list(zip(*rows, strict=True)) or [()] * self.width
+        rest = "".join(lines[start:]).encode()
+        return [pa.array(x, pa.string()) for x in columns], np.array(numbers, int), rest
+
+    def _check_quotes(self, lines: list[str], first: int) -> None:
+        """Refuse a row over several lines that is more likely several rows."""
+        literal = Dialect(self.dialect.separator, quoted=False)
+        whole = all(len(row) == self.width for row in literal.rows(lines) if row)
+        if (whole and not self.vouched) or not self.closed.fullmatch("".join(lines)):
+            raise InputError(
+                f"A quote on line {first} is closed only on line {first + len(lines) - 1}, which would "
+                f"make those lines one row. {_STRAY}"
+                + " If they are one row, give `quotes='enclose'`."
+                * whole
+            )
 
 
-def below_header(cells: pd.DataFrame) -> pd.DataFrame:
-    """The rows of a sheet under its header."""
-    first = _header_row(cells.head(_SAMPLED_ROWS).to_numpy().tolist())
-    return _named(cells.iloc[first + 1 :], cells.iloc[first].tolist())
+def _below(blocks: Iterator[bytes], skipped: int) -> Iterator[bytes]:
+    for block in blocks:
+        *above, rest = block.split(b"\n", skipped) if skipped else [block]
+        skipped -= len(above)
+        if rest:
+            yield rest
 
 
-def _named(frame: pd.DataFrame, header: Sequence[object]) -> pd.DataFrame:
-    names = [str(name).strip() for name in header]
-    if all(looks_numeric(name) or name.lower() in MISSING for name in names):
-        raise InputError("The first row holds numbers. Add a row of column names above it.")
-    blank = np.column_stack(
-        [
-            x.isna() | (x.astype(str).str.strip() == "" if x.dtype.kind not in "biuf" else False)
-            for _, x in frame.items()
-        ]
-    )
-    frame = frame.set_axis(
-        [name or f"column {index + 1}" for index, name in enumerate(names)], axis=1
-    )
-    frame = frame.loc[~blank.all(axis=1), ~blank.all(axis=0) | np.array(names, bool)]
-    if (
-        len(frame) > 2
-        and _TOTAL.match(label := str(frame.iloc[-1, 0]).strip())
-        and (frame.iloc[:-1, 0] != label).all()
+def _blank(columns: Sequence[pa.Array]) -> np.ndarray:
+    """The places of the rows in which every cell is empty."""
+    places = None
+    for column in columns:
+        cells = column if places is None else column.take(places)
+        empty = pc.equal(pc.binary_length(pc.utf8_trim_whitespace(cells)), 0)
+        found = np.flatnonzero(empty.to_numpy(zero_copy_only=False))
+        places = found if places is None else places[found]
+        if not len(places):
+            break
+    return np.asarray(places)
+
+
+def read_delimited(
+    file: File, reading: Reading, encoding: tuple[str, str] | None, wanted: Wanted
+) -> RawTable:
+    """The cells of the `wanted` columns, and of the first, which may mark a row of totals."""
+    encoding = encoding or encoding_of(file, reading.encoding)
+    sample = first_lines(text_blocks(file, encoding))
+    dialect = dialect_of(sample, reading)
+    names, header = header_of(sample, dialect)
+    check_shape(file.lines - SAMPLED_ROWS, len(names))
+    parser = _Parser(dialect, names, header, reading.quotes == "enclose")
+    kept: dict[int, list[pa.Array]] = {
+        i: [] for i, name in enumerate(names) if not i or not name or wanted(tidy_name(name))
+    }
+    line, rest, numbers, count = header + 1, b"", [np.zeros(0, int)], 0
+    blocks = _below(text_blocks(file, encoding), header)
+    for block, columns in in_threads(
+        lambda x: (x, parser.quickly(x)), blocks, file.lines > MANY_ROWS
     ):
-        raise InputError(
-            f"Line {frame.index[-1]} begins with {label!r}, so it seems to sum up the others. Remove it."
-        )
-    return frame
+        if columns is None or rest:
+            columns, lines, left = parser.carefully(rest + block, line)
+            line, rest = line + (rest + block).count(b"\n") - left.count(b"\n"), left
+            check_line(len(rest))
+        else:
+            lines, line = line + np.arange(len(columns[0])), line + len(columns[0])
+        filled = np.ones(len(lines), bool)
+        filled[_blank(columns)] = False
+        for index, chunks in kept.items():
+            chunks.append(columns[index] if filled.all() else columns[index].filter(filled))
+        numbers.append(lines[filled])
+        check_shape(count := count + len(numbers[-1]))
+    if rest:
+        raise InputError(f"A quote on line {line} is never closed. {_STRAY}")
+    cells = [
+        Raw(name, pa.chunked_array(kept[i], pa.string()) if i in kept else None, typed=False)
+        for i, name in enumerate(names)
+    ]
+    kept.clear()
+    index = pd.Index(np.concatenate(numbers), name="line")
+    between = {"\t": "tabs", " ": "spaces"}.get(dialect.separator, repr(dialect.separator))
+    how = f"{encoding[0]} text, with {between} between cells and the header on line {header}"
+    return RawTable(under_names(cells), index, how, dialect.separator == ",", typed_by_hand=True)
+
+
+def text_grid(file: File, reading: Reading) -> tuple[list[list[str]], list[int], Dialect]:
+    """Every row of a small file, titles included, and its line."""
+    blocks = text_blocks(file, encoding_of(file, reading.encoding))
+    lines = list(chain.from_iterable(map(lines_of, blocks)))
+    dialect = dialect_of(lines, reading)
+    reader = dialect.rows(lines)
+    found = [(row, reader.line_num) for row in reader]
+    return [row for row, _ in found], [line for _, line in found], dialect

@@ -1,28 +1,39 @@
 """The one reader of data files."""
 
-import gzip
-import io
-import sys
-import zlib
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import NamedTuple
 
 import pandas as pd
 
-from jaxsurv.arguments import Form
-from jaxsurv.data.reading.cells import UNSETTLED, interpret
-from jaxsurv.data.reading.delimited import below_header, decode, read_delimited
-from jaxsurv.errors import InputError, JaxsurvError, choice, listing
+from jaxsurv.data.reading.cells import Column, as_table, interpret
+from jaxsurv.data.reading.columnar import read_columnar
+from jaxsurv.data.reading.decoding import encoding_of
+from jaxsurv.data.reading.delimited import read_delimited
+from jaxsurv.data.reading.options import (
+    DateOrder,
+    Decimal,
+    MissingCodes,
+    Quotes,
+    Reading,
+    TextColumns,
+    Wanted,
+    tidy_name,
+)
+from jaxsurv.data.reading.raw import RawTable
+from jaxsurv.data.reading.rds import read_rds
+from jaxsurv.data.reading.sheets import read_sheet
+from jaxsurv.data.reading.sources import File, only_file, opened
+from jaxsurv.data.reading.statistical import read_statistical
+from jaxsurv.data.reading.totals import refuse_totals
+from jaxsurv.errors import InputError, suggestion, warn
 
-MAX_BYTES = 4 * 2**30
-_STATISTICAL = {
-    ".dta": "dta",
-    ".sav": "sav",
-    ".zsav": "sav",
-    ".sas7bdat": "sas7bdat",
-    ".xpt": "xport",
-}
+
+class Read(NamedTuple):
+    """A file's table, how each column was read, and a phrase that says what the file was taken for."""
+
+    frame: pd.DataFrame
+    columns: list[Column]
+    how: str
 
 
 def read_table(
@@ -30,113 +41,86 @@ def read_table(
     *,
     encoding: str | None = None,
     separator: str | None = None,
-    decimal: Literal["point", "comma"] | None = None,
-    date_order: Literal["day_first", "month_first"] | None = None,
+    decimal: Decimal | None = None,
+    date_order: DateOrder | None = None,
     sheet: str | None = None,
-    na: Annotated[Sequence[str], Form.LEVELS] = (),
-    text: Annotated[Sequence[str], Form.COLUMNS] = (),
+    na: MissingCodes = (),
+    text: TextColumns = (),
+    quotes: Quotes | None = None,
     strict: bool = True,
 ) -> pd.DataFrame:
-    """Read CSV or TSV (perhaps gzipped), Excel, Parquet, Stata, SAS or SPSS; "-" is standard input.
+    """Read delimited text, Excel, Parquet, Feather, RDS, Stata, SAS or SPSS; "-" is standard input.
 
-    What the file itself settles needs no option. Rows are labelled by their line, for messages.
+    The file may be compressed, or in a zip archive. What it settles itself needs no option. Rows of
+    text and of sheets are labelled by their line, for messages.
 
     Args:
         source: the path.
         encoding: for text that is neither Unicode nor Windows-1252, such as "cp1250".
-        separator: the character between cells, or "tab".
+        separator: the character between cells, "tab" or "space".
         decimal: "point" or "comma".
         date_order: "day_first" or "month_first".
-        sheet: the sheet of a workbook that has several.
-        na: further spellings of a missing value, such as "-99".
+        sheet: the sheet of a workbook, or the file in a zip archive, that has several.
+        na: further spellings of a missing value, such as "-99". For one column alone, write
+            "nodes=99", or in Python {"nodes": 99}.
         text: columns to keep as labels, whatever they look like.
+        quotes: "literal" if a quote is a character like any other; "enclose" to confirm that quoted
+            cells hold lines that look like rows.
         strict: refuse a column that is ambiguous or mixes numbers with words. Otherwise it stays
             as text, and an analysis refuses it only if it uses it.
     """
-    if decimal is not None:
-        choice("decimal", decimal, ("point", "comma"))
-    if date_order is not None:
-        choice("date_order", date_order, ("day_first", "month_first"))
-    content, suffix = file_bytes(source), Path(str(source).lower().removesuffix(".gz")).suffix
-    try:
-        if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            frame, points = _workbook(content, sheet), False
-        elif content.startswith(b"PAR1"):
-            frame, points = pd.read_parquet(io.BytesIO(content)), False
-            frame = frame.reset_index(drop=frame.index.names == [None])
-        elif suffix in _STATISTICAL:
-            frame, points = _statistical(content, _STATISTICAL[suffix], encoding), False
-        else:
-            frame, points = read_delimited(
-                decode(content, encoding), separator, bool(na or text or decimal)
+    read = read_file(
+        source, Reading(encoding, separator, decimal, date_order, sheet, na, text, quotes)
+    )
+    for column in read.columns:
+        if strict and column.mendable:
+            raise InputError(column.doubt)
+    for column in read.columns:
+        for message in [*column.remarks, *[column.doubt] * (strict and bool(column.doubt))]:
+            warn(message)
+    return read.frame
+
+
+def raw_table(
+    file: File, reading: Reading, wanted: Wanted, encoding: tuple[str, str] | None = None
+) -> RawTable:
+    """The `wanted` columns of a file of any format."""
+    if file.format == "text":
+        return read_delimited(file, reading, encoding, wanted)
+    if file.format in ("xlsx", "xls"):
+        return read_sheet(file, reading.sheet, wanted)
+    if file.format in ("parquet", "feather"):
+        return read_columnar(file, wanted)
+    return (read_rds if file.format == "rds" else read_statistical)(file, reading.encoding, wanted)
+
+
+def every_column(name: str) -> bool:
+    """Want all."""
+    return True
+
+
+def read_file(source: str | Path, reading: Reading, wanted: Wanted = every_column) -> Read:
+    """A file's table. Columns that are not `wanted` are there, but empty and in doubt."""
+    with opened(source, reading.sheet) as files:
+        file = only_file(files)
+        encoding = encoding_of(file, reading.encoding) if file.format == "text" else None
+        table = raw_table(file, reading, wanted, encoding)
+        _check_names(reading, [tidy_name(each.name) for each in table.columns])
+        partly = any(each.values is None for each in table.columns)
+        columns = interpret(table, reading)
+        if partly and any(each.borrows for each in columns):
+            # The other columns may show whether 03/04 is in March.
+            columns = interpret(raw_table(file, reading, every_column, encoding), reading)
+        frame = as_table(columns, table.rows)
+        if table.typed_by_hand:
+            refuse_totals(frame)
+    return Read(frame, columns, table.how)
+
+
+def _check_names(reading: Reading, names: list[str]) -> None:
+    known = {name.casefold() for name in names}
+    for name, _ in reading.codes:
+        if name is not None and tidy_name(name).casefold() not in known:
+            raise InputError(
+                f"Column {name!r} (in `na`) is not in the file. {suggestion(name, names)}"
             )
-    except JaxsurvError:
-        raise
-    except ImportError as error:
-        raise InputError(
-            f"{source} needs a further package. Install jaxsurv's extra 'files'. ({error})"
-        ) from None
-    except Exception as error:  # each library has its own errors for a damaged file
-        raise InputError(f"{source} cannot be read: {error}") from None
-    frame = interpret(frame, decimal, date_order, points, na, text)
-    for message in frame.attrs[UNSETTLED].values() if strict else ():
-        raise InputError(message)
-    return frame
-
-
-def file_bytes(source: str | Path) -> bytes:
-    """A file's content, unzipped."""
-    try:
-        large = str(source) != "-" and Path(source).stat().st_size > MAX_BYTES
-        content = (
-            b""
-            if large
-            else sys.stdin.buffer.read(MAX_BYTES + 1)
-            if str(source) == "-"
-            else Path(source).read_bytes()
-        )
-        if content.startswith(b"\x1f\x8b"):
-            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(
-            f"{source} cannot be read: {getattr(error, 'strerror', None) or error}."
-        ) from None
-    if large or len(content) > MAX_BYTES:
-        raise InputError(
-            f"{source} is over the limit of {MAX_BYTES >> 30} GB. Keep only the columns that you need."
-        )
-    return content
-
-
-def _workbook(content: bytes, sheet: str | None) -> pd.DataFrame:
-    book = pd.ExcelFile(io.BytesIO(content))
-    names = book.sheet_names if sheet is None else [choice("sheet", sheet, book.sheet_names)]
-    sheets = {
-        name: pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
-        for name in names
-    }
-    filled = [name for name, cells in sheets.items() if len(cells)]
-    if len(filled) != 1:
-        raise InputError(
-            f"The workbook has data in {listing(filled) or 'no sheet'}. Choose one with `sheet`."
-        )
-    cells = sheets[filled[0]]
-    return below_header(cells.set_axis(pd.RangeIndex(1, len(cells) + 1, name="line")))
-
-
-def _statistical(content: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
-    """Value labels replace codes where every code has one, except for a 0/1 variable."""
-    import pyreadstat
-
-    frame, meta = getattr(pyreadstat, f"read_{kind}")(io.BytesIO(content), encoding=encoding)
-    for name, labels in meta.variable_value_labels.items():
-        codes = set(frame[name].dropna())
-        if (
-            codes <= labels.keys()
-            and not codes <= {0, 1}
-            and len(set(labels.values())) == len(labels)
-        ):
-            frame[name] = pd.Categorical(
-                frame[name].map(labels), [labels[code] for code in sorted(codes)]
-            )
-    return frame

@@ -1,13 +1,21 @@
 """The columns of a table with several rows for each subject."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from pandas.api import types
 
-from jaxsurv.data.columns import Levels, levels, non_negative, numbers, refuse, require_column
+from jaxsurv.data.columns import (
+    LabelList,
+    Levels,
+    levels,
+    non_negative,
+    numbers,
+    refuse,
+    require_column,
+)
 from jaxsurv.data.sample import MAX_ROWS
 from jaxsurv.errors import InputError, counted, plain
 
@@ -72,17 +80,17 @@ def each_subject(
     return frame.iloc[rows], Levels(subject, codes, [subjects.values[code] for code in original])
 
 
-def text_labels(frame: pd.DataFrame) -> dict[str, list[Hashable]]:
+def text_labels(frame: pd.DataFrame) -> dict[str, LabelList]:
     """The labels of each column that is not numeric, in the order of their codes."""
     return {
-        name: levels(column.dropna()).values
+        name: LabelList(levels(column.dropna()))
         for name, column in frame.items()
         if not types.is_numeric_dtype(column)
         and types.infer_dtype(column.astype(object)) not in _NUMERIC
     }
 
 
-def coded(column: pd.Series, labels: Mapping[str, list[Hashable]]) -> np.ndarray:
+def coded(column: pd.Series, labels: Mapping[str, LabelList]) -> np.ndarray:
     """A column as numbers, or as the codes of its labels; NaN where it is missing."""
     present, values = column.notna().to_numpy(), np.full(len(column), np.nan)
     if column.name in labels:

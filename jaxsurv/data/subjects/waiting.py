@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.columns import Levels, levels, numbers, refuse, require_column
+from jaxsurv.data.dates import as_dates, holds_dates
 from jaxsurv.data.events import as_list, event_indicator
-from jaxsurv.data.life_tables.population import YEARS_IN, as_dates
+from jaxsurv.data.life_tables.population import YEARS_IN
 from jaxsurv.data.sample import follow_up
 from jaxsurv.data.subjects.histories import check_histories, indicator
 from jaxsurv.data.subjects.panel import each_subject, first_rows, fixed_values
@@ -114,7 +115,7 @@ def calendar(
         raise InputError("Give either `sections`, the dates of the cross-sections, or `spacing`.")
     given = pd.Series(as_list(sections), name="sections", dtype=object)
     show: Callable[[float], object]
-    if pd.api.types.is_numeric_dtype(column):
+    if not holds_dates(column):
         entered, dates, show = numbers(column), numbers(given), plain
     else:
         if unit is None:

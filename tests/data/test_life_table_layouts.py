@@ -1,0 +1,287 @@
+"""Made-up mortality in the layouts of the agencies."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+from click.testing import CliRunner
+from numpy.testing import assert_allclose
+
+import jaxsurv
+from jaxsurv import InputError, JaxsurvWarning, life_table
+from jaxsurv.cli import main
+from tests.data.test_life_tables import rate
+
+AGES = np.arange(101)
+MALE = 7e-5 * np.exp(0.088 * AGES)
+HAZARD = {"male": MALE, "female": 0.6 * MALE}
+GROUPS = ["<1 year", "1-4 years", *(f"{x}-{x + 4}  years" for x in range(5, 85, 5)), "85+ years"]
+STARTS = np.array([0, 1, *range(5, 90, 5)])
+PATIENTS = pd.DataFrame(
+    {"t": [0.2, 0.9, 0.6, 0.8, 0.85], "dead": [1, 0, 1, 0, 0], "age": [80, 85, 78, 88, 81]}
+).assign(sex=["male", "female", "female", "male", "male"], dx="2000-01-05")
+GIVEN = {"time": "t", "event": "dead", "age": "age", "time_unit": "years", "at": 0.75}
+LONG = pd.concat(pd.DataFrame({"age": AGES, "sex": sex, "rate": x}) for sex, x in HAZARD.items())
+
+
+def at_70(table, year=2019):
+    """The hazard of each stratum, as a multiple of that of men."""
+    found = {
+        x[0] if x else "": rate(table, 70.2, year + 0.5, i) for i, x in enumerate(table.strata)
+    }
+    return pytest.approx({name: x / MALE[70] for name, x in found.items()})
+
+
+def text(*rows, separator=","):
+    return "".join(separator.join(map(str, row)) + "\n" for row in rows)
+
+
+def hmd(sex, kind="period"):
+    rows = text(
+        ["Year", "Age", "mx"], *([2000, a, x] for a, x in enumerate(HAZARD[sex])), separator="  "
+    )
+    return f"Nowhere, Life tables ({kind} 1x1), {sex.title()}s\tLast modified: 1 Jan 2020\n\n{rows}"
+
+
+def workbook(path, sheets):
+    with pd.ExcelWriter(path) as book:
+        for name, rows in sheets.items():
+            pd.DataFrame(rows).to_excel(book, sheet_name=name, header=False, index=False)
+    return path
+
+
+def test_ons_has_a_sheet_for_each_period_and_the_sexes_side_by_side(tmp_path):
+    def sheet(scale):
+        rows = [[a, x * scale, 0.5, None, 0.6 * x * scale, 0.5] for a, x in enumerate(MALE)]
+        return [
+            ["National Life Tables"],
+            [],
+            ["Age", "Males", None, None, "Females"],
+            ["x", "mx", "qx", None, "mx", "qx"],
+            *rows,
+        ]
+
+    path = workbook(
+        tmp_path / "uk.xlsx", {"Notes": [["mx is"]], "2017-2019": sheet(1), "2016-2018": sheet(2)}
+    )
+    table = life_table(path)
+    assert (table.years, at_70(table, 2018)) == ((2017, 2018), {"female": 0.6, "male": 1})
+    for earlier in (table, life_table(path, sheet="2016-2018")):
+        assert at_70(earlier, 2017) == {"female": 1.2, "male": 2}
+
+
+def test_who_has_an_indicator_and_probabilities_over_five_years(saved):
+    dying = 1 - np.exp(-MALE[STARTS] * np.diff(STARTS, append=np.inf))
+    rows = [["", "", 2019, 2019], ["Indicator", "Age Group", "Male", "Female"]]
+    for name, x in {"nqx - probability of dying": dying, "nLx - years lived": 5 + dying}.items():
+        rows += [
+            [name, age, q, 1 - (1 - q) ** 0.5 if q <= 1 else q]
+            for age, q in zip(GROUPS, x, strict=True)
+        ]
+    table = life_table(saved(text(*rows)))
+    assert at_70(table) == {"female": 0.5, "male": 1}
+    assert "within each age group (column 'nqx')" in repr(table)
+    yearly = pd.DataFrame({"age": GROUPS, "qx": 1 - np.exp(-MALE[STARTS] / 2)})
+    with pytest.raises(InputError, match="for one year or for the whole age group"):
+        life_table(yearly)
+    assert at_70(life_table(yearly, span="year")) == {"": 0.5}
+
+
+def test_nchs_has_a_file_for_each_sex_with_words_above_its_symbols(tmp_path):
+    def file(sex):
+        rows = [[f"{a}–{a + 1}", 1 - np.exp(-x), 9] for a, x in enumerate(HAZARD[sex][:-1])]
+        head = [
+            ["Age (years)", "Probability of dying between ages x and x + 1", "Number"],
+            [None, "qx", "dx"],
+        ]
+        title, end = (
+            [f"Table 2. Life table for {sex}s: Nowhere, 2020"],
+            [["100 and over", 1, 9], ["SOURCE: made up"]],
+        )
+        return workbook(tmp_path / f"Table{len(sex)}.xlsx", {"1": [title, *head, *rows, *end]})
+
+    table = life_table([file("male"), file("female")])
+    assert (table.years, at_70(table)) == (None, {"female": 0.6, "male": 1})
+
+
+def test_eurostat_in_both_its_forms(saved):
+    ages = ["Y_LT1", *(f"Y{x}" for x in range(1, 95)), "Y_GE95"]
+    cells = [
+        (indicator, sex[0].upper(), age, x)
+        for indicator in ("LIFEXP", "DEATHRATE")
+        for sex, own in HAZARD.items()
+        for age, x in [*zip(ages, own * (indicator != "LIFEXP"), strict=False), ("Y_GE85", ":")]
+    ]
+    packed = [[f"A,{i},{s},{a},SI", ": ", f"{x} ", f"{x} e"] for i, s, a, x in cells]
+    packed = text(
+        ["freq,indic_de,sex,age,geo\\TIME_PERIOD", "2017 ", "2018 ", "2019 "],
+        *packed,
+        separator="\t",
+    )
+    header = [
+        "DATAFLOW",
+        "freq",
+        "indic_de",
+        "sex",
+        "age",
+        "geo",
+        "TIME_PERIOD",
+        "OBS_VALUE",
+        "OBS_FLAG",
+    ]
+    long = text(
+        header, *(["E", "A", i, s, a, "SI", 2019, x, "e" * (a == "Y3")] for i, s, a, x in cells)
+    )
+    for content in (packed, long):
+        table = life_table(saved(content))
+        assert (table.columns, table.ages, at_70(table)) == (("sex",), (0, 95), {"F": 0.6, "M": 1})
+        assert estimate(table, PATIENTS.assign(dx="2019-01-01"), date="dx") == pytest.approx(
+            estimate(LONG)
+        )
+
+
+def estimate(table, patients=PATIENTS, **more):
+    return jaxsurv.net_survival(patients, **GIVEN, life_table=table, **more).summary()["estimate"][
+        0
+    ]
+
+
+def test_one_file_for_each_sex_on_the_command_line(saved):
+    patients = saved(PATIENTS.to_csv(sep=";", index=False))
+    men, women = (saved(hmd(sex), f"{sex[0] * 3}.txt") for sex in HAZARD)
+    bare = [
+        saved(text(["age", "p"], *enumerate(x)), f"{i}.csv") for i, x in enumerate(HAZARD.values())
+    ]
+    words = f"net-survival {patients} --separator ; --time t --event dead --age age"
+    words += " --time-unit years --at 0.75"
+
+    def run(more):
+        return CliRunner().invoke(main, f"{words} {more}".split())
+
+    named = f"--life-table male={bare[0]} --life-table female={bare[1]}"
+    for more in (
+        f"--life-table {men} --life-table {women} --date dx",
+        f"{named} --life-table-value p --life-table-kind rate",
+    ):
+        found = pd.read_csv(io.StringIO(run(f"{more} --format csv").stdout))
+        assert found["estimate"][0] == pytest.approx(estimate(LONG))
+    assert "--life-table-value and --life-table-kind" in run(named).stderr
+    assert "is for males, but column 'sex' holds" in run(f"--life-table {men}").stderr
+    assert "swapped" in run(f"--life-table female={men} --life-table male={women}").stderr
+
+
+def test_one_sex_stands_for_both_only_when_asked(saved):
+    men, expected = (
+        saved(hmd("male"), "a.txt"),
+        estimate(LONG.query("sex == 'male'").drop(columns="sex")),
+    )
+    assert estimate({"male": men, "female": men}) == pytest.approx(expected)
+    assert estimate(men, PATIENTS.assign(sex="M")) == pytest.approx(expected)
+    with pytest.warns(JaxsurvWarning, match="is for males, and is used for everyone"):
+        estimate(men, PATIENTS.drop(columns="sex"))
+    for patients in (
+        PATIENTS.assign(sex="F"),
+        PATIENTS.drop(columns="sex").assign(Gender=[1, 2, 1, 1, 1]),
+    ):
+        with pytest.raises(InputError, match="is for males"):
+            estimate(men, patients)
+
+
+def test_sexes_match_by_label_or_by_code(tmp_path):
+    labels = {"variable_value_labels": {"sex": {1: "Males", 2: "Females"}}}
+    table, patients = (x.assign(sex=1 + (x["sex"] == "female")) for x in (LONG, PATIENTS))
+    pyreadstat.write_dta(table, popmort := str(tmp_path / "popmort.dta"), **labels)
+    pyreadstat.write_dta(patients, cohort := str(tmp_path / "patients.dta"), **labels)
+    found = [
+        estimate(popmort, patients),
+        estimate(popmort),
+        estimate(table, cohort),
+        estimate(LONG, cohort),
+    ]
+    assert_allclose(found, estimate(LONG))
+
+
+@pytest.mark.parametrize(
+    ("columns", "options", "expected"),
+    [
+        (
+            {"mx_male": MALE, "mx_female": 0.6 * MALE, "qx_male": 0.5},
+            {},
+            {"female": 0.6, "male": 1},
+        ),
+        ({"Men": MALE, "Women": 0.6 * MALE}, {"kind": "rate"}, {"female": 0.6, "male": 1}),
+        ({"X2018": 0.9 * MALE, "X2019": 1 - np.exp(-MALE)}, {"kind": "death"}, {"": 1}),
+        (
+            {
+                "mx": MALE,
+                "deaths": AGES // 7,
+                "pop": 1e5,
+                "country": "SI",
+                "note": [None] * 100 + ["open"],
+            },
+            {},
+            {"": 1},
+        ),
+        ({"mx": np.where(AGES == 96, np.nan, MALE)}, {}, {"": 1}),
+        ({"lx": 1e5 * np.exp(MALE - np.cumsum(MALE))}, {}, {"": 1}),
+        ({"survival": np.exp(MALE - np.cumsum(MALE))}, {}, {"": 1}),
+        ({"survival": np.exp(-MALE)}, {}, {"": 1}),
+    ],
+)
+def test_other_layouts(saved, columns, options, expected):
+    frame = pd.DataFrame({"age": AGES, **columns})
+    for source in (
+        frame,
+        frame.set_index("age"),
+        saved(frame.to_csv(index=False, sep=";", decimal=",")),
+    ):
+        assert at_70(life_table(source, **options)) == expected
+
+
+def test_what_is_guessed_is_said(saved):
+    with pytest.warns(JaxsurvWarning, match="first is taken as female"):
+        table = life_table(
+            saved(text(["age", "mx", "", "mx"], *([a, 0.6 * x, "", x] for a, x in enumerate(MALE))))
+        )
+    assert at_70(table) == {"female": 0.6, "male": 1}
+    with pytest.warns(JaxsurvWarning, match="taken as hazards per year"):
+        life_table(pd.DataFrame({"age": AGES, 2019: MALE}))
+    with pytest.warns(JaxsurvWarning, match="where about 0.05 is usual"):
+        life_table(pd.DataFrame({"age": AGES, "hazard": np.cumsum(MALE)}))
+    with pytest.warns(JaxsurvWarning, match=r"year 2019 are 0.003\d times"):
+        life_table(
+            pd.DataFrame({"age": AGES, 2017: MALE, 2018: MALE, 2019: MALE / 365}), kind="rate"
+        )
+
+
+def test_tables_that_are_refused(saved):
+    with pytest.raises(InputError, match="birth cohorts"):
+        life_table(saved(hmd("male", "cohort")))
+    with pytest.raises(InputError, match="does not start at 1"):
+        life_table(pd.DataFrame({"age": AGES, "survival": np.exp(-np.cumsum(MALE))}))
+    with pytest.raises(InputError, match="is for whom"):
+        life_table([pd.DataFrame({"age": AGES, "rate": x}) for x in HAZARD.values()])
+    with pytest.raises(InputError, match="between the ages 65 and 75"):
+        life_table(pd.DataFrame({"age": GROUPS, "rate": MALE[STARTS]}).drop(15))
+
+
+def test_missing_codes_are_for_the_values(saved):
+    path = saved(text(["age", "rate"], *enumerate(MALE[:-1]), [100, 99]))
+    assert rate(life_table(path, na=99), 100.5, 0) == pytest.approx(MALE[99])
+
+
+@pytest.mark.parametrize(
+    ("name", "more"),
+    [
+        ("net_survival", {"at": 0.5}),
+        ("net_logrank", {"group": "sex"}),
+        ("net_survival_regression", {"at": 0.7, "covariates": "1"}),
+        ("mortality_ratio", {}),
+    ],
+)
+def test_an_analysis_says_how_its_table_was_understood(name, more):
+    given = {"time": "t", "event": "dead", "age": "age", "time_unit": "years", "life_table": LONG}
+    result = getattr(jaxsurv, name)(pd.concat([PATIENTS] * 20), **given, **more)
+    assert "hazards per year (column 'rate'): ages 0 to 100, no years, by sex" in result.description
