@@ -27,11 +27,15 @@ def read_once(reader: str, path: str) -> None:
     from jaxsurv import InputError, read_table
 
     separator = "\t" if path.endswith("tsv") else ","
+    peers = {
+        "pandas": lambda: pd.read_csv(path, sep=separator),
+        "arrow": lambda: pd.read_csv(path, sep=separator, engine="pyarrow"),
+    }
     if reader == "capped":
         resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
     before, start = kilobytes("VmRSS"), time.perf_counter()
     try:
-        outcome = len(pd.read_csv(path, sep=separator) if reader == "pandas" else read_table(path))
+        outcome = len(peers.get(reader, lambda: read_table(path))())
     except InputError as error:
         outcome = str(error)
     print(json.dumps([time.perf_counter() - start, (kilobytes("VmHWM") - before) / 1024, outcome]))
@@ -94,14 +98,17 @@ def oversized(folder: Path) -> dict[str, Path]:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        print("| File | jaxsurv | pandas | Time | Memory |\n|---|---|---|---|---|")
+        print(
+            "| File | jaxsurv | pandas | pandas on Arrow | Time | Memory |\n|---|---|---|---|---|---|"
+        )
         for what, path in tables(Path(folder)).items():
             runs = [
-                [measured(reader, path) for reader in ("jaxsurv", "pandas")] for _ in range(REPEATS)
+                [measured(reader, path) for reader in ("jaxsurv", "pandas", "arrow")]
+                for _ in range(REPEATS)
             ]
             assert all(each[2] == ROWS for pair in runs for each in pair)
-            ours, theirs = np.median(runs, axis=0)
-            cells = [f"{x[0]:.2f} s, {x[1]:.0f} MB" for x in (ours, theirs)]
+            ours, theirs, arrow = np.median(runs, axis=0)
+            cells = [f"{x[0]:.2f} s, {x[1]:.0f} MB" for x in (ours, theirs, arrow)]
             print(
                 f"| {what} | {' | '.join(cells)} | {ours[0] / theirs[0]:.2f}× | "
                 f"{ours[1] / theirs[1]:.2f}× |"

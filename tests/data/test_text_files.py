@@ -15,7 +15,7 @@ import jaxsurv
 from jaxsurv import InputError, JaxsurvWarning, read_table
 from jaxsurv.cli import main
 from jaxsurv.data.arguments import read_for
-from jaxsurv.data.reading import decoding, limits
+from jaxsurv.data.reading import decoding, delimited, limits
 from jaxsurv.data.reading.options import Reading
 
 TINY = b"t,dead\n5,1\n7,0\n9,1\n"
@@ -198,3 +198,15 @@ def test_describe(saved):
         "size in doubt 0 3 '3' (1), '4' (1), 'x' (1)",
     ]
     assert "(first at line 3: 'x')" in lines[8]
+
+
+@pytest.mark.parametrize("late", ["2.5", "NA", "n/a", '"1,234.5"', "high"])
+def test_a_long_file_is_read_as_a_short_one_is(saved, monkeypatch, late):
+    monkeypatch.setattr(decoding, "BLOCK", 2**16)
+    lines = [f"{i},{i / 8},{'ab'[i % 2]}\n" for i in range(limits.MANY_ROWS + 9)]
+    path = saved("id,x,arm\n" + "".join(lines) + f"\n,,\n7,{late},a\n")
+    found = read_table(path, strict=False)
+    monkeypatch.setattr(delimited, "MANY_ROWS", 10**9)
+    pd.testing.assert_frame_equal(found, expected := read_table(path, strict=False))
+    assert (found.attrs, found.index[-1]) == (expected.attrs, len(lines) + 4)
+    assert (found["x"].dtype.kind == "f") == (late != "high")

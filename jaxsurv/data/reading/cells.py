@@ -169,7 +169,7 @@ def interpret(table: RawTable, reading: Reading) -> list[Column]:
         text = _text_column(raw, table, reading) if isinstance(raw.values, Cells) else None
         if text and text.option and not text.evidence:
             return (raw, text), set()
-        return finish(raw, text, set()), text.evidence if text else set()
+        return finish(raw, text, set()), text.evidence if text else {raw.style}
 
     taken = (table.columns.pop(0) for _ in range(len(table.columns)))
     found = list(in_threads(alone, taken, len(table.rows) > MANY_ROWS))

@@ -5,7 +5,7 @@ row by row, which either reads it or says which line is at fault.
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import chain
 
 import numpy as np
@@ -20,12 +20,14 @@ from jaxsurv.data.reading.limits import MANY_ROWS, SAMPLED_ROWS, check_line, che
 from jaxsurv.data.reading.options import Reading, Wanted, tidy_name
 from jaxsurv.data.reading.raw import Raw, RawTable, under_names
 from jaxsurv.data.reading.sources import File
+from jaxsurv.data.reading.text import TextColumn, cleaned
 from jaxsurv.data.reading.threads import in_threads
 from jaxsurv.errors import InputError
 
 # A block's columns, the line of each row, and the lines of a last row that goes on in the next.
 Parsed = tuple[Sequence[pa.Array], np.ndarray, bytes]
 _QUOTED = r'"(?:[^"]|"")*"'
+_NULLS = ["", "NA", ".", "NULL", "NaN", "N/A"]
 _STRAY = "Remove or double the stray quote, or give `quotes='literal'` if quotes enclose no cell."
 
 
@@ -45,8 +47,11 @@ class _Parser:
         closed = rf'(?: *{_QUOTED} *|(?! *")[^{mark}\n]*)'
         self.closed = re.compile(rf"{closed}(?:{mark}{closed})*\n")
 
-    def quickly(self, block: bytes) -> Sequence[pa.Array] | None:
-        """The block's columns; None unless each of its lines is a regular row."""
+    def quickly(self, block: bytes, decimals: Collection[int] = ()) -> Sequence[pa.Array] | None:
+        """The block's columns; None unless each of its lines is a regular row.
+
+        The columns `decimals` must hold plain numbers, and come back as those.
+        """
         separator, quoted = self.dialect
         if not separator.isascii():
             return None
@@ -57,6 +62,7 @@ class _Parser:
             if not pc.all(pc.match_substring_regex(lines, self.regular)).as_py():
                 return None
         names = list(map(str, range(self.width)))
+        kinds = {x: pa.float64() if int(x) in decimals else pa.string() for x in names}
         try:
             table = csv.read_csv(
                 pa.py_buffer(block),
@@ -66,9 +72,7 @@ class _Parser:
                     quote_char='"' if quoted else False,
                     ignore_empty_lines=False,
                 ),
-                csv.ConvertOptions(
-                    column_types=dict.fromkeys(names, pa.string()), check_utf8=False
-                ),
+                csv.ConvertOptions(column_types=kinds, null_values=_NULLS, check_utf8=False),
             )
         except pa.ArrowInvalid:
             return None
@@ -123,7 +127,11 @@ def _blank(columns: Sequence[pa.Array]) -> np.ndarray:
     places = None
     for column in columns:
         cells = column if places is None else column.take(places)
-        empty = pc.equal(pc.binary_length(pc.utf8_trim_whitespace(cells)), 0)
+        empty = (
+            cells.is_null()
+            if cells.type == pa.float64()
+            else pc.equal(pc.utf8_trim_whitespace(cells), "")
+        )
         found = np.flatnonzero(empty.to_numpy(zero_copy_only=False))
         places = found if places is None else places[found]
         if not len(places):
@@ -131,24 +139,30 @@ def _blank(columns: Sequence[pa.Array]) -> np.ndarray:
     return np.asarray(places)
 
 
-def read_delimited(
-    file: File, reading: Reading, encoding: tuple[str, str] | None, wanted: Wanted
-) -> RawTable:
-    """The cells of the `wanted` columns, and of the first, which may mark a row of totals."""
-    encoding = encoding or encoding_of(file, reading.encoding)
-    sample = first_lines(text_blocks(file, encoding))
-    dialect = dialect_of(sample, reading)
-    names, header = header_of(sample, dialect)
-    check_shape(file.lines - SAMPLED_ROWS, len(names))
-    parser = _Parser(dialect, names, header, reading.quotes == "enclose")
-    kept: dict[int, list[pa.Array]] = {
-        i: [] for i, name in enumerate(names) if not i or not name or wanted(tidy_name(name))
-    }
-    line, rest, numbers, count = header + 1, b"", [np.zeros(0, int)], 0
-    blocks = _below(text_blocks(file, encoding), header)
-    for block, columns in in_threads(
-        lambda x: (x, parser.quickly(x)), blocks, file.lines > MANY_ROWS
-    ):
+def _decimal_columns(parser: _Parser, block: bytes, names: list[str], reading: Reading) -> set[int]:
+    """The columns that a file's first `block` shows to hold measurements with a decimal point."""
+    found = set()
+    for index, cells in enumerate(parser.quickly(block) or ()):
+        name = tidy_name(names[index])
+        if index and not reading.codes_of(name) and not reading.is_text(name):
+            text = TextColumn(name, *cleaned(pa.chunked_array([cells[:1000]]), ()), pd.Index([]))
+            if (
+                text.try_plain(reading.decimal, parser.dialect.separator == ",")
+                and ord(".") in text.present
+            ):
+                found.add(index)
+    return found
+
+
+def _cells(
+    parser: _Parser, blocks: Iterator[bytes], kept: list[int], decimals: set[int], many: bool
+) -> tuple[dict[int, list[pa.Array]], np.ndarray] | None:
+    """The chunks of the `kept` columns, and each row's line; None if the `decimals` do not hold."""
+    chunks: dict[int, list[pa.Array]] = {index: [] for index in kept}
+    line, rest, numbers, count = parser.header + 1, b"", [np.zeros(0, int)], 0
+    for block, columns in in_threads(lambda x: (x, parser.quickly(x, decimals)), blocks, many):
+        if columns is None and decimals:
+            return None
         if columns is None or rest:
             columns, lines, left = parser.carefully(rest + block, line)
             line, rest = line + (rest + block).count(b"\n") - left.count(b"\n"), left
@@ -156,22 +170,54 @@ def read_delimited(
         else:
             lines, line = line + np.arange(len(columns[0])), line + len(columns[0])
         filled = np.ones(len(lines), bool)
-        filled[_blank(columns)] = False
-        for index, chunks in kept.items():
-            chunks.append(columns[index] if filled.all() else columns[index].filter(filled))
+        filled[blank := _blank(columns)] = False
+        for index, own in chunks.items():
+            own.append(columns[index].filter(filled) if len(blank) else columns[index])
         numbers.append(lines[filled])
         check_shape(count := count + len(numbers[-1]))
     if rest:
         raise InputError(f"A quote on line {line} is never closed. {_STRAY}")
-    cells = [
-        Raw(name, pa.chunked_array(kept[i], pa.string()) if i in kept else None, typed=False)
-        for i, name in enumerate(names)
-    ]
-    kept.clear()
-    index = pd.Index(np.concatenate(numbers), name="line")
+    return chunks, np.concatenate(numbers)
+
+
+def read_delimited(
+    file: File, reading: Reading, encoding: tuple[str, str] | None, wanted: Wanted
+) -> RawTable:
+    """The cells of the `wanted` columns, and of the first, which may mark a row of totals."""
+    coding = encoding or encoding_of(file, reading.encoding)
+    sample = first_lines(text_blocks(file, coding))
+    dialect = dialect_of(sample, reading)
+    names, header = header_of(sample, dialect)
+    check_shape(file.lines - SAMPLED_ROWS, len(names))
+    parser, many = (
+        _Parser(dialect, names, header, reading.quotes == "enclose"),
+        file.lines > MANY_ROWS,
+    )
+    kept = [i for i, name in enumerate(names) if not i or not name or wanted(tidy_name(name))]
+    # Measurements are not kept as text first, unless one of them turns out to be something else.
+    decimals = (
+        _decimal_columns(parser, "".join(sample[header:]).encode(), names, reading)
+        if many
+        else set()
+    )
+    decimals &= set(kept)
+    while not (
+        found := _cells(parser, _below(text_blocks(file, coding), header), kept, decimals, many)
+    ):
+        decimals = set()
+    chunks, lines = found
+
+    def column(index: int, name: str) -> Raw:
+        if index in decimals:
+            return Raw(name, pa.chunked_array(chunks.pop(index)).to_pandas(), style="point")
+        cells = pa.chunked_array(chunks.pop(index), pa.string()) if index in chunks else None
+        return Raw(name, cells, typed=False)
+
+    columns = under_names([column(*each) for each in enumerate(names)])
     between = {"\t": "tabs", " ": "spaces"}.get(dialect.separator, repr(dialect.separator))
-    how = f"{encoding[0]} text, with {between} between cells and the header on line {header}"
-    return RawTable(under_names(cells), index, how, dialect.separator == ",", typed_by_hand=True)
+    how = f"{coding[0]} text, with {between} between cells and the header on line {header}"
+    rows = pd.Index(lines, name="line", copy=False)
+    return RawTable(columns, rows, how, dialect.separator == ",", typed_by_hand=True)
 
 
 def text_grid(file: File, reading: Reading) -> tuple[list[list[str]], list[int], Dialect]:

@@ -19,6 +19,7 @@ class Raw(NamedTuple):
         typed: whether the file says that text is text.
         labels: the file's label for each code.
         native: which rows of the text were numbers in a sheet, and so have a decimal point.
+        style: the decimal mark of numbers that were written as text.
         remark: a warning about how the values were arrived at.
         fault: why they cannot be used.
     """
@@ -28,6 +29,7 @@ class Raw(NamedTuple):
     typed: bool = True
     labels: Mapping[Hashable, str] | None = None
     native: pa.Array | None = None
+    style: str = ""
     remark: str = ""
     fault: str = ""
 
