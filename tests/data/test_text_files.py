@@ -210,3 +210,8 @@ def test_a_long_file_is_read_as_a_short_one_is(saved, monkeypatch, late):
     pd.testing.assert_frame_equal(found, expected := read_table(path, strict=False))
     assert (found.attrs, found.index[-1]) == (expected.attrs, len(lines) + 4)
     assert (found["x"].dtype.kind == "f") == (late != "high")
+
+
+def test_infinity_is_a_number_among_numbers(saved):
+    table = read_table(saved("x,site\n1.5,Inf\nInf,Sup\n-inf,Inf\n"))
+    assert table.to_dict("list") == {"x": [1.5, np.inf, -np.inf], "site": ["Inf", "Sup", "Inf"]}

@@ -47,7 +47,9 @@ def test_text_stays_text(written, suffix):
 def test_numbers_that_a_sheet_holds_as_text_are_analysed_as_numbers(written, gbsg):
     given = GBSG | {"confounders": "age", "tau": 1000}
     expected = jaxsurv.rmst(gbsg, **given).summary()
-    path = written(gbsg.astype({"age": str, "rfstime": str}), "xlsx")
+    path = written(
+        gbsg.astype({"rfstime": str}).assign(age=[f"{x},0" for x in gbsg["age"]]), "xlsx"
+    )
     for data in (path, read_table(path)):
         assert_frame_equal(jaxsurv.rmst(data, **given).summary(), expected)
     with pytest.warns(JaxsurvWarning, match="'grade' holds numbers as text"):

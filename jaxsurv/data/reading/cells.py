@@ -86,7 +86,7 @@ def _from_text(
             return Column(text.series, str(error), mendable=True, borrows=borrows)
     else:
         values = text.text if reading.is_text(name) else text.labels()
-    if isinstance(values, Cells):
+    if isinstance(values, pa.ChunkedArray):
         return Column(as_series(values, table.rows, name), style=style, borrows=borrows)
     found = pd.Series(values, name=name, copy=False).set_axis(table.rows)
     if text.plain is not None or text.option == "decimal":
@@ -136,7 +136,7 @@ def _blanked_values(raw: Raw, before: pd.Series, after: pd.Series, reading: Read
 
 
 def _held(raw: Raw, column: pd.Series, code: float) -> bool:
-    if isinstance(raw.values, Cells):
+    if isinstance(raw.values, pa.ChunkedArray):
         return bool(raw.values.index(str(plain(code))).as_py() >= 0)
     return bool((column == code).any())
 
@@ -166,7 +166,9 @@ def interpret(table: RawTable, reading: Reading) -> list[Column]:
         """The column, unless it must wait for the styles of the others; and the styles that it shows."""
         if raw.values is None:
             return _unread(tidy_name(raw.name), table.rows), set()
-        text = _text_column(raw, table, reading) if isinstance(raw.values, Cells) else None
+        text = (
+            _text_column(raw, table, reading) if isinstance(raw.values, pa.ChunkedArray) else None
+        )
         if text and text.option and not text.evidence:
             return (raw, text), set()
         return finish(raw, text, set()), text.evidence if text else {raw.style}

@@ -53,14 +53,14 @@ class RawTable(NamedTuple):
 def as_cells(values: Sequence[str | None] | pd.Series | pd.Index) -> Cells:
     """Strings as a column of text."""
     found = pa.array(values, pa.large_string(), from_pandas=True)
-    return found if isinstance(found, Cells) else pa.chunked_array([found])
+    return found if isinstance(found, pa.ChunkedArray) else pa.chunked_array([found])
 
 
 def under_names(columns: Sequence[Raw]) -> list[Raw]:
     """The columns with a name for each, less those that have neither a name nor a value."""
 
     def empty(values: Cells | pd.Series | None) -> bool:
-        if isinstance(values, Cells):
+        if isinstance(values, pa.ChunkedArray):
             return not pc.max(pc.binary_length(pc.utf8_trim_whitespace(values))).as_py()
         return values is None or bool(values.isna().all())
 

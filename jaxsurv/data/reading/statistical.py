@@ -50,7 +50,7 @@ _PERIODS = {"w": ("week", 52), "m": ("month", 12), "q": ("quarter", 4), "h": ("h
 
 def seconds_as(values: pd.Series, seconds: float, origin: str | None = None) -> pd.Series:
     """Numbers of a unit as durations, or as dates since an `origin`. The absurd stay far off."""
-    found = np.clip(values.to_numpy(float, na_value=np.nan) * seconds, -1e12, 1e12)
+    found = np.clip(values.to_numpy(float, na_value=np.nan) * seconds, -9e12, 9e12)
     lengths = np.round(found * 1e3).astype("timedelta64[ms]").astype("timedelta64[us]")
     return pd.Series(lengths if origin is None else np.datetime64(origin, "us") + lengths)
 

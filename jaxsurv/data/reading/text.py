@@ -133,6 +133,10 @@ class TextColumn:
             return False
         values, codes, _ = self._coded
         readings = {style: in_style(values, style) for style in ("point", "comma")}
+        if not np.isnan(list(readings.values())).all():
+            infinite = _matches(values, r"(?i)^[+-]?inf(inity)?$")
+            signed = np.where(_matches(values, "^-"), -np.inf, np.inf)
+            readings = {style: np.where(infinite, signed, x) for style, x in readings.items()}
         if native is not None:
             own = np.zeros(len(values) + 1, bool)
             own[codes[_where(native)]] = True

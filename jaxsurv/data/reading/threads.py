@@ -7,7 +7,8 @@ from typing import TypeVar
 
 import pyarrow as pa
 
-_Item, _Done = TypeVar("_Item"), TypeVar("_Done")
+_Item = TypeVar("_Item")
+_Done = TypeVar("_Done")
 _MOST_THREADS = 8
 
 
