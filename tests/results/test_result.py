@@ -47,3 +47,17 @@ def test_every_plot_is_written_and_labels_stay_text(tmp_path):
 )
 def test_rounding(value, scale, text):
     assert number(value, scale) == text
+
+
+def test_a_plot_leaves_the_settings_that_a_notebook_makes_with_its_first_figure(gbsg, monkeypatch):
+    from matplotlib import pyplot, rc_context
+
+    def first_figure(plain=pyplot.figure, **options):
+        pyplot.rcParams["interactive"] = True
+        return plain(**options)
+
+    result = jaxsurv.rmst(gbsg, time="rfstime", event="status", tau=1000)
+    monkeypatch.setattr(pyplot, "figure", first_figure)
+    with rc_context():
+        pyplot.close(result.plot().figure)
+        assert pyplot.isinteractive()

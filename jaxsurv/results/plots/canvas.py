@@ -62,16 +62,18 @@ def render(draw: Plot, ax: "Axes | None", path: str | Path | io.BytesIO | None) 
     import matplotlib
     from matplotlib.figure import Figure
 
+    if ax is None:
+        options = {"figsize": getattr(draw, "size", (7.5, 4.8)), "layout": "constrained"}
+        if path is None:
+            from matplotlib import pyplot
+
+            # A notebook's first figure turns on the setting that shows them, which a context would undo.
+            figure = pyplot.figure(**options)
+        else:
+            figure = Figure(**options)
     # Labels come from the user's data, where a dollar sign is a dollar sign.
     with matplotlib.rc_context({"text.parse_math": False}):
-        if ax is None:
-            options = {"figsize": getattr(draw, "size", (7.5, 4.8)), "layout": "constrained"}
-            if path is None:
-                from matplotlib import pyplot
-
-                ax = pyplot.figure(**options).subplots()
-            else:
-                ax = Figure(**options).subplots()
+        ax = figure.subplots() if ax is None else ax
         ax.spines[["top", "right"]].set_visible(False)
         draw(ax)
         if isinstance(path, io.BytesIO):
