@@ -24,6 +24,7 @@ class Form(Enum):
     LEVEL = "LEVEL"
     LEVELS = "value"
     TABLES = "[SEX=]FILE|NAME"
+    LEARNER = "network"
     PATH = "PATH"
     ADDRESS = "ADDRESS|FILE"
     COUNT_OR_WORD = "count"

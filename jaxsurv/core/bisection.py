@@ -3,7 +3,9 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxsurv.core import loops
 
 
 def bisect(function: Callable[[Array], Array], low: Array, high: Array, steps: int = 60) -> Array:
@@ -17,5 +19,5 @@ def bisect(function: Callable[[Array], Array], low: Array, high: Array, steps: i
         below = function(middle) < 0
         return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
 
-    low, high = lax.fori_loop(0, steps, halve, (low, high))
+    low, high = loops.fori_loop(0, steps, halve, (low, high))
     return (low + high) / 2

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsurv.core import loops
 from jaxsurv.core.arrays import divide
 
 Objective = Callable[[Array], Array]
@@ -76,7 +77,7 @@ def descend_in_box(
     # The first pass has a zero gradient, so it only evaluates the start.
     endless, count = jnp.full_like(start[0], jnp.inf), jnp.zeros(start.shape[1:], "int32")
     first = _State(start, endless, jnp.zeros_like(start), endless, count, count == 0)
-    last = lax.while_loop(lambda state: jnp.any(state.running), step, first)
+    last = loops.while_loop(lambda state: jnp.any(state.running), step, first)
     return last.point, last.value
 
 
@@ -106,7 +107,7 @@ def best_change_point(objective: Objective, like: Array, last: Array, *, exhaust
     def zoom(centre: Array, spacing: Array) -> tuple[Array, None]:
         return best_of(jnp.clip(centre + spacing * offsets, 0, last)), None
 
-    return corner(lax.scan(zoom, jnp.asarray(last // 2, offsets.dtype), jnp.array(spacings))[0])
+    return corner(loops.scan(zoom, jnp.asarray(last // 2, offsets.dtype), jnp.array(spacings))[0])
 
 
 def adam_in_box(objective: Objective, start: Array) -> Array:
@@ -121,4 +122,4 @@ def adam_in_box(objective: Objective, start: Array) -> Array:
         moved = optax.projections.projection_box(point + updates, 0, 1)
         return moved.astype(start.dtype), state
 
-    return lax.fori_loop(0, _ADAM_STEPS, step, (start, optimiser.init(start)))[0]
+    return loops.fori_loop(0, _ADAM_STEPS, step, (start, optimiser.init(start)))[0]

@@ -29,6 +29,7 @@ from jaxsurv.core.arrays import (
 )
 from jaxsurv.core.implicit import at_stationary_point
 from jaxsurv.core.linalg import weighted_gram
+from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.refit import Nearby, Slopes
@@ -120,6 +121,7 @@ def _log_likelihood(predictor: Array, sets: RiskSets, weight: Array, terms: Fact
     return observed - jnp.sum(terms.mass * jnp.log(denominator))
 
 
+@on_any_mesh
 def partial_log_likelihood(
     predictor: Array, sets: RiskSets, weight: Array, *, ties: str = "efron"
 ) -> Array:
@@ -129,6 +131,7 @@ def partial_log_likelihood(
     return _log_likelihood(as_float(predictor), sets, weight, factors(sets, weight, ties))
 
 
+@on_any_mesh
 def baseline_hazard(
     predictor: Array, sets: RiskSets, weight: Array, *, ties: str = "efron"
 ) -> Array:
@@ -242,6 +245,7 @@ def _contrasts(shared: _Shared, own: _Own) -> tuple[Array, Array]:
     return design - at_slot(design, other), jnp.where(at_slot(weight, other) > 0, weight, 0)
 
 
+@on_any_mesh
 def fit_cox(
     design: Array,
     sets: RiskSets,

@@ -9,9 +9,12 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
 
+from jaxsurv.core import loops
 from jaxsurv.core.arrays import as_float, matmul
 from jaxsurv.core.implicit import at_stationary_point
 from jaxsurv.core.linalg import invert_symmetric
+from jaxsurv.core.meshes import on_any_mesh
+from jaxsurv.core.trees import has_code, without_code
 
 if TYPE_CHECKING:
     import optax
@@ -25,6 +28,7 @@ _TOLERANCE = 1e-6
 _MOST_PARAMETERS = 2000
 
 
+@on_any_mesh
 def descend(
     loss: Callable[[Params, Args], Array],
     start: Params,
@@ -40,6 +44,9 @@ def descend(
     """
     import optax
 
+    if has_code(start):
+        numbers, whole = without_code(start)
+        return whole(descend(lambda x, args: loss(whole(x), args), numbers, args, optimiser, steps))  # type: ignore[no-any-return]
     extended = optax.with_extra_args_support(optimiser)
     start = lax.stop_gradient(jax.tree.map(as_float, start))
     # Tracing finds all that the loss reads, whether through `args` or by closure.
@@ -60,7 +67,7 @@ def descend(
         updates, state = extended.update(gradient, state, params, **extra)
         return optax.apply_updates(params, updates), state
 
-    flat, unravel = ravel_pytree(lax.fori_loop(0, steps, step, (start, extended.init(start)))[0])
+    flat, unravel = ravel_pytree(loops.fori_loop(0, steps, step, (start, extended.init(start)))[0])
     if flat.size > _MOST_PARAMETERS:
         return unravel(_without_derivative(flat, inputs))
     return unravel(_if_minimum(lambda flat, each: loss_given(unravel(flat), each), flat, inputs))

@@ -14,6 +14,7 @@ from jax import Array
 from jaxsurv.core.arrays import EitherArray, as_float, check_shapes, linear_predictor, matmul
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.logarithm import rough_log1p
+from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.refit import Nearby, Slopes
 from jaxsurv.core.solver import Solution, minimise
@@ -69,6 +70,7 @@ def _logistic_derivatives(coefficients: Array, args: _OffsetRows) -> tuple[Array
     )
 
 
+@on_any_mesh
 def fit_logistic(
     design: Array,
     response: Array,
@@ -139,6 +141,7 @@ def _multinomial_gradient(flat: Array, shared: tuple[Array, Array], weight: Arra
     return jnp.einsum("np,gnb->gpb", design, residual, precision="highest").reshape(flat.shape)
 
 
+@on_any_mesh
 def fit_multinomial(
     design: Array, member: Array, weight: Array, *, start: Array | Nearby | None = None
 ) -> Solution:
@@ -204,6 +207,7 @@ def elementwise_slope(function: Callable[[Array], Array], at: Array) -> Array:
     return jax.jvp(function, (at,), (jnp.ones_like(at),))[1]
 
 
+@on_any_mesh
 def fit_mean(
     design: Array,
     response: Array,
@@ -255,6 +259,7 @@ def fit_mean(
     return minimise(loss, start, args, derivatives=derivatives, spare=spare, slopes=slopes)
 
 
+@on_any_mesh
 def fit_linear(design: Array, response: Array, weight: Array) -> Solution:
     """Weighted least squares of `response` [n] on `design` [n, p]."""
     return fit_mean(design, response, weight)

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxsurv.core import loops
 from jaxsurv.core.arrays import matmul
 
 # The most products of two columns to hold at once: 32 MB.
@@ -31,7 +32,7 @@ def _gram(design: Array, weight: Array) -> Array:
             return total + _plain_gram(*parts)
 
         rest = _plain_gram(design[blocks * size :], weight[blocks * size :])
-        return lax.fori_loop(0, blocks, add, rest)
+        return loops.fori_loop(0, blocks, add, rest)
 
     return lax.platform_dependent(design, weight, cpu=in_blocks, default=_plain_gram)
 
@@ -82,7 +83,7 @@ def invert_symmetric(matrix: Array, floor: Array | float = 0) -> tuple[Array, Ar
 
     if len(matrix) == 0:
         return matrix, floors
-    swept, pivots = lax.scan(sweep, matrix, index)
+    swept, pivots = loops.scan(sweep, matrix, index)
     return -swept, pivots
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsurv.core import loops
 from jaxsurv.core.arrays import divide, matmul
 from jaxsurv.core.series import sum_of
 
@@ -60,7 +61,7 @@ def sum_over_nodes(
     def total(term: Callable[[Array], Array]) -> Array:
         order = jnp.arange(nodes, dtype=scaled.dtype)
         zero = jnp.zeros_like(jax.eval_shape(term, order[0]))
-        return sum_of(lambda node: lax.cond(node < used, term, lambda _: zero, node), order)
+        return sum_of(lambda node: loops.cond(node < used, term, lambda _: zero, node), order)
 
     share = weight / total(lambda node: pull(node)[1])
 
@@ -92,7 +93,7 @@ def average_survival(
         before, current = pair
         return (current, 2 * scaled * current - before), jnp.sum(current)
 
-    moments = lax.scan(next_moment, (share * scaled, share), length=nodes)[1]
+    moments = loops.scan(next_moment, (share * scaled, share), length=nodes)[1]
     angles = np.pi * (np.arange(nodes) + 0.5) / nodes
     transform = np.cos(np.outer(angles, np.arange(nodes))) * np.append(1, [2] * (nodes - 1)) / nodes
     masses = matmul(jnp.asarray(transform, moments.dtype), moments)
@@ -103,4 +104,4 @@ def average_survival(
         mass, risk = node
         return total + mass * jnp.expm1(-risk * cumulative_hazard), None
 
-    return lax.scan(add_node, jnp.ones_like(cumulative_hazard), (masses, risks))[0], half_range
+    return loops.scan(add_node, jnp.ones_like(cumulative_hazard), (masses, risks))[0], half_range

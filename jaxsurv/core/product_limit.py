@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.arrays import divide, down_rows, matmul
+from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.recurrence import running_product, running_sum, shift
 from jaxsurv.core.risk_sets import (
     Counts,
@@ -38,11 +39,13 @@ def survival_from_hazards(hazards: Array, starts: Array | None = None) -> Array:
     return gradual * running_product(1 - (hazards - small), starts)
 
 
+@on_any_mesh
 def kaplan_meier(sets: RiskSets, weight: Array) -> Array:
     """Survival just after each slot, S(t) = prod(1 - hazard), within strata."""
     return survival_from_hazards(hazard(sets, weight), sets.starts)
 
 
+@on_any_mesh
 def nelson_aalen(sets: RiskSets, weight: Array) -> Array:
     """The cumulative hazard just after each slot, within strata."""
     return running_sum(hazard(sets, weight), sets.starts)
@@ -74,6 +77,7 @@ def cause_counts(sets: RiskSets, causes: Array, weight: Array) -> Counts:
     return Counts(counts(sets, weight).at_risk, event_sums(sets, weight[..., None] * marks))
 
 
+@on_any_mesh
 def aalen_johansen(sets: RiskSets, weight: Array, causes: Array) -> Array:
     """Each cause's cumulative incidence [m, ..., K] just after each slot.
 

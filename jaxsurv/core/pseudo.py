@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.arrays import as_float, divide
+from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.product_limit import kaplan_meier
 from jaxsurv.core.recurrence import linear_recurrence, running_product, running_sum, shift
 from jaxsurv.core.risk_sets import (
@@ -43,6 +44,7 @@ def from_loss(lost: Array, at: Array, measure: str) -> Array:
     return at - lost if measure == "rmst" else 1 - lost if measure == "survival" else lost
 
 
+@on_any_mesh
 def pseudo_values(
     sets: RiskSets,
     weight: Array,

@@ -14,6 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
+from jaxsurv.core import loops
 from jaxsurv.core.arrays import as_float, down_rows
 
 
@@ -68,8 +69,8 @@ def _sequential(*operands: Array, reverse: bool) -> Array:
     start = jnp.zeros(operands[0].shape[1:], operands[0].dtype)
     if start.dtype != "float64":
         # Kahan's summation: a million terms added in turn would leave single precision three digits.
-        return lax.scan(compensated, (start, start), operands, reverse=reverse)[1]
-    return lax.scan(step, start, operands, reverse=reverse)[1]
+        return loops.scan(compensated, (start, start), operands, reverse=reverse)[1]
+    return loops.scan(step, start, operands, reverse=reverse)[1]
 
 
 def _parallel(*operands: Array, reverse: bool) -> Array:

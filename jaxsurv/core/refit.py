@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxsurv.core import loops
 from jaxsurv.core.arrays import PyTree, divide
 from jaxsurv.core.lanes import as_lane
 from jaxsurv.core.linalg import invert_symmetric
@@ -157,5 +158,5 @@ def _bfgs(
         jnp.zeros(lanes, bool),
         jnp.zeros(lanes, "int32"),
     )
-    last = lax.while_loop(lambda state: jnp.any(state.running), advance, first)
+    last = loops.while_loop(lambda state: jnp.any(state.running), advance, first)
     return Refit(last.params, last.settled, last.steps)

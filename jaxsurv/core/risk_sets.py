@@ -17,7 +17,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsurv.core import loops
 from jaxsurv.core.arrays import EitherArray, check_shapes, down_rows, namespace, put
+from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.padding import bucket, is_roomy
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.scatter import scatter_sums
@@ -68,6 +70,7 @@ class RiskSets(NamedTuple):
     lingering: Lingering | None = None
 
 
+@on_any_mesh
 def risk_sets(
     time: ArrayLike,
     event: ArrayLike,
@@ -116,10 +119,10 @@ def risk_sets(
     slot = (xp.cumsum(has_event, dtype="int32") - 1)[tie]
     size = bucket(int(has_event.sum())) if xp is np else rows
 
-    # One row of each tie names its slot, so that a gradient in the times is counted once.
+    # One row of each tie names its slot, and carries the gradient for all its events.
     opens = has_event[tie] & xp.concatenate([xp.ones(1, bool), changed])
     target = xp.where(opens, slot, size)
-    slot_time = put(size, target, times, times.max())
+    slot_time = put(size, target, times if xp is np else _shared(times, tie, marks), times.max())
     if leaves_first is not None:
         early = xp.concatenate([xp.asarray(leaves_first) & ~happened, xp.zeros(rows, bool)])
         slot = slot - (early[order] & has_event[tie])
@@ -139,6 +142,19 @@ def risk_sets(
     return RiskSets(
         slot_time, slot_stratum, starts, slot[:rows], entered, happened, event_rows, row_stratum
     )
+
+
+@jax.custom_jvp
+def _shared(times: Array, tie: Array, event: Array) -> Array:
+    """The sorted `times`, each of which moves as the mean of the events in its `tie` does."""
+    return times
+
+
+@_shared.defjvp
+def _shared_change(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    times, tie, event = primals
+    share = event / jnp.maximum(jax.ops.segment_sum(1 * event, tie, len(tie)), 1)[tie]
+    return times, jax.ops.segment_sum(share.astype(times.dtype) * tangents[0], tie, len(tie))[tie]
 
 
 @overload
@@ -177,7 +193,7 @@ def _packed_order(key: Array) -> Array:
         return jnp.any(key[order][1:] < key[order][:-1])
 
     # Keys that differ in those bits alone need the full sort. Under `vmap` a `cond` would always run it.
-    return jax.lax.while_loop(
+    return loops.while_loop(
         disordered, lambda order: order[_order_of(key[order])], order.astype("int32")
     )
 

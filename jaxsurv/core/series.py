@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsurv.core import loops
 from jaxsurv.core.arrays import PyTree, matmul
 
 
@@ -21,7 +22,7 @@ def sum_of(term: Callable[..., PyTree], *stacks: Array) -> PyTree:
         return jax.tree.map(jnp.add, total, jax.checkpoint(term)(*parts)), None
 
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, *first))
-    return lax.scan(add, zero, stacks)[0]
+    return loops.scan(add, zero, stacks)[0]
 
 
 class Nodes(NamedTuple):
@@ -43,6 +44,6 @@ def chebyshev_nodes(values: Array, count: int) -> Nodes:
         before, current = pair
         return (current, 2 * scaled * current - before), current
 
-    polynomials = lax.scan(next_polynomial, (scaled, jnp.ones_like(scaled)), length=count)[1]
+    polynomials = loops.scan(next_polynomial, (scaled, jnp.ones_like(scaled)), length=count)[1]
     points = middle + half * jnp.asarray(np.cos(angles), values.dtype)
     return Nodes(points, matmul(jnp.asarray(transform, values.dtype), polynomials))

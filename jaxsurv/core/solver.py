@@ -8,10 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxsurv.core import loops
 from jaxsurv.core.arrays import PyTree, as_float, divide, matmul, require_shape
 from jaxsurv.core.implicit import at_stationary_point
 from jaxsurv.core.linalg import invert_symmetric
+from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.refit import Nearby, Slopes, refit
+from jaxsurv.core.trees import without_code
 
 Derivatives = Callable[[Array, PyTree], tuple[Array, Array, Array]]
 
@@ -90,6 +93,7 @@ class _State(NamedTuple):
     inverse: Array
 
 
+@on_any_mesh
 def minimise(
     loss: Callable[[PyTree, PyTree], Array],
     start: PyTree,
@@ -120,7 +124,7 @@ def minimise(
         slopes: for a convex loss. If `start` is a `Nearby`, gradients alone are then tried first.
     """
     start, inverse = start if isinstance(start, Nearby) else (start, None)
-    flat, unravel = ravel_pytree(jax.tree.map(as_float, start))
+    flat, unravel = _flattened(start)
     args = jax.tree.map(jnp.asarray, args)
     if not flat.size:
         return Solution(unravel(flat), jnp.ones((), bool), jnp.zeros((), "int32"), flat)
@@ -154,6 +158,12 @@ def minimise(
     if slopes is None:
         return solution
     return with_curvature(solution, state.inverse if inverse is None else inverse)
+
+
+def _flattened(start: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    numbers, whole = without_code(start)
+    flat, unravel = ravel_pytree(jax.tree.map(as_float, numbers))
+    return flat, lambda params: whole(unravel(params))
 
 
 def autodiff_derivatives(loss: Callable[[Array, PyTree], Array]) -> Derivatives:
@@ -220,9 +230,10 @@ def _iterate(
     def unfinished(state: _State) -> Array:
         return ~state.small & (state.singular_steps < _SINGULAR_STEPS) & (state.steps < max_steps)
 
-    return lax.while_loop(unfinished, step, first)
+    return loops.while_loop(unfinished, step, first)
 
 
+@on_any_mesh
 def find_root(
     equations: Callable[[PyTree, PyTree], PyTree],
     start: PyTree,
@@ -236,7 +247,7 @@ def find_root(
     It minimises the squared residuals with the Gauss-Newton Hessian, which takes the same steps
     and is exact at a root. They are measured in units of the Jacobian's rows at the start.
     """
-    flat, unravel = ravel_pytree(jax.tree.map(as_float, start))
+    flat, unravel = _flattened(start)
 
     def raw(params: Array, args: PyTree) -> Array:
         return ravel_pytree(equations(unravel(params), args))[0]

@@ -12,6 +12,7 @@ from jaxsurv.exports import imported as _imported
 if TYPE_CHECKING:
     from jaxsurv.estimators.contrasts.aalen_johansen import AalenJohansen
     from jaxsurv.estimators.contrasts.cause_specific import CauseSpecific, DoublyRobustIncidence
+    from jaxsurv.estimators.contrasts.cross_fitting import augmented_mean, cross_fit
     from jaxsurv.estimators.contrasts.direct_regression import DirectRegression
     from jaxsurv.estimators.contrasts.doubly_robust import DoublyRobust
     from jaxsurv.estimators.contrasts.g_computation import GComputation
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from jaxsurv.estimators.longitudinal.on_treated import EffectOnTreated
     from jaxsurv.estimators.nuisance.cohort import Cohort, cohort
     from jaxsurv.estimators.nuisance.follow_up import follow_up
+    from jaxsurv.estimators.nuisance.learners import Learner, network
     from jaxsurv.estimators.nuisance.weighting import Weighting
     from jaxsurv.estimators.population.excess_hazard import EmExcess, PiecewiseExcess, excess_data
     from jaxsurv.estimators.population.net_pseudo import (
@@ -73,6 +75,7 @@ __all__ = [
     "History",
     "IpwCox",
     "IpwKaplanMeier",
+    "Learner",
     "LogRank",
     "MarginalStructural",
     "MaximumLikelihood",
@@ -89,14 +92,17 @@ __all__ = [
     "SensitivityBounds",
     "TimeVaryingFineGray",
     "Weighting",
+    "augmented_mean",
     "cohort",
     "cox_data",
+    "cross_fit",
     "crude_mortality",
     "excess_data",
     "expected_survival",
     "follow_up",
     "lifetime_data",
     "net_data",
+    "network",
     "pseudo_data",
     "regression_data",
     "sensitivity_data",

@@ -116,6 +116,10 @@ class Program:
 
     def start(self, *arguments: PyTree) -> Started:
         """Load the code for arrays like `arguments`, or trace it and compile it in the background."""
+        with devices.without_mesh():
+            return self._start(*arguments)
+
+    def _start(self, *arguments: PyTree) -> Started:
         if is_marked(self.static):
             options = usable(self._wanted(arguments))
             with doing("compiling"):
@@ -153,7 +157,8 @@ class Program:
     def __call__(self, *arguments: PyTree) -> PyTree:
         if jax.config.jax_disable_jit or jax.config.jax_debug_nans:  # type: ignore[attr-defined]
             return jax.jit(partial(self.function, *self.static))(*arguments)
-        return self.start(*arguments).result().run(*arguments)
+        with devices.without_mesh():
+            return self._start(*arguments).result().run(*arguments)
 
 
 # Those of JAX's settings that a user may change between two calls, and that change a program.

@@ -2,6 +2,7 @@
 
 import math
 import os
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 
 import jax
@@ -79,3 +80,8 @@ def host() -> "jax.Device | None":
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return None
+
+
+def without_mesh() -> AbstractContextManager[object]:
+    """Set aside any mesh of the user's, since jaxsurv spreads its batches over the devices itself."""
+    return nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.arrays import PyTree
+from jaxsurv.core.loops import own_copy
+from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.protocols import Estimator
 from jaxsurv.execution.retracing import Retraced, is_constant
 from jaxsurv.inference.outputs import as_weight, flat_value
@@ -54,6 +56,7 @@ def influence(
     return Retraced(partial(influence_inline, estimator))(data, weight, cluster)
 
 
+@on_any_mesh
 def influence_inline(
     estimator: Estimator, data: PyTree, weight: Array, cluster: Array | None
 ) -> Influence:
@@ -63,11 +66,14 @@ def influence_inline(
         output = estimator(data, weight)
         return flat_value(output), output
 
-    flat, pull_back, output = jax.vjp(estimates, weight, has_aux=True)
+    flat, pull_back, output = jax.vjp(
+        estimates, own_copy(lambda x: estimates(x)[0], weight), has_aux=True
+    )
     count, rows = len(flat), len(weight)
 
     def row(index: Array) -> Array:
-        return weight * pull_back(jax.nn.one_hot(index, count, dtype=flat.dtype))[0]
+        unit = own_copy(lambda _: flat, jax.nn.one_hot(index, count, dtype=flat.dtype))
+        return weight * pull_back(unit)[0]
 
     blocks = -(-count // max(_BLOCK_VALUES // rows, 1))
     size = -(-count // blocks)

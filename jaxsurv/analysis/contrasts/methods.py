@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, TypedDict
 import numpy as np
 
 from jaxsurv.analysis.contrasts.comparison import Comparison, WeightingOptions
+from jaxsurv.analysis.contrasts.learned import LearnerOptions, Learning
 from jaxsurv.analysis.pipeline.censoring import LossModel, loss_model, suspects
 from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted, fit
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
@@ -23,6 +24,7 @@ from jaxsurv.data.events import as_list
 from jaxsurv.errors import FitError, InputError, listing, plain, warn
 from jaxsurv.estimators.contrasts.aalen_johansen import AalenJohansen
 from jaxsurv.estimators.contrasts.cause_specific import CauseSpecific, DoublyRobustIncidence
+from jaxsurv.estimators.contrasts.cross_fitting import CrossFit, augmented_mean
 from jaxsurv.estimators.contrasts.direct_regression import DirectRegression
 from jaxsurv.estimators.contrasts.doubly_robust import DoublyRobust
 from jaxsurv.estimators.contrasts.flexible_curves import FlexibleCurves
@@ -77,6 +79,10 @@ class MethodOptions(IncidenceOptions, SplineOptions, total=False):
     """Those of an adjusted survival curve."""
 
 
+class LearnedOptions(MethodOptions, LearnerOptions, total=False):
+    """Those of one that may also come from learned models."""
+
+
 @dataclass(frozen=True)
 class Request:
     """What a method is asked for: the checked options, with their defaults filled in.
@@ -91,6 +97,7 @@ class Request:
     ties: Ties
     intervals: int
     knots: int
+    learning: Learning | None
 
     @property
     def of_incidence(self) -> str:
@@ -108,6 +115,7 @@ class Request:
             options.get("ties", "efron"),
             whole_number("intervals", options.get("intervals", 100), 10, 10_000),
             whole_number("knots", options.get("knots", 4), 2, 10),
+            Learning.of(study, options),
         )
 
 
@@ -236,6 +244,12 @@ INCIDENCE_METHODS = {
     ),
 }
 CAPABILITIES = Capabilities(METHODS, essential=["entry"])
+_LEARNED = replace(
+    METHODS["doubly_robust"], takes=(*METHODS["doubly_robust"].takes, "learner", "folds")
+)
+LEARNED_CAPABILITIES = Capabilities(
+    METHODS | {"doubly_robust": _LEARNED}, essential=["entry", "learner"]
+)
 INCIDENCE_CAPABILITIES = Capabilities(INCIDENCE_METHODS, essential=["entry"])
 
 
@@ -251,6 +265,13 @@ class Prepared(NamedTuple):
     data: Cohort
     loss: LossModel
     explain: dict[str, Explanation]
+    learning: Learning | None = None
+    scores: CrossFit | None = None
+
+    @property
+    def arrays(self) -> Cohort | CrossFit:
+        """What the estimator is given."""
+        return self.data if self.scores is None else self.scores
 
     def fitted(self, name: str, study: Comparison, area: bool) -> Fitted:
         """Run the method `name`, and warn if loss that it ignores would bias its curves or their `area`."""
@@ -261,7 +282,7 @@ class Prepared(NamedTuple):
             check = self.loss.regression_check(suspects(study.outcome_covariates, study.groups))
         fitted = fit(
             self.estimator,
-            self.data,
+            self.arrays,
             study.sample,
             study.settings,
             explain=self.explain,
@@ -276,6 +297,8 @@ class Prepared(NamedTuple):
         method = methods_of(study)[name]
         takes = method.takes
         adjustment = study.adjustment("propensity" in takes, "outcome_covariates" in takes)
+        if self.learning:
+            return f"{method.phrase}{self.learning.phrase}, {adjustment}"
         return f"{method.phrase}, {adjustment}{self.loss.phrase}"
 
 
@@ -295,6 +318,8 @@ def check_formulas(name: str, study: Comparison) -> None:
 def prepare(name: str, request: Request, study: Comparison) -> Prepared:
     """Check what the method `name` needs of the rows, and lay them out for it."""
     method, explain = methods_of(study)[name], study.explanations
+    if request.learning:
+        return _learned(request.learning, request.target, study)
     models, loss = "outcome_covariates" in method.takes, _loss_model(name, study)
     if models:
         explain["outcome"] = _outcome_failure(study, request, needs_events=True)
@@ -331,6 +356,13 @@ def prepare(name: str, request: Request, study: Comparison) -> Prepared:
     rows = loss.follow_up() if method.follow_up or weighs_loss else None
     data = study.cohort(rows, study.design_if_given("outcome_covariates") if models else None)
     return Prepared(method.estimator(request), data, loss, explain | loss.explanations)
+
+
+def _learned(learning: Learning, target: Target, study: Comparison) -> Prepared:
+    # Each group has a baseline hazard of loss of its own in any case.
+    loss = loss_model(study, [study.groups] if study.settings.censoring_strata is not None else [])
+    data = study.cohort(loss.follow_up(), study.design_if_given("outcome_covariates"))
+    return Prepared(augmented_mean, data, loss, {}, learning, learning.trained(study, data, target))
 
 
 def _loss_model(name: str, study: Comparison) -> LossModel:

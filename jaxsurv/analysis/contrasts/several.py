@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsurv.analysis.contrasts.comparison import Comparison
 from jaxsurv.analysis.contrasts.methods import (
+    LEARNED_CAPABILITIES,
     MethodOptions,
     Prepared,
     Request,
@@ -32,7 +33,12 @@ def chosen_methods(
 ) -> list[str]:
     """The names that `method` stands for."""
     given = [name for name in options if name != "entry" or study.entry is not None]
-    return Capabilities(methods_of(study), essential=["entry"]).chosen(method, given)
+    table = (
+        LEARNED_CAPABILITIES
+        if "learner" in options
+        else Capabilities(methods_of(study), essential=["entry"])
+    )
+    return table.chosen(method, given)
 
 
 def by_methods(
@@ -60,7 +66,7 @@ def by_methods(
     for name in names:
         try:
             prepared[name] = prepare(name, request, study)
-            start(prepared[name].estimator, prepared[name].data, study.sample, study.settings)
+            start(prepared[name].estimator, prepared[name].arrays, study.sample, study.settings)
         except JaxsurvError as error:
             failures[name] = error
     for name, each in prepared.items():

@@ -11,8 +11,9 @@ import pandas as pd
 from jaxsurv.analysis.contrasts.comparison import Comparison, comparison, curve_times
 from jaxsurv.analysis.contrasts.figures import difference_forest, survival_plot
 from jaxsurv.analysis.contrasts.methods import (
-    CAPABILITIES,
+    LEARNED_CAPABILITIES,
     METHODS,
+    LearnedOptions,
     MethodOptions,
     Prepared,
 )
@@ -34,7 +35,7 @@ from jaxsurv.results.scales import IDENTITY, SURVIVAL
 
 
 @analysis
-@capable_of(CAPABILITIES)
+@capable_of(LEARNED_CAPABILITIES)
 def rmst(
     data: pd.DataFrame,
     *,
@@ -44,7 +45,7 @@ def rmst(
     exposure: Columns | None = None,
     confounders: Terms | None = None,
     method: str | Sequence[str] = "ipw_km",
-    **options: Unpack[MethodOptions],
+    **options: Unpack[LearnedOptions],
 ) -> Result:
     """Restricted mean survival time in each exposure group, with differences and ratios.
 
@@ -77,7 +78,7 @@ def rmst(
 
 
 @analysis
-@capable_of(CAPABILITIES)
+@capable_of(LEARNED_CAPABILITIES)
 def survival_curves(
     data: pd.DataFrame,
     *,
@@ -89,7 +90,7 @@ def survival_curves(
     method: str | Sequence[str] = "ipw_km",
     band: bool = False,
     ratio: bool = False,
-    **options: Unpack[MethodOptions],
+    **options: Unpack[LearnedOptions],
 ) -> Result:
     """Survival curves in each exposure group, with their differences.
 
@@ -174,7 +175,12 @@ def _one_method(
     if target == "survival" and "survival" not in details:
         details = {"time": study.at, "survival": values}
     if "survival" in details:
-        curves = _annotated(study, survival_plot(study, details, method.steps), table, target)
+        curves = _annotated(
+            study,
+            survival_plot(study, details, method.steps and not prepared.learning),
+            table,
+            target,
+        )
         index = pd.Index(curves.time, name="time")
         tables["curves"] = partial(pd.DataFrame, curves.values, index, groups.levels.values)
         plots = {"curves": curves, **plots}

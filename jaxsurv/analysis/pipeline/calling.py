@@ -186,6 +186,7 @@ def _is_brief(
         "replicates",
         "resampling",
         "interval",
+        "learner",
     }
     return not capabilities.runs_long and (not resampled or given.get("replicates") == 0)
 

@@ -34,6 +34,7 @@ def working_precision(precision: str) -> Iterator[None]:
     with ExitStack() as stack:
         if precision == "float64" and not devices.has_float64():
             stack.enter_context(jax.default_device(devices.host()))
+        stack.enter_context(devices.without_mesh())
         stack.enter_context(jax.enable_x64(precision == "float64"))
         yield
 

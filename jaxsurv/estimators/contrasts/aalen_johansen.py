@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsurv.core.arrays import divide
 from jaxsurv.core.estimate import Estimate, conclude
+from jaxsurv.core.meshes import traceable
 from jaxsurv.core.product_limit import (
     cause_counts,
     incidence_covariance,
@@ -37,6 +38,7 @@ class AalenJohansen:
         """The target under weights [n] that already balance the groups."""
         return self._read(data, incidence_from_hazards(self._hazards(data, weight)))
 
+    @traceable
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
         data, fits = with_loss(data, weight, self.weighting)

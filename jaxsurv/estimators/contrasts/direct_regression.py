@@ -10,6 +10,7 @@ from jax import Array
 from jaxsurv.core.arrays import matmul, weighted_mean, with_intercept
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.glm import fit_linear
+from jaxsurv.core.meshes import traceable
 from jaxsurv.estimators.nuisance.cohort import (
     Cohort,
     OutcomeModel,
@@ -40,6 +41,7 @@ class DirectRegression:
     outcome_model: OutcomeModel = "pooled"
     ties: str = "efron"
 
+    @traceable
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         made = responses(
             rows_of(data),

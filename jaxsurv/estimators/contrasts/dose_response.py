@@ -21,6 +21,7 @@ from jaxsurv.core.arrays import (
 )
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
+from jaxsurv.core.meshes import traceable
 from jaxsurv.core.refit import Nearby
 from jaxsurv.core.risk_sets import RiskSets
 from jaxsurv.core.solver import Solution, curvature_of, first_guess, with_curvature
@@ -185,6 +186,7 @@ class DoseResponse:
         scores = cox.score_residuals(design, sets, final, terms, state, ones)[1]
         return matmul(invert_symmetric(information)[0], weighted_gram(scores, final * balancing))
 
+    @traceable
     def __call__(self, data: DoseData, weight: Array) -> Estimate:
         weights, fits = self._weights(data, weight)
         balancing = weights["weight"]

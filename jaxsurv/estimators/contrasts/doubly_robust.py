@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxsurv.core import loops
 from jaxsurv.core.arrays import divide, matmul
 from jaxsurv.core.mixture import sum_over_nodes
 from jaxsurv.core.recurrence import linear_recurrence
@@ -118,7 +119,7 @@ def _pair_by_pair(
     )
     size = min(max(_BLOCK_PAIRS // slots, 32), len(weight))
     blocks = tuple(in_blocks(column, size) for column in columns)
-    return lax.scan(add_block, jnp.zeros_like(outcome.hazard), blocks)[0]
+    return loops.scan(add_block, jnp.zeros_like(outcome.hazard), blocks)[0]
 
 
 def in_blocks(column: Array, size: int) -> Array:

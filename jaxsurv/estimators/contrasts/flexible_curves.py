@@ -10,6 +10,7 @@ from jaxsurv.core.arrays import matmul, weighted_quantile
 from jaxsurv.core.curves import quadrature
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.flexible import Lives, Terms, fit_flexible, time_basis
+from jaxsurv.core.meshes import traceable
 from jaxsurv.core.mixture import average_survival, interpolation_error
 from jaxsurv.core.solver import Solution
 from jaxsurv.estimators.contrasts.g_computation import LARGEST_ERROR, GComputation
@@ -47,6 +48,7 @@ class FlexibleCurves(GComputation):
         basis = time_basis(jnp.where(times > 0, times, 1), knots)[0]
         return fit, matmul(basis, fit.params[: self.knots]), fit.params[self.knots :]
 
+    @traceable
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         covariates, start, at = outcome_design(data), data.start.get("flexible"), data.at.time
         nodes, widths = quadrature(at)

@@ -13,6 +13,7 @@ from jax import Array
 from jaxsurv.core.arrays import divide, linear_predictor
 from jaxsurv.core.cox import baseline_hazard, faint, fit_cox, ridge
 from jaxsurv.core.estimate import Estimate, Status
+from jaxsurv.core.meshes import traceable
 from jaxsurv.core.mixture import average_survival, interpolation_error
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import event_sums
@@ -95,6 +96,7 @@ class GComputation:
     nodes: int = 96
     monotone: bool = False
 
+    @traceable
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         outcome = fit_outcome(data, weight, self.outcome_model, self.ties, self.monotone)
         restoring, early = origin_weights(data, weight, self.weighting, outcome_design(data))

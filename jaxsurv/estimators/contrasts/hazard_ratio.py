@@ -11,6 +11,7 @@ from jaxsurv.core import cox
 from jaxsurv.core.arrays import divide, matmul
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.linalg import invert_symmetric
+from jaxsurv.core.meshes import traceable
 from jaxsurv.core.product_limit import survival_from_hazards
 from jaxsurv.core.risk_sets import Counts, at_slot, counts, event_sums
 from jaxsurv.core.solver import Solution, first_guess, minimise
@@ -58,6 +59,7 @@ class HazardRatio:
         start = first_guess(data.start, "hazard ratio", jnp.zeros_like(design[0]))
         return minimise(_loss, start, args), args, sums
 
+    @traceable
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
         data, fits = with_loss(data, weight, self.weighting, self.ties)
@@ -99,6 +101,7 @@ class PooledOddsRatio:
     knots: int = 4
     reference: int = 0
 
+    @traceable
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         model = PooledLogistic("survival", self.weighting, "pooled", self.intervals, self.knots)
         found = model(data, weight)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxsurv.core.arrays import divide, matmul
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.linalg import independent_groups
+from jaxsurv.core.meshes import traceable
 from jaxsurv.core.product_limit import (
     hazard,
     inverse_effective_size,
@@ -40,6 +41,7 @@ class WeightedCurves:
         """The target [T, G] under those weights."""
         return read_curves(data, self.curves(data, weight), self.target)
 
+    @traceable
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
         data, fits = with_loss(data, weight, self.weighting, self.loss_ties)

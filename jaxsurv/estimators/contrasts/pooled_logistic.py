@@ -12,6 +12,7 @@ from jaxsurv.core.curves import Horizons, area_under, horizons
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.glm import fit_logistic
 from jaxsurv.core.intervals import interval_counts
+from jaxsurv.core.meshes import traceable
 from jaxsurv.core.recurrence import running_product, running_sum
 from jaxsurv.core.solver import first_guess
 from jaxsurv.core.splines import knot_quantiles, restricted_cubic
@@ -38,6 +39,7 @@ class PooledLogistic:
     intervals: int = 100
     knots: int = 4
 
+    @traceable
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         rows, groups = rows_of(data), data.member.shape[1]
         balancing = balance(data, weight, self.weighting)

@@ -13,6 +13,7 @@ from jax import Array
 from jaxsurv.core.arrays import divide, matmul
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.linalg import weighted_gram
+from jaxsurv.core.meshes import traceable
 from jaxsurv.core.product_limit import (
     cause_counts,
     incidence_from_hazards,
@@ -71,6 +72,7 @@ class _RankTest:
         counted = (sets.time <= jnp.max(data.at.time)) * data.steadying(sets, weight, at_risk)
         return counted * _power(free, self.rho) * _power(1 - free, self.gamma)
 
+    @traceable
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
         data, fits = with_loss(data, weight, self.weighting)

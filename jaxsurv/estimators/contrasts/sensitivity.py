@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsurv.core import box
+from jaxsurv.core import box, loops
 from jaxsurv.core.arrays import PyTree, divide, matmul, namespace, require_shape
 from jaxsurv.core.estimate import Estimate, conclude
+from jaxsurv.core.meshes import on_any_mesh, traceable
 from jaxsurv.estimators.contrasts.ipw_km import IpwKaplanMeier
 from jaxsurv.estimators.contrasts.sensitivity_problems import (
     AnyEstimator,
@@ -129,6 +130,7 @@ def _bounds(problem: Problem, find: Callable[[Part], Array], lambdas: Array) -> 
     return jnp.take_along_axis(values, best, axis=0), gaps
 
 
+@on_any_mesh
 def weight_bounds(
     function: Callable[[Array], Array],
     fixed: Array,
@@ -163,7 +165,9 @@ def _tipping_point(problem: Problem, thorough: bool, like: Array) -> Array:
         def parts_at(value: Array) -> Part:
             return problem.parts(value, side)
 
-        parts, change = lax.stop_gradient(jax.jvp(parts_at, (log_lambda,), (jnp.ones_like(zero),)))
+        parts, change = lax.stop_gradient(
+            jax.jvp(parts_at, (log_lambda,), (jnp.ones_like(log_lambda),))
+        )
         total = partial(jax.vmap(problem.objective), points)
         return jax.tree.map(jnp.sum, jax.jvp(total, (parts,), (change,)))
 
@@ -193,7 +197,7 @@ def _tipping_point(problem: Problem, thorough: bool, like: Array) -> Array:
         jnp.zeros((), "int32"),
     )
     tolerance = 1e-5 if thorough else 1e-2
-    found, _, _, points, _, _ = lax.while_loop(
+    found, _, _, points, _, _ = loops.while_loop(
         lambda s: (s[4] > tolerance) & (s[5] < 30), step, start
     )
     # A step of length 0 that carries the implicit derivative.
@@ -234,6 +238,7 @@ class SensitivityBounds:
         """The quicker search that the bootstrap uses."""
         return replace(self, thorough=False)
 
+    @traceable
     def __call__(self, data: SensitivityData, weight: Array) -> Estimate:
         cohort, weighting = data.cohort._replace(start=data.start), self.estimator.weighting
         if self.solver not in SOLVERS or weighting.estimand == "overlap":

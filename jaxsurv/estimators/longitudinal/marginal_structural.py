@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsurv.core import loops
 from jaxsurv.core.arrays import EitherArray, PyTree, divide, linear_predictor, matmul, namespace
 from jaxsurv.core.estimate import Estimate, Status, conclude
+from jaxsurv.core.meshes import traceable
 from jaxsurv.core.recurrence import running_product, running_sum, shift
 from jaxsurv.core.risk_sets import at_slot
 from jaxsurv.core.solver import first_guess
@@ -147,6 +149,7 @@ class MarginalStructural:
         """Every model that is fitted."""
         return (self.treatment, *self.losses, *filter(None, [self.stabiliser]), *self.outcomes)
 
+    @traceable
     def __call__(self, data: WeightingData, weight: Array) -> Estimate:
         fits: dict[str, Fit] = {}
 
@@ -267,7 +270,7 @@ class MarginalStructural:
         start = History(
             jnp.zeros((), weight.dtype), fixed, {name: first.past[name]}, {name: first.totals[name]}
         )
-        flows = lax.scan(
+        flows = loops.scan(
             jax.checkpoint(period), (start, jnp.ones_like(weight)), length=max(self.taus)
         )[1]
         return flows.swapaxes(0, 1)

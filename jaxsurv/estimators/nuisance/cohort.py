@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxsurv.core.arrays import PyTree, check_shapes, divide, matmul, namespace, require_shape
 from jaxsurv.core.curves import Horizons, area_under, horizons, value_at
 from jaxsurv.core.estimate import Estimate, Status, conclude
+from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.risk_sets import RiskSets, risk_sets, risk_sums
 from jaxsurv.core.solver import Solution
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
@@ -69,6 +70,7 @@ class Cohort(NamedTuple):
         return divide(risk_sums(sets, weight), jnp.sum(at_risk, axis=1))
 
 
+@on_any_mesh
 def cohort(
     time: ArrayLike,
     event: ArrayLike,

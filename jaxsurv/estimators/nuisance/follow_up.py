@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import namespace
+from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.risk_sets import RiskSets, risk_sets
 
 
@@ -38,6 +39,7 @@ class FollowUp(NamedTuple):
     terms: Array | None = None
 
 
+@on_any_mesh
 def follow_up(
     time: ArrayLike,
     event: ArrayLike,

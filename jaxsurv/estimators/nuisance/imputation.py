@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsurv.core import loops
 from jaxsurv.core.arrays import matmul, weighted_mean
 from jaxsurv.core.glm import fit_linear, fit_multinomial, multinomial_log_probability
 
@@ -65,7 +66,7 @@ class Imputation:
             return values, converged
 
         start = jnp.where(seen, data.values, typical)
-        values, converged = lax.scan(sweep, start, jax.random.split(key, self.sweeps))
+        values, converged = loops.scan(sweep, start, jax.random.split(key, self.sweeps))
         return values, converged.all()
 
     def _columns(self, values: Array, without: int = -1) -> Array:
@@ -119,7 +120,7 @@ class Imputation:
             )
 
         values = examine(values, waves[0], samplers[0])
-        values = lax.fori_loop(
+        values = loops.fori_loop(
             1, len(values), lambda wave, x: examine(x, wave, samplers[-1]), values
         )
         return values, samplers[0].converged & samplers[-1].converged

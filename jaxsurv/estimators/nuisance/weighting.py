@@ -22,6 +22,7 @@ from jaxsurv.core.glm import (
     multinomial_log_probability,
     score_leverage,
 )
+from jaxsurv.core.meshes import traceable
 from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.solver import Solution, first_guess
 from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures, of_own_group, rows_of
@@ -215,6 +216,7 @@ class GroupSizes:
 
     weighting: Weighting = Weighting()
 
+    @traceable
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
         sizes, details = (

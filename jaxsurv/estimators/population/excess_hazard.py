@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsurv.core import loops
 from jaxsurv.core.arrays import PyTree, divide, linear_predictor, matmul, namespace
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.linalg import invert_symmetric
+from jaxsurv.core.meshes import on_any_mesh, traceable
 from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.risk_sets import RiskSets, event_sums, risk_sets, risk_sums, sum_while_at_risk
@@ -47,6 +49,7 @@ class ExcessData(NamedTuple):
     clock: Array | None = None
 
 
+@on_any_mesh
 def excess_data(
     time: ArrayLike,
     event: ArrayLike,
@@ -144,6 +147,7 @@ class PiecewiseExcess:
     The model is that of Estève et al. (1990).
     """
 
+    @traceable
     def __call__(self, data: ExcessData, weight: Array) -> Estimate:
         slopes = 0 if data.varying is None else data.varying.shape[1]
         guess = jnp.pad(_first_guess(data, weight, _levels(data)), (0, slopes))
@@ -194,6 +198,7 @@ class EmExcess:
             [score, jnp.log(smoothed / matmul(kernel, _exposure(data, weight * risk)) / baseline)]
         )
 
+    @traceable
     def __call__(self, data: ExcessData, weight: Array) -> Estimate:
         args, size = (data, weight, data.population.hazard(data.time)), data.covariates.shape[1]
         start = data.start.get("excess hazard")
@@ -202,7 +207,7 @@ class EmExcess:
             constant = minimise(_loss, _first_guess(*frozen[:2], 1), frozen, spare=_spare(data, 1))
             guess = _first_guess(*frozen[:2], len(data.breaks) - 1)
             guess = guess.at[:size].set(jnp.where(constant.converged, constant.params[:size], 0))
-            start = lax.fori_loop(
+            start = loops.fori_loop(
                 0, _EM_STEPS, lambda _, x: x.at[size:].add(self._equations(x, frozen)[size:]), guess
             )
         fit = find_root(self._equations, start, args, spare=_spare(data, len(data.breaks) - 1))

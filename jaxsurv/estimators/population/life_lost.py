@@ -11,6 +11,7 @@ from jaxsurv.core.arrays import EitherArray, PyTree, divide, matmul
 from jaxsurv.core.curves import quadrature
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.life_table import Population
+from jaxsurv.core.meshes import traceable
 from jaxsurv.core.product_limit import survival_from_hazards
 from jaxsurv.core.risk_sets import counts
 from jaxsurv.core.series import sum_of
@@ -29,6 +30,7 @@ class PersonTime(NamedTuple):
 class MortalityRatio:
     """`estimator(person_time, weight)`: [2, G] observed over expected deaths, and their excess rate."""
 
+    @traceable
     def __call__(self, data: PersonTime, weight: Array) -> Estimate:
         totals = matmul(data.parts.T, data.member * weight[:, None])
         deaths, expected, time = totals
@@ -71,6 +73,7 @@ class LifeLost:
 
     censoring: bool = False
 
+    @traceable
     def __call__(self, data: Lifetimes, weight: Array) -> Estimate:
         cohort = data.cohort._replace(start=data.start)
         cohort, fits = with_loss(cohort, weight, Weighting(censoring=self.censoring))

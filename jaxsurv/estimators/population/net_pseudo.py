@@ -20,6 +20,7 @@ from jaxsurv.core.arrays import (
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import LINKS, fit_mean
 from jaxsurv.core.life_table import Population
+from jaxsurv.core.meshes import on_any_mesh, traceable
 from jaxsurv.core.product_limit import survival_from_hazards
 from jaxsurv.core.pseudo import pseudo_values
 from jaxsurv.core.risk_sets import RiskSets, at_slot, event_sums, risk_sets, risk_sums, slot_sums
@@ -51,6 +52,7 @@ class PseudoData(NamedTuple):
     rows: FollowUp | None = None
 
 
+@on_any_mesh
 def pseudo_data(
     time: ArrayLike,
     event: ArrayLike,
@@ -127,6 +129,7 @@ class PseudoNetSurvival:
 
     approximate: bool = False
 
+    @traceable
     def __call__(self, data: PseudoData, weight: Array) -> Estimate:
         inverse = _inverse_survival(data)
         fits: dict[str, Solution]
@@ -221,6 +224,7 @@ class NetRegression:
 
     link: str = "cloglog"
 
+    @traceable
     def __call__(self, data: PseudoData, weight: Array) -> Estimate:
         if data.covariates is None:
             raise ValueError("this estimator needs pseudo_data(..., covariates=...)")

@@ -15,6 +15,7 @@ from jaxsurv.core.arrays import EitherArray, divide, matmul, namespace
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.linalg import independent_groups
+from jaxsurv.core.meshes import on_any_mesh, traceable
 from jaxsurv.core.moving_sums import Timeline, moving_sums, timeline
 from jaxsurv.core.product_limit import survival_from_hazards
 from jaxsurv.core.recurrence import running_sum, shift
@@ -62,6 +63,7 @@ def _standardised(data: NetData, weight: Array) -> Array:
     return weight if data.ages is None else weight * data.ages.weights(data.member, weight)
 
 
+@on_any_mesh
 def net_data(
     time: ArrayLike,
     event: ArrayLike,
@@ -139,6 +141,7 @@ def _empty(data: NetData, weight: Array) -> dict[Status, Array]:
     return {Status.EMPTY_GROUP: jnp.any(jnp.sum(data.member * weight[:, None], axis=0) <= 0)}
 
 
+@traceable
 def expected_survival(population: Population, member: Array, weight: Array, at: Array) -> Array:
     """[T, G] the mean survival that the table gives each group, whatever their follow-up."""
     by_group = member * weight[:, None]
@@ -153,6 +156,7 @@ class NetSurvival:
 
     method: str = "pohar_perme"
 
+    @traceable
     def __call__(self, data: NetData, weight: Array) -> Estimate:
         if self.method not in ("pohar_perme", "ederer1", "ederer2"):
             raise ValueError(
@@ -180,6 +184,7 @@ class NetSurvival:
         return independent_groups((shared * value * value[:, None]).transpose(2, 0, 1))
 
 
+@traceable
 def crude_mortality(data: NetData, weight: Array) -> Estimate:
     """[T, G, 2] the real-world probabilities of dying of the disease, and of other causes."""
     found = _increments(data, weight, False)
@@ -199,6 +204,7 @@ class NetLogRank:
 
     groups: int = 2
 
+    @traceable
     def __call__(self, data: NetData, weight: Array) -> Estimate:
         found = _increments(data, weight, True)
 

@@ -13,11 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsurv.core import loops
 from jaxsurv.core.arrays import EitherArray, PyTree, divide, matmul, namespace, with_intercept
 from jaxsurv.core.curves import horizons, value_at
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import fit_logistic
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
+from jaxsurv.core.meshes import traceable
 from jaxsurv.core.product_limit import kaplan_meier
 from jaxsurv.core.recurrence import running_product, running_sum
 from jaxsurv.core.risk_sets import RiskSets, at_slot
@@ -111,6 +113,7 @@ class RelativeHazard:
             jnp.where(died, at_death, at_end) - at_start
         )
 
+    @traceable
     def __call__(self, data: HazardData, weight: Array) -> Estimate:
         died, counts = self._trials(data, weight)
         design = with_intercept(
@@ -191,6 +194,7 @@ class RelativeSurvival:
 
     model: RelativeHazard | None = RelativeHazard()
 
+    @traceable
     def __call__(self, data: RelativeData, weight: Array) -> Estimate:
         fits = {}
         if self.model is None:
@@ -261,7 +265,7 @@ class SelectionModel:
             def step(_: Array, delta: Array) -> Array:
                 return delta - jnp.clip(divide(*excess(delta)), -0.5, 0.5)
 
-            delta = jax.lax.fori_loop(0, 24, step, one)
+            delta = loops.fori_loop(0, 24, step, one)
             return jnp.where(jnp.abs(excess(delta)[0]) < 1e-6, delta, jnp.nan)
 
         return jax.lax.map(solve, jnp.arange(len(data.comparisons.outputs)))

@@ -12,6 +12,7 @@ from jaxsurv.core import cox
 from jaxsurv.core.arrays import PyTree, linear_predictor, matmul, namespace
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.linalg import invert_symmetric
+from jaxsurv.core.meshes import on_any_mesh, traceable
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import RiskSets, at_slot
 from jaxsurv.core.solver import Solution, first_guess
@@ -48,6 +49,7 @@ class CoxData(NamedTuple):
     profiles: Array | None = None
 
 
+@on_any_mesh
 def cox_data(
     sets: RiskSets,
     covariates: ArrayLike,
@@ -80,6 +82,7 @@ class CoxRegression:
 
     cost = 2
 
+    @traceable
     def __call__(self, data: CoxData, weight: Array) -> Estimate:
         sets, start = data.sets, first_guess(data.start, "Cox")
         fit = cox.fit_cox(
@@ -151,6 +154,7 @@ class FineGray(CoxRegression):
         )
         return data._replace(sets=sets), fits
 
+    @traceable
     def __call__(self, data: CoxData, weight: Array) -> Estimate:
         data, fits = self._subdistribution(data, weight)
         found = super().__call__(data, weight)

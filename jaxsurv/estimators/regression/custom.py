@@ -13,13 +13,20 @@ from jaxsurv.core.arrays import PyTree, weighted_mean
 from jaxsurv.core.descent import descend
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.linalg import invert_symmetric
-from jaxsurv.core.solver import find_root, minimise
+from jaxsurv.core.meshes import traceable
+from jaxsurv.core.solver import Solution, find_root, minimise
+from jaxsurv.core.trees import without_code
 
 if TYPE_CHECKING:
     import optax
 
 # The data and the weights.
 _Args = tuple[PyTree, Array]
+
+
+def _concluded(name: str, fit: Solution) -> Estimate:
+    params = without_code(fit.params)[0]
+    return conclude(params, {name: fit._replace(params=params)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +53,8 @@ class MaximumLikelihood(_RowWise):
 
     Attributes:
         function: `(params, row) -> scalar`, where `row` is one row of every array in `data`.
-        start: a pytree of first guesses; the estimates have its shape.
+        start: a pytree of first guesses, such as an Equinox module. The estimates have its shape,
+            with None for any function in it.
         optimiser: an optax optimiser that takes `steps` steps first. Newton's method finishes, and
             so verifies the maximum that standard errors rest on.
     """
@@ -54,14 +62,17 @@ class MaximumLikelihood(_RowWise):
     def _loss(self, params: PyTree, args: _Args) -> Array:
         return -self._mean(params, args)
 
+    @traceable
     def __call__(self, data: PyTree, weight: Array) -> Estimate:
         fit = minimise(self._loss, self._start(self._loss, (data, weight)), (data, weight))
-        return conclude(fit.params, {"likelihood": fit})
+        return _concluded("likelihood", fit)
 
     def classic_covariance(self, data: PyTree, weight: Array, estimate: Estimate) -> Array:
         """The inverse of the observed information, with weights as counts."""
-        flat, unravel = ravel_pytree(estimate.value)
-        hessian = jax.hessian(lambda params: self._loss(unravel(params), (data, weight)))(flat)
+        (flat, unravel), whole = ravel_pytree(estimate.value), without_code(self.start)[1]
+        hessian = jax.hessian(lambda params: self._loss(whole(unravel(params)), (data, weight)))(
+            flat
+        )
         return invert_symmetric(hessian)[0] / jnp.sum(weight)
 
 
@@ -76,6 +87,7 @@ class EstimatingEquations(_RowWise):
     def _loss(self, params: PyTree, args: _Args) -> Array:
         return jnp.sum(ravel_pytree(self._mean(params, args))[0] ** 2)
 
+    @traceable
     def __call__(self, data: PyTree, weight: Array) -> Estimate:
         fit = find_root(self._mean, self._start(self._loss, (data, weight)), (data, weight))
-        return conclude(fit.params, {"estimating equation": fit})
+        return _concluded("estimating equation", fit)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxsurv.core.arrays import EitherArray, PyTree
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.flexible import Lives, Terms, fit_flexible, inverse_information
+from jaxsurv.core.meshes import traceable
 
 
 class FlexibleData(NamedTuple):
@@ -26,6 +27,7 @@ class FlexibleParametric:
 
     cost = 8
 
+    @traceable
     def __call__(self, data: FlexibleData, weight: Array) -> Estimate:
         knots, start = jnp.asarray(data.knots), data.start.get("flexible")
         fit, likelihood = fit_flexible(data.lives, data.terms, knots, weight, start)

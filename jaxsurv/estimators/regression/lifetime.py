@@ -18,6 +18,7 @@ from jaxsurv.core.arrays import PyTree, linear_predictor, matmul, namespace, wit
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.flexible import log_likelihood
 from jaxsurv.core.glm import elementwise_slope
+from jaxsurv.core.meshes import on_any_mesh, traceable
 from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.recurrence import shift
 from jaxsurv.core.risk_sets import RiskSets, at_slot, risk_sets, sum_while_lingering
@@ -56,6 +57,7 @@ class LifetimeData(NamedTuple):
     rows: FollowUp | None = None
 
 
+@on_any_mesh
 def lifetime_data(
     time: ArrayLike,
     event: ArrayLike,
@@ -159,6 +161,7 @@ class TimeVaryingFineGray:
         observed = jnp.sum(weight * data.of_interest * (eta + zeta * jnp.log(data.time / data.tau)))
         return penalty + jnp.sum(terms.mass * jnp.log(self._denominators(params, args))) - observed
 
+    @traceable
     def __call__(self, data: LifetimeData, weight: Array) -> Estimate:
         sets, fits = subdistribution(
             data.sets, weight, data.of_interest, data.rows, "efron", data.start
@@ -238,6 +241,7 @@ class FlexibleSubdistribution:
         own = -jnp.sum(weight * log_likelihood(at_exit, growth, elapsed, at_entry, counted))
         return penalty + own + sum_of(lingering, *nodes)
 
+    @traceable
     def __call__(self, data: LifetimeData, weight: Array) -> Estimate:
         sets, fits = subdistribution(
             data.sets, weight, data.of_interest, data.rows, "efron", data.start

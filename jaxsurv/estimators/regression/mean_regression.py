@@ -22,6 +22,7 @@ from jaxsurv.core.arrays import (
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.glm import LINKS, elementwise_slope, fit_mean
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
+from jaxsurv.core.meshes import on_any_mesh, traceable
 from jaxsurv.core.product_limit import hazard
 from jaxsurv.core.risk_sets import at_slot, risk_sums, sum_while_at_risk
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
@@ -37,6 +38,7 @@ class RegressionData(NamedTuple):
     start: dict[str, PyTree]
 
 
+@on_any_mesh
 def regression_data(follow_up: FollowUp, covariates: ArrayLike, tau: ArrayLike) -> RegressionData:
     """Prepare a `RegressionData`."""
     xp = namespace(covariates, tau)
@@ -65,6 +67,7 @@ class MeanRegression:
     def _range(self, data: RegressionData) -> Array:
         return data.tau if self.measure in ("rmst", "rmtl") else jnp.ones_like(data.tau)
 
+    @traceable
     def __call__(self, data: RegressionData, weight: Array) -> Estimate:
         made = responses(
             data.follow_up,

@@ -17,6 +17,7 @@ from jaxsurv.core import cox
 from jaxsurv.core.arrays import matmul
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
+from jaxsurv.core.meshes import traceable
 from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import at_slot
@@ -183,6 +184,7 @@ class TimeVaryingCox:
         hazards = _hazards(fit.params, args, args.terms.mass / _denominators(fit.params, args))
         return jnp.append(fit.params, hazards), fit
 
+    @traceable
     def __call__(self, data: CoxData, weight: Array) -> Estimate:
         args, centre, fits = self._arguments(data, weight)
         value, fit = self._solved(args)

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsurv.core import loops
 from jaxsurv.core.arrays import EitherArray, PyTree, divide, matmul, namespace
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import fit_logistic
+from jaxsurv.core.meshes import traceable
 from jaxsurv.core.padding import bucket
 from jaxsurv.core.solver import first_guess
 from jaxsurv.estimators.longitudinal.g_formula.history import History, Rule
@@ -145,6 +147,7 @@ class GFormula:
         member = np.ones((subjects, 1)) if member is None else member
         return GData(rows, first, 1.0 * member, ranges, xp.asarray(seed, "uint32"), {})
 
+    @traceable
     def __call__(self, data: GData, weight: Array) -> Estimate:
         fits = {
             model.name: model.fit(
@@ -227,7 +230,7 @@ class GFormula:
 
         history = History(at_start.period, fixed | given_once, first.past, first.totals)
         start = history, jnp.ones(len(mass), mass.dtype), jnp.zeros(len(mass), bool)
-        return lax.scan(jax.checkpoint(period), start, length=max(self.taus))[1]
+        return loops.scan(jax.checkpoint(period), start, length=max(self.taus))[1]
 
 
 def course_values(

@@ -11,6 +11,7 @@ from jaxsurv.core.arrays import EitherArray, divide, linear_predictor, matmul
 from jaxsurv.core.cox import baseline_hazard, fit_cox
 from jaxsurv.core.curves import area_under, horizons, value_at
 from jaxsurv.core.estimate import Estimate, Status, conclude
+from jaxsurv.core.meshes import traceable
 from jaxsurv.core.mixture import average_survival, interpolation_error
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import at_slot
@@ -52,6 +53,7 @@ class EffectOnTreated:
 
     cost = 100
 
+    @traceable
     def __call__(self, data: WaitingList, weight: Array) -> Estimate:
         data = jax.tree.map(jnp.asarray, data)
         subjects, blocks, fits, baselines = data.subjects, data.blocks, {}, {}

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxsurv.core import loops
 from jaxsurv.core.arrays import EitherArray, divide, matmul
 from jaxsurv.core.linalg import weighted_gram
 from jaxsurv.core.solver import Solution, minimise
@@ -76,7 +77,7 @@ def _sum_over_tiles(
         parts = jax.checkpoint(jax.vmap(part))(*some.T)
         return total.at[place(*some.T)].add(parts, mode="drop"), None
 
-    return lax.scan(add, total, tiles.reshape(-1, together, 2))[0]
+    return loops.scan(add, total, tiles.reshape(-1, together, 2))[0]
 
 
 def risk_sums(weights: Weights, blocks: Blocks, values: Array) -> Array:

@@ -10,6 +10,7 @@ from jaxsurv.core import cox
 from jaxsurv.core.arrays import EitherArray, PyTree
 from jaxsurv.core.curves import horizons, value_at
 from jaxsurv.core.estimate import Estimate, conclude
+from jaxsurv.core.meshes import traceable
 from jaxsurv.core.risk_sets import RiskSets
 from jaxsurv.estimators.longitudinal.on_treated.estimator import EffectOnTreated
 from jaxsurv.estimators.longitudinal.on_treated.layout import WaitingList
@@ -27,6 +28,7 @@ class ModelsAndCurves:
 
     cost = 100
 
+    @traceable
     def __call__(self, data: WaitingList, weight: Array) -> Estimate:
         found = self.estimator(data, weight)
         shares = jnp.arange(1, self.points + 1, dtype=weight.dtype) / self.points

@@ -1,0 +1,169 @@
+"""Models that are trained by gradient descent, and one small network to start with."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import TYPE_CHECKING, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsurv.core import loops
+from jaxsurv.core.arrays import PyTree, matmul
+from jaxsurv.core.trees import parted
+
+if TYPE_CHECKING:
+    import optax
+
+_VALIDATED = 0.15
+_CHECKS = 20
+_LEAST_STEPS, _EPOCHS, _LEAST_BATCH, _MOST_BATCH = 600, 60, 64, 2048
+_RATE, _DECAY = 0.02, 0.05
+
+
+def _call(module: PyTree, row: Array) -> Array:
+    return module(row)  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True)
+class Learner:
+    """A model as two pure functions, and how to train it.
+
+    It is trained on random batches. Of twenty stages, the one that does best on a held-out 15% is kept.
+
+    Attributes:
+        initialise: `(key, inputs, outputs) -> parameters`, for these numbers of inputs and outputs. The
+            parameters are any pytree, such as an Equinox module; its float arrays are trained.
+        predict: `(parameters, row [inputs]) -> [outputs]`. By default the parameters are called.
+        optimiser: any of optax's. By default AdamW, at a rate that falls from 0.02 to 0.
+        steps: how many batches. By default 600, or enough for 60 passes over the rows.
+    """
+
+    initialise: Callable[[Array, int, int], PyTree]
+    predict: Callable[[PyTree, Array], Array] = _call
+    optimiser: "optax.GradientTransformation | None" = None
+    steps: int | None = None
+
+
+LearnerLike: TypeAlias = (
+    Learner | tuple[Callable[..., PyTree], Callable[..., Array]] | Callable[[Array], Array]
+)
+
+
+@dataclass(frozen=True)
+class _Layers:
+    width: int
+    depth: int
+
+    def __call__(self, key: Array, inputs: int, outputs: int) -> PyTree:
+        sizes = [inputs, *[self.width] * self.depth]
+        hidden = [
+            (jax.random.normal(jax.random.fold_in(key, i), (a, b)) / a**0.5, jnp.zeros(b))
+            for i, (a, b) in enumerate(pairwise(sizes))
+        ]
+        return (
+            hidden,
+            jnp.zeros((sizes[-1], outputs)),
+            jnp.zeros((inputs, outputs)),
+            jnp.zeros(outputs),
+        )
+
+
+def _forward(params: PyTree, row: Array) -> Array:
+    hidden, last, direct, offset = params
+    state = row
+    for weights, bias in hidden:
+        state = matmul(state, weights) + bias
+        # A smooth hinge that needs no exponential.
+        state = (state + jnp.sqrt(state**2 + 0.25) - 0.5) / 2
+    return matmul(state, last) + matmul(row, direct) + offset
+
+
+def network(width: int = 16, depth: int = 2, steps: int | None = None) -> Learner:
+    """A perceptron with `depth` hidden layers, added to a linear model. Untrained, it predicts 0."""
+    return Learner(_Layers(width, depth), _forward, steps=steps)
+
+
+def as_learner(model: LearnerLike) -> Learner:
+    """From a `Learner`, a pair (initialise, predict), or a module that is already initialised."""
+    if isinstance(model, Learner):
+        return model
+    if isinstance(model, tuple) and len(model) == 2 and all(map(callable, model)):
+        return Learner(*model)
+    if callable(model) and any(map(_is_trained, jax.tree.leaves(model))):
+        return Learner(lambda *_: model)
+    raise TypeError(f"need a Learner, a pair (initialise, predict) or a module, not {model!r}")
+
+
+def _is_trained(leaf: PyTree) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def trained_predictions(
+    learner: Learner,
+    key: Array,
+    inputs: Array,
+    outputs: int,
+    loss: Callable[[Array, Array], Array],
+    weight: Array,
+) -> Array:
+    """[n, outputs] for all rows of `inputs` [n, p], from training on those that have `weight` [n].
+
+    `loss(predictions [b, outputs], rows [b])` gives each row's loss. Rows are drawn in proportion to
+    their weights, so that one of weight 0 plays no part. NaN if the training never had a finite loss.
+    """
+    import optax
+
+    (size, width), keys = inputs.shape, jax.random.split(key, 3)
+    batch = min(max(size // 12, _LEAST_BATCH), _MOST_BATCH)
+    steps = learner.steps or max(_LEAST_STEPS, _EPOCHS * size // batch)
+    schedule = optax.cosine_decay_schedule(_RATE, steps)
+    optimiser = learner.optimiser or optax.adamw(schedule, weight_decay=_DECAY)
+    first, whole = parted(learner.initialise(keys[0], width, outputs), _is_trained)
+    first = [jnp.asarray(each, inputs.dtype) for each in first]
+
+    def predicted(params: list[Array], rows: Array) -> Array:
+        found = jax.vmap(partial(learner.predict, whole(params)))(rows)
+        if found.size != len(rows) * outputs:
+            raise ValueError(
+                f"the model must map {width} inputs to {outputs} outputs, not {found.shape[1:]}"
+            )
+        return found.reshape(len(rows), outputs).astype(inputs.dtype)
+
+    def mean_loss(params: list[Array], rows: Array) -> Array:
+        return jnp.mean(loss(predicted(params, inputs[rows]), rows))
+
+    def evenly(weight: Array, count: int) -> Array:
+        """`count` rows, each about as often as its weight says."""
+        total = jnp.cumsum(weight / jnp.max(weight))
+        return jnp.searchsorted(total, (jnp.arange(count) + 0.5) / count * total[-1]).clip(
+            0, size - 1
+        )
+
+    held = jax.random.uniform(keys[1], (size,)) < _VALIDATED
+    checked, pool = (
+        evenly(weight * held, max(size // 4, _LEAST_BATCH)),
+        evenly(weight * ~held, 8 * size),
+    )
+
+    def step(carry: PyTree, drawn: Array) -> tuple[PyTree, None]:
+        params, state = carry
+        updates, state = optimiser.update(jax.grad(mean_loss)(params, pool[drawn]), state, params)
+        return (optax.apply_updates(params, updates), state), None
+
+    def stage(index: Array, carry: PyTree) -> PyTree:
+        current, best, lowest = carry
+        shape = (-(-steps // _CHECKS), batch)
+        drawn = jax.random.randint(jax.random.fold_in(keys[2], index), shape, 0, len(pool), "int32")
+        current = loops.scan(step, current, drawn)[0]
+        found = mean_loss(current[0], checked)
+        best = jax.tree.map(partial(jnp.where, found < lowest), current[0], best)
+        return current, best, jnp.fmin(found, lowest)
+
+    start = (first, optimiser.init(first)), first, jnp.full((), jnp.inf, inputs.dtype)
+    _, best, lowest = loops.fori_loop(0, _CHECKS, stage, start)
+    return jnp.where(jnp.isfinite(lowest), 1.0, jnp.nan).astype(inputs.dtype) * predicted(
+        best, inputs
+    )
