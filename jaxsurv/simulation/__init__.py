@@ -3,6 +3,7 @@
 from jaxsurv.simulation.designs import ready_study
 from jaxsurv.simulation.method import Inferred, Method
 from jaxsurv.simulation.outcome import StudyResult, open_study
+from jaxsurv.simulation.planning import power
 from jaxsurv.simulation.runner import run_study
 from jaxsurv.simulation.study import Study, grid
 from jaxsurv.simulation.times import (
@@ -32,6 +33,7 @@ __all__ = [
     "inverted_times",
     "open_study",
     "piecewise_exponential_times",
+    "power",
     "ready_study",
     "run_study",
     "simulated_truth",

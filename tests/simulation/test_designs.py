@@ -59,3 +59,10 @@ def test_conners_competing_risks_have_their_true_values():
     )
     table = run_study(study.select(["pseudo"]), replicates=100).summary(wide=True)
     assert (table["bias"].abs() < 3.5 * table["bias_mc_error"]).all()
+
+
+def test_no_solver_of_the_bounds_beats_the_default():
+    study = ready_study("lee-solvers").select(["change_point"], exposed=0.5, censored=0.7, tau=3)
+    missed = run_study(study, replicates=3).estimates()
+    inward = missed["estimate"] * np.where(missed["term"].str.startswith("lower"), 1, -1)
+    assert inward.between(-1e-9, 0.03).all()

@@ -21,6 +21,16 @@ READY = {
         "bootstrap_study",
         "The same with 1,000 bootstrap samples in each data set",
     ),
+    "lee-solvers": (
+        "lee_solvers",
+        "study",
+        "Lee (2023) 4.8.1: what the quicker solvers of the bounds miss",
+    ),
+    "learned": (
+        "nonlinear",
+        "study",
+        "Learned and linear doubly robust estimates under non-linear confounding",
+    ),
     "lee-sensitivity": (
         "lee_sensitivity",
         "study",

@@ -27,7 +27,7 @@ from jaxsurv.simulation.times import censor, weibull_times
 TAUS = (1.0, 3.0)
 # Lee's constants for each share exposed and each share censored.
 INTERCEPTS = {0.5: -1.9, 0.8: -0.425}
-_CENSORING_RATES = {0.1: 0.052, 0.3: 0.178, 0.5: 0.354, 0.7: 0.643, 0.9: 1.365}
+CENSORING_RATES = {0.1: 0.052, 0.3: 0.178, 0.5: 0.354, 0.7: 0.643, 0.9: 1.365}
 
 
 def people(key: Array, size: int, intercept: Array | float) -> dict[str, Array]:
@@ -83,10 +83,11 @@ def _truth() -> dict[str, float]:
     return {f"tau={tau:g}": area(tau, 2.5) - area(tau, 1) for tau in TAUS}
 
 
-def _derive(scenario: Scenario) -> Scenario:
+def derive(scenario: Scenario) -> Scenario:
+    """The constants for a scenario's shares exposed and censored."""
     return {
         "intercept": INTERCEPTS[scenario["exposed"]],
-        "rate": _CENSORING_RATES[scenario["censored"]],
+        "rate": CENSORING_RATES[scenario["censored"]],
     }
 
 
@@ -116,8 +117,8 @@ def _study(
         key: Method(estimator, prepare, _differences, variance)
         for key, (estimator, prepare) in estimators.items()
     }
-    scenarios = grid(n=[500], exposed=INTERCEPTS, censored=_CENSORING_RATES)
-    return Study(generate, methods, scenarios, lambda _: _truth(), ("n",), _derive, name=name)
+    scenarios = grid(n=[500], exposed=INTERCEPTS, censored=CENSORING_RATES)
+    return Study(generate, methods, scenarios, lambda _: _truth(), ("n",), derive, name=name)
 
 
 def study() -> Study:

@@ -1,0 +1,276 @@
+"""The power of an adjusted RMST comparison, and the size of study that it needs."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import TypeAlias, cast
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy import optimize, special, stats
+
+from jaxsurv.analysis.contrasts.comparison import WeightingOptions
+from jaxsurv.analysis.pipeline.options import check_level, whole_number
+from jaxsurv.analysis.pipeline.precision import working_precision
+from jaxsurv.arguments import Label, Labels, Numbers, Terms
+from jaxsurv.core.protocols import Estimator
+from jaxsurv.data.events import as_list
+from jaxsurv.data.times import one_time
+from jaxsurv.errors import InputError, choice, collecting_warnings, listing, warn
+from jaxsurv.estimators import Cohort, DoublyRobust, GComputation, IpwKaplanMeier, cohort, follow_up
+from jaxsurv.results.plots.lines import LinesPlot
+from jaxsurv.results.result import Result
+from jaxsurv.simulation.method import Method, case_weights
+from jaxsurv.simulation.pilot import pilot
+from jaxsurv.simulation.runner import run_study
+from jaxsurv.simulation.study import Inferred, Scenario, Study, grid
+
+Data: TypeAlias = Mapping[str, Array]
+Design: TypeAlias = Callable[[Array, int, Array], Data]
+
+_ESTIMATORS: dict[str, Estimator] = {
+    "ipw_km": IpwKaplanMeier(),
+    "g_computation": GComputation(),
+    "doubly_robust": DoublyRobust(),
+}
+_MOST_DATA_SETS = 2_000_000
+_NEAREST_SIZES = 3
+_MONTE_CARLO = special.ndtri(0.975)
+
+
+def power(
+    design: Design | pd.DataFrame | str | Path,
+    *,
+    tau: float,
+    sizes: Numbers,
+    effects: Numbers,
+    target: float = 0.8,
+    method: str = "ipw_km",
+    level: float = 0.95,
+    replicates: int = 1000,
+    seed: int = 0,
+    time: str | None = None,
+    event: str | None = None,
+    exposure: str | None = None,
+    confounders: Terms | None = None,
+    reference: Label = None,
+    cause: Labels = None,
+    censored: Labels = None,
+    progress: bool | None = None,
+) -> Result:
+    """The chance that a two-sided test of the difference in RMST is significant, by simulation.
+
+    Args:
+        design: pilot data, as a table or a path. Or a JAX function `(key, size, effect)` that returns
+            "time", "event" and "exposure" (0 or 1) [size], and perhaps "confounders" [size, p].
+        tau: the horizon.
+        sizes: numbers of people, in both groups together.
+        effects: for pilot data, differences in RMST, in the unit of `time`. A function gets them as
+            they are.
+        target: the power for which the size is sought.
+        method: "ipw_km", "g_computation" or "doubly_robust", as in `rmst`.
+        level: one less the size of the test.
+        replicates: data sets for each size and effect.
+        seed: a whole number.
+        time, event, exposure, confounders, reference, cause, censored: for pilot data, as in `rmst`.
+        progress: show a bar; by default only for long runs on a terminal.
+
+    Returns:
+        The terms `power`, by `effect` and `size`, and `size_needed`, by `effect`. Their 95% limits are
+        for the error of simulation alone. The plots are "size" and "effect".
+    """
+    horizon, level = one_time(tau, "tau"), check_level(level)
+    counts = sorted({whole_number("sizes", x, 10, 10**7) for x in as_list(sizes)})
+    changes = sorted(set(pd.to_numeric(pd.Series(as_list(effects), dtype=object), errors="coerce")))
+    if not counts or not changes or not np.isfinite(changes).all():
+        raise InputError("`sizes` and `effects` must each be one or more numbers.")
+    if not isinstance(target, float) or not 1 - level < target < 1:
+        raise InputError(f"`target` must be a power such as 0.8, not {target!r}.")
+    whole_number("replicates", replicates, 10, _MOST_DATA_SETS // (len(counts) * len(changes)))
+    columns = {"time": time, "event": event, "exposure": exposure}
+    coding = {"reference": reference, "cause": cause, "censored": censored}
+    test = partial(_test, _ESTIMATORS[choice("method", method, _ESTIMATORS)])
+    with collecting_warnings() as notes:
+        if callable(design):
+            given = columns | coding | {"confounders": confounders}
+            for name in (name for name, value in given.items() if value is not None):
+                raise InputError(
+                    f"`{name}` is for pilot data; a function gives the arrays themselves."
+                )
+            draw, parameters, what = design, {x: x for x in changes}, "from the given design"
+        else:
+            for name in (name for name, value in columns.items() if value is None):
+                raise InputError(f"Pilot data need `{name}`.")
+            options = cast(
+                WeightingOptions, {name: x for name, x in coding.items() if x is not None}
+            )
+            with working_precision("float64"):
+                draw = pilot(design, horizon, confounders, options, **cast(dict[str, str], columns))
+            horizon, what = draw.tau, draw.phrase
+            parameters = {x: draw.log_ratio(x) for x in changes}
+        study = Study(
+            partial(_generated, draw),
+            {method: test},
+            grid(effect=changes, size=counts),
+            static=["size"],
+            derive=lambda x: {"parameter": parameters[x["effect"]], "tau": horizon},
+            name="power",
+        )
+        found = run_study(study, replicates=replicates, seed=seed, level=level, progress=progress)
+        cells = _cells(found.estimates())
+        needed = [_needed(rows, replicates, target, level) for _, rows in cells.groupby("effect")]
+    powers = _with_limits(cells, replicates)
+    table = pd.concat([powers, pd.DataFrame(needed)], ignore_index=True).assign(p_value=np.nan)
+    arguments = {
+        "tau": tau,
+        "sizes": counts,
+        "effects": changes,
+        "target": target,
+        "method": method,
+    }
+    arguments |= {"level": level, "replicates": replicates, "seed": seed, **columns, **coding}
+    title, shown = "Power, with Monte Carlo limits", powers.astype({"size": int})
+    plots = {
+        "size": LinesPlot(shown, "size", ["effect"], title, "People", "Power", target),
+        "effect": LinesPlot(shown, "effect", ["size"], title, "Effect", "Power", target),
+    }
+    return Result(
+        table.astype({"size": "Int64"}),
+        f"Power to find a difference in RMST up to {tau:g} by {method} at the "
+        f"{100 * (1 - level):g}% level, "
+        f"and the size needed for {100 * target:g}%, in studies {what}.",
+        f"{replicates:,} data sets for each size and effect. 95% Monte Carlo limits.",
+        "",
+        {"simulated": cells.drop(columns="significant")},
+        dict(reversed(plots.items())) if len(counts) == 1 else plots,
+        warnings=tuple(notes),
+        call={
+            "function": "simulation.power",
+            "arguments": {
+                k: x for k, x in (arguments | {"confounders": confounders}).items() if x is not None
+            },
+        },
+    )
+
+
+def _generated(draw: Design, key: Array, scenario: Scenario) -> Data:
+    data = draw(key, scenario["size"], scenario["parameter"])
+    needed, known = {"time", "event", "exposure"}, {"confounders", "weight"}
+    if not isinstance(data, Mapping) or not needed <= data.keys() <= needed | known:
+        raise InputError(
+            f"`design` must return a mapping with {listing(sorted(needed))}, and perhaps 'confounders'."
+        )
+    return data
+
+
+def _prepare(data: Data, scenario: Scenario) -> Cohort:
+    outcome, exposure = (data["time"], data["event"]), 1 * data["exposure"]
+    rows = follow_up(*outcome, censoring_strata=exposure, strata=2)
+    return cohort(
+        *outcome, exposure, at=scenario["tau"], confounders=data.get("confounders"), rows=rows
+    )
+
+
+def _test(estimator: Estimator, key: Array, data: Data, scenario: Scenario) -> dict[str, Inferred]:
+    """As `rmst` would find it, which refuses a horizon beyond a group's follow-up."""
+    weighted = "confounders" in data
+    method = Method(
+        estimator, _prepare, lambda x: {"difference": x[0, 1] - x[0, 0]}, small_sample=weighted
+    )
+    found, usable = (
+        method(key, data, scenario)["difference"],
+        jnp.isin(1 * data["exposure"], jnp.arange(2)).all(),
+    )
+    for group in range(2):
+        time = jnp.where(
+            (data["exposure"] == group) & (case_weights(data) > 0), data["time"], -jnp.inf
+        )
+        usable &= (time.max() >= scenario["tau"]) | jnp.all(
+            (time < time.max()) | (data["event"] != 0)
+        )
+    return {"difference": found._replace(estimate=jnp.where(usable, found.estimate, jnp.nan))}
+
+
+def _cells(estimates: pd.DataFrame) -> pd.DataFrame:
+    """For each effect and size, what was found. A data set without a result is not significant."""
+    failed = estimates["estimate"].isna()
+    marked = estimates.assign(
+        failed=failed,
+        significant=~failed & ((estimates["conf_low"] > 0) | (estimates["conf_high"] < 0)),
+    )
+    if failed.all():
+        raise InputError(
+            "No simulated study gave a result. Check that `tau` is within follow-up, and the design."
+        )
+    if failed.mean() > 0.01:
+        warn(
+            f"{100 * failed.mean():.0f}% of the simulated studies gave no result, as a model failed or a "
+            "group was not followed up to `tau`. They count as not significant."
+        )
+    summaries = {"difference": ("estimate", "mean"), "std_error": ("std_error", "mean")}
+    sums = {name: (name, "sum") for name in ("significant", "failed")}
+    return marked.groupby(["effect", "size"], as_index=False).agg(**summaries, **sums)
+
+
+def _with_limits(cells: pd.DataFrame, count: int) -> pd.DataFrame:
+    share = cells["significant"] / count
+    limits = np.array(
+        [stats.binomtest(x, count).proportion_ci(method="wilson") for x in cells["significant"]]
+    )
+    table = cells[["effect", "size"]].assign(
+        estimate=share, std_error=np.sqrt(share * (1 - share) / count)
+    )
+    table.insert(0, "term", "power")
+    return table.assign(conf_low=limits[:, 0], conf_high=limits[:, 1])
+
+
+def _needed(cells: pd.DataFrame, count: int, target: float, level: float) -> dict[str, object]:
+    """From the curve Φ(b√n - z) + Φ(-b√n - z), fitted to the sizes whose power is nearest the target."""
+    effect, critical = cells["effect"].iloc[0], special.ndtri((1 + level) / 2)
+    row = {"term": "size_needed", "effect": effect}
+
+    def chance(shift: np.ndarray | float) -> np.ndarray:
+        return np.clip(
+            special.ndtr(shift - critical) + special.ndtr(-shift - critical), 1e-12, 1 - 1e-12
+        )
+
+    shares, floor = cells["significant"].to_numpy() / count, 1 - level
+    telling = (shares < 1) & (shares > floor + 4 * np.sqrt(floor * level / count))
+    if not telling.any():
+        if effect:
+            warn(
+                f"For the effect {effect:g}, no size gave a power between {floor:.2g} and 1. "
+                f"Try other `sizes`."
+            )
+        return row
+    nearest = np.argsort(np.where(telling, np.abs(shares - target), np.inf))[
+        : min(_NEAREST_SIZES, telling.sum())
+    ]
+    roots, shares = np.sqrt(cells["size"].to_numpy(float)[nearest]), shares[nearest]
+
+    def deviance(slope: float) -> float:
+        fitted = chance(slope * roots)
+        return float(-np.sum(shares * np.log(fitted) + (1 - shares) * np.log1p(-fitted)))
+
+    slope = optimize.minimize_scalar(
+        deviance, bounds=(0, 8 / roots.max()), options={"xatol": 1e-10}
+    ).x
+    fitted = chance(slope * roots)
+    rise = roots * (
+        stats.norm.pdf(slope * roots - critical) - stats.norm.pdf(slope * roots + critical)
+    )
+    spread = 2 / slope / np.sqrt(count * np.sum(rise**2 / (fitted * (1 - fitted))))
+    size = (optimize.brentq(lambda x: chance(x) - target, 0, 20) / slope) ** 2
+    if not roots.min() ** 2 / 2 <= size <= 2 * roots.max() ** 2:
+        warn(
+            f"For the effect {effect:g}, the size needed is far from the simulated `sizes`. Try {size:.0f}."
+        )
+    low, high = np.ceil(size * np.exp(np.array([-1, 1]) * _MONTE_CARLO * spread))
+    return row | {
+        "estimate": np.ceil(size),
+        "std_error": size * spread,
+        "conf_low": low,
+        "conf_high": high,
+    }
