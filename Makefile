@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs examples
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsurv demo
@@ -17,6 +17,14 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+# The results and plots that are stored in the manual and the notebooks.
+examples: $(VENV)/.installed-dev
+	$(BIN)/pip install --quiet ipykernel nbclient
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python scripts/manual/remake.py
 
 # Debian's Python can lack ensurepip; its own pip then fills the environment.
 $(BIN)/pip:

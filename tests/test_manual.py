@@ -52,3 +52,16 @@ def test_links_and_the_api_list_are_whole():
                 ]
     listed = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
     assert set(jaxsurv.__all__) <= set(listed)
+
+
+@pytest.mark.parametrize("page", ["choosing", "from-r"])
+def test_the_guides_cover_every_function(page):
+    named = set(re.findall(r"`(\w+)[`(]", (ROOT / "docs" / f"{page}.md").read_text()))
+    assert {name for name in jaxsurv.__all__ if name.islower() and name[0] != "_"} <= named
+
+
+def test_the_notebooks_are_stored_with_their_results_and_plots():
+    for path in ROOT.glob("notebooks/*.ipynb"):
+        cells = [x for x in json.loads(path.read_text())["cells"] if x["cell_type"] == "code"]
+        assert [x["execution_count"] for x in cells] == list(range(1, len(cells) + 1))
+        assert any("image/png" in each.get("data", ()) for x in cells for each in x["outputs"])

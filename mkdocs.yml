@@ -1,0 +1,69 @@
+site_name: jaxsurv
+site_description: How much life does a treatment or exposure give or take?
+use_directory_urls: false
+strict: true
+hooks: [scripts/manual/site.py]
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+extra_css: [site.css]
+plugins: [search]
+validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
+markdown_extensions:
+  - md_in_html
+  - tables
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 2
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
+nav:
+  - Start: index.md
+  - choosing.md
+  - from-r.md
+  - Methods:
+      - rmst.md
+      - contrasts.md
+      - learned.md
+      - sensitivity.md
+      - regression.md
+      - competing-risks.md
+      - g-formula.md
+      - target-trials.md
+      - net-survival.md
+      - flexible.md
+      - registries.md
+      - waiting-lists.md
+  - Data and inference:
+      - input-output.md
+      - life-tables.md
+      - real-data.md
+      - inference.md
+  - Research:
+      - planning.md
+      - simulation.md
+      - studies.md
+      - extending.md
+      - performance.md
+      - scaling.md
+  - Notebooks:
+      - notebooks/comparative_paper.md
+      - notebooks/lee_hidden_confounding.md
+      - notebooks/conner_time_lost.md
+      - notebooks/pavlic_net_survival.md
+      - notebooks/nguyen_registry.md
+      - notebooks/gong_schaubel_waiting_list.md
+      - notebooks/extending_with_autodiff.md
+      - notebooks/simulation_studies.md
+  - Reference:
+      - api.md
+      - Analyses: reference/jaxsurv.md
+      - Estimators: reference/estimators.md
+      - Inference: reference/inference.md
+      - Simulation: reference/simulation.md
+      - Core: reference/core.md
+  - The project:
+      - upgrading.md
+      - architecture.md
+      - contributing.md
