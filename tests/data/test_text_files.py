@@ -123,6 +123,7 @@ def test_missing_codes_by_column(saved):
         b"A title, in words\n\n    t  dead\n    5     1\n    7     0\n    9     1\n",
         b'"t" "dead"\n"1" 5 1\n"2" 7 0\n"3" 9 1\n',
     ],
+    ids=["gzip", "bzip2", "xz", "zip", "nested", "spaces", "aligned", "row names"],
 )
 def test_archives_and_spaces(saved, content):
     assert read_table(saved(content))[["t", "dead"]].to_numpy().tolist() == [[5, 1], [7, 0], [9, 1]]
@@ -146,6 +147,7 @@ def test_an_archive_of_several_tables_needs_a_choice(saved):
         (zipped(**{"content.xml": "x"}), "OpenDocument"),
         (bytes(range(256)), "binary"),
     ],
+    ids=lambda x: x if isinstance(x, str) else "",
 )
 def test_a_format_that_is_not_read_is_named(saved, content, name):
     with pytest.raises(InputError, match=name):

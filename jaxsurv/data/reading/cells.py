@@ -128,8 +128,8 @@ def _blanked_values(raw: Raw, before: pd.Series, after: pd.Series, reading: Read
     low, high = float(after.min()), float(after.max())
     return [
         f"`na={plain(code)}` holds for every column, and blanked a value of {after.name!r} that "
-        f"is close to "
-        f"its others. If that is not meant, give it by column, as in `na={ {'nodes': plain(code)} }`."
+        "is close to its others. If that is not meant, give it by column, as in "
+        f"`na={ {'nodes': plain(code)} }`."
         for code in numeric_codes(general)
         if low <= code <= 1.5 * high and _held(raw, before, code)
     ]
