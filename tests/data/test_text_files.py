@@ -142,6 +142,7 @@ def test_an_archive_of_several_tables_needs_a_choice(saved):
         (b"%PDF-1.4", "PDF"),
         (b'[\n {"t": 1}]', "JSON"),
         (b"<html><table>", "HTML"),
+        (b'<Properties xmlns="a">', "XML"),
         (b"SQLite format 3\0", "SQLite"),
         (gzip.compress(b"RDX3\nX\n"), "RData"),
         (zipped(**{"content.xml": "x"}), "OpenDocument"),
@@ -217,3 +218,11 @@ def test_a_long_file_is_read_as_a_short_one_is(saved, monkeypatch, late):
 def test_infinity_is_a_number_among_numbers(saved):
     table = read_table(saved("x,site\n1.5,Inf\nInf,Sup\n-inf,Inf\n"))
     assert table.to_dict("list") == {"x": [1.5, np.inf, -np.inf], "site": ["Inf", "Sup", "Inf"]}
+
+
+def test_labels_that_resemble_numbers_or_dates_stay_as_they_are(saved):
+    table = read_table(saved("grade,month\nX,May 2010\nX,May 2010\n1,June 2010\n"))
+    assert table.to_dict("list") == {
+        "grade": [*"XX1"],
+        "month": ["May 2010", "May 2010", "June 2010"],
+    }

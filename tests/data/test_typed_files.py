@@ -183,3 +183,10 @@ def test_dates_as_digits_and_as_sas_writes_them(saved):
     for bad in ("03/04/2010", "2010-02-30", 14000):
         with pytest.raises(InputError, match="is not a date written year first"):
             days([bad], ["2011-01-01"])
+
+
+def test_a_workbook_that_has_lost_its_styles_is_refused(written):
+    path = written({"dx": [pd.Timestamp("2010-02-07")]}, "xlsx")
+    path.write_bytes(b"xl/stylez.xml".join(path.read_bytes().rsplit(b"xl/styles.xml", 1)))
+    with pytest.raises(InputError, match="damaged"):
+        read_table(path)

@@ -1,6 +1,7 @@
 """Tell a file's format from its first bytes."""
 
 import codecs
+import re
 from pathlib import PurePath
 
 from jaxsurv.errors import InputError
@@ -80,7 +81,7 @@ def format_of(head: bytes, name: str) -> str:
     if head[257:262] == b"ustar":
         raise not_read("a tar archive")
     words = b"".join(head.removeprefix(codecs.BOM_UTF8).lower().split())
-    if words.startswith((b"<?xml", b"<!doctype", b"<html", b"<table")):
+    if re.match(rb"<(\?xml|!doctype|html|table|[\w:]+xmlns)", words):
         raise not_read("HTML or XML")
     if words.startswith((b'{"', b"[{", b"[[")):
         raise not_read("JSON")

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import re
 import sys
 import zipfile
 from collections.abc import Callable, Iterator
@@ -125,6 +126,7 @@ def _files(
         archive = stack.enter_context(zipfile.ZipFile(stream))
         if is_workbook(archive.namelist()):
             limits.check_bytes(sum(each.file_size for each in archive.infolist()))
+            _check_whole(archive)
             yield File(name, "xlsx", stream)
             return
         for each in _members(archive, member):
@@ -132,6 +134,15 @@ def _files(
             yield from _files(archive.open(each), each, None, stack, depth + 1)
     else:
         yield File(name, kind, stream, lines, plain)
+
+
+def _check_whole(workbook: zipfile.ZipFile) -> None:
+    """A workbook that has lost its styles still opens, with numbers for its dates."""
+    listed = set(
+        re.findall(r'PartName="/(xl/styles\.xml)"', workbook.read("[Content_Types].xml").decode())
+    )
+    if workbook.testzip() is not None or not listed <= set(workbook.namelist()):
+        raise InputError("The workbook is damaged. Copy it again.")
 
 
 def _members(archive: zipfile.ZipFile, member: str | None) -> list[str]:

@@ -17,7 +17,7 @@ from jaxsurv.errors import warn
 
 UNKNOWN_WORDS = (
     r"(?i)unk|miss|refus|n[o'’]t (known?|avail|appl|stated|recorded|done|reported|asked|specified)"
-    r"|no (data|answer|inform)|^(n/?[adk]|n\.a\.|dk|[?*x.–-]+)$"
+    r"|no (data|answer|inform)|^(n/?[adk]|n\.a\.|dk|[?*.–-]+)$"
 )
 _SAMPLE = 1000
 # With more values than this, a column is more likely to tell people apart than to group them.
@@ -218,6 +218,8 @@ class TextColumn:
         if number:
             return self._rows(self._readings[style], np.nan)
         spans = self._spans[style]
+        if spans.partial.all() and not self.two_ways.any():
+            return self.text  # months such as "May 2010" may be labels
         if spans.partial.any():
             return as_cells(self._rows(spans.as_text().astype(object), None))
         return self._rows(spans.first, "NaT")
