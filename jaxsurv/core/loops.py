@@ -31,9 +31,15 @@ def _varied(tree: State, axes: frozenset[str]) -> State:
     return jax.tree.map(vary, tree) if axes else tree  # type: ignore[no-any-return]
 
 
+def _is_tracked() -> bool:
+    """Whether this is inside a `shard_map` that tracks what differs. jaxsurv's own does not."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    return bool(axes and _varying(lax.axis_index(axes)))
+
+
 def _axes(step: Callable[[State], PyTree], state: State) -> frozenset[str]:
     """The axes of a mesh along which a loop's state may come to differ."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not _is_tracked():
         return frozenset()
     # Whatever differs between devices comes in by the state or by closure.
     found: list[frozenset[str]] = []
@@ -87,7 +93,7 @@ def cond(
     which: Array, one: Callable[[PyTree], State], other: Callable[[PyTree], State], operand: PyTree
 ) -> State:
     """`lax.cond`. Inside `shard_map` both branches are computed, since JAX cannot batch it there."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not _is_tracked():
         return lax.cond(which, one, other, operand)  # type: ignore[no-any-return]
     return jax.tree.map(partial(jnp.where, which), one(operand), other(operand))  # type: ignore[no-any-return]
 

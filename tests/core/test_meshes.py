@@ -5,9 +5,11 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import pytest
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec, use_abstract_mesh
 
+from jaxsurv.core import loops
 from jaxsurv.inference.outputs import flat_value
 from scripts.benchmarks.analyses import estimator_of
 from tests.test_accelerators import NAMES
@@ -56,6 +58,23 @@ def test_every_estimator_takes_sharded_weights(name):
             assert traced.out_info.sharding.spec[0] == "i"
     # A sum over devices would mix their problems.
     assert "psum" not in str(traced.jaxpr)
+
+
+@pytest.mark.parametrize(("tracked", "times"), [(True, 2), (False, 1)])
+def test_a_loop_is_traced_again_only_where_jax_tracks_what_differs(tracked, times):
+    seen = []
+
+    def total(x):
+        return loops.scan(
+            lambda state, each: (seen.append(1) or state + each, None), jnp.zeros(()), x
+        )[0][None]
+
+    with use_abstract_mesh(MESH):
+        mapped = jax.shard_map(total, in_specs=SPLIT, out_specs=SPLIT, check_vma=tracked)
+        jax.jit(mapped).trace(
+            jax.ShapeDtypeStruct((4,), float, sharding=NamedSharding(MESH, SPLIT))
+        )
+    assert len(seen) == times
 
 
 def test_results_on_two_devices_equal_those_on_one():
