@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,17 @@ from typing import Any
 import click
 
 import jaxsurv
+from jaxsurv.arguments import LIFE_TABLES
 from jaxsurv.cli.documentation import description, example, referred_to
 from jaxsurv.cli.flags import FILE, LazyCommand, flags_of, names
 from jaxsurv.cli.output import Delivery, messages, take
-from jaxsurv.cli.reading import life_table_flags, read_inputs, reading_flags, table_paths
+from jaxsurv.cli.reading import (
+    life_table_flags,
+    read_inputs,
+    reading_flags,
+    table_paths,
+    table_source,
+)
 from jaxsurv.exports import homes, own_docstring
 
 
@@ -40,11 +48,16 @@ def _run(name: str, file: Path, **flags: Any) -> None:
         deliver = Delivery(**take(flags, names(flags_of(Delivery)))).checked(
             file, *table_paths(flags)
         )
+        sources = {name: table_source(flags[name]) for name in LIFE_TABLES if flags.get(name)}
         subject = read_inputs(file, flags)
         # A flag that two steps have belongs to the later one.
         calls = [(step, take(flags, names(flags_of(step)))) for step in _steps(name)[::-1]]
         for step, given in calls[::-1]:
             subject = step(subject, **given)
+            if named := {name: x for name, x in sources.items() if name in given}:
+                # The record names the files, though the step got the tables.
+                arguments = {**subject.call["arguments"], **named}
+                subject = replace(subject, call={**subject.call, "arguments": arguments})
         deliver(subject)
 
 

@@ -38,7 +38,8 @@ def table_paths(flags: Mapping[str, Any]) -> list[str]:
     return [*given, *(text.partition("=")[2] for text in given)]
 
 
-def _source(texts: list[str]) -> object:
+def table_source(texts: list[str]) -> object:
+    """What the values of a life table's flag are in Python."""
     parts = [text.partition("=") if not Path(text).exists() else (text, "", "") for text in texts]
     if not any(sign for _, sign, _ in parts):
         return texts[0] if len(texts) == 1 else texts
@@ -50,20 +51,21 @@ def _source(texts: list[str]) -> object:
 def _life_table(source: Any, own: dict[str, Any], reading: dict[str, Any]) -> "LifeTable":
     """The data's reading flags hold for a life table too, unless it can be read only without them."""
     shared = {name: x for name, x in reading.items() if name in _SHARED}
-    errors = []
-    for given in (shared, {name: x for name, x in shared.items() if name != "sheet"}, {}):
+    but_sheet, errors = {name: x for name, x in shared.items() if name != "sheet"}, {}
+    for given in {tuple(x): x for x in (shared, but_sheet, {})}.values():
         try:
             with holding_warnings() as notes:
                 table = jaxsurv.life_table(source, **given | own)
         except InputError as error:
-            errors.append(error)
+            errors[tuple(given)] = error
             continue
         for note in notes:
             warn(note)
         return table
-    if str(errors[1]) == str(errors[2]):
-        raise errors[1]
-    raise InputError(f"{errors[1]} And without the data's reading flags: {errors[2]}")
+    flagged, plain = errors[tuple(but_sheet)], errors[()]
+    if str(flagged) == str(plain):
+        raise plain
+    raise InputError(f"{flagged} And without the data's reading flags: {plain}")
 
 
 def read_inputs(file: Path, flags: dict[str, Any], named: Iterable[object] = ()) -> "pd.DataFrame":
@@ -82,7 +84,7 @@ def read_inputs(file: Path, flags: dict[str, Any], named: Iterable[object] = ())
     for name in LIFE_TABLES:
         if flags.get(name):
             flags[name] = _life_table(
-                _source(flags[name]), own if name == "life_table" else {}, reading
+                table_source(flags[name]), own if name == "life_table" else {}, reading
             )
     return read_for(file, [*flags.values(), *named], Reading(**reading))
 

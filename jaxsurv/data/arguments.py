@@ -50,10 +50,9 @@ def _words(arguments: Iterable[object]) -> str:
 def read_for(source: str | Path, arguments: Iterable[object], reading: Reading) -> pd.DataFrame:
     """A file's table, in which only the columns that the `arguments` name are converted."""
     arguments = list(arguments)
-    words = _words(arguments)
+    words, tables = _words(arguments), [x for x in arguments if isinstance(x, LifeTable)]
 
     def named(name: str) -> bool:
-        tables = [each for each in arguments if isinstance(each, LifeTable)]
         return bool(_spellings(name, words)) or any(needs_column(each, name) for each in tables)
 
     anything = None in _texts(arguments)

@@ -1,6 +1,7 @@
 """Made-up mortality in the layouts of the agencies."""
 
 import io
+import json
 
 import numpy as np
 import pandas as pd
@@ -167,6 +168,10 @@ def test_one_file_for_each_sex_on_the_command_line(saved):
     ):
         found = pd.read_csv(io.StringIO(run(f"{more} --format csv").stdout))
         assert found["estimate"][0] == pytest.approx(estimate(LONG))
+    saved_call = json.loads(run(f"--life-table {men} --life-table {women} --format json").stdout)[
+        "call"
+    ]
+    assert saved_call["arguments"]["life_table"] == [str(men), str(women)]
     assert "--life-table-value and --life-table-kind" in run(named).stderr
     assert "is for males, but column 'sex' holds" in run(f"--life-table {men}").stderr
     assert "swapped" in run(f"--life-table female={men} --life-table male={women}").stderr

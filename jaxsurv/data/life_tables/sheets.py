@@ -14,7 +14,7 @@ from jaxsurv.data.reading.cells import as_table, interpret
 from jaxsurv.data.reading.delimited import text_grid
 from jaxsurv.data.reading.files import every_column, raw_table
 from jaxsurv.data.reading.numbers import looks_numeric
-from jaxsurv.data.reading.options import Reading
+from jaxsurv.data.reading.options import Reading, tidy_name
 from jaxsurv.data.reading.raw import Raw, RawTable, as_cells
 from jaxsurv.data.reading.sheets import cell_column, sheets
 from jaxsurv.data.reading.sources import File, opened
@@ -157,10 +157,7 @@ def _found(
                 f"Line {lines[row]} of the life table has {len(grid[row])} cells, but its header has "
                 f"{width}. Correct or remove that line, or give `separator`."
             )
-    above = [
-        [" ".join(str(plain(x)).split()) for x in [*row, *[""] * width]][:width]
-        for row in grid[:first]
-    ]
+    above = [[tidy_name(plain(x)) for x in [*row, *[""] * width]][:width] for row in grid[:first]]
     while top and separator != " " and any(map(_is_label, above[top - 1][age + 1 :])):
         top -= 1
     headers = _headers([row for row in above[top:first] if any(row)], age)
