@@ -1,3 +1,4 @@
+import gc
 import os
 
 # The tests compile hundreds of small programs and run each once, several processes at a time.
@@ -13,6 +14,9 @@ import jaxsurv
 from jaxsurv.execution import code_space, compiling
 
 matplotlib.use("agg")
+# Tracing makes millions of small objects, and notes pytest's deep stack at every operation.
+gc.set_threshold(100_000, 20, 20)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture(autouse=True)

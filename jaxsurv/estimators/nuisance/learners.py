@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 _VALIDATED = 0.15
 _CHECKS = 20
 _LEAST_STEPS, _EPOCHS, _LEAST_BATCH, _MOST_BATCH = 600, 60, 64, 2048
-_RATE, _DECAY = 0.02, 0.05
+_RATE = 0.02
+# The weight decay is this over the rows for each input, so that its shrinkage fades as a prior's does.
+_DECAY = 125.0
+_BUMPS, _REACH = 7, 2.4
 
 
 def _call(module: PyTree, row: Array) -> Array:
@@ -31,7 +34,9 @@ def _call(module: PyTree, row: Array) -> Array:
 class Learner:
     """A model as two pure functions, and how to train it.
 
-    It is trained on random batches. Of twenty stages, the one that does best on a held-out 15% is kept.
+    It is trained on random batches in twenty stages, with the parameters averaged over each. The last stage
+    that is within a standard error of the best, on a held-out 15%, is kept: what a model stopped too early has
+    left unlearned stays in the estimate as confounding.
 
     Attributes:
         initialise: `(key, inputs, outputs) -> parameters`, for these numbers of inputs and outputs. The
@@ -66,7 +71,7 @@ class _Layers:
         return (
             hidden,
             jnp.zeros((sizes[-1], outputs)),
-            jnp.zeros((inputs, outputs)),
+            jnp.zeros((inputs * (1 + _BUMPS), outputs)),
             jnp.zeros(outputs),
         )
 
@@ -78,11 +83,14 @@ def _forward(params: PyTree, row: Array) -> Array:
         state = matmul(state, weights) + bias
         # A smooth hinge that needs no exponential.
         state = (state + jnp.sqrt(state**2 + 0.25) - 0.5) / 2
-    return matmul(state, last) + matmul(row, direct) + offset
+    # Layers are slow to learn a wave in one covariate, so each also gets a free curve of its own.
+    distance = (row[:, None] / _REACH + 1) * (_BUMPS - 1) / 2 - jnp.arange(_BUMPS, dtype=row.dtype)
+    curves = jnp.concatenate([row, 2 / (1 + distance.ravel() ** 2) ** 2])
+    return matmul(state, last) + matmul(curves, direct) + offset
 
 
 def network(width: int = 16, depth: int = 2, steps: int | None = None) -> Learner:
-    """A perceptron with `depth` hidden layers, added to a linear model. Untrained, it predicts 0."""
+    """A perceptron with `depth` hidden layers, plus a smooth curve in each input. It starts at 0."""
     return Learner(_Layers(width, depth), _forward, steps=steps)
 
 
@@ -120,7 +128,9 @@ def trained_predictions(
     batch = min(max(size // 12, _LEAST_BATCH), _MOST_BATCH)
     steps = learner.steps or max(_LEAST_STEPS, _EPOCHS * size // batch)
     schedule = optax.cosine_decay_schedule(_RATE, steps)
-    optimiser = learner.optimiser or optax.adamw(schedule, weight_decay=_DECAY)
+    optimiser = learner.optimiser or optax.adamw(
+        schedule, weight_decay=min(_DECAY * width / size, 5.0)
+    )
     first, whole = parted(learner.initialise(keys[0], width, outputs), _is_trained)
     first = [jnp.asarray(each, inputs.dtype) for each in first]
 
@@ -132,8 +142,8 @@ def trained_predictions(
             )
         return found.reshape(len(rows), outputs).astype(inputs.dtype)
 
-    def mean_loss(params: list[Array], rows: Array) -> Array:
-        return jnp.mean(loss(predicted(params, inputs[rows]), rows))
+    def losses(params: list[Array], rows: Array) -> Array:
+        return loss(predicted(params, inputs[rows]), rows)
 
     def evenly(weight: Array, count: int) -> Array:
         """`count` rows, each about as often as its weight says."""
@@ -148,22 +158,27 @@ def trained_predictions(
         evenly(weight * ~held, 8 * size),
     )
 
+    distinct = jnp.sum(jnp.diff(checked) > 0).astype(inputs.dtype) + 1
+
     def step(carry: PyTree, drawn: Array) -> tuple[PyTree, None]:
-        params, state = carry
-        updates, state = optimiser.update(jax.grad(mean_loss)(params, pool[drawn]), state, params)
-        return (optax.apply_updates(params, updates), state), None
+        params, state, total = carry
+        slope = jax.grad(lambda params: jnp.mean(losses(params, pool[drawn])))(params)
+        updates, state = optimiser.update(slope, state, params)
+        params = optax.apply_updates(params, updates)
+        return (params, state, jax.tree.map(jnp.add, total, params)), None
 
     def stage(index: Array, carry: PyTree) -> PyTree:
-        current, best, lowest = carry
+        current, kept, lowest = carry
         shape = (-(-steps // _CHECKS), batch)
         drawn = jax.random.randint(jax.random.fold_in(keys[2], index), shape, 0, len(pool), "int32")
-        current = loops.scan(step, current, drawn)[0]
-        found = mean_loss(current[0], checked)
-        best = jax.tree.map(partial(jnp.where, found < lowest), current[0], best)
-        return current, best, jnp.fmin(found, lowest)
+        *current, total = loops.scan(step, (*current, jax.tree.map(jnp.zeros_like, kept)), drawn)[0]
+        mean = [each / len(drawn) for each in total]
+        found = losses(mean, checked)
+        excess = found - lowest
+        error = jnp.nan_to_num(jnp.std(excess)) / jnp.sqrt(distinct)
+        kept = jax.tree.map(partial(jnp.where, jnp.mean(excess) <= error), mean, kept)
+        return tuple(current), kept, jnp.where(jnp.mean(excess) < 0, found, lowest)
 
-    start = (first, optimiser.init(first)), first, jnp.full((), jnp.inf, inputs.dtype)
-    _, best, lowest = loops.fori_loop(0, _CHECKS, stage, start)
-    return jnp.where(jnp.isfinite(lowest), 1.0, jnp.nan).astype(inputs.dtype) * predicted(
-        best, inputs
-    )
+    start = (first, optimiser.init(first)), first, jnp.full(len(checked), jnp.inf, inputs.dtype)
+    _, kept, lowest = loops.fori_loop(0, _CHECKS, stage, start)
+    return jnp.where(jnp.isfinite(lowest).all(), predicted(kept, inputs), jnp.nan)
