@@ -19,11 +19,23 @@ tied <- coxph(Surv(start, months, status) ~ hormon + nodes + hormon_later + node
 path <- data.frame(start = 0:11, months = 1:12, status = 0, hormon = 1, nodes = 3, hormon_later = log(1:12), id = 1)
 plain <- coxph(Surv(start, months, status) ~ hormon + nodes + hormon_later, split, ties = "breslow")
 curve <- summary(survfit(plain, path, id = id), times = 12)
+# Along a path, survfit's standard error is a quarter above the bootstrap's. This is the delta method.
+design <- as.matrix(split[names(coef(plain))])
+risk <- drop(exp(design %*% coef(plain)))
+steps <- sapply(1:12, function(month) {
+  here <- split$months == month
+  own <- c(1, 3, log(month))
+  share <- exp(sum(own * coef(plain))) / sum(risk[here])
+  sum(split$status[here]) * share * c(share, own - colSums(design[here, ] * risk[here]) / sum(risk[here]))
+})
+slope <- rowSums(steps)[-1]
+curve_error <- curve$surv * sqrt(sum(steps[1, ]) + drop(slope %*% plain$var %*% slope))
 fine <- crr(mgus$untied, mgus$cause, cbind(mgus$male, mgus$age), cov2 = mgus$age, tf = log, failcode = 2, gtol = 1e-10)
 weibull <- survreg(Surv(rfstime, status) ~ hormon + nodes, gbsg)
 found <- list(
   tied = numbers(coef(tied), tied$var),
   curve = curve$surv,
+  curve_error = curve_error,
   fine_gray = numbers(fine$coef, fine$var),
   weibull = list(estimate = unname(c(-coef(weibull)[c(2, 3, 1)], 1) / weibull$scale), log_likelihood = weibull$loglik[2])
 )

@@ -34,9 +34,9 @@ def _call(module: PyTree, row: Array) -> Array:
 class Learner:
     """A model as two pure functions, and how to train it.
 
-    It is trained on random batches in twenty stages, with the parameters averaged over each. The last stage
-    that is within a standard error of the best, on a held-out 15%, is kept: what a model stopped too early has
-    left unlearned stays in the estimate as confounding.
+    It is trained on random batches in twenty stages, with the parameters averaged over each. The last
+    stage whose loss on a held-out 15% is within a standard error of the best is kept. A late one is
+    preferred because whatever a model has not learned stays in the estimate as confounding.
 
     Attributes:
         initialise: `(key, inputs, outputs) -> parameters`, for these numbers of inputs and outputs. The
@@ -157,7 +157,6 @@ def trained_predictions(
         evenly(weight * held, max(size // 4, _LEAST_BATCH)),
         evenly(weight * ~held, 8 * size),
     )
-
     distinct = jnp.sum(jnp.diff(checked) > 0).astype(inputs.dtype) + 1
 
     def step(carry: PyTree, drawn: Array) -> tuple[PyTree, None]:

@@ -212,3 +212,20 @@ def test_the_search_agrees_with_single_cox_fits(gbsg):
         line.summary()["estimate"],
         [2380, jaxsurv.cox(gbsg, **given, covariates="pgr").summary()["estimate"][0]],
     )
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurv.errors.JaxsurvWarning")
+def test_the_search_for_knots_agrees_with_single_cox_fits(gbsg):
+    given = {"time": "rfstime", "event": "status", "ties": "breslow", "replicates": 0}
+    found = jaxsurv.dose_response(gbsg, **given, exposure="age", basis="spline", knots="search")
+    deviances = found.diagnostics["models"]["deviance"]
+    assert len(deviances) == 11
+
+    def deviance(*centiles):
+        knots = np.percentile(gbsg["age"], centiles).tolist()
+        fit = jaxsurv.cox(gbsg, **given, covariates=f"rcs(age, {knots})")
+        return -2 * fit.diagnostics["tests"]["log_likelihood"][0]
+
+    assert_allclose(
+        deviances[5] - deviances[10], deviance(10, 30, 70) - deviance(5, 27.5, 50, 72.5, 95)
+    )

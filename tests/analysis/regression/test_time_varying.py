@@ -41,6 +41,7 @@ def test_its_predictions_agree_with_r_and_its_errors_with_the_jackknife():
     found = jaxsurv.cox(gbsg(), **given, variance="classic")
     curve = found.predict(pd.DataFrame({"hormon": [1], "nodes": [3]}), at=12).iloc[0]
     assert_allclose(curve["estimate"], R["curve"], 1e-6)
+    assert_allclose(curve["std_error"], R["curve_error"], 1e-5)
     robust = jaxsurv.cox(gbsg(), **given).predict(
         pd.DataFrame({"hormon": [1], "nodes": [3]}), at=12
     )

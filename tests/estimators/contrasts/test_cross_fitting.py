@@ -12,6 +12,7 @@ import jaxsurv
 from jaxsurv import InputError, core, estimators, inference
 from jaxsurv.estimators import Learner, augmented_mean, cross_fit
 from jaxsurv.estimators.contrasts.cross_fitting import _advanced, _Path
+from jaxsurv.estimators.nuisance.learners import trained_predictions
 from jaxsurv.simulation.designs import nonlinear
 from tests.support import GBSG
 
@@ -77,6 +78,24 @@ def test_a_network_removes_confounding_that_linear_models_leave():
     resampled = jaxsurv.rmst(table, **given, learner="network", replicates=400).summary()
     assert_allclose(resampled["estimate"], learned.summary()["estimate"])
     assert_allclose(resampled["std_error"], learned.summary()["std_error"], 0.12)
+
+
+def test_the_network_learns_a_wave_and_little_of_the_noise():
+    random = np.random.default_rng(0)
+    x, noise = jnp.asarray(random.normal(size=(1500, 6))), random.normal(size=1500)
+    seen = np.arange(1500) < 1000
+
+    @jax.jit
+    def error(truth):
+        def loss(predicted, rows):
+            return (predicted[:, 0] - (truth + noise)[rows]) ** 2 / 2
+
+        found = trained_predictions(estimators.network(), jax.random.key(0), x, 1, loss, 1.0 * seen)
+        return jnp.mean((found[:, 0] - truth)[~seen] ** 2)
+
+    # The noise has a variance of 1, and the wave one of 0.5, of which a line explains nothing.
+    assert error(jnp.sin(3 * x[:, 0])) < 0.15
+    assert error(jnp.zeros(1500)) < 0.15
 
 
 def test_no_row_is_scored_by_a_model_that_saw_it_and_equinox_serves(gbsg):
