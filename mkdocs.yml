@@ -8,7 +8,9 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 extra_css: [site.css]
-plugins: [search]
+plugins:
+  # So that a name is found in `estimators.cross_fit(...)`.
+  - search: {separator: '[\s\-.,()=]+'}
 validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
 markdown_extensions:
   - md_in_html

@@ -1,7 +1,8 @@
 """Rerun every comparison, and write the tables of docs/performance.md and the README.
 
-Run `python scripts/benchmarks/all.py FOLDER` on a quiet machine. Each script's rows are kept in
-FOLDER, so an interrupted run resumes; delete a file there to measure it again.
+Run `python scripts/benchmarks/all.py FOLDER [PYTHON...]` on a quiet machine. The first calls are also
+timed with each further PYTHON. Each script's rows are kept in FOLDER, so an interrupted run resumes;
+delete a file there to measure it again.
 """
 
 import re
@@ -15,19 +16,21 @@ from jaxsurv.bench import hardware
 SCRIPTS = (
     *("rmst", "cox", "simulation", "sensitivity", "competing", "contrasts", "net", "registry"),
     *("dose_response", "g_formula", "marginal_structural", "on_treated", "limits", "precision"),
-    *("everyday", "stored"),
 )
+FIRST_CALLS = ("everyday", "stored")
 # The README repeats the comparisons whose work begins with one of these.
 HEADLINES = ("1,000 RMST", "Cox, 1,000,000", "Fine-Gray", "2,000 replicates", "effect on")
 
 
-def main(folder: Path) -> None:
+def main(folder: Path, others: list[str]) -> None:
     folder.mkdir(exist_ok=True)
     lines = []
-    for name in SCRIPTS:
-        saved = folder / f"{name}.txt"
+    jobs = [(sys.executable, name, name) for name in (*SCRIPTS, *FIRST_CALLS)]
+    jobs += [(x, name, f"{name}{i}") for i, x in enumerate(others, 2) for name in FIRST_CALLS]
+    for python, name, stem in jobs:
+        saved = folder / f"{stem}.txt"
         if not saved.exists():
-            saved.write_text(run(sys.executable, HERE / f"{name}.py"))
+            saved.write_text(run(python, HERE / f"{name}.py"))
         print(saved.read_text(), end="", flush=True)
         lines += saved.read_text().splitlines(keepends=True)
 
@@ -46,4 +49,4 @@ def main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), sys.argv[2:])

@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 import pandas as pd
-from harness import GBSG, HERE, r_peer, row, run, short
+from harness import GBSG, HERE, PYTHON, r_peer, row, run, short
 
 from jaxsurv.bench import seconds
 
@@ -18,7 +18,6 @@ rmst(data, time="rfstime", event="status", exposure="hormon", tau=1826, method="
      confounders="age + meno + size + grade + nodes + pgr + er")
 print(time.perf_counter() - start)
 """
-PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 
 def report(work: str, theirs: float, ours: float, scale: float = 1) -> None:

@@ -1,7 +1,7 @@
 """The g-formula beside pygformula, and at the size of Conner's analysis.
 
-Run `python scripts/benchmarks/g_formula.py`. pygformula needs an older pandas: set PYGFORMULA to
-the Python of an environment that has it.
+Run `python scripts/benchmarks/g_formula.py`. Set PYGFORMULA to the Python of an environment with
+pygformula 1.1.6 (1.1.9 and 1.2.0 fail on import) and pandas 2.1.
 """
 
 import json

@@ -16,6 +16,7 @@ from jaxsurv.bench import seconds
 os.environ.setdefault("JAXSURV_CACHE", "off")
 
 HERE = Path(__file__).parent
+PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 GBSG = HERE.parents[1] / "jaxsurv" / "data" / "bundled" / "gbsg.csv"
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import rmst
 import sensitivity
-from harness import GBSG, for_r, r_peer, row, run, short
+from harness import GBSG, PYTHON, for_r, r_peer, row, run, short
 
 import jaxsurv
 from jaxsurv.bench import seconds
@@ -58,7 +58,7 @@ def main() -> None:
                 stores["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
             times = [float(run(sys.executable, __file__, place, **stores)) for _ in range(4)]
         theirs, first = their_time(), np.median(times[1:])
-        row("stored", work, peer, short(theirs), short(first), f"{short(theirs / first)}×")
+        row("stored", work, PYTHON, peer, short(theirs), short(first), f"{short(theirs / first)}×")
 
 
 if __name__ == "__main__":
