@@ -12,6 +12,7 @@ from jaxsurv.data.columns import first_row, numbers, refuse
 from jaxsurv.errors import counted, plain, warn
 
 # Beyond these, a date stands for something else, such as "still alive".
+DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 EARLIEST, LATEST = np.datetime64("1701-01-01"), np.datetime64("2260-01-01")
 FAR_REMEDY = "If it means that there is no date, name it in `na`; otherwise correct it."
 _MONTHS = (
@@ -79,8 +80,8 @@ def _spans(found: np.ndarray) -> Spans:
     """From the rows year, month, day and second of the day. 0 is an unknown month or day."""
     year, month, day = found[:3].astype(int)
     start = ((year - 1970) * 12 + np.maximum(month, 1) - 1).astype("datetime64[M]")
-    end = (start + np.where(month == 0, 12, 1)).astype("datetime64[D]") - 1
-    first = start.astype("datetime64[D]") + np.where(month == 0, 0, np.maximum(day, 1) - 1)
+    end = (start + np.where(month == 0, 12, 1) * MONTH).astype("datetime64[D]") - DAY
+    first = start.astype("datetime64[D]") + np.where(month == 0, 0, np.maximum(day, 1) - 1) * DAY
     valid = (
         (year > 0) & (month >= 0) & (month <= 12) & (day >= 0) & (first <= end) & (found[3] >= 0)
     )
@@ -127,14 +128,14 @@ def date_spans(column: pd.Series) -> Spans:
     elif types.is_numeric_dtype(column) and (column.dropna() % 1 != 0).any():
         years = np.clip(column.to_numpy(float, na_value=np.nan), 1, 9999)
         start = (np.floor(years) - 1970).astype("timedelta64[Y]") + np.datetime64("1970")
-        first, after = start.astype("datetime64[us]"), (start + 1).astype("datetime64[us]")
+        first, after = start.astype("datetime64[us]"), (start + 12 * MONTH).astype("datetime64[us]")
         found = Spans(*[first + (after - first) * (years % 1)] * 2)
     else:
         codes, values = pd.factorize(column)
         text = [str(plain(x)).strip() for x in values.tolist()]
         one, other = written_dates(pa.array([*text, ""], pa.string())).values()
         found = Spans(
-            *(np.where(one.first == other.first, x, np.datetime64("NaT"))[codes] for x in one)
+            *(np.where(one.first == other.first, x, np.datetime64("NaT", "us"))[codes] for x in one)
         )
         refuse(
             column,

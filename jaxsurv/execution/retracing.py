@@ -65,11 +65,17 @@ class Lowering:
         """Its StableHLO."""
         return self.lowered.as_text()
 
+    def _hides_constants(self) -> bool:
+        """Whether JAX passes arrays that the function closes over as further arguments."""
+        module = self.lowered.compiler_ir()
+        main = next(x for x in module.body if x.sym_name.value == "main")  # type: ignore[union-attr]
+        return len(main.arguments) != self.lowered.in_tree.num_leaves
+
     def compile(self) -> Compiled:
         """The executable."""
         text = self.as_text()
         # The text does not show the Python behind a callback, or constants passed as arguments.
-        if "callback" in text or getattr(jax.config, "jax_use_simplified_jaxpr_constants", False):
+        if "callback" in text or self._hides_constants():
             return self.lowered.compile()
         outputs = jax.tree.structure(self.lowered.out_info)
         key = (hashlib.sha256(text.encode()).digest(), self.lowered.in_tree, outputs, self.context)

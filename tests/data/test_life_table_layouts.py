@@ -49,7 +49,9 @@ def hmd(sex, kind="period"):
 def workbook(path, sheets):
     with pd.ExcelWriter(path) as book:
         for name, rows in sheets.items():
-            pd.DataFrame(rows).to_excel(book, sheet_name=name, header=False, index=False)
+            pd.DataFrame([dict(enumerate(x)) for x in rows]).to_excel(
+                book, sheet_name=name, header=False, index=False
+            )
     return path
 
 

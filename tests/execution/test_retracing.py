@@ -54,6 +54,16 @@ def test_an_unchanged_function_is_not_compiled_again(route, monkeypatch):
     route(scaled)
 
 
+@pytest.mark.parametrize("kind", [np.array, jax.numpy.array])
+def test_functions_that_close_over_different_arrays_are_told_apart(kind):
+    def total(array):
+        return influence(
+            lambda data, weight: weight @ data + weight[0] * jax.numpy.sum(array), VALUES, ONES
+        ).output
+
+    assert [total(kind([x] * 5000)) for x in (1.0, 2.0)] == [5028, 10028]
+
+
 def test_functions_that_read_different_columns_are_told_apart():
     data = {"a": VALUES, "b": -VALUES}
     found = [influence(lambda d, w, name=x: w @ d[name], data, ONES).output for x in data]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.dates import Spans
+from jaxsurv.data.dates import DAY, MONTH, Spans
 from jaxsurv.data.reading.columnar import typed_column
 from jaxsurv.data.reading.limits import MAX_ROWS, check_shape
 from jaxsurv.data.reading.options import Wanted, tidy_name
@@ -60,12 +60,12 @@ def _periods(name: str, values: pd.Series, what: str, yearly: int) -> Raw:
     start = np.datetime64("1960-01") + (12 * years).astype("timedelta64[M]")
     if what == "week":
         first = start.astype("datetime64[D]") + (7 * part).astype("timedelta64[D]")
-        last = first + 6
+        last = first + 6 * DAY
     else:
         start = start + (part * 12 // yearly).astype("timedelta64[M]")
         first, last = (
             start.astype("datetime64[D]"),
-            (start + 12 // yearly).astype("datetime64[D]") - 1,
+            (start + 12 // yearly * MONTH).astype("datetime64[D]") - DAY,
         )
     remark = f"Column {name!r} gives only the {what} of each date. The middle of that is used."
     return Raw(name, pd.Series(Spans(first, last).middle.astype("datetime64[us]")), remark=remark)
