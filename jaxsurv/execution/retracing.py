@@ -69,7 +69,7 @@ class Lowering:
         """Whether JAX passes arrays that the function closes over as further arguments."""
         module = self.lowered.compiler_ir()
         main = next(x for x in module.body if x.sym_name.value == "main")  # type: ignore[union-attr]
-        return len(main.arguments) != self.lowered.in_tree.num_leaves
+        return len(main.arguments) != len(jax.tree.leaves(self.lowered.args_info))
 
     def compile(self) -> Compiled:
         """The executable."""
