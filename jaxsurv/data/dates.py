@@ -11,8 +11,8 @@ from pandas.api import types
 from jaxsurv.data.columns import first_row, numbers, refuse
 from jaxsurv.errors import counted, plain, warn
 
-# Beyond these, a date stands for something else, such as "still alive".
 DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
+# Beyond these, a date stands for something else, such as "still alive".
 EARLIEST, LATEST = np.datetime64("1701-01-01"), np.datetime64("2260-01-01")
 FAR_REMEDY = "If it means that there is no date, name it in `na`; otherwise correct it."
 _MONTHS = (
