@@ -146,6 +146,8 @@ class FineGray(CoxRegression):
     The data's risk sets hold the events of all causes. Weights are estimated within strata.
     """
 
+    cost = 4
+
     def _subdistribution(self, data: CoxData, weight: Array) -> tuple[CoxData, dict[str, Solution]]:
         if data.of_interest is None:
             raise ValueError("the Fine-Gray model needs cox_data(..., of_interest=event == cause)")

@@ -141,6 +141,8 @@ class TimeVaryingFineGray:
     ties: str = "efron"
     nodes: int = 20
 
+    cost = 40
+
     def _denominators(
         self, params: dict[str, Array], args: tuple[LifetimeData, Array, cox.Factors, Nodes]
     ) -> Array:
