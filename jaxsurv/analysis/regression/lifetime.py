@@ -1,7 +1,7 @@
 """Regression models of the lifetime risk (Conner 2021, chapter 5)."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Literal, Unpack
 
@@ -161,9 +161,11 @@ def lifetime_risk_regression(
         what = f"{phrase}: the coefficients are {_EFFECTS[link]}"
     else:
         flexible = method == "flexible"
-        estimator = hazard_model = (
+        hazard_model = (
             FlexibleSubdistribution() if flexible else TimeVaryingFineGray(ties or "efron")
         )
+        # Constant effects need one node, and are then light work for the compiler.
+        estimator = replace(hazard_model, nodes=1) if time_varying is None else hazard_model
         outcome = (pad(exits), pad(events, 0), pad(entries), pad(columns.whiten()))
         build = partial(
             lifetime_data,

@@ -141,7 +141,10 @@ class TimeVaryingFineGray:
     ties: str = "efron"
     nodes: int = 20
 
-    cost = 40
+    @property
+    def cost(self) -> int:
+        """Each node takes a pass over the risk sets."""
+        return 2 * self.nodes
 
     def _denominators(
         self, params: dict[str, Array], args: tuple[LifetimeData, Array, cox.Factors, Nodes]
@@ -205,6 +208,11 @@ class FlexibleSubdistribution:
     """
 
     nodes: int = 24
+
+    @property
+    def cost(self) -> int:
+        """Each node takes a pass over the risk sets."""
+        return 2 * self.nodes
 
     @staticmethod
     def _spline(data: LifetimeData, coefficients: Array, u: Array) -> Array:
