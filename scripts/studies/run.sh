@@ -5,8 +5,8 @@ folder=${1:?give a folder for the checkpoints}
 mkdir -p "$folder"
 study() { saved=$1; shift; jaxsurv simulate "$@" --checkpoint "$folder/$saved" >/dev/null; }
 
-for name in lee-rmst conner-rmtl conner-rmtl-regression pavlic-grouped nguyen-hazard \
-    nguyen-intervals nguyen-partial-year g-formula; do
+for name in lee-rmst lee-solvers conner-rmtl conner-rmtl-regression pavlic-grouped \
+    nguyen-hazard nguyen-intervals nguyen-partial-year g-formula; do
     study $name $name
 done
 study lee-bootstrap lee-rmst-bootstrap --where exposed=0.8 --where censored=0.5

@@ -74,6 +74,18 @@ def lee_sensitivity() -> str:
     return markdown(own.assign(Λ=own["term"].str.split().str[1]), "Λ", columns)
 
 
+def lee_solvers() -> str:
+    rows = open_study(Path(sys.argv[1]) / "lee-solvers").estimates()
+    miss = rows["estimate"].where(rows["term"].str.startswith("lower"), -rows["estimate"])
+    table = miss.groupby([rows["censored"], rows["method"]]).agg(["mean", "max"]).unstack()
+    columns = {
+        f"`{solver}`, {name}": [f"{x * 1e6:.2f}" for x in table[measure, solver]]
+        for solver in ("change_point", "direct")
+        for measure, name in (("mean", "mean"), ("max", "largest"))
+    }
+    return markdown(table.index.to_frame(), "censored", columns)
+
+
 def conner_rmst() -> str:
     columns = {}
     for measure in ("relative_bias", "mse"):
@@ -207,6 +219,7 @@ TABLES = {
     "lee-bias": lambda: lee("lee-rmst", "bias", 0, 1000),
     "lee-coverage": lambda: lee("lee-bootstrap", "coverage", 1, 1),
     "lee-sensitivity": lee_sensitivity,
+    "lee-solvers": lee_solvers,
     "conner-rmst": conner_rmst,
     "conner-coverage": conner_coverage,
     "conner-rmtl": lambda: conner_rmtl("conner-rmtl", "classic", "difference", "rmtl"),
