@@ -12,6 +12,7 @@ from jaxsurv.core.descent import descend
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import fit_linear, fit_logistic, fit_mean, fit_multinomial
 from jaxsurv.core.life_table import LifeTable, Population
+from jaxsurv.core.padding import Padding
 from jaxsurv.core.product_limit import (
     aalen_johansen,
     hazard,
@@ -28,6 +29,7 @@ __all__ = [
     "Estimate",
     "Horizons",
     "LifeTable",
+    "Padding",
     "Population",
     "RiskSets",
     "Solution",

@@ -1,5 +1,6 @@
 """Small array helpers that the rest of the numerical code shares."""
 
+import inspect
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -41,40 +42,54 @@ def put(size: int, index: EitherArray, values: SameArray, fill: ArrayLike) -> Sa
     return cast(SameArray, result[:size])
 
 
-def require_shape(
-    array: ArrayLike | ShapedArray, shape: tuple[int | None, ...], message: str
-) -> None:
-    """Raise `ValueError(message)` unless `array` has `shape`, in which None is any length.
-
-    chex makes the check, and its account of a mismatch is the error's cause. It takes 80 ms to
-    import, so an array of the right shape passes without it.
-    """
-    found = array.shape if isinstance(array, ShapedArray) else np.shape(array)
-    fits = len(found) == len(shape) and all(
-        wanted in (None, length) for wanted, length in zip(shape, found, strict=True)
-    )
-    if fits:
-        return
+def _assert(check: str, message: str, *arguments: object) -> None:
+    """Make one of chex's checks, and raise `ValueError(message)` with its account as the cause."""
     import chex
 
     try:
-        # chex would read a list as several arrays, so it gets the shape alone.
-        chex.assert_shape(jax.ShapeDtypeStruct(found, bool), shape)
+        # Unwrapped, since `chex.disable_asserts` must not let bad input through.
+        inspect.unwrap(getattr(chex, check))(*arguments)
     except AssertionError as error:
+        error.args = (f"Chex {check} failed: {error}",)
         raise ValueError(message) from error
-    if not fits:  # `chex.disable_asserts` must not let bad input through
-        raise ValueError(message)
+
+
+def _described(array: ArrayLike | ShapedArray) -> jax.ShapeDtypeStruct:
+    """The shape and type alone, since chex would read a list as several arrays."""
+    found = array if isinstance(array, Array | ShapedArray) else np.asarray(array)
+    return jax.ShapeDtypeStruct(found.shape, found.dtype)
+
+
+def require_shape(
+    array: ArrayLike | ShapedArray, shape: tuple[int | None, ...], message: str
+) -> None:
+    """Raise `ValueError(message)` unless `array` has `shape`, in which None is any length."""
+    if not (isinstance(array, np.ndarray) and array.shape == shape):
+        _assert("assert_shape", message, _described(array), shape)
 
 
 def check_shapes(**arrays: tuple[ArrayLike | None, int]) -> None:
-    """Refuse arrays that lack the number of axes given with each, or differ in their rows."""
-    given = {name: (x, np.shape(x), axes) for name, (x, axes) in arrays.items() if x is not None}
-    for name, (x, shape, axes) in given.items():
-        require_shape(x, (None,) * axes, f"{name} must have {axes} axes, not the shape {shape}")
-    rows = {name: shape[0] for name, (_, shape, _) in given.items()}
+    """Refuse arrays that are not of real numbers, lack the axes given with each, or differ in rows."""
+    given = {name: (x, axes) for name, (x, axes) in arrays.items() if x is not None}
+    # chex takes 80 ms to import, which an analysis whose programs are stored is spared.
+    if (
+        all(
+            isinstance(x, np.ndarray) and x.ndim == axes and x.dtype.kind in "biuf"
+            for x, axes in given.values()
+        )
+        and len({np.shape(x)[0] for x, _ in given.values()}) == 1
+    ):
+        return
+    found = {name: _described(x) for name, (x, _) in given.items()}
+    for name, x in found.items():
+        axes, whole = given[name][1], x.dtype.kind in "biu"
+        _assert("assert_rank", f"{name} must have {axes} axes, not the shape {x.shape}", x, axes)
+        if not whole:
+            message = f"{name} must hold real numbers, not {x.dtype}"
+            _assert("assert_type", message, np.empty(0, x.dtype), float)
+    rows = {name: x.shape[0] for name, x in found.items()}
     message = f"the arrays differ in their number of rows: {rows}"
-    for x, shape, _ in given.values():
-        require_shape(x, (next(iter(rows.values())), *shape[1:]), message)
+    _assert("assert_equal_shape_prefix", message, list(found.values()), 1)
 
 
 def as_float(values: ArrayLike) -> Array:

@@ -30,9 +30,8 @@ from jaxsurv.core.arrays import (
 from jaxsurv.core.implicit import at_stationary_point
 from jaxsurv.core.linalg import weighted_gram
 from jaxsurv.core.meshes import on_any_mesh
-from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.recurrence import running_sum, shift
-from jaxsurv.core.refit import Nearby, Slopes
+from jaxsurv.core.refit import Gradients, WarmStart
 from jaxsurv.core.risk_sets import (
     RiskSets,
     at_slot,
@@ -253,8 +252,9 @@ def fit_cox(
     *,
     ties: str = "efron",
     offset: Array | float = 0.0,
-    start: Array | Nearby | None = None,
+    start: Array | WarmStart | None = None,
     penalty: Array | None = None,
+    spare: Array | bool = False,
 ) -> Solution:
     """Maximise the partial likelihood of design @ params + offset.
 
@@ -266,6 +266,7 @@ def fit_cox(
         offset: [n] a known part of the linear predictor.
         start: [p] the first guess; zeros by default.
         penalty: [p, p] a matrix P; params' P params / 2 is taken from the log likelihood.
+        spare: [p] marks columns of zeros that only pad the design. Their coefficients stay at 0.
     """
     design = as_float(design)
     check_shapes(design=(design, 2), sets=(sets.exit, 1), weight=(weight, 1))
@@ -274,8 +275,10 @@ def fit_cox(
     args = (design, offset, sets, weight, terms)
     start = jnp.zeros_like(design[0]) if start is None else start
     shared = (design, jnp.asarray(offset), sets, terms.slot)
-    slopes = Slopes(_gradient, _contrasts, shared, (weight, terms._replace(slot=None), penalty))
-    solve = partial(minimise, spare=spare_columns(design), slopes=slopes)
+    gradients = Gradients(
+        _gradient, _contrasts, shared, (weight, terms._replace(slot=None), penalty)
+    )
+    solve = partial(minimise, spare=spare, slopes=gradients)
     if penalty is None:
         return solve(_loss, start, args, derivatives=_derivatives)
     return solve(_penalised_loss, start, (args, penalty), derivatives=_penalised_derivatives)
@@ -307,6 +310,6 @@ def ridge(design: Array, weight: Array, strength: ArrayLike) -> Array:
     return jnp.asarray(strength) * weighted_gram(centred, weight / jnp.sum(weight))
 
 
-def faint(weight: Array) -> Array:
+def tiny_ridge(weight: Array) -> Array:
     """The strength of a penalty that moves no finite solution, but stops an infinite one far out."""
     return float(jnp.finfo(weight.dtype).eps) ** 0.6 * lax.stop_gradient(jnp.sum(weight))

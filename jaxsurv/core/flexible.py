@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxsurv.core.arrays import EitherArray, SameArray, matmul, namespace
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
-from jaxsurv.core.padding import spare_columns
+from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.solver import Solution, minimise
 from jaxsurv.core.splines import restricted_cubic, restricted_cubic_slope
 
@@ -48,11 +48,12 @@ def time_basis(time: SameArray, knots: EitherArray) -> tuple[SameArray, SameArra
 
 
 class Terms(NamedTuple):
-    """The covariates x [n, p] and z [n, q], and P [K, V]."""
+    """The covariates x [n, p] and z [n, q], and P [K, V]; and how x is padded."""
 
     covariates: EitherArray
     varying: EitherArray
     part: EitherArray
+    padding: Padding = TIGHT
 
     def design(self, basis: SameArray) -> SameArray:
         """[n, K + p + q V] the derivatives in the parameters of each row's `basis` [n, K] times its γ."""
@@ -149,7 +150,7 @@ def fit_flexible(
         level = jnp.log(rate if lives.background is None else rate / 2) + (knots[0] + knots[-1]) / 2
         start = jnp.zeros_like(args.exit[0]).at[0].set(level).at[1].set(1)
     rest = len(start) - len(knots) - terms.covariates.shape[1]
-    spare = jnp.pad(spare_columns(jnp.asarray(terms.covariates)), (len(knots), rest))
+    spare = jnp.pad(terms.padding.spare(terms.covariates), (len(knots), rest))
     fit = minimise(_loss, start, args, derivatives=_derivatives, spare=spare, max_steps=100)
     return fit, -_loss(fit.params, args)
 

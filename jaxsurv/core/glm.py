@@ -15,8 +15,7 @@ from jaxsurv.core.arrays import EitherArray, as_float, check_shapes, linear_pred
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.logarithm import rough_log1p
 from jaxsurv.core.meshes import on_any_mesh
-from jaxsurv.core.padding import spare_columns
-from jaxsurv.core.refit import Nearby, Slopes
+from jaxsurv.core.refit import Gradients, WarmStart
 from jaxsurv.core.solver import Solution, minimise
 
 # The design, the response and the weights; and those with an offset, and the design transposed.
@@ -30,9 +29,9 @@ def _arguments(design: Array, response: Array, weight: Array, axes: int = 1) -> 
     return design, jnp.asarray(response, design.dtype), jnp.asarray(weight, design.dtype)
 
 
-def _canonical_slopes(
+def _canonical_gradients(
     mean: Callable[[Array], Array], args: _Rows, offset: EitherArray | float = 0.0
-) -> Slopes:
+) -> Gradients:
     """For the equations sum w x (y - `mean`(predictor)) = 0."""
 
     def gradient(coefficients: Array, shared: _Rows, weight: Array) -> Array:
@@ -41,7 +40,7 @@ def _canonical_slopes(
         return matmul(design.T, weight * (mean(predictor) - response[:, None]))
 
     design, response, weight = args
-    return Slopes(gradient, _weighted_design, (design, response, jnp.asarray(offset)), weight)
+    return Gradients(gradient, _weighted_design, (design, response, jnp.asarray(offset)), weight)
 
 
 def _weighted_design(shared: tuple[Array, ...], weight: Array) -> tuple[Array, Array]:
@@ -77,7 +76,8 @@ def fit_logistic(
     weight: Array,
     *,
     offset: EitherArray | float = 0.0,
-    start: Array | Nearby | None = None,
+    start: Array | WarmStart | None = None,
+    spare: Array | bool = False,
 ) -> Solution:
     """Fit logit E[response] = design @ params + offset.
 
@@ -87,6 +87,7 @@ def fit_logistic(
         weight: [n] case weights.
         offset: [n] a known part of the linear predictor.
         start: [p] the first guess; zeros by default.
+        spare: [p] marks columns of zeros that only pad the design. Their coefficients stay at 0.
     """
     args = _arguments(design, response, weight)
     start = jnp.zeros_like(args[0][0]) if start is None else start
@@ -95,8 +96,8 @@ def fit_logistic(
         start,
         (args[0].T, *args[1:], offset),
         derivatives=_logistic_derivatives,
-        spare=spare_columns(args[0]),
-        slopes=_canonical_slopes(jax.nn.sigmoid, args, offset),
+        spare=spare,
+        slopes=_canonical_gradients(jax.nn.sigmoid, args, offset),
     )
 
 
@@ -143,11 +144,17 @@ def _multinomial_gradient(flat: Array, shared: tuple[Array, Array], weight: Arra
 
 @on_any_mesh
 def fit_multinomial(
-    design: Array, member: Array, weight: Array, *, start: Array | Nearby | None = None
+    design: Array,
+    member: Array,
+    weight: Array,
+    *,
+    start: Array | WarmStart | None = None,
+    spare: Array | bool = False,
 ) -> Solution:
     """Fit the baseline-category logit model to class indicators `member` [n, G].
 
-    The parameters are [G - 1, p], one row for each class after the first.
+    The parameters are [G - 1, p], one row for each class after the first. `spare` is as in
+    `fit_logistic`.
     """
     args = _arguments(design, member, weight, 2)
     if start is None:
@@ -157,8 +164,8 @@ def fit_multinomial(
         start,
         args,
         derivatives=_multinomial_derivatives,
-        spare=jnp.tile(spare_columns(args[0]), member.shape[1] - 1),
-        slopes=Slopes(_multinomial_gradient, _weighted_design, args[:2], args[2]),
+        spare=jnp.tile(jnp.broadcast_to(spare, design.shape[1:]), member.shape[1] - 1),
+        slopes=Gradients(_multinomial_gradient, _weighted_design, args[:2], args[2]),
     )
 
 
@@ -215,7 +222,8 @@ def fit_mean(
     *,
     link: str = "identity",
     canonical: bool = False,
-    start: Array | Nearby | None = None,
+    start: Array | WarmStart | None = None,
+    spare: Array | bool = False,
 ) -> Solution:
     """Fit link(E[response]) = design @ params to a response that may lie outside the link's range.
 
@@ -227,6 +235,7 @@ def fit_mean(
         canonical: solve sum w x (y - mean) = 0, as Poisson and logistic regression do. By default
             the equations are those of least squares, which is a GEE of constant variance.
         start: [p] the first guess; zeros by default.
+        spare: [p] marks columns of zeros that only pad the design. Their coefficients stay at 0.
     """
     _, inverse, integral = LINKS[link]
     if canonical and integral is None:
@@ -254,12 +263,13 @@ def fit_mean(
     args = _arguments(design, response, weight)
     start = jnp.zeros_like(args[0][0]) if start is None else start
     # Newton's method solves a linear model in one step, and the others may not be convex.
-    slopes = _canonical_slopes(inverse, args) if canonical and link != "identity" else None
-    spare = spare_columns(args[0])
+    slopes = _canonical_gradients(inverse, args) if canonical and link != "identity" else None
     return minimise(loss, start, args, derivatives=derivatives, spare=spare, slopes=slopes)
 
 
 @on_any_mesh
-def fit_linear(design: Array, response: Array, weight: Array) -> Solution:
-    """Weighted least squares of `response` [n] on `design` [n, p]."""
-    return fit_mean(design, response, weight)
+def fit_linear(
+    design: Array, response: Array, weight: Array, *, spare: Array | bool = False
+) -> Solution:
+    """Weighted least squares of `response` [n] on `design` [n, p]; see `fit_mean`."""
+    return fit_mean(design, response, weight, spare=spare)

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import EitherArray, matmul, namespace
+from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.risk_sets import RiskSets, risk_sets, slot_sums
 
@@ -39,6 +40,7 @@ def timeline(
     at: ArrayLike,
     nodes: int | EitherArray = 48,
     entry: ArrayLike | None = None,
+    padding: Padding = TIGHT,
 ) -> Timeline:
     """Prepare a `Timeline` on a grid of increasing `nodes`, or of that many equal intervals.
 
@@ -51,7 +53,7 @@ def timeline(
     exits = xp.minimum(times, end)
     entries = exits[:0] if entry is None else xp.clip(xp.asarray(entry, float), 0, exits)
     every = xp.concatenate([exits, entries, horizons])
-    sets = risk_sets(every, xp.ones(len(every), bool))
+    sets = risk_sets(every, xp.ones(len(every), bool), padding=padding)
     interval = xp.clip(xp.searchsorted(grid, sets.time) - 1, 0, len(grid) - 2).astype("int32")
     own = sets._replace(
         exit=sets.exit[:rows],

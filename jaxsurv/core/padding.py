@@ -1,74 +1,57 @@
-"""The lengths to which arrays are padded, so that different data share compiled code.
+"""The lengths to which arrays are padded, so that different data share compiled code."""
 
-Padding rows have weight 0. Padding columns of a design hold -0.0, which tells the fits to leave their
-coefficients at 0. Padding horizons repeat the last.
-"""
+from dataclasses import dataclass
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# One pass over small data takes about a millisecond however they are padded, and compiling takes a
-# second. So they fall into these few classes.
-ROW_CLASSES, _COLUMN_CLASSES, _HORIZON_CLASSES = (1024, 4096), (15, 31), (4, 16, 100)
-_roomy: ContextVar[bool] = ContextVar("jaxsurv_roomy", default=False)
-_coarse: ContextVar[bool] = ContextVar("jaxsurv_coarse", default=False)
-_COARSE_CLASSES = (2**11, 2**14, 2**17)
-
-
-@contextmanager
-def roomy(wanted: bool = True) -> Iterator[None]:
-    """Pad to the few classes of small data inside this block."""
-    token = _roomy.set(wanted)
-    try:
-        yield
-    finally:
-        _roomy.reset(token)
-
-
-@contextmanager
-def coarse() -> Iterator[None]:
-    """Give larger data few classes too, for a table of many cells that each run for a moment."""
-    token = _coarse.set(True)
-    try:
-        with roomy():
-            yield
-    finally:
-        _coarse.reset(token)
-
-
-def is_roomy() -> bool:
-    """Whether that is being done."""
-    return _roomy.get()
-
-
-def _in_class(size: int, classes: tuple[int, ...]) -> int | None:
-    return next((each for each in classes if size <= each), None) if is_roomy() else None
-
 
 def bucket(size: int) -> int:
-    """A number of rows or event times, rounded up to its class or else by at most an eighth."""
+    """A length, rounded up by at most an eighth."""
     step = max(32, 1 << max(size.bit_length() - 4, 0))
-    return (
-        _in_class(size, _COARSE_CLASSES if _coarse.get() else ROW_CLASSES)
-        or max(-(-size // step), 1) * step
-    )
+    return max(-(-size // step), 1) * step
 
 
-def design_width(columns: int) -> int:
-    """A number of columns, rounded up to its class. No columns stay none."""
-    return columns and (_in_class(columns, _COLUMN_CLASSES) or columns)
+def _rounded_up(size: int, buckets: tuple[int, ...]) -> int | None:
+    return next((each for each in buckets if size <= each), None)
 
 
-def padded_horizons(at: np.ndarray) -> np.ndarray:
-    """Sorted horizons, as many as their class has."""
-    return at[np.minimum(np.arange(_in_class(len(at), _HORIZON_CLASSES) or len(at)), len(at) - 1)]
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Padding:
+    """The buckets to which sizes are rounded up. Each is a tuple of increasing sizes.
+
+    Attributes:
+        rows: for rows, which are padded with weight 0, and for event times. A size above the last
+            is rounded up by at most an eighth.
+        columns: for the columns of a design. If there are any such buckets, a column of zeros is
+            padding and its coefficient stays at 0. Otherwise it makes the fit fail.
+        horizons: for horizons, which are padded by repeating the last.
+    """
+
+    rows: tuple[int, ...] = ()
+    columns: tuple[int, ...] = ()
+    horizons: tuple[int, ...] = ()
+
+    def length(self, size: int) -> int:
+        """The padded number of rows or event times."""
+        return _rounded_up(size, self.rows) or bucket(size)
+
+    def width(self, columns: int) -> int:
+        """The padded number of columns. No columns stay none."""
+        return columns and (_rounded_up(columns, self.columns) or columns)
+
+    def pad_horizons(self, at: np.ndarray) -> np.ndarray:
+        """Sorted horizons, as many as their bucket holds."""
+        count = _rounded_up(len(at), self.horizons) or len(at)
+        return at[np.minimum(np.arange(count), len(at) - 1)]
+
+    def spare(self, design: Array | np.ndarray) -> Array:
+        """[p] which columns of a `design` [n, p] are padding."""
+        return jnp.all(design == 0, axis=0) if self.columns else jnp.zeros(design.shape[1], bool)
 
 
-def spare_columns(design: Array) -> Array:
-    """[p] which columns of a `design` [n, p] may be padding."""
-    return jnp.all((design[:1] == 0) & jnp.signbit(design[:1]), axis=0)
+TIGHT = Padding()
+"""No column or horizon is padded, and few rows."""

@@ -11,8 +11,8 @@ from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.recurrence import running_product, running_sum, shift
 from jaxsurv.core.risk_sets import (
     Counts,
-    Lingering,
     RiskSets,
+    SubdistributionRiskSet,
     at_slot,
     counts,
     event_sums,
@@ -109,7 +109,9 @@ def subdistribution_sets(
     With `member` [S, n], ω is estimated apart in each of those groups.
     """
     member = jnp.ones_like(weight)[None] if member is None else member
-    return lingering_sets(sets, of_interest, member, observed_mass(sets, (member * weight).T).T)
+    return with_competing_at_risk(
+        sets, of_interest, member, observed_mass(sets, (member * weight).T).T
+    )
 
 
 def observed_mass(sets: RiskSets, weight: Array) -> Array:
@@ -118,11 +120,13 @@ def observed_mass(sets: RiskSets, weight: Array) -> Array:
     return divide(counts(sets, weight).at_risk, survival)
 
 
-def lingering_sets(sets: RiskSets, of_interest: Array, basis: Array, level: Array) -> RiskSets:
+def with_competing_at_risk(
+    sets: RiskSets, of_interest: Array, basis: Array, level: Array
+) -> RiskSets:
     """The same sets for any ω = sum_j `basis[j, row] * level[j, slot]`."""
     slot = jnp.where(sets.event & ~of_interest, sets.exit, len(sets.time))
     at_exit = jnp.sum(basis * at_slot(level.T, slot).T, axis=0)
-    lingering = Lingering(slot, divide(basis, at_exit), level)
+    lingering = SubdistributionRiskSet(slot, divide(basis, at_exit), level)
     return sets._replace(event=sets.event & of_interest, lingering=lingering)
 
 

@@ -39,7 +39,7 @@ def payoff(time: Array, at: Array, measure: str) -> Array:
     )
 
 
-def from_loss(lost: Array, at: Array, measure: str) -> Array:
+def from_censoring(lost: Array, at: Array, measure: str) -> Array:
     """The `measure` [..., T] from what was lost: RMST and survival are what remains."""
     return at - lost if measure == "rmst" else 1 - lost if measure == "survival" else lost
 
@@ -123,7 +123,9 @@ def pseudo_values(
         total = reached[:, None] * (change_after(sets.entry) + through[:, None] * at_exit)
 
     sample_size = at_slot(jax.ops.segment_sum(weight, first, size), first)
-    return from_loss(at_slot(value, first) - (sample_size - unit)[:, None] * total, at, measure)
+    return from_censoring(
+        at_slot(value, first) - (sample_size - unit)[:, None] * total, at, measure
+    )
 
 
 def entry_weights(sets: RiskSets, weight: Array, until: Array) -> Array:

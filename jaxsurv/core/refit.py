@@ -25,14 +25,14 @@ _MOST_STEPS = 24
 _MOST_GROWTH = 25
 
 
-class Nearby(NamedTuple):
+class WarmStart(NamedTuple):
     """A first guess: the solution under similar weights, and the inverse of its Hessian."""
 
     params: PyTree
     inverse: Array
 
 
-class Slopes(NamedTuple):
+class Gradients(NamedTuple):
     """What a model gives so that it can be refitted. Each function gets B lanes along a last axis.
 
     Attributes:
@@ -57,7 +57,7 @@ class Refit(NamedTuple):
     steps: Array
 
 
-def refit(model: Slopes, start: Array, inverse: Array) -> Refit:
+def refit(model: Gradients, start: Array, inverse: Array) -> Refit:
     """Minimise the loss of one replicate. Under `vmap` the replicates become lanes."""
 
     def solve(common: tuple[PyTree, Array, Array], own: PyTree) -> Refit:

@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 from jaxsurv.core import loops
 from jaxsurv.core.arrays import EitherArray, check_shapes, down_rows, namespace, put
 from jaxsurv.core.meshes import on_any_mesh
-from jaxsurv.core.padding import bucket, is_roomy
+from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.scatter import scatter_sums
 from jaxsurv.core.series import sum_of
@@ -29,11 +29,11 @@ from jaxsurv.core.spans import add_over_spans, sum_within_spans
 _PACKED_ROWS = 2**16
 
 
-class Lingering(NamedTuple):
-    """Rows that stay at risk after their exit, with the weight sum_j `level[j, slot] * scale[j, row]`.
+class SubdistributionRiskSet(NamedTuple):
+    """Rows that stay at risk after a competing event, weighted by sum_j level[j, slot] scale[j, row].
 
     Attributes:
-        slot: [n] the slot after which a row lingers, or m if it does not.
+        slot: [n] the slot of a row's competing event, or m if it has none.
         scale: [J, n].
         level: [J, m].
     """
@@ -67,7 +67,7 @@ class RiskSets(NamedTuple):
     event: Array
     event_rows: Array | None
     row_stratum: Array | None
-    lingering: Lingering | None = None
+    lingering: SubdistributionRiskSet | None = None
 
 
 @on_any_mesh
@@ -78,6 +78,7 @@ def risk_sets(
     entry: ArrayLike | None = None,
     strata: ArrayLike | None = None,
     leaves_first: ArrayLike | None = None,
+    padding: Padding = TIGHT,
 ) -> RiskSets:
     """Sort the rows into slots: on the host if they are concrete, in the graph if traced.
 
@@ -88,6 +89,7 @@ def risk_sets(
         strata: [n] non-negative integer codes.
         leaves_first: [n] marks event-free rows that are not at risk at their own exit time. The
             censoring distribution needs this, since deaths precede censorings at a tie.
+        padding: the buckets to which the number of slots of concrete rows is rounded up.
     """
     xp = namespace(time, event, entry, strata, leaves_first)
     times, happened = xp.asarray(time), xp.asarray(event) != 0
@@ -117,7 +119,7 @@ def risk_sets(
     tie = xp.cumsum(xp.concatenate([xp.zeros(1, bool), changed]), dtype="int32")
     has_event = put(len(tie), xp.where(marks, tie, len(tie)), marks, False)
     slot = (xp.cumsum(has_event, dtype="int32") - 1)[tie]
-    size = bucket(int(has_event.sum())) if xp is np else rows
+    size = padding.length(int(has_event.sum())) if xp is np else rows
 
     # One row of each tie names its slot, and carries the gradient for all its events.
     opens = has_event[tie] & xp.concatenate([xp.ones(1, bool), changed])
@@ -135,8 +137,9 @@ def risk_sets(
     slot = put(len(order), order, xp.where(found, slot, size).astype("int32"), 0)
     entered = None if entry is None else slot[rows:]
     event_rows = None
-    if xp is not np or is_roomy() or marks.sum() > has_event.sum():
-        events = bucket(int(marks.sum())) if xp is np else rows
+    # Data in one bucket share their compiled code, whether they have ties or not.
+    if xp is not np or padding.rows or marks.sum() > has_event.sum():
+        events = padding.length(int(marks.sum())) if xp is np else rows
         rank = xp.where(marks, xp.cumsum(marks, dtype="int32") - 1, events)
         event_rows = put(events, rank, order.astype("int32"), rows)
     return RiskSets(
@@ -234,7 +237,7 @@ def risk_sums(sets: RiskSets, values: Array) -> Array:
         total = running_sum(slot_sums(sets, sets.exit, values), sets.starts, reverse=True)
     else:
         total = add_over_spans(values, *_spans(sets, sets.entry), len(sets.time))
-    return _with_lingering(sets, values, total)
+    return _with_competing(sets, values, total)
 
 
 def _spans(sets: RiskSets, entry: Array) -> tuple[Array, Array]:
@@ -265,8 +268,8 @@ def companions(sets: RiskSets) -> Array:
     return jnp.where(at_slot(sets.event, chosen, False), chosen, rows)
 
 
-def _with_lingering(sets: RiskSets, values: Array, total: Array) -> Array:
-    """Add to `total` [m, ...] the `values` of the rows that linger in each slot."""
+def _with_competing(sets: RiskSets, values: Array, total: Array) -> Array:
+    """Add to `total` [m, ...] the `values` of the rows at risk after a competing event."""
     if sets.lingering is None:
         return total
     slot = sets.lingering.slot
@@ -298,10 +301,10 @@ def sum_while_at_risk(sets: RiskSets, values: Array) -> Array:
         result = at_slot(running_sum(values, sets.starts), sets.exit)
     else:
         result = sum_within_spans(values, *_spans(sets, sets.entry))
-    return result if sets.lingering is None else result + sum_while_lingering(sets, values)
+    return result if sets.lingering is None else result + sum_after_competing_event(sets, values)
 
 
-def sum_while_lingering(sets: RiskSets, values: Array) -> Array:
+def sum_after_competing_event(sets: RiskSets, values: Array) -> Array:
     """For each row, the weighted sum of `values` [m, ...] over the slots after its exit."""
     assert sets.lingering is not None
     slot = sets.lingering.slot
@@ -336,9 +339,9 @@ def counts(sets: RiskSets, weight: Array) -> Counts:
         first, last = _spans(sets, sets.entry)
         events = event_sums(sets, weight)
         survivors = add_over_spans(weight, first, last - sets.event, len(sets.time))
-        return Counts(_with_lingering(sets, weight, survivors + events), events)
+        return Counts(_with_competing(sets, weight, survivors + events), events)
     # One pass over the rows: a slot's other exits go to an even place, and its events to the next.
     both = scatter_sums(weight, 2 * sets.exit + sets.event, 2 * len(sets.time))
     events = both[1::2]
     at_risk = running_sum(both[::2] + events, sets.starts, reverse=True)
-    return Counts(_with_lingering(sets, weight, at_risk), events)
+    return Counts(_with_competing(sets, weight, at_risk), events)

@@ -13,7 +13,7 @@ from jaxsurv.core.arrays import PyTree, as_float, divide, matmul, require_shape
 from jaxsurv.core.implicit import at_stationary_point
 from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.core.meshes import on_any_mesh
-from jaxsurv.core.refit import Nearby, Slopes, refit
+from jaxsurv.core.refit import Gradients, WarmStart, refit
 from jaxsurv.core.trees import without_code
 
 Derivatives = Callable[[Array, PyTree], tuple[Array, Array, Array]]
@@ -56,7 +56,7 @@ class _WithCurvature(Solution):
 
 
 def with_curvature(solution: Solution, inverse: PyTree) -> Solution:
-    """The `solution`, from which `first_guess` will make a `Nearby`."""
+    """The `solution`, from which `first_guess` will make a `WarmStart`."""
     return _WithCurvature.tree_unflatten(None, (*solution, inverse))
 
 
@@ -75,9 +75,9 @@ def as_guesses(fits: Mapping[str, Solution], curvatures: bool = True) -> dict[st
 
 
 def first_guess(guesses: Mapping[str, PyTree], name: str, default: PyTree = None) -> PyTree:
-    """The `start` of the model `name`: a `Nearby` if its curvature is known."""
+    """The `start` of the model `name`: a `WarmStart` if its curvature is known."""
     params, inverse = guesses.get(name, default), guesses.get(f"curvature of {name}")
-    return params if inverse is None else Nearby(params, inverse)
+    return params if inverse is None else WarmStart(params, inverse)
 
 
 class _State(NamedTuple):
@@ -103,7 +103,7 @@ def minimise(
     gradient: Callable[[Array, PyTree], Array] | None = None,
     max_steps: int = 60,
     spare: Array | bool = False,
-    slopes: Slopes | None = None,
+    slopes: Gradients | None = None,
 ) -> Solution:
     """Minimise `loss(params, args)` over a pytree of parameters by Newton's method.
 
@@ -121,9 +121,9 @@ def minimise(
         gradient: `(flat params, args) -> gradient`, where that is cheaper to differentiate in `args`.
         max_steps: the most evaluations, halved steps included.
         spare: marks flattened parameters that may be padding. One that the loss ignores stays put.
-        slopes: for a convex loss. If `start` is a `Nearby`, gradients alone are then tried first.
+        slopes: for a convex loss. If `start` is a `WarmStart`, gradients alone are then tried first.
     """
-    start, inverse = start if isinstance(start, Nearby) else (start, None)
+    start, inverse = start if isinstance(start, WarmStart) else (start, None)
     flat, unravel = _flattened(start)
     args = jax.tree.map(jnp.asarray, args)
     if not flat.size:

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsurv.core import padding
+from jaxsurv.core.padding import Padding
 from jaxsurv.core.risk_sets import sort_order
+from jaxsurv.data.bucketing import current_padding
 from jaxsurv.data.columns import first_row, levels, non_negative, refuse, require_column
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.formula import Formula
@@ -36,7 +37,7 @@ class Sample:
         order: [n] the order in which estimators get the rows, or None for their own.
         places: [n] where the rows are in arrays that the user made, or None if `pad` makes them.
         firsts: where rows stand for several subjects, the first copy of each row that is `used`.
-        roomy: whether `pad` pads to the classes of small data.
+        padding: the buckets to which `pad` and the estimators' data round their sizes.
     """
 
     frame: pd.DataFrame
@@ -47,7 +48,7 @@ class Sample:
     order: np.ndarray | None = None
     places: np.ndarray | None = None
     firsts: np.ndarray | None = None
-    roomy: bool = field(default_factory=padding.is_roomy)
+    padding: Padding = field(default_factory=current_padding)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -94,9 +95,7 @@ class Sample:
             padded = np.full(len(self.used), values[0] if fill is None else fill, values.dtype)
             padded[self.places] = values
             return padded
-        with padding.roomy(self.roomy):
-            length = padding.bucket(len(self))
-        padded = np.empty((length, *values.shape[1:]), values.dtype)
+        padded = np.empty((self.padding.length(len(self)), *values.shape[1:]), values.dtype)
         if self.order is None:
             padded[: len(self)] = values
         else:

@@ -57,9 +57,14 @@ def tree_fingerprint(tree: PyTreeDef) -> str | None:
     kind, extra = node
     if kind not in (tuple, list, dict, type(None)) and not _is_ours(kind):
         return None
-    held = "" if isinstance(extra, type) else fingerprint(tuple(extra or ()))
+    held = "" if isinstance(extra, type) else fingerprint(_as_frozen(extra))
     found = [held, *map(tree_fingerprint, tree.children())]
     return None if None in found else f"{kind.__module__}.{kind.__qualname__}{found}"
+
+
+def _as_frozen(extra: object) -> object:
+    """What a node of a pytree holds besides its children: nothing, a list of keys, or an object."""
+    return tuple(extra) if isinstance(extra, list) else extra
 
 
 def _is_ours(kind: type) -> bool:

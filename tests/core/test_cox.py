@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
 
 from jaxsurv.core import baseline_hazard, cox, partial_log_likelihood, restricted_cubic, risk_sets
-from jaxsurv.core.mixture import average_survival, interpolation_error
+from jaxsurv.core.chebyshev import survival_error
+from jaxsurv.core.mixture import average_survival
 from jaxsurv.core.solver import autodiff_derivatives
 from jaxsurv.estimators import CoxRegression, FineGray, cox_data
 from jaxsurv.inference import influence
@@ -78,4 +79,4 @@ def test_average_survival_stays_within_its_error_bound(spread):
     hazard = np.append(0, np.geomspace(1e-7, 1e5, 200))
     expected = np.exp(-np.outer(hazard, np.exp(predictor[1:]))) @ weight[1:] / weight.sum()
     found, half_range = average_survival(hazard, predictor, weight, 96)
-    assert_allclose(found, expected, rtol=0, atol=interpolation_error(half_range, 96) + 1e-13)
+    assert_allclose(found, expected, rtol=0, atol=survival_error(half_range, 96) + 1e-13)

@@ -74,7 +74,8 @@ def baseline_table(
     ]
     if (time is None) != (event is None) or (time is None and outcome):
         raise InputError(
-            "`time` and `event` go together, and `entry`, `subject` and `cause` need them."
+            "`time` and `event` go together, and `entry`, `subject`, `origin`, `cause` and "
+            "`censored` need them."
         )
     source = one_exposure(data, exposure, None, [])[0]
     frame = source.assign(**{_STAND_IN: 1, _PLACE: np.arange(len(source))})

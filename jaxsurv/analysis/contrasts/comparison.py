@@ -20,16 +20,15 @@ from jaxsurv.analysis.contrasts.weighting import (
     weight_diagnostics,
     weighting,
 )
-from jaxsurv.analysis.pipeline.censoring import LossModel, loss_model, suspects
+from jaxsurv.analysis.pipeline.censoring import CensoringPlan, censoring_plan, suspects
 from jaxsurv.analysis.pipeline.clusters import corrects_clusters
 from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted
 from jaxsurv.analysis.pipeline.groups import (
     check_events,
 )
 from jaxsurv.analysis.pipeline.hypotheses import hypothesis
-from jaxsurv.analysis.pipeline.loss_tests import Tally
 from jaxsurv.analysis.pipeline.options import (
-    OptionsWithLoss,
+    OptionsWithCensoring,
     RepeatOptions,
     Variance,
     keyword_set,
@@ -45,6 +44,7 @@ from jaxsurv.analysis.pipeline.rows import (
 )
 from jaxsurv.analysis.pipeline.summary import Rows
 from jaxsurv.arguments import Columns, Label, Numbers, Propensity, Terms
+from jaxsurv.core.tally import Tally
 from jaxsurv.data.columns import column_names, crossed_column, joint_label
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.formulas.formula import Formula, formula
@@ -99,7 +99,9 @@ class PlotOptions(TypedDict, total=False):
     at_risk: Literal["rows", "weighted"]
 
 
-class WeightingOptions(OptionsWithLoss, BalancingOptions, RepeatOptions, PlotOptions, total=False):
+class WeightingOptions(
+    OptionsWithCensoring, BalancingOptions, RepeatOptions, PlotOptions, total=False
+):
     """The keywords of a comparison by weighting."""
 
 
@@ -152,15 +154,16 @@ class Comparison(CheckedRows):
             else pad(outcome_covariates.whiten()),
             rows=rows,
             strata=pad(strata),
+            padding=self.sample.padding,
         )
         return arrays._replace(unit=np.asarray(self.sample.weight.min()))
 
-    def loss_for_weights(self) -> LossModel:
+    def censoring_for_weights(self) -> CensoringPlan:
         """The model of loss for weighted curves, which has a baseline in each group."""
-        if self.settings.variance == "classic" and self.settings.models_loss:
+        if self.settings.variance == "classic" and self.settings.models_censoring:
             raise InputError("`censoring_strata` needs a variance other than 'classic'.")
         binding = self.horizon.binding
-        return loss_model(
+        return censoring_plan(
             self, [self.groups], horizon=None if binding else float(self.merged_at[-1])
         )
 
@@ -218,9 +221,13 @@ class Comparison(CheckedRows):
         variables = {name: self.frame[name] for name in described(self)}
         return characteristics(self, variables, after, self.absent)
 
-    def loss_diagnostics(self, loss: LossModel) -> dict[str, Callable[[], pd.DataFrame]]:
+    def censoring_diagnostics(
+        self, censoring: CensoringPlan
+    ) -> dict[str, Callable[[], pd.DataFrame]]:
         """The diagnostic "loss"."""
-        return loss.diagnostics(suspects(self.confounders or self.outcome_covariates, self.groups))
+        return censoring.diagnostics(
+            suspects(self.confounders or self.outcome_covariates, self.groups)
+        )
 
     @property
     def positions(self) -> np.ndarray:
@@ -279,7 +286,7 @@ class Comparison(CheckedRows):
         """By the reverse Kaplan-Meier curve (Schemper and Smith 1996); NaN if that stays above a half."""
         tally = Tally.of(self.time[inside], None if self.entry is None else self.entry[inside])
         censored = self.event[inside] == 0
-        hazard = tally.loss_hazard(self.sample.weight[inside], ~censored, censored)
+        hazard = tally.censoring_hazard(self.sample.weight[inside], ~censored, censored)
         return step_quantile(tally.time, np.cumprod(1 - hazard), 0.5)
 
 
@@ -364,7 +371,7 @@ def comparison(
         if (
             np.ptp(sample.weight) == 0
             and not corrects_clusters(sample, chosen)
-            and not chosen.models_loss
+            and not chosen.models_censoring
             and options.get("small_sample") is None
         ):
             rows = replace(rows, settings=replace(rows.settings, small_sample=False))
@@ -392,7 +399,9 @@ def comparison(
             "`balancing='entropy'` needs `confounders`, and takes neither `propensity` nor "
             "`estimand='overlap'`, whose logistic weights balance two groups exactly as they are."
         )
-    weights = replace(weights, censoring=chosen.models_loss, entry=restored, balancing=balancing)
+    weights = replace(
+        weights, censoring=chosen.models_censoring, entry=restored, balancing=balancing
+    )
     known = known_propensity(rows.frame, groups, propensity)
     return Comparison(
         **vars(rows),

@@ -231,7 +231,7 @@ def _one_method(
             "causes": table,
             "curves": curves,
             **tables,
-            **study.loss_diagnostics(prepared.loss),
+            **study.censoring_diagnostics(prepared.censoring),
             **fitted.diagnostics,
             **replicate_table(fitted, chosen),
         },

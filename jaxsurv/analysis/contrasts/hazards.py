@@ -16,7 +16,7 @@ from jaxsurv.analysis.contrasts.comparison import (
 from jaxsurv.analysis.contrasts.figures import forest_plot, incidence_plots, survival_plot
 from jaxsurv.analysis.contrasts.methods import MethodOptions, Request, SplineOptions, TiesOptions
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
-from jaxsurv.analysis.pipeline.censoring import LossModel, suspects
+from jaxsurv.analysis.pipeline.censoring import CensoringPlan, suspects
 from jaxsurv.analysis.pipeline.fitting import Fitted, fit
 from jaxsurv.analysis.pipeline.groups import check_entries, crossed, strata_groups
 from jaxsurv.analysis.pipeline.hypotheses import hypothesis, statistic_table
@@ -102,7 +102,7 @@ def hazard_ratio(
         confounders=confounders,
         horizon=whole_follow_up(tau),
     )
-    groups, loss = _compared(study).groups, study.loss_for_weights()
+    groups, censoring = _compared(study).groups, study.censoring_for_weights()
     request, smooth = (
         Request.of("survival", study, cast(MethodOptions, options)),
         method != "ipw_cox",
@@ -113,7 +113,7 @@ def hazard_ratio(
         estimator = PooledOddsRatio(
             study.weighting, request.intervals, request.knots, groups.reference
         )
-    fitted = _fit(study, estimator, loss, smooth)
+    fitted = _fit(study, estimator, censoring, smooth)
     details, picks = fitted.output.details, np.array(groups.compared)
     names = {"term": "hazard_ratio", "group": [groups.levels.values[code] for code in picks]}
     rows = Rows(names, picks, scale=LOG, tested=True)
@@ -124,13 +124,13 @@ def hazard_ratio(
     return Result(
         table,
         f"Marginal {against[0].lower()}{against[1:]}{_until(study, tau)}, from "
-        f"{_METHODS[method].phrase}, {study.adjustment()}{loss.phrase}.",
+        f"{_METHODS[method].phrase}, {study.adjustment()}{censoring.phrase}.",
         f"{study.sentence()} {fitted.note}",
         _METHODS[method].source,
         {
             **study.diagnostics(),
             **tables,
-            **study.loss_diagnostics(loss),
+            **study.censoring_diagnostics(censoring),
             **fitted.diagnostics,
             **replicate_table(fitted, [rows]),
         },
@@ -215,7 +215,7 @@ def _until(study: Comparison, tau: float | None) -> str:
 def _fit(
     study: Comparison,
     estimator: Estimator,
-    loss: LossModel,
+    censoring: CensoringPlan,
     follow_up: bool = False,
     strata: np.ndarray | None = None,
 ) -> Fitted:
@@ -225,13 +225,15 @@ def _fit(
             "or there are too few event times for a spline. Merge groups, or use logrank."
         )
 
-    arrays = study.cohort(loss.follow_up() if follow_up else loss.if_asked(), strata=strata)
+    arrays = study.cohort(
+        censoring.follow_up() if follow_up else censoring.if_asked(), strata=strata
+    )
     explain = (
         study.explanations
-        | loss.explanations
+        | censoring.explanations
         | dict.fromkeys(("hazard", "hazard ratio"), no_events)
     )
-    check = loss.curve_check(
+    check = censoring.curve_check(
         suspects(study.confounders), study.groups, area=True, contrasts_only=True
     )
     fitted = fit(
@@ -303,8 +305,8 @@ def _rank_test(
         if study.entry is not None:
             span = (np.inf, study.merged_at[-1])
             check_entries(crossed([groups, within]), study.time, study.entry, study.event, span)
-    loss = study.loss_for_weights()
-    fitted = _fit(study, estimator, loss, strata=within.codes if len(within) > 1 else None)
+    censoring = study.censoring_for_weights()
+    fitted = _fit(study, estimator, censoring, strata=within.codes if len(within) > 1 else None)
     scores = hypothesis(fitted, Rows({}, np.array(groups.compared)), study.sample)
     scores, test, details = scores._replace(effects=False), scores.test(), fitted.output.details
     if np.isnan(test.chi_square) or (
@@ -333,14 +335,14 @@ def _rank_test(
     return Result(
         statistic_table([scores]),
         f"{kind} test of equal {subject}{_until(study, tau)}{study.by}{stratified}{stressed}, on "
-        f"{counted(test.df, 'degree')} of freedom, {study.adjustment()}{loss.phrase}.",
+        f"{counted(test.df, 'degree')} of freedom, {study.adjustment()}{censoring.phrase}.",
         f"{study.sentence()} Variance {fitted.note[fitted.note.index('from ') :]}",
         "Gray (1988)" if study.causes else "Mantel (1966); Harrington and Fleming (1982)",
         {
             **study.diagnostics(),
             "events": pd.DataFrame(events),
             **tables,
-            **study.loss_diagnostics(loss),
+            **study.censoring_diagnostics(censoring),
             **fitted.diagnostics,
         },
         {"curves": curves, **plots},

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxsurv.analysis.pipeline.loss_tests import Tally, ratio
 from jaxsurv.analysis.pipeline.rows import CheckedRows
+from jaxsurv.core.tally import Tally, ratio
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.errors import listing, warn
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsurv.analysis.contrasts.comparison import Comparison, WeightingOptions
 from jaxsurv.analysis.contrasts.learned import LearnerOptions, Learning
-from jaxsurv.analysis.pipeline.censoring import LossModel, loss_model, suspects
+from jaxsurv.analysis.pipeline.censoring import CensoringPlan, censoring_plan, suspects
 from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted, fit
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.options import keyword_set, whole_number
@@ -128,14 +128,14 @@ class Adjustment(Method):
             outcome, and a "regression" if it depends on any covariate. A "conditional" model of the
             hazard is safe from loss that depends on its own terms.
         follow_up: whether it always needs each row's own follow-up.
-        pooled_loss: whether it takes loss to be alike in all groups, unless told otherwise.
+        pooled_censoring: whether it takes loss to be alike in all groups, unless told otherwise.
         steps: whether its curves are step functions of the event times.
     """
 
     estimator: Callable[[Request], Estimator]
-    loss: Literal["curves", "regression", "conditional"] = "curves"
+    censoring: Literal["curves", "regression", "conditional"] = "curves"
     follow_up: bool = False
-    pooled_loss: bool = False
+    pooled_censoring: bool = False
     steps: bool = True
 
 
@@ -169,7 +169,7 @@ METHODS = {
         "G-computation with a Cox model",
         "Chatton et al. (2022); Lee (2023), section 3.2.3",
         (*_OUTCOME, *_ENTRY, "ties"),
-        loss="conditional",
+        censoring="conditional",
         estimator=lambda x: GComputation(
             x.target, x.weighting, x.outcome_model or "pooled", x.ties, monotone=x.monotone
         ),
@@ -181,7 +181,7 @@ METHODS = {
         estimator=lambda x: DoublyRobust(
             x.target, x.weighting, x.outcome_model or "pooled", x.ties, monotone=x.monotone
         ),
-        loss="conditional",
+        censoring="conditional",
         follow_up=True,
     ),
     "pseudo": Adjustment(
@@ -191,9 +191,9 @@ METHODS = {
         estimator=lambda x: DirectRegression(
             x.target, "pseudo", x.weighting, x.outcome_model or "pooled", x.ties
         ),
-        loss="regression",
+        censoring="regression",
         follow_up=True,
-        pooled_loss=True,
+        pooled_censoring=True,
         steps=False,
     ),
     "ipcw": Adjustment(
@@ -203,7 +203,7 @@ METHODS = {
         estimator=lambda x: DirectRegression(
             x.target, "ipcw", x.weighting, x.outcome_model or "pooled", x.ties
         ),
-        loss="regression",
+        censoring="regression",
         follow_up=True,
         steps=False,
     ),
@@ -214,7 +214,7 @@ METHODS = {
         estimator=lambda x: FlexibleCurves(
             x.target, x.weighting, x.outcome_model or "pooled", knots=x.knots
         ),
-        loss="conditional",
+        censoring="conditional",
         follow_up=True,
         steps=False,
     ),
@@ -263,7 +263,7 @@ class Prepared(NamedTuple):
 
     estimator: Estimator
     data: Cohort
-    loss: LossModel
+    censoring: CensoringPlan
     explain: dict[str, Explanation]
     learning: Learning | None = None
     scores: CrossFit | None = None
@@ -275,11 +275,13 @@ class Prepared(NamedTuple):
 
     def fitted(self, name: str, study: Comparison, area: bool) -> Fitted:
         """Run the method `name`, and warn if loss that it ignores would bias its curves or their `area`."""
-        check, kind = None, methods_of(study)[name].loss
+        check, kind = None, methods_of(study)[name].censoring
         if kind == "curves":
-            check = self.loss.curve_check(suspects(study.confounders), study.groups, area=area)
+            check = self.censoring.curve_check(suspects(study.confounders), study.groups, area=area)
         elif kind == "regression":
-            check = self.loss.regression_check(suspects(study.outcome_covariates, study.groups))
+            check = self.censoring.regression_check(
+                suspects(study.outcome_covariates, study.groups)
+            )
         fitted = fit(
             self.estimator,
             self.arrays,
@@ -299,7 +301,7 @@ class Prepared(NamedTuple):
         adjustment = study.adjustment("propensity" in takes, "outcome_covariates" in takes)
         if self.learning:
             return f"{method.phrase}{self.learning.phrase}, {adjustment}"
-        return f"{method.phrase}, {adjustment}{self.loss.phrase}"
+        return f"{method.phrase}, {adjustment}{self.censoring.phrase}"
 
 
 def check_formulas(name: str, study: Comparison) -> None:
@@ -320,13 +322,13 @@ def prepare(name: str, request: Request, study: Comparison) -> Prepared:
     method, explain = methods_of(study)[name], study.explanations
     if request.learning:
         return _learned(request.learning, request.target, study)
-    models, loss = "outcome_covariates" in method.takes, _loss_model(name, study)
+    models, censoring = "outcome_covariates" in method.takes, _censoring_model(name, study)
     if models:
         explain["outcome"] = _outcome_failure(study, request, needs_events=True)
         explain["regression"] = _outcome_failure(study, request, needs_events=False)
-    if method.loss == "regression":
+    if method.censoring == "regression":
         check_reach_of_terms(study, study.outcome_covariates)
-    if method.loss == "conditional" and study.outcome_covariates:
+    if method.censoring == "conditional" and study.outcome_covariates:
         for code, cause in enumerate(study.causes or [None], start=1):
             empty = levels_without_events(
                 study.outcome_covariates, study.frame, study.event == code
@@ -352,30 +354,34 @@ def prepare(name: str, request: Request, study: Comparison) -> Prepared:
         "`outcome_model='pooled'`."
     )
 
-    weighs_loss = method.loss == "curves" and study.settings.models_loss
-    rows = loss.follow_up() if method.follow_up or weighs_loss else None
+    weighs_censoring = method.censoring == "curves" and study.settings.models_censoring
+    rows = censoring.follow_up() if method.follow_up or weighs_censoring else None
     data = study.cohort(rows, study.design_if_given("outcome_covariates") if models else None)
-    return Prepared(method.estimator(request), data, loss, explain | loss.explanations)
+    return Prepared(method.estimator(request), data, censoring, explain | censoring.explanations)
 
 
 def _learned(learning: Learning, target: Target, study: Comparison) -> Prepared:
     # Each group has a baseline hazard of loss of its own in any case.
-    loss = loss_model(study, [study.groups] if study.settings.censoring_strata is not None else [])
-    data = study.cohort(loss.follow_up(), study.design_if_given("outcome_covariates"))
-    return Prepared(augmented_mean, data, loss, {}, learning, learning.trained(study, data, target))
+    censoring = censoring_plan(
+        study, [study.groups] if study.settings.censoring_strata is not None else []
+    )
+    data = study.cohort(censoring.follow_up(), study.design_if_given("outcome_covariates"))
+    return Prepared(
+        augmented_mean, data, censoring, {}, learning, learning.trained(study, data, target)
+    )
 
 
-def _loss_model(name: str, study: Comparison) -> LossModel:
+def _censoring_model(name: str, study: Comparison) -> CensoringPlan:
     method, settings = methods_of(study)[name], study.settings
-    if method.loss == "curves":
-        return study.loss_for_weights()
-    if method.loss == "regression":
-        pooled = method.pooled_loss and not settings.models_loss
-        return loss_model(
+    if method.censoring == "curves":
+        return study.censoring_for_weights()
+    if method.censoring == "regression":
+        pooled = method.pooled_censoring and not settings.models_censoring
+        return censoring_plan(
             study, [] if pooled or settings.censoring_strata is not None else [study.groups]
         )
     if "propensity" in method.takes:
-        return loss_model(study, [study.groups])
+        return censoring_plan(study, [study.groups])
     covariates, known = study.outcome_covariates, {study.groups.levels.name}
     known |= set(covariates.recipe.categories if covariates else ())
     named = study.formulas.get("censoring_covariates")
@@ -389,7 +395,7 @@ def _loss_model(name: str, study: Comparison) -> LossModel:
                 f"{column!r} is not in that. Add it to `outcome_covariates`, or use "
                 "`method='doubly_robust'`."
             )
-    return loss_model(study, used=False)
+    return censoring_plan(study, used=False)
 
 
 def _note_grouped_times(name: str, study: Comparison, intervals: int) -> None:

@@ -99,7 +99,7 @@ def _probabilities(given: Numbers) -> np.ndarray:
 def _with_end(study: Comparison, methods: list[str], tau: float | None) -> Comparison:
     """The study with as many horizons as one pass of the search reads, all at the search's end."""
     groups, end = study.groups, study.merged_at[-1]
-    binding = study.settings.models_loss or not set(methods) <= set(_GROUP_BY_GROUP)
+    binding = study.settings.models_censoring or not set(methods) <= set(_GROUP_BY_GROUP)
     if binding and tau is None:
         times = [np.sort(study.time[groups.codes == code]) for code in range(len(groups))]
         end = min(end, *(own[-min(_FEWEST_AT_RISK, (len(own) + 1) // 2)] for own in times))
@@ -160,7 +160,7 @@ def _one_method(
         {
             **study.diagnostics(),
             **tables,
-            **study.loss_diagnostics(prepared.loss),
+            **study.censoring_diagnostics(prepared.censoring),
             **first.diagnostics,
         },
         {**plots, "forest": _forest(study, what, table)},

@@ -11,7 +11,7 @@ from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.censoring import suspects
 from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate, fit
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
-from jaxsurv.analysis.pipeline.options import OptionsWithLoss, RepeatOptions, keyword_set
+from jaxsurv.analysis.pipeline.options import OptionsWithCensoring, RepeatOptions, keyword_set
 from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.analysis.pipeline.rows import Coding, Horizon
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
@@ -44,7 +44,7 @@ _MEASURES = {"rmst": "restricted mean survival time up to", "survival": "surviva
 
 
 @keyword_set
-class SensitivityOptions(OptionsWithLoss, RepeatOptions, total=False):
+class SensitivityOptions(OptionsWithCensoring, RepeatOptions, total=False):
     """Arguments for the bounds:
 
     solver: "auto" (default); or one of Lee's: "linear_fractional", exact if no one is censored
@@ -192,15 +192,15 @@ def _bounds(
     grid, groups, sample = _lambdas(lambdas), study.groups, study.sample
     solver = _solver(options.get("solver", "auto"), study, estimator)
     bounds = SensitivityBounds(estimator, solver, groups.compared[0], tipping=True)
-    loss = study.loss_for_weights()
-    arrays = sensitivity_data(study.cohort(loss.if_asked()), grid)
-    check = loss.curve_check(suspects(study.confounders), groups, area=what.endswith("up to"))
+    censoring = study.censoring_for_weights()
+    arrays = sensitivity_data(study.cohort(censoring.if_asked()), grid)
+    check = censoring.curve_check(suspects(study.confounders), groups, area=what.endswith("up to"))
     fitted = fit(
         bounds,
         arrays,
         sample,
         study.settings,
-        explain=study.explanations | loss.explanations,
+        explain=study.explanations | censoring.explanations,
         strata=groups.codes,
     )
     details = fitted.output.details
@@ -247,7 +247,7 @@ def _bounds(
     )
     return Result(
         table,
-        f"Bounds on the difference in {what} {horizon}, {against}, {study.adjustment()}{loss.phrase}, "
+        f"Bounds on the difference in {what} {horizon}, {against}, {study.adjustment()}{censoring.phrase}, "
         "if unmeasured confounding changes the odds of exposure at most Λ-fold: "
         f"{reached}.",
         f"{study.sentence()} {fitted.note}",
@@ -257,7 +257,7 @@ def _bounds(
             "ranges": ranges,
             "tipping_points": tipping,
             **tables,
-            **study.loss_diagnostics(loss),
+            **study.censoring_diagnostics(censoring),
             **fitted.diagnostics,
             **replicate_table(fitted, blocks),
         },
@@ -287,7 +287,7 @@ def _solver(solver: str, study: Comparison, estimator: WeightedCurves | AalenJoh
     if (
         type(estimator) is not IpwKaplanMeier
         or study.entry is not None
-        or study.settings.models_loss
+        or study.settings.models_censoring
     ):
         raise InputError(
             f"`solver={solver!r}` is for Kaplan-Meier curves without `entry` or a model of loss. "

@@ -171,7 +171,7 @@ def _one_method(
 
     details = fitted.output.details
     tables, plots = study.weight_diagnostics(details)
-    tables |= study.loss_diagnostics(prepared.loss)
+    tables |= study.censoring_diagnostics(prepared.censoring)
     if target == "survival" and "survival" not in details:
         details = {"time": study.at, "survival": values}
     if "survival" in details:

@@ -9,8 +9,9 @@ from jaxsurv.analysis.longitudinal.g_specification import Specification
 from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.summary import CONTRASTS, Rows, summarise
 from jaxsurv.estimators.longitudinal.g_formula import GData, GFormula, Panel
-from jaxsurv.estimators.longitudinal.g_formula.loss import remaining_weights
+from jaxsurv.estimators.longitudinal.g_formula.censoring import remaining_weights
 from jaxsurv.estimators.longitudinal.g_formula.models import Observations
+from jaxsurv.execution.compiling import compiled
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.scales import IDENTITY, LOG, RISK, SURVIVAL, Scale
 
@@ -98,7 +99,12 @@ def natural_course(
     """
     horizon, details = max(estimator.taus), fitted.output.details
     followed, staying = remaining_weights(
-        panel, weight, horizon, spec.loss_design, competing=bool(estimator.competing)
+        panel,
+        weight,
+        horizon,
+        spec.censoring_design,
+        competing=bool(estimator.competing),
+        jit=compiled,
     )
     event = np.asarray(panel.event)[:, :horizon]
     share = weight @ arrays.member / weight.sum()

@@ -395,7 +395,7 @@ class Specification:
         discrete = factor or seen == (0, 1) or name in self.labels.keys() | self.categories
         return seen if discrete else ()
 
-    def loss_design(self, history: History) -> np.ndarray:
+    def censoring_design(self, history: History) -> np.ndarray:
         """[r, p] the columns of the model of loss; by default those of the outcome's."""
         columns = self.models["outcome"].columns if self.loss is None else self.loss.values()
         design = np.empty((len(history.period), len(columns)))

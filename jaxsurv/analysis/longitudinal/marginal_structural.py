@@ -157,7 +157,7 @@ def marginal_structural(
             strata=None if groups is None else codes,
         )
         if LOSS not in formulas:
-            _check_loss(spec, arrays)
+            _check_censoring(spec, arrays)
         results.append(_result(spec, estimator, arrays, weight, fitted, index, chosen, len(sample)))
     if len(results) == 1:
         return results[0]
@@ -206,7 +206,7 @@ def _check_followers(
                 )
 
 
-def _check_loss(spec: WeightingSpecification, data: WeightingData) -> None:
+def _check_censoring(spec: WeightingSpecification, data: WeightingData) -> None:
     """A score test, within periods, of whether loss depends on the terms of the treatment's model."""
     rows, place, there = data.rows[spec.treatment], data.places[spec.treatment], data.follows[0]
     score, variance = 0.0, 0.0

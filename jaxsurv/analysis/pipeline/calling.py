@@ -18,8 +18,8 @@ from jaxsurv.analysis.pipeline.options import KEYWORD_SETS, RepeatOptions
 from jaxsurv.analysis.pipeline.precision import available_precision, working_precision
 from jaxsurv.analysis.pipeline.subgroups import within_subgroups
 from jaxsurv.arguments import LIFE_TABLES
-from jaxsurv.core.padding import ROW_CLASSES, roomy
 from jaxsurv.data.arguments import read_for, respelt, since_origin
+from jaxsurv.data.bucketing import SMALL, bucketed
 from jaxsurv.data.life_tables.tables import Source, life_table
 from jaxsurv.data.reading.options import Reading
 from jaxsurv.data.sample import as_frame
@@ -78,7 +78,7 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
 
     def once(inputs: tuple[object, ...], given: Mapping[str, object]) -> Output:
         precision = cast(str, given["precision"])
-        with working_precision(precision), roomy(_is_brief(capabilities, inputs, given)):
+        with working_precision(precision), bucketed(_is_brief(capabilities, inputs, given)):
             return function(*inputs, **given)  # type: ignore[arg-type]
 
     @functools.wraps(function)
@@ -180,7 +180,7 @@ def _is_brief(
     capabilities: Capabilities, inputs: tuple[object, ...], given: Mapping[str, object]
 ) -> bool:
     """Whether this is one pass over a small table, which compiling would take far longer than."""
-    if not inputs or not isinstance(inputs[0], pd.DataFrame) or len(inputs[0]) > ROW_CLASSES[-1]:
+    if not inputs or not isinstance(inputs[0], pd.DataFrame) or len(inputs[0]) > SMALL.rows[-1]:
         return False
     resampled = given.get("variance") in ("bootstrap", "jackknife") or given.keys() & {
         "replicates",

@@ -8,11 +8,12 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
+from jaxsurv.analysis.pipeline.censoring_tests import CensoringScores, censoring_scores
 from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted
 from jaxsurv.analysis.pipeline.groups import Groups, crossed, strata_groups
-from jaxsurv.analysis.pipeline.loss_tests import LossScores, Tally, loss_scores
 from jaxsurv.analysis.pipeline.rows import CheckedRows
 from jaxsurv.analysis.pipeline.terms import check_reach_of_terms
+from jaxsurv.core.tally import Tally
 from jaxsurv.data.dates import date_spans
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.design import Design
@@ -20,6 +21,7 @@ from jaxsurv.data.life_tables.population import YEARS_IN
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.subjects.histories import indicator
 from jaxsurv.errors import InputError, counted, listing, warn
+from jaxsurv.estimators.nuisance.censoring import CLOSING_ROWS, CLOSING_SHARE, closing_times
 from jaxsurv.estimators.nuisance.follow_up import FollowUp, follow_up
 
 Suspects = Mapping[str, np.ndarray]
@@ -32,9 +34,6 @@ _MANY_ROWS = 2000
 # A warning needs evidence that sound data give about once in a hundred analyses, and a bias of
 # about half a standard error.
 _LEAST_Z, _MOST_P, _LEAST_SHIFT = 3.0, 0.002, 0.5
-# A closing time censors at least this many rows and this share of its risk set, at a hazard this many
-# times the usual one.
-_CLOSING_ROWS, _CLOSING_SHARE, _CLOSING_RATIO = 10, 0.1, 4
 
 
 def suspects(design: Design | None, groups: Groups | None = None) -> dict[str, np.ndarray]:
@@ -54,7 +53,7 @@ def _joined(terms: Suspects) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class LossModel:
+class CensoringPlan:
     """What an analysis takes loss before `horizon` to depend on; perhaps nothing but its `strata`.
 
     Attributes:
@@ -108,21 +107,22 @@ class LossModel:
             censoring_covariates=None if self.covariates is None else pad(self.covariates.whiten()),
             unit=min(1.0, rows.sample.weight.min()),
             closed=pad(self.closed),
+            padding=rows.sample.padding,
         )
 
     def if_asked(self, sample: Sample | None = None) -> FollowUp | None:
         """The same if the user said what loss depends on, and otherwise None."""
-        return self.follow_up(sample) if self.rows.settings.models_loss else None
+        return self.follow_up(sample) if self.rows.settings.models_censoring else None
 
     def _scores(
         self, cell: np.ndarray, area: bool = False, risk: np.ndarray | None = None
-    ) -> LossScores:
+    ) -> CensoringScores:
         rows = self.rows
         left = self.horizon - rows.time
         importance = np.maximum(left, 0) if area else 1.0 * (left >= 0)
         if rows.causes:
             importance *= rows.event == 1
-        return loss_scores(
+        return censoring_scores(
             rows.time,
             rows.entry,
             rows.event != 0,
@@ -209,7 +209,7 @@ class LossModel:
 
         return finish
 
-    def _doubt(self, scores: LossScores, terms: Suspects, consequence: str) -> str:
+    def _doubt(self, scores: CensoringScores, terms: Suspects, consequence: str) -> str:
         p_values = {name: np.nan_to_num(scores.test(x)[2], nan=1) for name, x in terms.items()}
         names = [name for name, p in p_values.items() if p <= max(0.01, min(p_values.values()))]
         formula = " + ".join([*([self.covariates.formula.text] if self.covariates else []), *names])
@@ -226,7 +226,7 @@ class LossModel:
         risk = np.exp(self.covariates.whiten() @ fitted.output.fits["censoring"].params)
         for inside in (self.strata.codes == code for code in range(len(self.strata))):
             tally = Tally.of(rows.time[inside], None if rows.entry is None else rows.entry[inside])
-            hazard = tally.loss_hazard(
+            hazard = tally.censoring_hazard(
                 rows.sample.weight[inside], rows.event[inside] != 0, self.lost[inside], risk[inside]
             )
             largest = max(largest, np.max(risk[inside] * tally.accrued(hazard, True)))
@@ -238,14 +238,14 @@ class LossModel:
         return risk
 
 
-def loss_model(
+def censoring_plan(
     rows: CheckedRows,
     within: Sequence[Groups] = (),
     *,
     horizon: float | None = None,
     entered: np.ndarray | None = None,
     used: bool = True,
-) -> LossModel:
+) -> CensoringPlan:
     """The model that the settings ask for, once its strata and levels are known to reach the horizon.
 
     Args:
@@ -264,7 +264,7 @@ def loss_model(
             rows.check_reach(strata)
         check_reach_of_terms(rows, covariates)
     if covariates is None:
-        return LossModel(rows, strata, None, horizon, None)
+        return CensoringPlan(rows, strata, None, horizon, None)
 
     if rows.event.all():
         raise InputError("No row is censored, so `censoring_covariates` has nothing to model.")
@@ -273,21 +273,19 @@ def loss_model(
     else:
         closed = _closing_times(rows, covariates, horizon) | _closing_date(rows, entered)
     closed &= rows.event == 0
-    return LossModel(rows, strata, covariates, horizon, closed if closed.any() else None)
+    return CensoringPlan(rows, strata, covariates, horizon, closed if closed.any() else None)
 
 
 def _closing_times(rows: CheckedRows, covariates: Design, horizon: float) -> np.ndarray:
     """[n] the rows censored at a time when many are at once, whatever their covariates."""
     tally, censored = Tally.of(rows.time, rows.entry), rows.event == 0
     ones, closed = np.ones(len(censored)), np.zeros(len(censored), bool)
-    hazard, count = tally.loss_hazard(ones, ~censored, censored), tally.sums(1.0 * censored)
-    early = (count > 0) & (tally.time < horizon)
-    if not early.any():
-        return closed
-    least = max(_CLOSING_SHARE, _CLOSING_RATIO * np.quantile(hazard[early], 0.5, method="lower"))
-    for place in np.flatnonzero(early & (hazard > least) & (count >= _CLOSING_ROWS)).tolist():
+    hazard, count = tally.censoring_hazard(ones, ~censored, censored), tally.sums(1.0 * censored)
+    for place in np.flatnonzero(closing_times(hazard, count * (tally.time < horizon))).tolist():
         then = censored & (tally.place == place)
-        scores = loss_scores(rows.time, rows.entry, ~censored, then, ones, 0 * tally.place, ones)
+        scores = censoring_scores(
+            rows.time, rows.entry, ~censored, then, ones, 0 * tally.place, ones
+        )
         if scores.test(covariates.whiten())[2] > _MOST_P:
             closed |= then
         else:
@@ -309,4 +307,4 @@ def _closing_date(rows: CheckedRows, entered: np.ndarray | None) -> np.ndarray:
     left = entered + rows.time * YEARS_IN[str(settings.time_unit)]
     # Leap years put a day or two between the ways of counting.
     last = censored & (left > left[censored].max() - 3 * YEARS_IN["days"])
-    return last & (last.sum() >= max(_CLOSING_ROWS, _CLOSING_SHARE * censored.sum()))
+    return last & (last.sum() >= max(CLOSING_ROWS, CLOSING_SHARE * censored.sum()))

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.pipeline.fitting import evaluate
-from jaxsurv.analysis.pipeline.loss_tests import Tally, ratio
 from jaxsurv.analysis.pipeline.options import check_level, whole_number
 from jaxsurv.analysis.pipeline.pooled_tables import mean_table
 from jaxsurv.analysis.pipeline.pooling import combined
 from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.core.arrays import PyTree
-from jaxsurv.core.padding import bucket
+from jaxsurv.core.tally import Tally, ratio
+from jaxsurv.data.bucketing import current_padding
 from jaxsurv.data.columns import (
     column_names,
     crossed_column,
@@ -211,7 +211,9 @@ def _completed(
     )
 
     def padded(values: np.ndarray) -> PyTree:
-        return np.pad(values, [(0, bucket(len(values)) - len(values)), (0, 0)])[None]
+        return np.pad(values, [(0, current_padding().length(len(values)) - len(values)), (0, 0)])[
+            None
+        ]
 
     arrays = Examinations(
         padded(np.column_stack([x.values for x in variables])),

@@ -94,7 +94,7 @@ class SubjectOptions(TypedDict, total=False):
 
 
 @keyword_set
-class LossOptions(TypedDict, total=False):
+class CensoringOptions(TypedDict, total=False):
     """Arguments for loss to follow-up:
 
     censoring_strata: columns within which loss is independent of the outcome.
@@ -124,7 +124,7 @@ class Options(Shared, SubjectOptions, total=False):
     """The keywords of an analysis with one row for each subject."""
 
 
-class OptionsWithLoss(Options, LossOptions, total=False):
+class OptionsWithCensoring(Options, CensoringOptions, total=False):
     """Those of one that loss to follow-up can bias."""
 
 
@@ -158,7 +158,7 @@ class Settings:
     small_sample: bool = True
 
     @property
-    def models_loss(self) -> bool:
+    def models_censoring(self) -> bool:
         """Whether the user has said what loss to follow-up depends on."""
         return bool(as_list(self.censoring_strata) or as_list(self.censoring_covariates))
 

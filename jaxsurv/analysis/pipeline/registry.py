@@ -7,9 +7,15 @@ from typing import Annotated
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.pipeline.censoring import LossModel, loss_model
+from jaxsurv.analysis.pipeline.censoring import CensoringPlan, censoring_plan
 from jaxsurv.analysis.pipeline.groups import Groups, check_entries, check_horizon, follow_up_ends
-from jaxsurv.analysis.pipeline.options import LossOptions, Options, Variance, keyword_set, settings
+from jaxsurv.analysis.pipeline.options import (
+    CensoringOptions,
+    Options,
+    Variance,
+    keyword_set,
+    settings,
+)
 from jaxsurv.analysis.pipeline.periods import Date, Dates, FollowUpWindow, Period, periods
 from jaxsurv.analysis.pipeline.rows import (
     CheckedRows,
@@ -47,7 +53,7 @@ class LifeTableOptions(Options, total=False):
     match: Annotated[Mapping[str, object], Form.MATCH] | None
 
 
-class NetOptions(LifeTableOptions, LossOptions, total=False):
+class NetOptions(LifeTableOptions, CensoringOptions, total=False):
     """The keywords of an analysis against a life table that loss to follow-up can bias."""
 
 
@@ -130,13 +136,13 @@ class Registry(CheckedRows):
         )
         return pad(self.time), pad(self.event, 0), padded
 
-    def loss(self, *within: Groups, horizon: float | None = None) -> LossModel:
+    def censoring(self, *within: Groups, horizon: float | None = None) -> CensoringPlan:
         """The model of loss, with a baseline in each of the groups `within`."""
-        if self.settings.variance == "classic" and self.settings.models_loss and within:
+        if self.settings.variance == "classic" and self.settings.models_censoring and within:
             raise InputError("`censoring_strata` needs a variance other than 'classic'.")
         dated = self.matching.date is not None
         entered = np.asarray(self.population.date) if dated else None
-        model = loss_model(self, within, horizon=horizon, entered=entered)
+        model = censoring_plan(self, within, horizon=horizon, entered=entered)
         if self.period is None:
             return model
         # Those who are followed until the window closes are not lost.

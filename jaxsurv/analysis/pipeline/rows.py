@@ -18,7 +18,6 @@ from jaxsurv.analysis.pipeline.groups import (
 )
 from jaxsurv.analysis.pipeline.joining import copies, joined, looks_split
 from jaxsurv.analysis.pipeline.options import Settings
-from jaxsurv.core.padding import padded_horizons
 from jaxsurv.data.columns import Levels, levels, non_negative, refuse, require_column
 from jaxsurv.data.events import as_list, cause_codes, event_indicator, one_cause
 from jaxsurv.data.formulas.design import Design, design
@@ -109,7 +108,7 @@ class CheckedRows:
     @property
     def padded_at(self) -> np.ndarray:
         """`merged_at` for an estimator. Estimates at the spare horizons come last, and are not read."""
-        return padded_horizons(self.merged_at)
+        return self.sample.padding.pad_horizons(self.merged_at)
 
     def design(self, argument: str) -> Design:
         """The columns of the formula that `argument` gave."""

@@ -212,7 +212,13 @@ class _Model:
         """The model with slopes for the columns `varying`."""
         study, pad = self.study, self.study.sample.pad
         columns = study.design("covariates")
-        arrays = excess_data(*study.padded(), pad(columns.whiten()), self.edges, study.entered())
+        arrays = excess_data(
+            *study.padded(),
+            pad(columns.whiten()),
+            self.edges,
+            study.entered(),
+            study.sample.padding,
+        )
         if len(self.strata) > 1:
             arrays = arrays._replace(
                 member=pad(1.0 * (self.strata.codes[:, None] == np.arange(len(self.strata))))

@@ -180,7 +180,7 @@ def life_lost(
     groups, settings, pad, at = study.groups, study.settings, study.sample.pad, study.at
     if settings.variance == "classic":
         raise InputError("Life lost has no classic variance formula. Use `variance='influence'`.")
-    loss, (exits, events, lines) = study.loss(groups), study.padded()
+    censoring, (exits, events, lines) = study.censoring(groups), study.padded()
     arrays = cohort(
         exits,
         events,
@@ -188,16 +188,17 @@ def life_lost(
         at=study.padded_at,
         groups=len(groups),
         entry=study.entered(),
-        rows=loss.if_asked(),
+        rows=censoring.if_asked(),
+        padding=study.sample.padding,
     )
     expected = evaluate(expected_lifetime, lines, study.padded_at)
-    check = loss.curve_check(study.suspects(), groups, area=True)
+    check = censoring.curve_check(study.suspects(), groups, area=True)
     fitted = fit(
-        LifeLost(settings.models_loss),
+        LifeLost(settings.models_censoring),
         Lifetimes(arrays, expected, pad(study.from_start), {}),
         study.sample,
         settings,
-        explain=loss.explanations,
+        explain=censoring.explanations,
         strata=groups.codes,
     )
     check(fitted)
@@ -212,13 +213,13 @@ def life_lost(
     title = f"Life lost up to {until}, with {100 * settings.level:g}% intervals"
     return Result(
         table,
-        f"Life lost up to {horizons}{f' by {group}' if group else ''}{study.against}{loss.phrase}.",
+        f"Life lost up to {horizons}{f' by {group}' if group else ''}{study.against}{censoring.phrase}.",
         f"{study.sentence()} {fitted.note}",
         "Andersen (2017)",
         {
             **study.diagnostics(),
             "at_risk": partial(at_risk, study),
-            **loss.diagnostics(suspects(None, groups) | study.suspects()),
+            **censoring.diagnostics(suspects(None, groups) | study.suspects()),
             **fitted.diagnostics,
             **replicate_table(fitted, blocks),
         },

@@ -95,7 +95,7 @@ def net_logrank(
             f"`group` and `strata` form {len(groups) * len(layers):,} cells; the limit is {MAX_CELLS}."
         )
     end = np.array([min([study.time.max(), *study.merged_at])])
-    loss = study.loss(groups, layers, horizon=end[0])
+    censoring = study.censoring(groups, layers, horizon=end[0])
     cells = {
         "group": study.sample.pad(layers.codes * len(groups) + groups.codes),
         "groups": len(groups) * len(layers),
@@ -104,8 +104,9 @@ def net_logrank(
         *study.padded(),
         at=end,
         nodes=grid_nodes(end),
-        rows=loss.if_asked(),
+        rows=censoring.if_asked(),
         entry=study.entered(),
+        padding=study.sample.padding,
         **cells,
     )
     fitted = fit(
@@ -113,7 +114,7 @@ def net_logrank(
         arrays,
         study.sample,
         study.settings,
-        explain=loss.explanations,
+        explain=censoring.explanations,
         strata=groups.codes,
     )
     correction, df = fitted.correction and fitted.correction.picked(slice(1, None)), len(groups) - 1
@@ -190,10 +191,10 @@ def net_survival_regression(
         horizon=Horizon("at", np.array([horizon])),
         formulas=[model],
     )
-    sample, loss, columns = study.sample, study.loss(), study.design("covariates")
+    sample, censoring, columns = study.sample, study.censoring(), study.design("covariates")
     check_reach_of_terms(study, columns)
     late = study.entry is not None
-    if late and study.settings.models_loss:
+    if late and study.settings.models_censoring:
         raise InputError(
             "With `entry` or `period`, this model cannot use a model of loss; excess_hazard needs none."
         )
@@ -201,13 +202,14 @@ def net_survival_regression(
         *study.padded(),
         at=study.merged_at,
         covariates=sample.pad(columns.whiten()),
-        group=sample.pad(loss.strata.codes),
-        groups=len(loss.strata),
+        group=sample.pad(censoring.strata.codes),
+        groups=len(censoring.strata),
         unit=min(1.0, sample.weight.min()),
-        rows=loss.follow_up() if loss.covariates or late else None,
+        rows=censoring.follow_up() if censoring.covariates or late else None,
+        padding=sample.padding,
     )
     explain = {
-        **loss.explanations,
+        **censoring.explanations,
         "regression": lambda solution: (
             f"At some values of {listing(columns.blame(solution.direction[1:]))}, net survival is "
             "estimated outside what the link allows. Use `link='identity'`."
@@ -222,14 +224,14 @@ def net_survival_regression(
     )
     table, diagnostics = coefficient_table(fitted, ["Intercept", *columns.names], columns.unwhiten)
     terms = suspects(columns) | study.suspects()
-    loss.regression_check(terms)(fitted)
-    diagnostics |= loss.diagnostics(terms)
+    censoring.regression_check(terms)(fitted)
+    diagnostics |= censoring.diagnostics(terms)
     level = study.settings.level
     return Result(
         table,
         f"Regression on {model.text} by pseudo-values: the coefficients are {_EFFECTS[link]} at "
         f"{study.settings.duration(f'{horizon:g}', time)}"
-        f"{study.against}{loss.phrase}.",
+        f"{study.against}{censoring.phrase}.",
         f"{study.sentence()} {fitted.note}",
         "after Pavlič (2018), chapter 3",
         {**study.diagnostics(), **diagnostics},

@@ -166,8 +166,8 @@ def net_survival(
 
     sample, at_times, cell = study.sample, study.padded_at, study.sample.pad(cells.codes)
 
-    loss = study.loss(cells)
-    check = loss.curve_check(study.suspects(), cells)
+    censoring = study.censoring(cells)
+    check = censoring.curve_check(study.suspects(), cells)
     estimator: Estimator
     arrays: PyTree
     if pseudo:
@@ -178,8 +178,9 @@ def net_survival(
             group=cell,
             groups=len(cells),
             width=step,
-            rows=loss.if_asked(),
+            rows=censoring.if_asked(),
             unit=min(1.0, sample.weight.min()),
+            padding=sample.padding,
         )
     else:
         standard = None
@@ -195,8 +196,9 @@ def net_survival(
             group=cell,
             groups=len(cells),
             standard=standard,
-            rows=loss.if_asked(),
+            rows=censoring.if_asked(),
             nodes=grid_nodes(study.merged_at),
+            padding=sample.padding,
             entry=study.entered(since),
         )._replace(ages=ages.ages)
     if way.net and width is None:
@@ -204,7 +206,12 @@ def net_survival(
     if way.net and standard_table is None:
         _note_heavy_weights(study, groups)
     fitted = fit(
-        estimator, arrays, sample, study.settings, explain=loss.explanations, strata=cells.codes
+        estimator,
+        arrays,
+        sample,
+        study.settings,
+        explain=censoring.explanations,
+        strata=cells.codes,
     )
     check(fitted)
     details = fitted.output.details
@@ -222,14 +229,14 @@ def net_survival(
     title = f"{subject}, with {100 * study.settings.level:g}% intervals"
     return Result(
         table,
-        f"{subject}{_among(study, ages, since)}, from {phrase}{study.against}{loss.phrase}.",
+        f"{subject}{_among(study, ages, since)}, from {phrase}{study.against}{censoring.phrase}.",
         f"{study.sentence()} {fitted.note}{doubt}",
         way.source,
         {
             **study.diagnostics(),
             "curves": curves,
             "at_risk": partial(at_risk, study),
-            **loss.diagnostics(suspects(None, groups) | study.suspects()),
+            **censoring.diagnostics(suspects(None, groups) | study.suspects()),
             **fitted.diagnostics,
             **replicate_table(fitted, blocks),
         },
@@ -279,23 +286,23 @@ def crude_mortality(
     cells, since = ages.cells, study.horizon.origin or 0.0
     study.check_reach(cells)
     study.check_size(2 * len(cells))
-    loss = study.loss(cells)
+    censoring = study.censoring(cells)
     arrays = estimators.net_data(
         *study.padded(),
         at=study.padded_at,
         group=study.sample.pad(cells.codes),
         groups=len(cells),
-        rows=loss.if_asked(),
+        rows=censoring.if_asked(),
         nodes=grid_nodes(study.merged_at),
         entry=study.entered(since),
     )._replace(ages=ages.ages)
-    check = loss.curve_check(study.suspects(), cells)
+    check = censoring.curve_check(study.suspects(), cells)
     fitted = fit(
         estimators.crude_mortality,
         arrays,
         study.sample,
         study.settings,
-        explain=loss.explanations,
+        explain=censoring.explanations,
         strata=cells.codes,
     )
     check(fitted)
@@ -329,13 +336,13 @@ def crude_mortality(
     return Result(
         summarise(fitted, blocks),
         f"{'Probabilities' if standardise is None else 'Age-standardised probabilities'} of dying of the "
-        f"disease and of other causes{_among(study, ages, since)}{study.against}{loss.phrase}.",
+        f"disease and of other causes{_among(study, ages, since)}{study.against}{censoring.phrase}.",
         f"{study.sentence()} {fitted.note}{doubt}",
         "Cronin and Feuer (2000)",
         {
             **study.diagnostics(),
             "at_risk": partial(at_risk, study),
-            **loss.diagnostics(suspects(None, groups) | study.suspects()),
+            **censoring.diagnostics(suspects(None, groups) | study.suspects()),
             **fitted.diagnostics,
             **replicate_table(fitted, blocks),
         },

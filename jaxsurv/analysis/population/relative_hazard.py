@@ -29,7 +29,7 @@ from jaxsurv.analysis.pipeline.registry import (
 from jaxsurv.analysis.pipeline.summary import wald_limits
 from jaxsurv.arguments import Column, Numbers, Terms
 from jaxsurv.core.life_table import Population
-from jaxsurv.core.padding import bucket
+from jaxsurv.data.bucketing import current_padding
 from jaxsurv.data.columns import require_column
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.design import Design, design
@@ -131,6 +131,7 @@ def relative_hazard(
             sample.pad(covariates),
             sample.pad(hazards),
             sample.pad(entry_years(study)),
+            sample.padding,
         )
 
     search = {}
@@ -179,7 +180,7 @@ def entry_years(study: Registry) -> np.ndarray | None:
 def population_hazards(population: Population, year: float, span: int) -> np.ndarray:
     """[n, span] the table's probability of dying in each year since entry, kept off 0 and 1."""
     size = len(population.age)
-    rows = np.minimum(np.arange(bucket(size)), size - 1)
+    rows = np.minimum(np.arange(current_padding().length(size)), size - 1)
     padded = population._replace(
         age=population.age[rows], date=population.date[rows], stratum=population.stratum[rows]
     )

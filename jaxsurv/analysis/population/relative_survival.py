@@ -17,9 +17,9 @@ from jaxsurv.analysis.pipeline.precision import in_float64, working_precision
 from jaxsurv.analysis.pipeline.summary import Rows, summarise
 from jaxsurv.analysis.population.relative_hazard import HazardModel, entry_years, hazard_model
 from jaxsurv.arguments import Column, Numbers
-from jaxsurv.core.padding import roomy
 from jaxsurv.core.protocols import PyTree
 from jaxsurv.core.risk_sets import RiskSets, risk_sets
+from jaxsurv.data.bucketing import bucketed
 from jaxsurv.data.columns import require_column
 from jaxsurv.data.times import requested_times
 from jaxsurv.errors import InputError, choice, collecting_warnings
@@ -211,7 +211,11 @@ def relative_survival(
     whole_number("replicates", replicates, 2, MAX_REPLICATES)
     whole_number("seed", seed, 0, 2**32 - 1)
     weight = sample.pad(sample.weight, 0)
-    with working_precision(settings.precision), collecting_warnings() as notes, roomy(sample.roomy):
+    with (
+        working_precision(settings.precision),
+        collecting_warnings() as notes,
+        bucketed(bool(sample.padding.rows)),
+    ):
         if plain or variance == "bootstrap":
             sets, slot = _kaplan_meier(model, ratios, by) if plain else (None, None)
             settings = replace(
@@ -306,7 +310,11 @@ def _kaplan_meier(model: HazardModel, ratios: Ratios, by: str) -> tuple[RiskSets
             "A Kaplan-Meier curve ends with its group's follow-up. Give earlier years in `at`."
         )
     sets = risk_sets(
-        pad(model.years), pad(model.study.event, 0), entry=pad(entered), strata=pad(strata)
+        pad(model.years),
+        pad(model.study.event, 0),
+        entry=pad(entered),
+        strata=pad(strata),
+        padding=model.study.sample.padding,
     )
     stratum = np.asarray(sets.stratum)
     # Strata are laid end to end on one axis, so that one search finds every slot.

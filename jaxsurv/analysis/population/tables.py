@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxsurv.analysis.pipeline.periods import periods
 from jaxsurv.analysis.pipeline.registry import LifeTableOptions, Registry, matched_to
-from jaxsurv.core.padding import coarse
+from jaxsurv.data.bucketing import bucketed
 from jaxsurv.data.columns import column_names, joint_label, joint_levels
 from jaxsurv.data.life_tables.population import YEARS_IN
 from jaxsurv.data.sample import as_frame, select
@@ -128,7 +128,7 @@ def _table(
         for window in windows if len(windows) > 1 else [None]:
             index = key | ({"period": str(window)} if window else {})
             own = given | ({"period": (window.first, window.last)} if window else {})
-            with holding_warnings() as notes, coarse():
+            with holding_warnings() as notes, bucketed(many_cells=True):
                 result, failures = _cell(function, frame.iloc[rows], own, horizon)
             first, error = first or result, error or next(iter(failures), None)
             remarks += [index | {"remark": x} for x in dict.fromkeys([*map(str, failures), *notes])]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.pipeline.calling import analysis
-from jaxsurv.analysis.pipeline.censoring import loss_model, suspects
+from jaxsurv.analysis.pipeline.censoring import censoring_plan, suspects
 from jaxsurv.analysis.pipeline.coefficients import (
     coefficient_plot,
     coefficient_table,
@@ -19,7 +19,7 @@ from jaxsurv.analysis.pipeline.coefficients import (
 )
 from jaxsurv.analysis.pipeline.fitting import Explanation, fit
 from jaxsurv.analysis.pipeline.groups import Groups, check_entries, strata_groups
-from jaxsurv.analysis.pipeline.options import Options, OptionsWithLoss, settings
+from jaxsurv.analysis.pipeline.options import Options, OptionsWithCensoring, settings
 from jaxsurv.analysis.pipeline.rows import checked_rows
 from jaxsurv.analysis.pipeline.terms import check_log_time, levels_without_events, varying_columns
 from jaxsurv.analysis.regression.cox_checks import CoxChecks, TimeTransform
@@ -91,7 +91,7 @@ def fine_gray(
     strata: Columns | None = None,
     ties: Ties = "efron",
     time_varying: Terms | None = None,
-    **options: Unpack[OptionsWithLoss],
+    **options: Unpack[OptionsWithCensoring],
 ) -> Result:
     """Fine and Gray's regression of the subdistribution hazard of one `cause`.
 
@@ -148,17 +148,22 @@ def _hazard_regression(
     codes = groups.codes if strata_names else None
     sample = rows.sample.sorted_by(exits, codes)
     pad = sample.pad
-    sets = risk_sets(pad(exits), pad(events, 0), entry=pad(entries), strata=pad(codes))
+    sets = risk_sets(
+        pad(exits), pad(events, 0), entry=pad(entries), strata=pad(codes), padding=sample.padding
+    )
     offsets = None if offset is None else numbers(frame[offset])
     mean_offset = 0.0 if offsets is None else offsets.mean()
-    loss = loss_model(rows, horizon=exits[events == 1].max())
-    check = loss.regression_check(suspects(columns)) if competing and (events == 2).any() else None
+    censoring = censoring_plan(rows, horizon=exits[events == 1].max())
+    check = (
+        censoring.regression_check(suspects(columns)) if competing and (events == 2).any() else None
+    )
     arrays = cox_data(
         sets,
         pad(columns.whiten()),
         0.0 if offsets is None else pad(offsets - mean_offset),
         pad(events == 1) if competing else None,
-        loss.if_asked(sample),
+        censoring.if_asked(sample),
+        sample.padding,
     )
     empty = levels_without_events(columns, frame, events == 1)
     directions = np.reshape(list(empty.values()), (len(empty), columns.width))
@@ -179,7 +184,7 @@ def _hazard_regression(
         arrays,
         sample,
         chosen,
-        explain={"Cox": monotone(columns, varying), **loss.explanations},
+        explain={"Cox": monotone(columns, varying), **censoring.explanations},
         strata=codes,
     )
 
@@ -192,7 +197,7 @@ def _hazard_regression(
         )
     if check:
         check(fitted)
-        diagnostics |= loss.diagnostics(suspects(columns))
+        diagnostics |= censoring.diagnostics(suspects(columns))
     arrays = arrays._replace(start={"Cox": fitted.value})
     parts = (arrays, sample, chosen, columns, groups, exits, offset, mean_offset)
     found: CoxModel
@@ -214,7 +219,7 @@ def _hazard_regression(
     within = f", within strata of {', '.join(map(str, strata_names))}" if strata_names else ""
     return Result(
         table,
-        f"Log {ratio}s {kind} model of {model.text}{within}{loss.phrase}, "
+        f"Log {ratio}s {kind} model of {model.text}{within}{censoring.phrase}, "
         f"with {ties.title()}'s rule for ties.",
         f"{rows.sentence(events == 1)} {fitted.note}",
         "Fine and Gray (1999); Geskus (2011)" if competing else "Cox (1972)",

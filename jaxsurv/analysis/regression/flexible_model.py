@@ -18,7 +18,7 @@ from jaxsurv.arguments import Numbers
 from jaxsurv.core.curves import quadrature
 from jaxsurv.core.flexible import Terms, time_basis
 from jaxsurv.core.life_table import Population
-from jaxsurv.core.padding import bucket
+from jaxsurv.data.bucketing import current_padding
 from jaxsurv.data.columns import require_column
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.design import Design
@@ -62,7 +62,10 @@ class Spline:
         """Those of the data, or of other `raw` rows."""
         changing = ((self.design.raw if raw is None else raw) - self.design.centre)[:, self.varying]
         return Terms(
-            self.design.whiten(raw), changing / self.design.spread[self.varying], self.part
+            self.design.whiten(raw),
+            changing / self.design.spread[self.varying],
+            self.part,
+            self.design.padding,
         )
 
     def _by_column(self) -> np.ndarray:
@@ -336,7 +339,7 @@ def _blocks(rows: int, size: int = _BLOCK) -> list[slice]:
 def _expected(lines: Population, times: np.ndarray) -> np.ndarray:
     """[r, T] survival in the life table."""
     size = len(lines.age)
-    rows = np.minimum(np.arange(bucket(size)), size - 1)
+    rows = np.minimum(np.arange(current_padding().length(size)), size - 1)
     padded = lines._replace(age=lines.age[rows], date=lines.date[rows], stratum=lines.stratum[rows])
     with working_precision("float64"):
         return np.exp(-evaluate(Population.cumulative_hazard, padded, times[:, None])[:, :size].T)

@@ -11,11 +11,11 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
-from jaxsurv.analysis.pipeline.censoring import loss_model, suspects
+from jaxsurv.analysis.pipeline.censoring import censoring_plan, suspects
 from jaxsurv.analysis.pipeline.coefficients import coefficient_plot, coefficient_table, with_slopes
 from jaxsurv.analysis.pipeline.fitting import evaluate, fit
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
-from jaxsurv.analysis.pipeline.options import OptionsWithLoss, settings, whole_number
+from jaxsurv.analysis.pipeline.options import OptionsWithCensoring, settings, whole_number
 from jaxsurv.analysis.pipeline.rows import (
     Horizon,
     checked_rows,
@@ -80,7 +80,7 @@ def lifetime_risk_regression(
     time_varying: Terms | None = None,
     knots: Annotated[int | str, Form.COUNT_OR_WORD] | None = None,
     ties: Ties | None = None,
-    **options: Unpack[OptionsWithLoss],
+    **options: Unpack[OptionsWithCensoring],
 ) -> Result:
     """Regress the risk of one `cause` between `index_age` and `tau` on covariates.
 
@@ -132,7 +132,7 @@ def lifetime_risk_regression(
         raise InputError(
             f"Cause {plain(cause)!r} does not occur between ages {origin:g} and {end:g}."
         )
-    columns, pad, loss = rows.design("covariates"), sample.pad, loss_model(rows)
+    columns, pad, censoring = rows.design("covariates"), sample.pad, censoring_plan(rows)
     check_reach_of_terms(rows, columns)
 
     estimator: Estimator
@@ -142,18 +142,18 @@ def lifetime_risk_regression(
     if direct:
         late = entries.max() > entries.min()
         kind = method if late else "pseudo"
-        if late and chosen.models_loss and method == "weighted_pseudo":
+        if late and chosen.models_censoring and method == "weighted_pseudo":
             kind = "ipcw"
         if chosen.variance == "classic" and kind == "ipcw":
             raise InputError("`censoring_strata` needs a variance other than 'classic'.")
-        if late and loss.covariates and method == "pseudo":
+        if late and censoring.covariates and method == "pseudo":
             raise InputError(
                 "With `entry`, `method='pseudo'` cannot use `censoring_covariates`; the other methods can."
             )
         link = link or "logit"
         estimator, risk, varying = MeanRegression("incidence", kind, link), _LinkRisk(link), []  # type: ignore[arg-type]
         arrays: PyTree = regression_data(
-            loss.follow_up(entry=late or not chosen.models_loss, ended=kind == "ipcw"),
+            censoring.follow_up(entry=late or not chosen.models_censoring, ended=kind == "ipcw"),
             pad(columns.whiten()),
             horizon,
         )
@@ -172,7 +172,8 @@ def lifetime_risk_regression(
             *outcome,
             index_age=min(origin, entries.min()),
             tau=horizon,
-            rows=loss.if_asked(),
+            rows=censoring.if_asked(),
+            padding=sample.padding,
         )
         search = _Search(estimator, build, pad(columns.standardise()), pad(sample.weight, 0))
         count = search.knots(4 if knots is None else knots) if flexible else 4
@@ -195,13 +196,14 @@ def lifetime_risk_regression(
             "level has too few events. Merge rare categories or simplify the model."
         )
 
-    check = loss.regression_check(suspects(columns))
+    check = censoring.regression_check(suspects(columns))
     fitted = fit(
         estimator,
         arrays,
         sample,
         chosen,
-        explain=dict.fromkeys(("regression", "Fine-Gray", "flexible"), explain) | loss.explanations,
+        explain=dict.fromkeys(("regression", "Fine-Gray", "flexible"), explain)
+        | censoring.explanations,
     )
     if direct:
         names, matrix = ["Intercept", *columns.names], columns.unwhiten
@@ -209,7 +211,7 @@ def lifetime_risk_regression(
         names, matrix = with_slopes(columns, varying, len(fitted.value), columns.width)
     table, diagnostics = coefficient_table(fitted, names, matrix)
     check(fitted)
-    diagnostics |= loss.diagnostics(suspects(columns))
+    diagnostics |= censoring.diagnostics(suspects(columns))
     details = {key: value for key, value in fitted.output.details.items() if key == "points"}
     found = RiskModel(
         risk, fitted, details, columns, varying, sample, (exits, events, entries), horizon
@@ -218,7 +220,7 @@ def lifetime_risk_regression(
     return Result(
         table,
         f"Regression of the risk of cause {plain(cause)} from age {origin:g} to {end:g} "
-        f"on {model.text}{loss.phrase}, by {what}.",
+        f"on {model.text}{censoring.phrase}, by {what}.",
         f"{rows.sentence(counted)} {fitted.note}",
         _SOURCE,
         {

@@ -7,7 +7,7 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
-from jaxsurv.analysis.pipeline.censoring import loss_model, suspects
+from jaxsurv.analysis.pipeline.censoring import censoring_plan, suspects
 from jaxsurv.analysis.pipeline.coefficients import (
     LinkPredictor,
     coefficient_plot,
@@ -17,9 +17,9 @@ from jaxsurv.analysis.pipeline.fitting import fit
 from jaxsurv.analysis.pipeline.groups import strata_groups
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.options import (
-    LossOptions,
-    OptionsWithLoss,
+    OptionsWithCensoring,
     RowOptions,
+    Shared,
     SubjectOptions,
     keyword_set,
     settings,
@@ -52,8 +52,8 @@ _EFFECTS = {"identity": "differences in", "log": "log ratios of", "logit": "log 
 
 
 @keyword_set
-class CensoringOptions(OptionsWithLoss, total=False):
-    """Arguments for a Cox model of loss:
+class MeanOptions(OptionsWithCensoring, total=False):
+    """Arguments for a Cox model of censoring:
 
     ties: "efron" (default) or "breslow".
     """
@@ -61,7 +61,7 @@ class CensoringOptions(OptionsWithLoss, total=False):
     ties: Ties
 
 
-class PseudoOptions(RowOptions, SubjectOptions, LossOptions, total=False):
+class PseudoOptions(RowOptions, SubjectOptions, MeanOptions, total=False):
     """The keywords of `pseudo_values`, which has no inference."""
 
 
@@ -76,7 +76,7 @@ def rmst_regression(
     tau: float,
     method: str = "pseudo",
     link: Link = "identity",
-    **options: Unpack[CensoringOptions],
+    **options: Unpack[MeanOptions],
 ) -> Result:
     """Regress the restricted mean survival time up to `tau` on covariates.
 
@@ -110,7 +110,7 @@ def rmtl_regression(
     tau: float,
     method: str = "pseudo",
     link: Link = "identity",
-    **options: Unpack[CensoringOptions],
+    **options: Unpack[MeanOptions],
 ) -> Result:
     """Regress the restricted mean time lost to one `cause` on covariates (Conner 2021, 4.4).
 
@@ -133,7 +133,7 @@ def _regression(
     measure: Literal["rmst", "rmtl"],
     method: str,
     link: Link,
-    options: CensoringOptions,
+    options: MeanOptions,
 ) -> Result:
     chosen, horizon = settings(options), one_time(tau, "tau")
     model = required_formula("covariates", covariates)
@@ -152,28 +152,28 @@ def _regression(
         raise InputError(
             f"There is no event of interest before `tau={horizon:g}`. Choose a later horizon."
         )
-    columns, loss = rows.design("covariates"), loss_model(rows)
+    columns, censoring = rows.design("covariates"), censoring_plan(rows)
     check_reach_of_terms(rows, columns)
     explain = {
-        **loss.explanations,
+        **censoring.explanations,
         "regression": lambda solution: (
             f"The effect of {listing(columns.blame(solution.direction[1:]))} cannot be estimated: one "
             "of its levels has no events, or no rows whose outcome is known. Merge rare "
             "categories, leave the term out, or use `link='identity'`."
         ),
     }
-    check = loss.regression_check(suspects(columns))
+    check = censoring.regression_check(suspects(columns))
     fitted = fit(
         MeanRegression(measure, method, link, options.get("ties", "efron")),  # type: ignore[arg-type]
-        regression_data(loss.follow_up(), sample.pad(columns.whiten()), merged),
+        regression_data(censoring.follow_up(), sample.pad(columns.whiten()), merged),
         sample,
         chosen,
         explain=explain,
-        strata=loss.strata.codes if len(loss.strata) > 1 else None,
+        strata=censoring.strata.codes if len(censoring.strata) > 1 else None,
     )
     table, diagnostics = coefficient_table(fitted, ["Intercept", *columns.names], columns.unwhiten)
     check(fitted)
-    diagnostics |= loss.diagnostics(suspects(columns))
+    diagnostics |= censoring.diagnostics(suspects(columns))
     largest = fitted.output.details["factor"].max()
     if largest > max(20, 0.05 * len(sample)):
         warn(
@@ -186,7 +186,7 @@ def _regression(
     return Result(
         table,
         f"Regression on {model.text} by {_METHODS[method].phrase}: the coefficients are {effect} up to "
-        f"{chosen.duration(f'{horizon:g}', time)}{loss.phrase}.",
+        f"{chosen.duration(f'{horizon:g}', time)}{censoring.phrase}.",
         f"{rows.sentence()} {fitted.note}",
         _METHODS[method].source,
         {"sample": rows.counts(), **diagnostics},
@@ -207,8 +207,8 @@ def _regression(
     )
 
 
-def _pseudo(measure: str, rows: FollowUp, weight: Array, at: Array) -> Array:
-    made = responses(rows, weight, at, measure, "pseudo")
+def _pseudo(measure: str, ties: str, rows: FollowUp, weight: Array, at: Array) -> Array:
+    made = responses(rows, weight, at, measure, "pseudo", ties=ties)
     return conclude(made.values, made.fits).value
 
 
@@ -245,6 +245,10 @@ def pseudo_values(
     """
     if (tau is None) == (at is None):
         raise InputError("Give `tau` for the restricted mean, or `at` for survival, but not both.")
+    for name in sorted(
+        options.keys() & Shared.__annotations__.keys() - RowOptions.__annotations__.keys()
+    ):
+        warn(f"Pseudo-values have no standard errors, so `{name}` is not used.")
     chosen, argument = settings(options), "tau" if at is None else "at"
     times = requested_times(tau if at is None else at, argument, zero=tau is None)
     rows = checked_rows(
@@ -269,11 +273,13 @@ def pseudo_values(
     within = strata_groups(rows.frame, strata)
     rows.check_reach(within)
     compute = compiled(
-        _pseudo, (("rmst", "survival"), ("rmtl", "incidence"))[bool(competing)][tau is None]
+        _pseudo,
+        (("rmst", "survival"), ("rmtl", "incidence"))[bool(competing)][tau is None],
+        options.get("ties", "efron"),
     )
     values = np.full((len(sample.used), len(times)), np.nan)
     arguments = (
-        loss_model(rows, [within]).follow_up(),
+        censoring_plan(rows, [within]).follow_up(),
         sample.pad(sample.weight, 0),
         rows.padded_at,
     )

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsurv.core.padding import design_width
+from jaxsurv.core.padding import Padding
+from jaxsurv.data.bucketing import current_padding
 from jaxsurv.data.formulas.formula import Formula, Recipe, model_columns
 from jaxsurv.errors import InputError, listing
 
@@ -22,7 +23,7 @@ class Design:
 
     Models are fitted to `(raw - centre) @ rotation`, whose columns are uncorrelated with variance
     1. That keeps dates, values near 1e9 and polynomial terms well conditioned, in either precision.
-    The rotation may have further columns of zeros, which pad the design.
+    The rotation may have further columns of zeros, as its `padding` asks.
     """
 
     formula: Formula
@@ -32,6 +33,7 @@ class Design:
     centre: np.ndarray
     spread: np.ndarray
     rotation: np.ndarray
+    padding: Padding
 
     @property
     def width(self) -> int:
@@ -44,7 +46,6 @@ class Design:
         whitened, size = np.empty((len(raw), self.width)), _BLOCK_ELEMENTS // max(self.width, 1)
         for rows in (slice(first, first + size) for first in range(0, len(raw), size)):
             np.matmul(raw[rows] - self.centre, self.rotation, out=whitened[rows])
-        whitened[:, len(self.names) :] = -0.0
         return whitened
 
     def standardise(self, raw: np.ndarray | None = None) -> np.ndarray:
@@ -76,9 +77,10 @@ def design(model: Formula, frame: pd.DataFrame) -> Design:
     """Evaluate a formula on rows without missing values; refuse constant or collinear columns."""
     raw, recipe = model_columns(model, frame)
     centre, spread, rotation = whitening(raw, recipe.names, model.argument)
-    padded = np.zeros((len(centre), design_width(len(centre))))
+    padding = current_padding()
+    padded = np.zeros((len(centre), padding.width(len(centre))))
     padded[:, : len(centre)] = rotation
-    return Design(model, recipe.names, recipe, raw, centre, spread, padded)
+    return Design(model, recipe.names, recipe, raw, centre, spread, padded, padding)
 
 
 def whitening(

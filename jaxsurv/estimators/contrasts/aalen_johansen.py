@@ -17,7 +17,7 @@ from jaxsurv.core.product_limit import (
     inverse_effective_size,
 )
 from jaxsurv.estimators.nuisance.cohort import Cohort, causes_of, group_failures, read_incidence
-from jaxsurv.estimators.nuisance.weighting import Weighting, balance, refuse_classic, with_loss
+from jaxsurv.estimators.nuisance.weighting import Weighting, balance, refuse_classic, with_censoring
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class AalenJohansen:
     @traceable
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
-        data, fits = with_loss(data, weight, self.weighting)
+        data, fits = with_censoring(data, weight, self.weighting)
         incidence = incidence_from_hazards(self._hazards(data, weight * balancing.weight))
         details = {
             "time": data.sets.time,

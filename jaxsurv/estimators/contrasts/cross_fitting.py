@@ -159,10 +159,16 @@ class _Path(NamedTuple):
 
 
 def _advanced(
-    path: _Path, hazard: Array, own: Array, loss: Array, length: Array, stays: Array, dies: Array
+    path: _Path,
+    hazard: Array,
+    own: Array,
+    censoring: Array,
+    length: Array,
+    stays: Array,
+    dies: Array,
 ) -> _Path:
     """The path after a `length` of time. A row `stays` for some of it, and then perhaps `dies`."""
-    lost = jnp.minimum(path.lost + loss * stays, -jnp.log(FLOOR))
+    lost = jnp.minimum(path.lost + censoring * stays, -jnp.log(FLOOR))
     rising, falling, inverse = lost - path.lost, -own * stays, jnp.exp(path.lost)
     pull = inverse * divide(-falling, rising - falling)
     residual = path.residual * jnp.exp(falling) - pull * (jnp.exp(rising) - jnp.exp(falling))
@@ -260,25 +266,27 @@ def cross_fit(
         jnp.arange(count) * _PERIODS // count,
     )
     covariates = outcome_design(data)
-    of_loss = covariates if rows.censoring_covariates is None else rows.censoring_covariates
+    of_censoring = covariates if rows.censoring_covariates is None else rows.censoring_covariates
     if rows.censorings.row_stratum is not None and rows.strata is not None:
-        of_loss = jnp.hstack([of_loss, rows.censorings.row_stratum[:, None] == rows.strata])
+        of_censoring = jnp.hstack(
+            [of_censoring, rows.censorings.row_stratum[:, None] == rows.strata]
+        )
     fits = [
         in_folds(
             partial(_hazards, model, _standardised(inputs, weight), member, intervals, event), key
         )
         for model, inputs, event, key in zip(
-            models[1:], (covariates, of_loss), (died, ~died), keys[1:3], strict=True
+            models[1:], (covariates, of_censoring), (died, ~died), keys[1:3], strict=True
         )
     ]
     fits = [(baseline, held_out(ratios)) for baseline, ratios in fits]
 
     def advance(path: _Path, ends: Array) -> tuple[_Path, tuple[Array, ...]]:
         place = jnp.clip(jnp.searchsorted(edges, ends[1]) - 1, 0, count - 1)
-        hazard, loss = (x[own_fold, place] * y[..., intervals.period[place]] for x, y in fits)
+        hazard, censoring = (x[own_fold, place] * y[..., intervals.period[place]] for x, y in fits)
         stays, dies = jnp.clip(time, *ends) - ends[0], died & (time > ends[0]) & (time <= ends[1])
-        own, loss = of_own_group(data, hazard), of_own_group(data, loss)
-        path = _advanced(path, hazard, own, loss, ends[1] - ends[0], stays, dies)
+        own, censoring = of_own_group(data, hazard), of_own_group(data, censoring)
+        path = _advanced(path, hazard, own, censoring, ends[1] - ends[0], stays, dies)
         return path, (path.survival, path.residual, path.area - 2 * instant, path.residual_area)
 
     # The horizons join the edges, so that each is reached exactly.

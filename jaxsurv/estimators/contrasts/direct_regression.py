@@ -1,6 +1,7 @@
 """Group comparisons from a linear model of the outcome itself (Lee 2023, 3.2.1)."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import jax
@@ -58,14 +59,15 @@ class DirectRegression:
         values, weights = made.values.T, made.factor.T * weight
         if self.outcome_model == "by_group":
             design = with_intercept(covariates)
-            by_group = jax.vmap(
-                lambda y, w: jax.vmap(lambda a: fit_linear(design, y, w * a), 1)(data.member)
-            )
+            solve = partial(fit_linear, design, spare=data.padding.spare(design))
+            by_group = jax.vmap(lambda y, w: jax.vmap(lambda a: solve(y, w * a), 1)(data.member))
             fit = by_group(values, weights)
             value = fit.params[..., 0] + matmul(fit.params[..., 1:], centre)
         else:
             design = jnp.hstack([data.member, covariates])
-            fit = jax.vmap(fit_linear, (None, 0, 0))(design, values, weights)
+            fit = jax.vmap(partial(fit_linear, design, spare=data.padding.spare(design)))(
+                values, weights
+            )
             value = fit.params[:, :groups] + matmul(fit.params[:, groups:], centre)[:, None]
         fits = {**fits, **made.fits, "regression": fit}
         return conclude(value, fits, {}, group_failures(data, weight))

@@ -22,7 +22,7 @@ from jaxsurv.core.arrays import (
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.meshes import traceable
-from jaxsurv.core.refit import Nearby
+from jaxsurv.core.refit import WarmStart
 from jaxsurv.core.risk_sets import RiskSets
 from jaxsurv.core.solver import Solution, curvature_of, first_guess, with_curvature
 from jaxsurv.estimators.contrasts.dose_weights import calibrate, density_ratio
@@ -163,9 +163,9 @@ class DoseResponse:
         return details, fits
 
     def _fit_all(
-        self, data: DoseData, weight: Array, rows: Array, start: Array | Nearby | None
+        self, data: DoseData, weight: Array, rows: Array, start: Array | WarmStart | None
     ) -> tuple[Solution, Array]:
-        def one(design: Array, start: Array | Nearby | None) -> tuple[Solution, Array]:
+        def one(design: Array, start: Array | WarmStart | None) -> tuple[Solution, Array]:
             fit = cox.fit_cox(design, data.sets, weight, ties=self.ties, start=start)
             value = cox.partial_log_likelihood(
                 linear_predictor(design, fit.params), data.sets, weight, ties=self.ties
@@ -261,10 +261,12 @@ class DoseResponse:
         return conclude(value, fits, {**details, "chosen": chosen}, {Status.NOT_CONVERGED: ~usable})
 
 
-def _candidate_starts(data: DoseData) -> list[Array | Nearby | None]:
+def _candidate_starts(data: DoseData) -> list[Array | WarmStart | None]:
     found = first_guess(data.start, "candidates", [None] * len(data.families))
     return (
-        [Nearby(*each) for each in zip(*found, strict=True)] if isinstance(found, Nearby) else found
+        [WarmStart(*each) for each in zip(*found, strict=True)]
+        if isinstance(found, WarmStart)
+        else found
     )
 
 

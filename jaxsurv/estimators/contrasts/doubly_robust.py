@@ -19,13 +19,13 @@ from jax import Array
 
 from jaxsurv.core import loops
 from jaxsurv.core.arrays import divide, matmul
-from jaxsurv.core.mixture import sum_over_nodes
+from jaxsurv.core.mixture import sum_over_risks
 from jaxsurv.core.recurrence import linear_recurrence
 from jaxsurv.core.risk_sets import counts
 from jaxsurv.core.solver import Solution
 from jaxsurv.estimators.contrasts.g_computation import GComputation, Outcome
+from jaxsurv.estimators.nuisance.censoring import CensoringModel, fit_censoring
 from jaxsurv.estimators.nuisance.cohort import Cohort, rows_of
-from jaxsurv.estimators.nuisance.loss import Loss, fit_loss
 from jaxsurv.estimators.nuisance.weighting import Weighting, balance
 
 # Rows are taken in blocks of about this many pairs of row and event time.
@@ -36,7 +36,7 @@ class Augmentation(NamedTuple):
     """Each row's `share` [n, G] of its group's weight, the model of loss, and their by-products."""
 
     share: Array
-    censoring: Loss
+    censoring: CensoringModel
     fits: dict[str, Solution]
     details: dict[str, Array | None]
 
@@ -47,7 +47,7 @@ def augmentation(data: Cohort, weight: Array, weighting: Weighting, ties: str) -
     if rows.entry is not None:
         raise ValueError("the doubly robust estimator does not allow for delayed entry")
     balancing = balance(data, weight, weighting)
-    censoring = fit_loss(rows, weight, jnp.max(data.at.time), ties, data.start)
+    censoring = fit_censoring(rows, weight, jnp.max(data.at.time), ties, data.start)
     if rows.strata is None:
         every = jnp.arange(data.member.shape[1])
         censoring = censoring._replace(rows=rows._replace(strata=every))
@@ -81,12 +81,12 @@ class DoublyRobust(GComputation):
             return -linear_recurrence(1 - dying, events - at_risk * dying)
 
         predictor = jnp.broadcast_to(outcome.predictor, share.shape)
-        correction, half_range = sum_over_nodes(at_one_risk, predictor, share, self.nodes)
+        correction, half_range = sum_over_risks(at_one_risk, predictor, share, self.nodes)
         return correction, fits, {**details, "half_range": half_range}
 
 
 def _pair_by_pair(
-    data: Cohort, share: Array, weight: Array, outcome: Outcome, censoring: Loss
+    data: Cohort, share: Array, weight: Array, outcome: Outcome, censoring: CensoringModel
 ) -> Array:
     """The added term [m, G], from every pair of row and event time."""
     sets, slots = data.sets, len(outcome.hazard)

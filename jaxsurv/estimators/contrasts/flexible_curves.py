@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.arrays import matmul, weighted_quantile
+from jaxsurv.core.chebyshev import TOLERANCE, survival_error
 from jaxsurv.core.curves import quadrature
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.flexible import Lives, Terms, fit_flexible, time_basis
 from jaxsurv.core.meshes import traceable
-from jaxsurv.core.mixture import average_survival, interpolation_error
+from jaxsurv.core.mixture import average_survival
 from jaxsurv.core.solver import Solution
-from jaxsurv.estimators.contrasts.g_computation import LARGEST_ERROR, GComputation
+from jaxsurv.estimators.contrasts.g_computation import GComputation
 from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures, outcome_design, rows_of
 from jaxsurv.estimators.nuisance.weighting import origin_weights, target_population
 
@@ -43,7 +44,7 @@ class FlexibleCurves(GComputation):
         counted = lax.stop_gradient(weight) * (rows.event != 0) * (rows.time > 0)
         shares = jnp.linspace(0, 1, self.knots, dtype=weight.dtype)
         knots = jnp.log(weighted_quantile(rows.time, counted, shares))
-        terms = Terms(design, design[:, :0], jnp.zeros((self.knots, 0), weight.dtype))
+        terms = Terms(design, design[:, :0], jnp.zeros((self.knots, 0), weight.dtype), data.padding)
         fit = fit_flexible(lives, terms, knots, weight, start)[0]
         basis = time_basis(jnp.where(times > 0, times, 1), knots)[0]
         return fit, matmul(basis, fit.params[: self.knots]), fit.params[self.knots :]
@@ -77,7 +78,7 @@ class FlexibleCurves(GComputation):
         if self.target == "rmst":
             value = jnp.sum(value.reshape(*widths.shape, groups) * widths[..., None], axis=1)
         half = jnp.where(jnp.all(fit.converged), jnp.max(half), 0.5)
-        rough = {Status.INACCURATE: interpolation_error(half, self.nodes) > LARGEST_ERROR}
+        rough = {Status.INACCURATE: survival_error(half, self.nodes) > TOLERANCE}
         details = {"time": drawn, "survival": survival[:_DRAWN], "entry_weight": restoring}
         return conclude(
             value,

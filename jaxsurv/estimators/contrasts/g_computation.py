@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.core.arrays import divide, linear_predictor
-from jaxsurv.core.cox import baseline_hazard, faint, fit_cox, ridge
+from jaxsurv.core.chebyshev import TOLERANCE, survival_error, survival_nodes
+from jaxsurv.core.cox import baseline_hazard, fit_cox, ridge, tiny_ridge
 from jaxsurv.core.estimate import Estimate, Status
 from jaxsurv.core.meshes import traceable
-from jaxsurv.core.mixture import average_survival, interpolation_error
+from jaxsurv.core.mixture import average_survival
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import event_sums
 from jaxsurv.core.solver import Solution, first_guess
@@ -27,9 +28,6 @@ from jaxsurv.estimators.nuisance.cohort import (
 )
 from jaxsurv.estimators.nuisance.weighting import Weighting, origin_weights, target_population
 
-LARGEST_ERROR = 1e-5
-# With this many nodes for each unit of half-range, the error is below 1e-9.
-_NODES_PER_UNIT = 13.5
 _MOST_NODES = 2048
 
 
@@ -57,8 +55,16 @@ def fit_outcome(
     covariates, start = outcome_design(data), first_guess(data.start, "outcome")
 
     def fit_one(design: Array, weight: Array, start: Array | None) -> tuple[Solution, Array, Array]:
-        penalty = ridge(design, weight, faint(weight)) if monotone else None
-        fit = fit_cox(design, sets, weight, ties=ties, start=start, penalty=penalty)
+        penalty = ridge(design, weight, tiny_ridge(weight)) if monotone else None
+        fit = fit_cox(
+            design,
+            sets,
+            weight,
+            ties=ties,
+            start=start,
+            penalty=penalty,
+            spare=data.padding.spare(design),
+        )
         predictor = linear_predictor(design, fit.params)
         hazard = baseline_hazard(predictor, data.sets, weight, ties=ties)
         if cause is not None:
@@ -115,7 +121,7 @@ class GComputation:
         half = jnp.maximum(jnp.max(half), details.pop("half_range", 0))
         fits = {**early, **fits, **more_fits, **outcome.fits}
         converged = jnp.all(outcome.fits["outcome"].converged)
-        rough = converged & (interpolation_error(half, self.nodes) > LARGEST_ERROR)
+        rough = converged & (survival_error(half, self.nodes) > TOLERANCE)
         details = {
             "half_range": jnp.where(converged, half, 0),
             "entry_weight": restoring,
@@ -134,5 +140,5 @@ class GComputation:
 
     def refined(self, estimate: Estimate) -> Self:
         """The estimator with enough nodes for the predictors that a concrete `estimate` found."""
-        needed = int(np.ceil(_NODES_PER_UNIT * estimate.details["half_range"] / 32)) * 32
+        needed = int(np.ceil(survival_nodes(estimate.details["half_range"]) / 32)) * 32
         return dataclasses.replace(self, nodes=max(self.nodes, min(needed, _MOST_NODES)))

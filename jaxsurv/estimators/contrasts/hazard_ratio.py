@@ -17,7 +17,7 @@ from jaxsurv.core.risk_sets import Counts, at_slot, counts, event_sums
 from jaxsurv.core.solver import Solution, first_guess, minimise
 from jaxsurv.estimators.contrasts.pooled_logistic import PooledLogistic
 from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures
-from jaxsurv.estimators.nuisance.weighting import Weighting, balance, refuse_classic, with_loss
+from jaxsurv.estimators.nuisance.weighting import Weighting, balance, refuse_classic, with_censoring
 
 # The groups' events [G], each factor's weight [f] and risk set [f, G], and the design [G, G - 1].
 _Args = tuple[Array, Array, Array, Array]
@@ -46,7 +46,7 @@ class HazardRatio:
         sets, groups = data.sets, data.member.shape[1]
         sums = data.group_sums(partial(counts, sets), weight)
         counted = jnp.arange(len(sets.time)) < jnp.max(data.at.steps)
-        scale = data.steadying(sets, weight, sums.at_risk) * counted
+        scale = data.stabilising_factor(sets, weight, sums.at_risk) * counted
         at_risk, events = sums.at_risk, sums.events
         terms, mass = cox.factors(sets, weight, self.ties), scale * jnp.sum(events, axis=1)
         if terms.slot is not None and terms.fraction is not None:
@@ -62,7 +62,7 @@ class HazardRatio:
     @traceable
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
-        data, fits = with_loss(data, weight, self.weighting, self.ties)
+        data, fits = with_censoring(data, weight, self.weighting, self.ties)
         fit, args, (at_risk, events) = self._fit(data, weight * balancing.weight)
         curves = {
             "time": data.sets.time,

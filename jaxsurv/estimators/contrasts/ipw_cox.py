@@ -22,7 +22,7 @@ class IpwCox(WeightedCurves):
     ties: str = "efron"
 
     @property
-    def loss_ties(self) -> str:
+    def censoring_ties(self) -> str:
         return self.ties
 
     def curves(self, data: Cohort, weight: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxsurv.core.product_limit import (
 from jaxsurv.core.recurrence import running_product
 from jaxsurv.core.risk_sets import counts
 from jaxsurv.estimators.nuisance.cohort import Cohort, Target, from_curves, read_curves
-from jaxsurv.estimators.nuisance.weighting import Weighting, balance, refuse_classic, with_loss
+from jaxsurv.estimators.nuisance.weighting import Weighting, balance, refuse_classic, with_censoring
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class WeightedCurves:
     weighting: Weighting = Weighting()
 
     @property
-    def loss_ties(self) -> str:
+    def censoring_ties(self) -> str:
         """The rule for ties in a Cox model of loss."""
         return "efron"
 
@@ -44,7 +44,7 @@ class WeightedCurves:
     @traceable
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
-        data, fits = with_loss(data, weight, self.weighting, self.loss_ties)
+        data, fits = with_censoring(data, weight, self.weighting, self.censoring_ties)
         survival = self.curves(data, weight * balancing.weight)
         details = balancing.details(data, weight)
         return from_curves(data, weight, survival, self.target, balancing.fits | fits, details)

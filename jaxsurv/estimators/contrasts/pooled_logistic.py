@@ -17,7 +17,7 @@ from jaxsurv.core.recurrence import running_product, running_sum
 from jaxsurv.core.solver import first_guess
 from jaxsurv.core.splines import knot_quantiles, restricted_cubic
 from jaxsurv.estimators.nuisance.cohort import Cohort, OutcomeModel, Target, group_failures, rows_of
-from jaxsurv.estimators.nuisance.weighting import Weighting, balance, with_loss
+from jaxsurv.estimators.nuisance.weighting import Weighting, balance, with_censoring
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class PooledLogistic:
         balancing = balance(data, weight, self.weighting)
         grid = jnp.linspace(0, 1, self.intervals + 1, dtype=weight.dtype)
         breaks = grid * jnp.max(data.at.time)
-        data, fits = with_loss(data, weight, self.weighting)
+        data, fits = with_censoring(data, weight, self.weighting)
         trials, events = data.group_sums(
             partial(interval_counts, breaks, rows.time, rows.event, rows.entry),
             weight * balancing.weight,

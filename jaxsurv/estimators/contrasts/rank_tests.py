@@ -24,7 +24,7 @@ from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import RiskSets, counts, risk_sums
 from jaxsurv.core.series import sum_of
 from jaxsurv.estimators.nuisance.cohort import Cohort, causes_of, group_failures
-from jaxsurv.estimators.nuisance.weighting import Weighting, balance, refuse_classic, with_loss
+from jaxsurv.estimators.nuisance.weighting import Weighting, balance, refuse_classic, with_censoring
 
 
 class _Table(NamedTuple):
@@ -69,13 +69,15 @@ class _RankTest:
     def _importance(self, data: Cohort, weight: Array, at_risk: Array, free: Array) -> Array:
         """W [m], where `free` [m] is the pooled chance of no event just before each slot."""
         sets = _sets(data)
-        counted = (sets.time <= jnp.max(data.at.time)) * data.steadying(sets, weight, at_risk)
+        counted = (sets.time <= jnp.max(data.at.time)) * data.stabilising_factor(
+            sets, weight, at_risk
+        )
         return counted * _power(free, self.rho) * _power(1 - free, self.gamma)
 
     @traceable
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
-        data, fits = with_loss(data, weight, self.weighting)
+        data, fits = with_censoring(data, weight, self.weighting)
         final = weight * balancing.weight
         table = self._table(data, final)
         observed, expected = (matmul(table.importance, x) for x in (table.events, table.expected))

@@ -30,7 +30,7 @@ from jaxsurv.estimators.nuisance.weighting import (
     inverse_probability,
     origin_weights,
     propensity_scores,
-    with_loss,
+    with_censoring,
 )
 
 SOLVERS = ("auto", "linear_fractional", "change_point", "direct")
@@ -250,7 +250,7 @@ class SensitivityBounds:
         modelled = cohort.confounders if cohort.propensity is None else None
         restoring, early = origin_weights(cohort, weight, weighting, modelled)
         propensity, fits = propensity_scores(cohort, weight * restoring)
-        cohort, lost = with_loss(cohort, weight, weighting)
+        cohort, lost = with_censoring(cohort, weight, weighting)
         fits = early | fits | lost
         if propensity is None:
             share = divide(matmul(weight, cohort.member), jnp.sum(weight))

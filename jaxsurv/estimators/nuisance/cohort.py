@@ -11,10 +11,11 @@ from jaxsurv.core.arrays import PyTree, check_shapes, divide, matmul, namespace,
 from jaxsurv.core.curves import Horizons, area_under, horizons, value_at
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.meshes import on_any_mesh
+from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.risk_sets import RiskSets, risk_sets, risk_sums
 from jaxsurv.core.solver import Solution
+from jaxsurv.estimators.nuisance.censoring import CensoringModel
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
-from jaxsurv.estimators.nuisance.loss import Loss
 
 Target = Literal["rmst", "survival"]
 OutcomeModel = Literal["pooled", "by_group"]
@@ -36,6 +37,7 @@ class Cohort(NamedTuple):
         unit: the weight of one observation, which sets the penalty of the model of late entry.
         loss: the model of loss that `group_sums` undoes, once an estimator has fitted it.
         within: risk sets within strata, for tests; or None.
+        padding: how the arrays are padded.
     """
 
     sets: RiskSets
@@ -48,19 +50,20 @@ class Cohort(NamedTuple):
     causes: Array | None
     start: dict[str, PyTree]
     unit: ArrayLike = 1.0
-    loss: Loss | None = None
+    loss: CensoringModel | None = None
     within: RiskSets | None = None
+    padding: Padding = TIGHT
 
     def group_sums(
         self, count: Callable[[Array], PyTree], weight: Array, time: Array | None = None
     ) -> PyTree:
-        """`count` of each group's weights [n, G], in the slots or at `time`; see `Loss.weighted`."""
+        """`count` of each group's weights [n, G], in the slots or at `time`, with censoring weights."""
         by_group = self.member * weight[:, None]
         if self.loss is None:
             return count(by_group)
         return self.loss.weighted(count, by_group, self.sets.time if time is None else time)
 
-    def steadying(self, sets: RiskSets, weight: Array, at_risk: Array) -> Array:
+    def stabilising_factor(self, sets: RiskSets, weight: Array, at_risk: Array) -> Array:
         """[m] factors that bring the loss-weighted `at_risk` [m, G] back to those who were followed.
 
         A sum over time would otherwise give its latest, thinnest risk sets the most weight.
@@ -85,6 +88,7 @@ def cohort(
     outcome_covariates: ArrayLike | None = None,
     rows: FollowUp | None = None,
     strata: ArrayLike | None = None,
+    padding: Padding = TIGHT,
 ) -> Cohort:
     """Prepare a `Cohort` from concrete or traced arrays.
 
@@ -102,9 +106,10 @@ def cohort(
         rows: `follow_up(time, event, ...)`, for `PooledLogistic`, `DirectRegression`,
             `DoublyRobust`, and any `Weighting` with `censoring`.
         strata: [n] codes within which `LogRank` and `GrayTest` compare the groups.
+        padding: how the arrays are padded.
     """
     xp = namespace(time, event, exposure, at, confounders, entry, propensity, outcome_covariates)
-    sets = risk_sets(time, event, entry=entry)
+    sets = risk_sets(time, event, entry=entry, padding=padding)
     codes = xp.asarray(exposure)
     check_shapes(time=(sets.exit, 1), exposure=(codes, 1))
     if xp is not jnp and not xp.isin(codes, xp.arange(groups)).all():
@@ -122,9 +127,13 @@ def cohort(
         require_shape(
             known, member.shape, f"propensity must have the shape {member.shape}, not {known.shape}"
         )
-    within = None if strata is None else risk_sets(time, event, entry=entry, strata=strata)
+    within = (
+        None
+        if strata is None
+        else risk_sets(time, event, entry=entry, strata=strata, padding=padding)
+    )
     data = Cohort(sets, member, horizons(sets.time, at), design, known, outcome, rows, marks, {})
-    return data._replace(within=within)
+    return data._replace(within=within, padding=padding)
 
 
 def read_curves(data: Cohort, survival: Array, target: Target) -> Array:

@@ -19,6 +19,7 @@ def inverse_survival_to_entry(
     weight: Array,
     unit: ArrayLike = 1.0,
     start: PyTree = None,
+    spare: Array | bool = False,
 ) -> tuple[Array, Solution]:
     """[n] 1 / S(entry | covariates), from a Cox model in each group of `member` [n, G].
 
@@ -34,7 +35,13 @@ def inverse_survival_to_entry(
 
     def of_group(inside: Array, start: Array | None) -> tuple[Array, Solution]:
         fit = cox.fit_cox(
-            covariates, early, weight * inside, ties="midpoint", start=start, penalty=penalty
+            covariates,
+            early,
+            weight * inside,
+            ties="midpoint",
+            start=start,
+            penalty=penalty,
+            spare=spare,
         )
         predictor = linear_predictor(covariates, fit.params)
         cumulative = running_sum(

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import namespace
 from jaxsurv.core.meshes import on_any_mesh
+from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.risk_sets import RiskSets, risk_sets
 
 
@@ -24,7 +25,8 @@ class FollowUp(NamedTuple):
         unit: the weight of one observation, for pseudo-values.
         strata: [S] the codes of the censoring strata, or None if their number is not known.
         closed: [n] the censored rows that the Cox model leaves to Kaplan-Meier, or None.
-        terms: [K] 0 to K - 1, the powers that `Loss.weighted` keeps.
+        terms: [K] 0 to K - 1, the powers that `CensoringModel.weighted` keeps.
+        padding: how the arrays are padded.
     """
 
     time: Array
@@ -37,6 +39,7 @@ class FollowUp(NamedTuple):
     strata: Array | None = None
     closed: Array | None = None
     terms: Array | None = None
+    padding: Padding = TIGHT
 
 
 @on_any_mesh
@@ -51,6 +54,7 @@ def follow_up(
     strata: int | None = None,
     closed: ArrayLike | None = None,
     terms: int = 24,
+    padding: Padding = TIGHT,
 ) -> FollowUp:
     """Prepare a `FollowUp` from concrete or traced arrays.
 
@@ -61,6 +65,7 @@ def follow_up(
             covariates. Among the losses, they would dilute the Cox model's effects.
         terms: of the series for those weights. With 24, a weight of 20,000 has four right digits;
             with 12, one of 15 has.
+        padding: how the arrays are padded.
     """
     if censoring_strata is None:
         strata = 1
@@ -73,13 +78,19 @@ def follow_up(
         times,
         causes,
         None if entry is None else xp.asarray(entry).astype(times.dtype),
-        risk_sets(times, causes, entry=entry, strata=censoring_strata),
+        risk_sets(times, causes, entry=entry, strata=censoring_strata, padding=padding),
         risk_sets(
-            times, causes == 0, leaves_first=causes != 0, entry=entry, strata=censoring_strata
+            times,
+            causes == 0,
+            leaves_first=causes != 0,
+            entry=entry,
+            strata=censoring_strata,
+            padding=padding,
         ),
         None if censoring_covariates is None else xp.asarray(censoring_covariates),
         xp.asarray(unit, times.dtype),
         None if strata is None else xp.arange(strata),
         None if closed is None or censoring_covariates is None else xp.asarray(closed) != 0,
         xp.arange(terms),
+        padding,
     )

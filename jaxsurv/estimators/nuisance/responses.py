@@ -9,12 +9,12 @@ from scipy import special
 
 from jaxsurv.core.arrays import PyTree, divide, matmul, weighted_mean
 from jaxsurv.core.product_limit import just_before, kaplan_meier
-from jaxsurv.core.pseudo import entry_weights, from_loss, payoff, pseudo_values
+from jaxsurv.core.pseudo import entry_weights, from_censoring, payoff, pseudo_values
 from jaxsurv.core.risk_sets import RiskSets, at_slot, event_sums, risk_sums, sum_while_at_risk
 from jaxsurv.core.series import sum_of
 from jaxsurv.core.solver import Solution
+from jaxsurv.estimators.nuisance.censoring import CensoringModel, fit_censoring, joining_slot
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
-from jaxsurv.estimators.nuisance.loss import Loss, fit_loss, joining_slot
 
 # 1 - exp(-x) by its series: to four digits while a row's chance of loss at one time is below 3 in 4.
 _POWERS = np.arange(1, 9)
@@ -50,9 +50,9 @@ def responses(
     """
     of_interest = data.event == 1 if measure in ("rmtl", "incidence") else data.event != 0
     if method in ("pseudo", "weighted_pseudo") and data.censoring_covariates is not None:
-        loss = fit_loss(data, weight, at.max(), ties, start)
-        values = weighted_pseudo_values(loss, weight, at, measure, of_interest)
-        return Responses(values, jnp.ones_like(values), loss.fits)
+        censoring = fit_censoring(data, weight, at.max(), ties, start)
+        values = weighted_pseudo_values(censoring, weight, at, measure, of_interest)
+        return Responses(values, jnp.ones_like(values), censoring.fits)
     if method in ("pseudo", "weighted_pseudo"):
         values = pseudo_values(
             data.events, weight, at, measure, of_interest=of_interest, unit=data.unit
@@ -68,33 +68,34 @@ def responses(
         return Responses(mean + divide(values - mean, factor), factor * jnp.ones_like(values), {})
     if method != "ipcw":
         raise ValueError(f"method must be 'pseudo', 'weighted_pseudo' or 'ipcw', not {method!r}")
-    loss = fit_loss(data, weight, at.max(), ties, start)
-    values = from_loss(payoff(data.time, at, measure) * of_interest[:, None], at, measure)
+    censoring = fit_censoring(data, weight, at.max(), ties, start)
+    values = from_censoring(payoff(data.time, at, measure) * of_interest[:, None], at, measure)
     if data.entry is not None:
-        return Responses(values, _entered_weights(loss, weight, at), loss.fits)
+        return Responses(values, _entered_weights(censoring, weight, at), censoring.fits)
     known = ((data.event != 0)[:, None] | (data.time[:, None] >= at)) & (weight > 0)[:, None]
-    return Responses(values, _inverse_chance(loss, at, known), loss.fits)
+    return Responses(values, _inverse_chance(censoring, at, known), censoring.fits)
 
 
-def _inverse_chance(loss: Loss, at: Array, wanted: Array) -> Array:
+def _inverse_chance(censoring: CensoringModel, at: Array, wanted: Array) -> Array:
     """[n, T] 1 / G(min(time, horizon)-) where `wanted`, and otherwise 0."""
-    sets = loss.rows.censorings
+    sets = censoring.rows.censorings
     earlier = sets.time[:, None] < at
-    accrued = loss.accrued(lambda steps: sum_while_at_risk(sets, steps[:, None] * earlier))
+    accrued = censoring.accrued(lambda steps: sum_while_at_risk(sets, steps[:, None] * earlier))
     return wanted * jnp.exp(jnp.where(wanted, accrued, 0))
 
 
-def _entered_weights(loss: Loss, weight: Array, at: Array) -> Array:
+def _entered_weights(censoring: CensoringModel, weight: Array, at: Array) -> Array:
     """[n, 1] 1 over the chance of having entered and not been lost by a row's event."""
-    rows, sets = loss.rows, loss.rows.events
+    rows, sets = censoring.rows, censoring.rows.events
     if len(at) > 1:
         raise ValueError("censoring weights under delayed entry take one horizon")
-    basis, level = loss.observed(sets, weight)
+    basis, level = censoring.observed(sets, weight)
     observed = jnp.sum(basis * at_slot(level.T, sets.exit).T, axis=0)
     # Each stratum's size before anyone had died, which is the constant in `observed`.
     alive = just_before(kaplan_meier(sets, weight), sets.starts)
     size = matmul(
-        matmul(loss.member, divide(weight, at_slot(alive, joining_slot(sets)))), loss.member
+        matmul(censoring.member, divide(weight, at_slot(alive, joining_slot(sets)))),
+        censoring.member,
     )
     # Follow-up that goes past the horizon would leave those who reached it without an event.
     ended = jnp.where(jnp.max(rows.time) <= at[0], 1, jnp.nan)
@@ -102,18 +103,18 @@ def _entered_weights(loss: Loss, weight: Array, at: Array) -> Array:
 
 
 def weighted_pseudo_values(
-    loss: Loss, weight: Array, at: Array, measure: str, of_interest: Array
+    censoring: CensoringModel, weight: Array, at: Array, measure: str, of_interest: Array
 ) -> Array:
     """[n, T] pseudo-values of the censoring-weighted estimate (Binder, Gerds and Andersen 2014).
 
     They are the infinitesimal ones, with the model's effects held fixed: what a row lost over its G,
     plus the integral over its censoring martingale of what those still followed go on to lose.
     """
-    rows, sets = loss.rows, loss.rows.censorings
+    rows, sets = censoring.rows, censoring.rows.censorings
     if rows.entry is not None:
         raise ValueError("pseudo-values with censoring covariates do not allow for delayed entry")
     counted = (of_interest & (weight > 0))[:, None] & (rows.time[:, None] <= at)
-    lost = payoff(rows.time, at, measure) * _inverse_chance(loss, at, counted)
+    lost = payoff(rows.time, at, measure) * _inverse_chance(censoring, at, counted)
     to_come = risk_sums(sets, weight[:, None] * lost)
 
     def martingale(sets: RiskSets, risk: Array, increments: Array) -> Array:
@@ -128,8 +129,14 @@ def weighted_pseudo_values(
         series = sum_of(expected, *(jnp.asarray(x, weight.dtype) for x in (_POWERS, factors)))
         return sets.event[:, None] * at_slot(mean, sets.exit) - series
 
-    if rows.closed is None or loss.closing is None:
-        return from_loss(lost + martingale(sets, loss.risk, loss.increments), at, measure)
-    lost += martingale(sets._replace(event=sets.event & ~rows.closed), loss.risk, loss.increments)
+    if rows.closed is None or censoring.closing is None:
+        return from_censoring(
+            lost + martingale(sets, censoring.risk, censoring.increments), at, measure
+        )
+    lost += martingale(
+        sets._replace(event=sets.event & ~rows.closed), censoring.risk, censoring.increments
+    )
     closed = sets._replace(event=sets.event & rows.closed)
-    return from_loss(lost + martingale(closed, jnp.ones_like(weight), loss.closing), at, measure)
+    return from_censoring(
+        lost + martingale(closed, jnp.ones_like(weight), censoring.closing), at, measure
+    )

@@ -23,12 +23,11 @@ from jaxsurv.core.glm import (
     score_leverage,
 )
 from jaxsurv.core.meshes import traceable
-from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.solver import Solution, first_guess
+from jaxsurv.estimators.nuisance.censoring import fit_censoring
 from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures, of_own_group, rows_of
 from jaxsurv.estimators.nuisance.entropy import Calibration, entropy_tilt
 from jaxsurv.estimators.nuisance.entry import inverse_survival_to_entry
-from jaxsurv.estimators.nuisance.loss import fit_loss
 
 
 @dataclass(frozen=True)
@@ -101,19 +100,25 @@ def origin_weights(
     if data.sets.entry is None or not weighting.entry or covariates is None or not covariates.size:
         return jnp.ones_like(weight), {}
     restoring, fit = inverse_survival_to_entry(
-        data.sets, data.member, covariates, weight, data.unit, first_guess(data.start, "entry")
+        data.sets,
+        data.member,
+        covariates,
+        weight,
+        data.unit,
+        first_guess(data.start, "entry"),
+        data.padding.spare(covariates),
     )
     return restoring, {"entry": fit}
 
 
-def with_loss(
+def with_censoring(
     data: Cohort, weight: Array, weighting: Weighting, ties: str = "efron"
 ) -> tuple[Cohort, dict[str, Solution]]:
     """The cohort with its model of loss fitted, if the weighting asks for one; and that fit."""
     if not weighting.censoring:
         return data, {}
-    loss = fit_loss(rows_of(data), weight, jnp.max(data.at.time), ties, data.start)
-    return data._replace(loss=loss), loss.fits
+    censoring = fit_censoring(rows_of(data), weight, jnp.max(data.at.time), ties, data.start)
+    return data._replace(loss=censoring), censoring.fits
 
 
 def refuse_classic(weighting: Weighting) -> None:
@@ -128,11 +133,15 @@ def propensity_scores(data: Cohort, weight: Array) -> tuple[Array | None, dict[s
         return data.propensity, {}
     design, start = with_intercept(data.confounders), first_guess(data.start, "propensity")
     if data.member.shape[1] == 2:
-        fit = fit_logistic(design, data.member[:, 1], weight, start=start)
+        fit = fit_logistic(
+            design, data.member[:, 1], weight, start=start, spare=data.padding.spare(design)
+        )
         predictor = linear_predictor(design, fit.params)
         scores = jax.nn.sigmoid(jnp.stack([-predictor, predictor], axis=1))
     else:
-        fit = fit_multinomial(design, data.member, weight, start=start)
+        fit = fit_multinomial(
+            design, data.member, weight, start=start, spare=data.padding.spare(design)
+        )
         scores = jnp.exp(multinomial_log_probability(design, fit.params))
     return scores, {"propensity": fit}
 
@@ -194,7 +203,7 @@ def _by_entropy(
         raise ValueError(f"balancing must be 'logistic' or 'entropy', not {weighting.balancing!r}")
     if design is None or data.propensity is not None or weighting.estimand == "overlap":
         raise ValueError("entropy balancing needs confounders, and the estimand 'ate' or 'att'")
-    target, spare = target_population(data, weight, weighting)[0], spare_columns(design)
+    target, spare = target_population(data, weight, weighting)[0], data.padding.spare(design)
     moments = design - weighted_mean(design, target)
 
     def of_group(own: tuple[Array, Array | None]) -> Calibration:

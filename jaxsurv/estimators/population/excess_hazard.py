@@ -15,7 +15,7 @@ from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.core.meshes import on_any_mesh, traceable
-from jaxsurv.core.padding import spare_columns
+from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.risk_sets import RiskSets, event_sums, risk_sets, risk_sums, sum_while_at_risk
 from jaxsurv.core.series import sum_of
@@ -34,6 +34,7 @@ class ExcessData(NamedTuple):
         entry: [n] entry times, or None.
         member: [n, S] the strata, which each have a baseline; or None.
         varying: [n, q] the columns whose effects are linear in each interval's `clock` [J]; or None.
+        padding: how the arrays are padded.
     """
 
     sets: RiskSets
@@ -47,6 +48,7 @@ class ExcessData(NamedTuple):
     member: Array | None = None
     varying: Array | None = None
     clock: Array | None = None
+    padding: Padding = TIGHT
 
 
 @on_any_mesh
@@ -57,6 +59,7 @@ def excess_data(
     covariates: ArrayLike,
     breaks: ArrayLike,
     entry: ArrayLike | None = None,
+    padding: Padding = TIGHT,
 ) -> ExcessData:
     """Prepare an `ExcessData`; `breaks` begins at 0."""
     xp = namespace(time, event, covariates, breaks, entry)
@@ -64,9 +67,13 @@ def excess_data(
     exits = xp.minimum(times, edges[-1])
     interval = xp.clip(xp.searchsorted(edges, exits) - 1, 0, len(edges) - 2)
     entries = None if entry is None else xp.minimum(xp.asarray(entry, float), exits)
-    sets = risk_sets(exits, (xp.asarray(event) != 0) & (times <= edges[-1]), entry=entries)
+    sets = risk_sets(
+        exits, (xp.asarray(event) != 0) & (times <= edges[-1]), entry=entries, padding=padding
+    )
     design = xp.asarray(covariates, float)
-    return ExcessData(sets, exits, interval, edges, population, design, {}, entries)
+    return ExcessData(
+        sets, exits, interval, edges, population, design, {}, entries, padding=padding
+    )
 
 
 def _exposure(data: ExcessData, values: Array) -> Array:
@@ -131,7 +138,7 @@ def _general_loss(params: Array, data: ExcessData, weight: Array, background: Ar
 
 
 def _spare(data: ExcessData, levels: int) -> Array:
-    return jnp.pad(spare_columns(data.covariates), (0, levels))
+    return jnp.pad(data.padding.spare(data.covariates), (0, levels))
 
 
 def _first_guess(data: ExcessData, weight: Array, levels: int) -> Array:

@@ -16,7 +16,7 @@ from jaxsurv.core.product_limit import survival_from_hazards
 from jaxsurv.core.risk_sets import counts
 from jaxsurv.core.series import sum_of
 from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures, read_curves
-from jaxsurv.estimators.nuisance.weighting import Weighting, with_loss
+from jaxsurv.estimators.nuisance.weighting import Weighting, with_censoring
 
 
 class PersonTime(NamedTuple):
@@ -76,7 +76,7 @@ class LifeLost:
     @traceable
     def __call__(self, data: Lifetimes, weight: Array) -> Estimate:
         cohort = data.cohort._replace(start=data.start)
-        cohort, fits = with_loss(cohort, weight, Weighting(censoring=self.censoring))
+        cohort, fits = with_censoring(cohort, weight, Weighting(censoring=self.censoring))
         at_risk, events = cohort.group_sums(partial(counts, cohort.sets), weight)
         observed = read_curves(cohort, survival_from_hazards(divide(events, at_risk)), "rmst")
         starters = cohort.member * (weight * data.from_start)[:, None]

@@ -21,6 +21,7 @@ from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import LINKS, fit_mean
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.meshes import on_any_mesh, traceable
+from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.product_limit import survival_from_hazards
 from jaxsurv.core.pseudo import pseudo_values
 from jaxsurv.core.risk_sets import RiskSets, at_slot, event_sums, risk_sets, risk_sums, slot_sums
@@ -39,6 +40,7 @@ class PseudoData(NamedTuple):
         unit: the weight of one observation.
         rows: the follow-up that holds a model of censoring, whose strata lie within the groups; or
             None.
+        padding: how the arrays are padded.
     """
 
     sets: RiskSets
@@ -50,6 +52,7 @@ class PseudoData(NamedTuple):
     covariates: EitherArray | None
     unit: Array | float
     rows: FollowUp | None = None
+    padding: Padding = TIGHT
 
 
 @on_any_mesh
@@ -65,6 +68,7 @@ def pseudo_data(
     covariates: EitherArray | None = None,
     unit: float = 1.0,
     rows: FollowUp | None = None,
+    padding: Padding = TIGHT,
 ) -> PseudoData:
     """Prepare a `PseudoData`.
 
@@ -76,7 +80,7 @@ def pseudo_data(
     clock = horizons
     if width is not None:  # whole numbers of intervals compare exactly
         times, clock = xp.floor(times / width + 1e-6) + 1, xp.round(horizons / width)
-    sets, halves = risk_sets(times, event), None
+    sets, halves = risk_sets(times, event, padding=padding), None
     if width is not None:
         halves = ~sets.event & (xp.append(sets.time, -1)[sets.exit] == times)
     codes = xp.zeros(len(times), int) if group is None else xp.asarray(group)
@@ -90,6 +94,7 @@ def pseudo_data(
         covariates,
         unit,
         rows,
+        padding,
     )
 
 
@@ -249,5 +254,6 @@ class NetRegression:
             weight,
             link=self.link,
             start=jnp.zeros_like(design[0]).at[0].set(level),
+            spare=data.padding.spare(design),
         )
         return conclude(fit.params, {**fits, "regression": fit})

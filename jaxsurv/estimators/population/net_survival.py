@@ -17,13 +17,14 @@ from jaxsurv.core.life_table import Population
 from jaxsurv.core.linalg import independent_groups
 from jaxsurv.core.meshes import on_any_mesh, traceable
 from jaxsurv.core.moving_sums import Timeline, moving_sums, timeline
+from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.product_limit import survival_from_hazards
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.risk_sets import event_sums, risk_sums
 from jaxsurv.core.scatter import scatter_sums
 from jaxsurv.core.solver import Solution
+from jaxsurv.estimators.nuisance.censoring import fit_censoring
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
-from jaxsurv.estimators.nuisance.loss import fit_loss
 
 
 class NetData(NamedTuple):
@@ -76,12 +77,13 @@ def net_data(
     nodes: int | EitherArray = 48,
     rows: FollowUp | None = None,
     entry: ArrayLike | None = None,
+    padding: Padding = TIGHT,
 ) -> NetData:
     """Prepare a `NetData`; `group` holds codes below `groups`, and `nodes` is as in `timeline`.
 
     Time and the life lines start at diagnosis, whatever a row's `entry`.
     """
-    xp, line = namespace(time, group), timeline(time, event, at, nodes, entry)
+    xp, line = namespace(time, group), timeline(time, event, at, nodes, entry, padding)
     codes = xp.zeros(len(line.sets.exit), int) if group is None else xp.asarray(group)
     return NetData(line, population, codes[:, None] == xp.arange(groups), standard, rows)
 
@@ -107,8 +109,8 @@ class _Increments(NamedTuple):
 def _increments(data: NetData, weight: Array, inverse_weights: bool) -> _Increments:
     line, by_group = data.line, data.member * _standardised(data, weight)[:, None]
     cumulative = data.population.cumulative_hazard(line.nodes[:, None])
-    loss = None if data.rows is None else fit_loss(data.rows, weight, line.nodes[-1])
-    if not inverse_weights and loss is None:
+    censoring = None if data.rows is None else fit_censoring(data.rows, weight, line.nodes[-1])
+    if not inverse_weights and censoring is None:
         at_risk = mean = risk_sums(line.sets, by_group)
         own, accrued = jnp.ones_like(weight), moving_sums(line, cumulative, by_group)
         expected = divide(accrued.end - accrued.start, at_risk)
@@ -116,10 +118,12 @@ def _increments(data: NetData, weight: Array, inverse_weights: bool) -> _Increme
         exponent = cumulative * inverse_weights
         if data.standard is not None:
             exponent -= data.standard.cumulative_hazard(line.nodes[:, None])
-        factor = jnp.exp(exponent if loss is None else exponent + loss.log_weights(line.nodes))
+        factor = jnp.exp(
+            exponent if censoring is None else exponent + censoring.log_weights(line.nodes)
+        )
         at_risk, start, own = moving_sums(line, factor, by_group)
         mean = (at_risk + start) / 2
-        if data.standard is None and loss is None:
+        if data.standard is None and censoring is None:
             # The weights grow at the population hazard, so its integral is their log ratio.
             expected = jnp.log(jnp.where(at_risk > 0, divide(at_risk, start), 1))
         else:
@@ -133,7 +137,7 @@ def _increments(data: NetData, weight: Array, inverse_weights: bool) -> _Increme
         event_sums(line.sets, deaths),
         event_sums(line.sets, deaths**2),
         expected,
-        {} if loss is None else loss.fits,
+        {} if censoring is None else censoring.fits,
     )
 
 

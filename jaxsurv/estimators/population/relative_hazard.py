@@ -20,12 +20,13 @@ from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import fit_logistic
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.meshes import traceable
+from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.product_limit import kaplan_meier
 from jaxsurv.core.recurrence import running_product, running_sum
 from jaxsurv.core.risk_sets import RiskSets, at_slot
 from jaxsurv.core.solver import first_guess
+from jaxsurv.estimators.nuisance.censoring import fit_censoring
 from jaxsurv.estimators.nuisance.follow_up import FollowUp, follow_up
-from jaxsurv.estimators.nuisance.loss import fit_loss
 
 
 class Years(NamedTuple):
@@ -53,6 +54,7 @@ def hazard_data(
     covariates: EitherArray,
     population_hazard: EitherArray,
     entry: ArrayLike | None = None,
+    padding: Padding = TIGHT,
 ) -> HazardData:
     """Prepare a `HazardData` from times in years and the table's probabilities [n, K] of dying.
 
@@ -61,7 +63,9 @@ def hazard_data(
     xp = namespace(covariates, population_hazard)
     offset = xp.log(population_hazard) - xp.log1p(-population_hazard)
     return HazardData(
-        Years(xp.asarray(covariates, float), offset), follow_up(time, event, entry=entry), {}
+        Years(xp.asarray(covariates, float), offset),
+        follow_up(time, event, entry=entry, padding=padding),
+        {},
     )
 
 
@@ -99,7 +103,7 @@ class RelativeHazard:
                 f"partial_year must be 'weighted' or 'survived', not {self.partial_year!r}"
             )
         sets = rows.censorings
-        cumulative = running_sum(fit_loss(rows, weight, year[-1] + 1).increments)
+        cumulative = running_sum(fit_censoring(rows, weight, year[-1] + 1).increments)
         at_start = value_at(cumulative, horizons(sets.time, year), 0)
         at_end = jnp.pad(cumulative, (1, 0))[jnp.searchsorted(sets.time, year + 1)]
         at_death = jnp.where(time > 0, at_slot(cumulative, sets.exit)[:, None], at_start)
@@ -124,7 +128,12 @@ class RelativeHazard:
             first_guess(data.start, "relative hazard"),
         )
         fit = fit_logistic(
-            design, died.ravel(), trials, offset=data.years.offset.ravel(), start=start
+            design,
+            died.ravel(),
+            trials,
+            offset=data.years.offset.ravel(),
+            start=start,
+            spare=data.follow_up.padding.spare(design),
         )
         predictor = data.years.predictor(fit.params).ravel()
         spread = trials * jax.nn.sigmoid(predictor) * jax.nn.sigmoid(-predictor)

@@ -13,11 +13,12 @@ from jaxsurv.core.arrays import PyTree, linear_predictor, matmul, namespace
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.core.meshes import on_any_mesh, traceable
+from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import RiskSets, at_slot
 from jaxsurv.core.solver import Solution, first_guess
+from jaxsurv.estimators.nuisance.censoring import subdistribution
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
-from jaxsurv.estimators.nuisance.loss import subdistribution
 
 
 class CoxData(NamedTuple):
@@ -35,6 +36,7 @@ class CoxData(NamedTuple):
             without end, as for a level without events; or None. The fit stops far out along them.
         varying: for `TimeVaryingCox`, [n, q] the columns whose effects change with time.
         profiles: for it too, [r, p + q + 1] rows to predict for, with their offsets; or None.
+        padding: how the arrays are padded.
     """
 
     sets: RiskSets
@@ -47,6 +49,7 @@ class CoxData(NamedTuple):
     monotone: Array | None = None
     varying: Array | None = None
     profiles: Array | None = None
+    padding: Padding = TIGHT
 
 
 @on_any_mesh
@@ -56,13 +59,16 @@ def cox_data(
     offset: ArrayLike = 0.0,
     of_interest: ArrayLike | None = None,
     rows: FollowUp | None = None,
+    padding: Padding = TIGHT,
 ) -> CoxData:
     """Prepare a `CoxData`."""
     xp = namespace(covariates, offset, of_interest)
     design = xp.asarray(covariates)
     design = design.astype(xp.result_type(design, 1.0), copy=False)
     chosen = None if of_interest is None else xp.asarray(of_interest) != 0
-    return CoxData(sets, design, xp.asarray(offset, design.dtype), None, chosen, {}, rows)
+    return CoxData(
+        sets, design, xp.asarray(offset, design.dtype), None, chosen, {}, rows, padding=padding
+    )
 
 
 def state_at(
@@ -92,7 +98,8 @@ class CoxRegression:
             ties=self.ties,
             offset=data.offset,
             start=start,
-            penalty=None if data.monotone is None else cox.faint(weight) * data.monotone,
+            penalty=None if data.monotone is None else cox.tiny_ridge(weight) * data.monotone,
+            spare=data.padding.spare(data.covariates),
         )
         value = fit.params
         if data.report is not None:

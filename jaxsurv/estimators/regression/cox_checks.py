@@ -8,7 +8,7 @@ from jax import Array
 from jaxsurv.core import cox
 from jaxsurv.core.arrays import linear_predictor
 from jaxsurv.core.risk_sets import at_slot
-from jaxsurv.estimators.nuisance.loss import subdistribution
+from jaxsurv.estimators.nuisance.censoring import subdistribution
 from jaxsurv.estimators.regression.cox import CoxData, state_at
 
 

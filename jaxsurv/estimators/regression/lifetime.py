@@ -10,23 +10,26 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core import cox
 from jaxsurv.core.arrays import PyTree, linear_predictor, matmul, namespace, with_intercept
+from jaxsurv.core.chebyshev import TOLERANCE, Nodes, chebyshev_nodes, exponential_error
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.flexible import log_likelihood
 from jaxsurv.core.glm import elementwise_slope
 from jaxsurv.core.meshes import on_any_mesh, traceable
-from jaxsurv.core.padding import spare_columns
+from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.recurrence import shift
-from jaxsurv.core.risk_sets import RiskSets, at_slot, risk_sets, sum_while_lingering
-from jaxsurv.core.series import Nodes, chebyshev_nodes, sum_of
+from jaxsurv.core.risk_sets import RiskSets, risk_sets, sum_after_competing_event
+from jaxsurv.core.series import sum_of
 from jaxsurv.core.solver import minimise
 from jaxsurv.core.splines import restricted_cubic
+from jaxsurv.estimators.nuisance.censoring import subdistribution
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
-from jaxsurv.estimators.nuisance.loss import subdistribution
+from jaxsurv.estimators.regression.cox import cox_data
+from jaxsurv.estimators.regression.time_varying import likelihood
 
 
 class LifetimeData(NamedTuple):
@@ -41,6 +44,7 @@ class LifetimeData(NamedTuple):
         active: [q] 1 for those in the model; the others' coefficients are held at 0.
         knots: of the baseline spline, in log time since the index age.
         rows: the follow-up that holds a model of censoring, or None.
+        padding: how the arrays are padded.
     """
 
     sets: RiskSets
@@ -55,6 +59,7 @@ class LifetimeData(NamedTuple):
     knots: Array
     start: dict[str, PyTree]
     rows: FollowUp | None = None
+    padding: Padding = TIGHT
 
 
 @on_any_mesh
@@ -69,6 +74,7 @@ def lifetime_data(
     varying: ArrayLike | None = None,
     knots: int = 4,
     rows: FollowUp | None = None,
+    padding: Padding = TIGHT,
 ) -> LifetimeData:
     """Prepare a `LifetimeData`.
 
@@ -82,7 +88,7 @@ def lifetime_data(
     logs = xp.where(causes == 1, xp.log(exits - index_age), xp.nan)
     changing = design[:, :0] if varying is None else xp.asarray(varying, float)
     return LifetimeData(
-        risk_sets(exits, causes, entry=entries),
+        risk_sets(exits, causes, entry=entries, padding=padding),
         exits,
         entries,
         causes == 1,
@@ -94,20 +100,17 @@ def lifetime_data(
         xp.nanquantile(logs, xp.linspace(0, 1, knots)),
         {},
         rows,
+        padding,
     )
 
 
 def _too_steep(
     data: LifetimeData, slopes: Array, weight: Array, nodes: Nodes
 ) -> dict[Status, Array]:
-    """Whether the first neglected Chebyshev coefficient of some row's factor could matter."""
-    count = len(nodes.points)
-    reach = (
-        jnp.max(jnp.abs(jnp.where(weight > 0, matmul(data.varying, slopes), 0)))
-        * jnp.ptp(nodes.points)
-        / 2
-    )
-    return {Status.INACCURATE: count * jnp.log(reach / 2) - lax.lgamma(count + 1.0) > jnp.log(1e-6)}
+    """Whether some row's factor changes too fast for the nodes."""
+    steepest = jnp.max(jnp.abs(jnp.where(weight > 0, matmul(data.varying, slopes), 0)))
+    error = exponential_error(steepest * jnp.ptp(nodes.points) / 2, len(nodes.points))
+    return {Status.INACCURATE: error > TOLERANCE}
 
 
 def _predictors(params: dict[str, Array], data: LifetimeData) -> tuple[Array, Array, Array]:
@@ -117,10 +120,6 @@ def _predictors(params: dict[str, Array], data: LifetimeData) -> tuple[Array, Ar
         linear_predictor(data.varying, params["slopes"] * data.active),
         jnp.sum((1 - data.active) * params["slopes"] ** 2),
     )
-
-
-def _spare(data: LifetimeData, knots: int) -> Array:
-    return jnp.pad(spare_columns(data.covariates), (0, data.varying.shape[1] + knots))
 
 
 def _zeros(data: LifetimeData) -> dict[str, Array]:
@@ -134,6 +133,7 @@ def _zeros(data: LifetimeData) -> dict[str, Array]:
 class TimeVaryingFineGray:
     """`estimator(lifetime_data, weight)`: the Fine-Gray model with effects linear in log age.
 
+    It maximises the likelihood that `fine_gray` does, with the data and the value of a lifetime risk.
     The value is the effects [p] at tau, the slopes [q] in log(age / tau), and then the baseline
     hazard up to tau as masses at the details' `points`. `risk` turns it into lifetime risks.
     """
@@ -146,47 +146,27 @@ class TimeVaryingFineGray:
         """Each node takes a pass over the risk sets."""
         return 2 * self.nodes
 
-    def _denominators(
-        self, params: dict[str, Array], args: tuple[LifetimeData, Array, cox.Factors, Nodes]
-    ) -> Array:
-        data, weight, terms, nodes = args
-        eta, zeta, _ = _predictors(params, data)
-
-        def at_node(point: Array, basis: Array) -> Array:
-            share = basis if terms.slot is None else at_slot(basis, terms.slot)
-            return share * cox.denominators(data.sets, terms, weight * jnp.exp(eta + zeta * point))
-
-        return jnp.where(terms.mass > 0, sum_of(at_node, *nodes), 1)
-
-    def _loss(
-        self, params: dict[str, Array], args: tuple[LifetimeData, Array, cox.Factors, Nodes]
-    ) -> Array:
-        data, weight, terms, _ = args
-        eta, zeta, penalty = _predictors(params, data)
-        observed = jnp.sum(weight * data.of_interest * (eta + zeta * jnp.log(data.time / data.tau)))
-        return penalty + jnp.sum(terms.mass * jnp.log(self._denominators(params, args))) - observed
-
     @traceable
     def __call__(self, data: LifetimeData, weight: Array) -> Estimate:
         sets, fits = subdistribution(
             data.sets, weight, data.of_interest, data.rows, "efron", data.start
         )
-        data = data._replace(sets=sets)
-        terms = cox.factors(data.sets, weight, self.ties)
-        nodes = chebyshev_nodes(
-            jnp.log(data.sets.time / data.tau), self.nodes if data.varying.shape[1] else 1
+        rows = cox_data(sets, data.covariates, padding=data.padding)
+        rows = rows._replace(varying=data.varying * data.active)
+        points = self.nodes if data.varying.shape[1] else 1
+        model = likelihood(rows, weight, self.ties, jnp.log(sets.time / data.tau), 1, points)
+        start = data.start.get("Fine-Gray", _zeros(data))
+        fit = model.maximise(
+            jnp.append(start["effects"], start["slopes"] * data.active), spare=data.active == 0
         )
-        args = (data, weight, terms, nodes)
-        fit = minimise(
-            self._loss, data.start.get("Fine-Gray", _zeros(data)), args, spare=_spare(data, 0)
+        hazard = cox.by_slot(sets, model.terms, model.increments(fit.params))
+        effects, slopes = jnp.split(fit.params, [data.covariates.shape[1]])
+        return conclude(
+            jnp.append(fit.params, matmul(model.basis, hazard)),
+            {**fits, "Fine-Gray": fit._replace(params={"effects": effects, "slopes": slopes})},
+            {"points": model.points[0], "log_likelihood": model.log_value(fit.params)},
+            model.failures(fit),
         )
-        hazard = cox.by_slot(data.sets, terms, terms.mass / self._denominators(fit.params, args))
-        value = jnp.concatenate(
-            [fit.params["effects"], fit.params["slopes"], matmul(nodes.basis, hazard)]
-        )
-        details = {"points": nodes.points, "log_likelihood": -self._loss(fit.params, args)}
-        steep = _too_steep(data, fit.params["slopes"] * fit.converged, weight, nodes)
-        return conclude(value, {**fits, "Fine-Gray": fit}, details, steep)
 
     @staticmethod
     def risk(value: Array, details: dict[str, Array], covariates: Array, varying: Array) -> Array:
@@ -245,7 +225,7 @@ class FlexibleSubdistribution:
         def lingering(point: Array, basis: Array) -> Array:
             steps = on_slots * basis - shift(on_slots * basis, 0)
             return jnp.sum(
-                weight * jnp.exp(eta + zeta * point) * sum_while_lingering(data.sets, steps)
+                weight * jnp.exp(eta + zeta * point) * sum_after_competing_event(data.sets, steps)
             )
 
         own = -jnp.sum(weight * log_likelihood(at_exit, growth, elapsed, at_entry, counted))
@@ -270,7 +250,7 @@ class FlexibleSubdistribution:
             self._loss,
             data.start.get("flexible", {**_zeros(data), "spline": spline}),
             args,
-            spare=_spare(data, len(spline)),
+            spare=jnp.pad(data.padding.spare(data.covariates), (0, len(data.active) + len(spline))),
         )
         value = jnp.concatenate([fit.params[name] for name in ("effects", "slopes", "spline")])
         steep = _too_steep(data, fit.params["slopes"] * fit.converged, weight, nodes)

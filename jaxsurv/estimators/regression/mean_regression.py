@@ -93,6 +93,7 @@ class MeanRegression:
             canonical=self.method == "ipcw"
             and (self.link != "cloglog" or data.follow_up.entry is None),
             start=start,
+            spare=data.follow_up.padding.spare(design),
         )
         coefficients = fit.params * extent if self.link == "identity" else fit.params
         if self.link == "log":

@@ -13,38 +13,44 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsurv.core import cox
+from jaxsurv.core import chebyshev, cox
 from jaxsurv.core.arrays import matmul
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.meshes import traceable
-from jaxsurv.core.padding import spare_columns
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import at_slot
 from jaxsurv.core.series import sum_of
 from jaxsurv.core.solver import Solution, minimise
-from jaxsurv.estimators.nuisance.loss import subdistribution
+from jaxsurv.estimators.nuisance.censoring import subdistribution
 from jaxsurv.estimators.regression.cox import CoxData
 
-_POINTS = np.cos(np.pi * (np.arange(10) + 0.5) / 10)
-# How far ζ u may move from a panel's middle: on the full sample, and before the status says so.
-_REACH, _MOST_REACH, _MOST_PANELS = 1.5, 2.5, 64
+_POINTS, _MOST_PANELS = 10, 64
+# How far ζ u may move from a panel's middle on the full sample.
+_REACH = 1.5
 
 
-class _Args(NamedTuple):
-    """The rows, with u [m] in the slots, and the middles of the panels and their half-width."""
+class Likelihood(NamedTuple):
+    """The rows with their weights, and u [m] in the slots. Build it with `likelihood`.
+
+    Attributes:
+        points: [P, K] the nodes of each panel, and `half` a panel's half-width.
+        panel: [m] each slot's panel, and `basis` [K, m] the weights of that panel's nodes.
+    """
 
     data: CoxData
     weight: Array
     terms: cox.Factors
     clock: Array
-    middles: Array
+    points: Array
     half: Array
+    panel: Array
+    basis: Array
 
     @property
     def nodes(self) -> tuple[Array, Array]:
         """Each node's panel and point."""
-        panel, point = np.divmod(np.arange(len(self.middles) * len(_POINTS)), len(_POINTS))
+        panel, point = np.divmod(np.arange(self.points.size), self.points.shape[1])
         return jnp.asarray(panel), jnp.asarray(point)
 
     def design(self, clock: Array) -> Array:
@@ -54,17 +60,52 @@ class _Args(NamedTuple):
 
     def at_node(self, params: Array, panel: Array, point: Array) -> tuple[Array, Array, Array]:
         """The node's u, the rows' weighted risks [n] there, and its part in each factor."""
-        points = jnp.asarray(_POINTS, self.clock.dtype)
-        place = (self.clock - self.middles[0]) / self.half
-        inside = jnp.clip(jnp.round(place / 2), 0, len(self.middles) - 1) == panel
-        local, basis = jnp.where(inside, place - 2 * panel, 0), inside.astype(place.dtype)
-        for other in range(len(_POINTS)):
-            gap = jnp.where(other == point, 1, points[point] - points[other])
-            basis *= jnp.where(other == point, 1, (local - points[other]) / gap)
-        clock = self.middles[panel] + self.half * points[point]
+        clock, basis = self.points[panel, point], self.basis[point] * (self.panel == panel)
         level, slope = _predictors(self.data, params)
         risk = self.weight * jnp.exp(jnp.where(self.weight > 0, level + slope * clock, 0))
         return clock, risk, basis if self.terms.slot is None else at_slot(basis, self.terms.slot)
+
+    def maximise(self, start: Array, spare: Array | bool = False) -> Solution:
+        """The effects and slopes [p + q]. `spare` [q] marks varying columns of zeros."""
+        data = self.data
+        assert data.varying is not None
+        spare = jnp.append(
+            data.padding.spare(data.covariates), jnp.broadcast_to(spare, data.varying.shape[1:])
+        )
+        return minimise(
+            _loss, start, self, derivatives=_derivatives, gradient=_gradient, spare=spare
+        )
+
+    def log_value(self, params: Array) -> Array:
+        """The log partial likelihood, less the offsets of the rows with events."""
+        return -_loss(params, self)
+
+    def increments(self, params: Array) -> Array:
+        """Each factor's part in the baseline hazard."""
+        return self.terms.mass / _denominators(params, self)
+
+    def reach(self, params: Array) -> Array:
+        """How far some row's ζ u moves from the middle of a panel."""
+        return self.half * jnp.max(jnp.abs(_predictors(self.data, params)[1]) * (self.weight > 0))
+
+    def failures(self, fit: Solution) -> dict[Status, Array]:
+        """Whether the slopes are too steep for the nodes."""
+        error = chebyshev.exponential_error(self.reach(fit.params), self.points.shape[1])
+        return {Status.INACCURATE: fit.converged & (error > chebyshev.TOLERANCE)}
+
+
+def likelihood(
+    data: CoxData, weight: Array, ties: str, clock: Array, panels: int, points: int
+) -> Likelihood:
+    """The likelihood with u = `clock` [m], whose range is cut into `panels` of that many `points`."""
+    whole = chebyshev.span_of(clock, least=5e-4)
+    half = whole.half / panels
+    middles = whole.middle - whole.half + half * (1 + 2 * jnp.arange(panels, dtype=half.dtype))
+    panel = jnp.clip(jnp.round((clock - middles[0]) / (2 * half)), 0, panels - 1).astype("int32")
+    basis = chebyshev.node_weights(chebyshev.Span(middles[panel], half).scaled(clock), points)
+    nodes = chebyshev.Span(middles[:, None], half).points(points)
+    terms = cox.factors(data.sets, weight, ties)
+    return Likelihood(data, weight, terms, clock, nodes, half, panel, basis)
 
 
 def _predictors(data: CoxData, params: Array) -> tuple[Array, Array]:
@@ -73,7 +114,7 @@ def _predictors(data: CoxData, params: Array) -> tuple[Array, Array]:
     return matmul(data.covariates, params[:size]) + data.offset, matmul(data.varying, params[size:])
 
 
-def _denominators(params: Array, args: _Args) -> Array:
+def _denominators(params: Array, args: Likelihood) -> Array:
     def term(panel: Array, point: Array) -> Array:
         _, risk, part = args.at_node(params, panel, point)
         return part * cox.denominators(args.data.sets, args.terms, risk)
@@ -81,18 +122,18 @@ def _denominators(params: Array, args: _Args) -> Array:
     return jnp.where(args.terms.mass > 0, sum_of(term, *args.nodes), 1)
 
 
-def _observed(args: _Args) -> Array:
+def _observed(args: Likelihood) -> Array:
     sets = args.data.sets
     return matmul(args.weight * sets.event, args.design(at_slot(args.clock, sets.exit)[:, None]))
 
 
-def _loss(params: Array, args: _Args) -> Array:
+def _loss(params: Array, args: Likelihood) -> Array:
     return matmul(args.terms.mass, jnp.log(_denominators(params, args))) - matmul(
         _observed(args), params
     )
 
 
-def _derivatives(params: Array, args: _Args) -> tuple[Array, Array, Array]:
+def _derivatives(params: Array, args: Likelihood) -> tuple[Array, Array, Array]:
     sets, terms, denominator = args.data.sets, args.terms, _denominators(params, args)
 
     def term(panel: Array, point: Array) -> tuple[Array, Array]:
@@ -108,10 +149,10 @@ def _derivatives(params: Array, args: _Args) -> tuple[Array, Array, Array]:
     return loss, matmul(terms.mass, mean) - observed, second - weighted_gram(mean, terms.mass)
 
 
-def _gradient(params: Array, args: _Args) -> Array:
+def _gradient(params: Array, args: Likelihood) -> Array:
     """The same without the covariates' means, which makes it cheap to differentiate in the weights."""
     data, terms = args.data, args.terms
-    hazard = terms.mass / _denominators(params, args)
+    hazard = args.increments(params)
 
     def term(panel: Array, point: Array) -> tuple[Array, Array]:
         clock, risk, part = args.at_node(params, panel, point)
@@ -125,7 +166,7 @@ def _gradient(params: Array, args: _Args) -> Array:
     )
 
 
-def _hazards(params: Array, args: _Args, increments: Array, power: int = 1) -> Array:
+def _hazards(params: Array, args: Likelihood, increments: Array, power: int = 1) -> Array:
     """[r T] the sums of the factors' `increments` times each profile's risk to some `power`."""
     data, size = args.data, args.data.covariates.shape[1]
     if data.profiles is None or data.report is None:
@@ -155,7 +196,9 @@ class TimeVaryingCox:
 
     cost = 40
 
-    def _arguments(self, data: CoxData, weight: Array) -> tuple[_Args, Array, dict[str, Solution]]:
+    def _arguments(
+        self, data: CoxData, weight: Array
+    ) -> tuple[Likelihood, Array, dict[str, Solution]]:
         fits: dict[str, Solution] = {}
         if data.of_interest is not None:
             sets, fits = subdistribution(
@@ -168,29 +211,18 @@ class TimeVaryingCox:
         low, high = jnp.log(jnp.nanmin(times)), jnp.log(jnp.nanmax(times))
         centre = jnp.nanmean(jnp.log(times))
         clock = jnp.clip(jnp.log(sets.time), low, high) - centre
-        half = jnp.maximum(high - low, 1e-3) / (2 * self.panels)
-        middles = low - centre + half * (1 + 2 * jnp.arange(self.panels, dtype=half.dtype))
-        terms = cox.factors(sets, weight, self.ties)
-        return _Args(data, weight, terms, clock, middles, half), centre, fits
+        return likelihood(data, weight, self.ties, clock, self.panels, _POINTS), centre, fits
 
-    def _solved(self, args: _Args) -> tuple[Array, Solution]:
-        data = args.data
-        assert data.varying is not None
-        start = data.start.get("Cox", jnp.zeros_like(args.design(args.half)[0]))
-        spare = jnp.pad(spare_columns(data.covariates), (0, data.varying.shape[1]))
-        fit = minimise(
-            _loss, start, args, derivatives=_derivatives, gradient=_gradient, spare=spare
-        )
-        hazards = _hazards(fit.params, args, args.terms.mass / _denominators(fit.params, args))
-        return jnp.append(fit.params, hazards), fit
+    def _solved(self, args: Likelihood) -> tuple[Array, Solution]:
+        fit = args.maximise(args.data.start.get("Cox", jnp.zeros_like(args.design(args.half)[0])))
+        return jnp.append(fit.params, _hazards(fit.params, args, args.increments(fit.params))), fit
 
     @traceable
     def __call__(self, data: CoxData, weight: Array) -> Estimate:
         args, centre, fits = self._arguments(data, weight)
         value, fit = self._solved(args)
-        reach = args.half * jnp.max(jnp.abs(_predictors(data, fit.params)[1]) * (weight > 0))
-        steep = {Status.INACCURATE: fit.converged & (reach > _MOST_REACH)}
-        return conclude(value, {**fits, "Cox": fit}, {"centre": centre, "reach": reach}, steep)
+        details = {"centre": centre, "reach": args.reach(fit.params)}
+        return conclude(value, {**fits, "Cox": fit}, details, args.failures(fit))
 
     def refined(self, estimate: Estimate) -> Self:
         """The estimator with enough panels for the slopes that a concrete `estimate` found."""
@@ -218,8 +250,7 @@ class TimeVaryingCox:
             return matmul(values, values.T)
 
         def everything(params: Array) -> Array:
-            increments = args.terms.mass / _denominators(params, args)
-            return jnp.append(params, _hazards(params, args, increments))
+            return jnp.append(params, _hazards(params, args, args.increments(params)))
 
         covariance = invert_symmetric(_derivatives(params, args)[2])[0]
         if data.profiles is None:

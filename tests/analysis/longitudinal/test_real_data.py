@@ -9,7 +9,7 @@ from scipy.special import expit
 import jaxsurv
 from jaxsurv import InputError, JaxsurvWarning
 from jaxsurv.estimators.longitudinal.g_formula import Panel
-from jaxsurv.estimators.longitudinal.g_formula.loss import remaining_weights
+from jaxsurv.estimators.longitudinal.g_formula.censoring import remaining_weights
 from tests.support import REFERENCE
 
 VISITS = {"subject": "id", "visit": "day", "time": "end", "event": "y"}

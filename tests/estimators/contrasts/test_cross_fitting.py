@@ -22,15 +22,15 @@ NOTHING = Learner(
 
 
 def test_an_interval_against_the_differential_equation():
-    hazard, loss, stays, length = 0.7, 0.4, 0.6, 1.5
+    hazard, censoring, stays, length = 0.7, 0.4, 0.6, 1.5
     first = _Path(*(jnp.array([x]) for x in (0.8, 0.1, -0.3, 0.2, 0.5)))
-    found = _advanced(first, hazard, hazard, loss, length, stays, True)
+    found = _advanced(first, hazard, hazard, censoring, length, stays, True)
 
     def slopes(t, state, at_risk):
-        return [-hazard * state[0] - at_risk * hazard * np.exp(0.5 + loss * t), state[0]]
+        return [-hazard * state[0] - at_risk * hazard * np.exp(0.5 + censoring * t), state[0]]
 
     state = solve_ivp(slopes, (0, stays), [-0.3, 0.2], args=(1,), rtol=1e-11, atol=1e-12).y[:, -1]
-    state[0] += np.exp(0.5 + loss * stays)
+    state[0] += np.exp(0.5 + censoring * stays)
     state = solve_ivp(slopes, (stays, length), state, args=(0,), rtol=1e-11, atol=1e-12).y[:, -1]
     assert_allclose([found.residual[0], found.residual_area[0]], state, 1e-8)
     assert_allclose(found.area, 0.1 + 0.8 * -np.expm1(-hazard * length) / hazard)
@@ -87,10 +87,12 @@ def test_the_network_learns_a_wave_and_little_of_the_noise():
 
     @jax.jit
     def error(truth):
-        def loss(predicted, rows):
+        def censoring(predicted, rows):
             return (predicted[:, 0] - (truth + noise)[rows]) ** 2 / 2
 
-        found = trained_predictions(estimators.network(), jax.random.key(0), x, 1, loss, 1.0 * seen)
+        found = trained_predictions(
+            estimators.network(), jax.random.key(0), x, 1, censoring, 1.0 * seen
+        )
         return jnp.mean((found[:, 0] - truth)[~seen] ** 2)
 
     # The noise has a variance of 1, and the wave one of 0.5, of which a line explains nothing.

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core.arrays import EitherArray, divide, linear_predictor, matmul
+from jaxsurv.core.chebyshev import TOLERANCE, survival_error
 from jaxsurv.core.cox import baseline_hazard, fit_cox
 from jaxsurv.core.curves import area_under, horizons, value_at
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.meshes import traceable
-from jaxsurv.core.mixture import average_survival, interpolation_error
+from jaxsurv.core.mixture import average_survival
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import at_slot
 from jaxsurv.core.solver import first_guess
@@ -24,7 +25,7 @@ from jaxsurv.estimators.longitudinal.on_treated.free_survival import (
 )
 from jaxsurv.estimators.longitudinal.on_treated.layout import WaitingList
 
-_NODES, _TOLERANCE = 64, 1e-4
+_NODES = 80
 
 
 def _from_zero(hazard: Array) -> Array:
@@ -106,7 +107,7 @@ class EffectOnTreated:
         }
         failures = {
             Status.EMPTY_GROUP: jnp.any(mass.sum(axis=0) <= 0),
-            Status.INACCURATE: jnp.maximum(*errors) > _TOLERANCE,
+            Status.INACCURATE: jnp.maximum(*errors) > TOLERANCE,
         }
         return conclude(jnp.stack(values, axis=1), fits, details, failures)
 
@@ -155,7 +156,7 @@ def _average(
 
     def part(cumulative: Array, weight: Array) -> tuple[Array, Array]:
         curve, half_range = average_survival(cumulative, predictor, weight, _NODES)
-        return weight.sum() * curve, interpolation_error(half_range, _NODES)
+        return weight.sum() * curve, survival_error(half_range, _NODES)
 
     weights = share.T[:, None] * (stratum == jnp.arange(len(cumulative))[:, None])
     parts, errors = jax.vmap(jax.vmap(part), (None, 0))(cumulative, weights)

@@ -55,7 +55,7 @@ def sequential_stratification(data: MatchedSets, weight: Array) -> Estimate:
     """The coefficients of the weighted, stratified Cox model of Schaubel, Wolfe and Port (2006)."""
     design, final = jnp.asarray(data.design), weight[data.subject] * data.factor
     # The time waited is the same throughout a set, and the penalty lets it drop out.
-    penalty = cox.ridge(design, final, 100 * cox.faint(final))
+    penalty = cox.ridge(design, final, 100 * cox.tiny_ridge(final))
     fit = cox.fit_cox(
         design, data.sets, final, ties="breslow", penalty=penalty, start=data.start.get("Cox")
     )

@@ -8,7 +8,7 @@ from scipy import optimize
 from jaxsurv import estimators as e
 from jaxsurv.analysis.pipeline.fitting import evaluate
 from jaxsurv.core import risk_sets
-from jaxsurv.estimators.nuisance.loss import fit_loss
+from jaxsurv.estimators.nuisance.censoring import fit_censoring
 from tests.support import check_influence, check_traced, draw, plain_area, plain_propensity
 
 TAU = 7.0
@@ -113,7 +113,7 @@ def test_censoring_at_or_past_the_horizon_leaves_the_effects_alone():
     data = cohort_with_loss()
 
     def effect(data, weight):
-        return fit_loss(data, weight, TAU).fits["censoring"].params
+        return fit_censoring(data, weight, TAU).fits["censoring"].params
 
     found = [
         evaluate(

@@ -1,4 +1,4 @@
-"""Loss to follow-up: its model, and sums under weights that undo it, in time linear in the rows.
+"""The model of censoring, and sums under its inverse probability weights, in time linear in the rows.
 
 A row of stratum s stays in follow-up to time t with the chance G = exp(-r Λ_s(t) - A_s(t)), where r
 is its relative risk of loss and A is for the end of the study. Its weight 1 / G changes with time,
@@ -11,29 +11,34 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsurv.core import cox
 from jaxsurv.core.arrays import PyTree, divide, down_rows, linear_predictor
+from jaxsurv.core.chebyshev import chebyshev_nodes
 from jaxsurv.core.product_limit import (
     hazard,
     just_before,
-    lingering_sets,
     observed_mass,
     subdistribution_sets,
     survival_from_hazards,
+    with_competing_at_risk,
 )
 from jaxsurv.core.recurrence import linear_recurrence, running_sum, shift
 from jaxsurv.core.risk_sets import RiskSets, at_slot, counts, event_sums, first_slot, slot_sums
-from jaxsurv.core.series import chebyshev_nodes, sum_of
+from jaxsurv.core.series import sum_of
 from jaxsurv.core.solver import Solution, first_guess
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
 
 # G is read off at this many risks: to six digits if their logarithms span 8.
 _NODES = 32
+# A closing time censors at least this many rows and this share of its risk set, at a hazard this many
+# times the usual one.
+CLOSING_ROWS, CLOSING_SHARE, _CLOSING_RATIO = 10, 0.1, 4
 
 
-class Loss(NamedTuple):
+class CensoringModel(NamedTuple):
     """A fitted model of censoring.
 
     Attributes:
@@ -164,18 +169,27 @@ def joining_slot(sets: RiskSets) -> Array:
     return jnp.where(sets.exit == entry, size, first)
 
 
+def closing_times(hazard: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """[m] the times at which the study seems to end for many, from their censorings' hazard and count.
+
+    Modelled together with loss to follow-up, those censorings would dilute its effects.
+    """
+    usual = np.quantile(hazard[count > 0], 0.5, method="lower") if count.any() else 0
+    return (hazard > max(CLOSING_SHARE, _CLOSING_RATIO * usual)) & (count >= CLOSING_ROWS)
+
+
 def _minus_log_complement(rate: Array) -> Array:
     # No one outlasts a slot in which all are censored, so its infinite increment is never used.
     return -jnp.log1p(-jnp.where(rate < 1 - 100 * jnp.finfo(rate.dtype).eps, rate, 0))
 
 
-def fit_loss(
+def fit_censoring(
     data: FollowUp,
     weight: Array,
     horizon: Array,
     ties: str = "efron",
     start: dict[str, PyTree] | None = None,
-) -> Loss:
+) -> CensoringModel:
     """Estimate the distribution G of the censoring times, by Kaplan-Meier or by a Cox model.
 
     The Cox model's effects come from the losses before `horizon` alone. Later ones have no part in
@@ -183,7 +197,7 @@ def fit_loss(
     """
     sets, design = data.censorings, data.censoring_covariates
     if design is None:
-        return Loss(
+        return CensoringModel(
             data, _minus_log_complement(hazard(sets, weight)), jnp.ones_like(weight), None, {}
         )
 
@@ -200,11 +214,12 @@ def fit_loss(
         ties=ties,
         start=first_guess(start or {}, "censoring"),
         # A level without any loss has weights of 1, which is no fault.
-        penalty=cox.ridge(design, weight, cox.faint(weight)),
+        penalty=cox.ridge(design, weight, cox.tiny_ridge(weight)),
+        spare=data.padding.spare(design),
     )
     predictor = linear_predictor(design, fit.params)
     increments = cox.baseline_hazard(predictor, sets, weight, ties=ties)
-    return Loss(data, increments, jnp.exp(predictor), closing, {"censoring": fit})
+    return CensoringModel(data, increments, jnp.exp(predictor), closing, {"censoring": fit})
 
 
 def subdistribution(
@@ -219,5 +234,7 @@ def subdistribution(
     if rows is None:
         return subdistribution_sets(sets, weight, of_interest), {}
     last = jnp.max(jnp.where(sets.event & of_interest, rows.time, 0))
-    loss = fit_loss(rows, weight, last, ties, start)
-    return lingering_sets(sets, of_interest, *loss.observed(sets, weight)), loss.fits
+    censoring = fit_censoring(rows, weight, last, ties, start)
+    return with_competing_at_risk(
+        sets, of_interest, *censoring.observed(sets, weight)
+    ), censoring.fits

@@ -4,57 +4,13 @@ They run in every analysis that loss can bias, so they are in NumPy and fit no m
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from jaxsurv.core.tally import Tally, ratio
+
 _BLOCK = 2000
-
-
-class Tally(NamedTuple):
-    """Weighted sums [u] at the distinct exit times of some rows, and each row's `place` among them."""
-
-    time: np.ndarray
-    place: np.ndarray
-    entered: np.ndarray | None
-
-    @classmethod
-    def of(cls, time: np.ndarray, entry: np.ndarray | None) -> "Tally":
-        """Sort the rows."""
-        distinct, place = np.unique(time, return_inverse=True)
-        return cls(
-            distinct, place, None if entry is None else np.searchsorted(distinct, entry, "right")
-        )
-
-    def sums(self, values: np.ndarray) -> np.ndarray:
-        """`values` [n] by time of exit."""
-        return np.bincount(self.place, values, len(self.time))
-
-    def at_risk(self, values: np.ndarray) -> np.ndarray:
-        """`values` [n] over each risk set."""
-        change = self.sums(values)
-        if self.entered is not None:
-            change -= np.bincount(self.entered, values, len(self.time) + 1)[1:]
-        return np.cumsum(change[::-1])[::-1]
-
-    def accrued(self, steps: np.ndarray, leaves_first: np.ndarray | bool = False) -> np.ndarray:
-        """[n] the `steps` [u] while each row is at risk."""
-        total = np.append(0, np.cumsum(steps))
-        own = total[self.place + 1 - leaves_first]
-        return own if self.entered is None else own - total[self.entered]
-
-    def loss_hazard(
-        self, weight: np.ndarray, event: np.ndarray, lost: np.ndarray, risk: np.ndarray | float = 1
-    ) -> np.ndarray:
-        """[u] Breslow's hazard of loss. Events come first at a tie."""
-        staying = self.at_risk(weight * risk) - self.sums(weight * risk * event)
-        return ratio(self.sums(weight * lost), staying)
-
-
-def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    """The ratio, and 0 where the numerator is."""
-    return np.divide(numerator, denominator, out=np.zeros(len(numerator)), where=numerator != 0)
 
 
 def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -64,7 +20,7 @@ def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class LossScores:
+class CensoringScores:
     """Each row's residuals [n] when loss and events depend on nothing but its cell.
 
     Attributes:
@@ -76,7 +32,7 @@ class LossScores:
 
     cell: np.ndarray
     weight: np.ndarray
-    loss: np.ndarray
+    censoring: np.ndarray
     expected: np.ndarray
     pull: np.ndarray
     variance: np.ndarray
@@ -97,10 +53,10 @@ class LossScores:
             size = np.sqrt(np.einsum("i,i", own, own) / len(own))
             own *= 1 / size if size > 1e-12 * np.abs(means).max() else 0
         # Half observed and half expected, which keeps the test's size with few losses.
-        spread = self.weight**2 * (self.loss**2 + self.expected) / 2
+        spread = self.weight**2 * (self.censoring**2 + self.expected) / 2
         return (
             centred,
-            np.einsum("i,ij", self.weight * self.loss, centred),
+            np.einsum("i,ij", self.weight * self.censoring, centred),
             _dot(centred * spread[:, None], centred),
         )
 
@@ -134,7 +90,7 @@ class LossScores:
         return ratio(shift, np.sqrt(error)), ratio(shift, np.sqrt(np.abs(own)))
 
 
-def loss_scores(
+def censoring_scores(
     time: np.ndarray,
     entry: np.ndarray | None,
     event: np.ndarray,
@@ -143,7 +99,7 @@ def loss_scores(
     cell: np.ndarray,
     importance: np.ndarray,
     risk: np.ndarray | None = None,
-) -> LossScores:
+) -> CensoringScores:
     """The residuals, for the sum of the hazards at the rows' events, each times its `importance` [n].
 
     `risk` [n] has any relative risks of loss that are already allowed for.
@@ -154,10 +110,10 @@ def loss_scores(
     for rows in np.split(order, np.flatnonzero(np.diff(cell[order])) + 1):
         tally = Tally.of(time[rows], None if entry is None else entry[rows])
         own, ended = weight[rows], event[rows]
-        hazard = tally.loss_hazard(own, ended, lost[rows], risk[rows])
+        hazard = tally.censoring_hazard(own, ended, lost[rows], risk[rows])
         expected, at_risk = risk[rows] * tally.accrued(hazard, ended), tally.at_risk(own)
         share = ratio(importance[rows] * ended, at_risk[tally.place])
         pull = share * tally.accrued(hazard, True)
         pull -= tally.accrued(ratio(tally.sums(own * pull), at_risk))
         found[:, rows] = lost[rows] - expected, expected, pull, (own * share) ** 2
-    return LossScores(cell, weight, *found)
+    return CensoringScores(cell, weight, *found)
