@@ -3,14 +3,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test lint docs examples
+.PHONY: demo test test-slow test-shipped test-all lint docs examples
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsurv demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m quick
+
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow
+
+# The other tests turn XLA's optimisation off, to compile faster.
+test-shipped: $(VENV)/.installed-dev
+	XLA_FLAGS= $(PYTEST) -m shipped
+
+test-all: test test-slow test-shipped
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

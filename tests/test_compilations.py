@@ -86,6 +86,6 @@ def test_the_count_would_notice_a_compilation():
     ["rmst ipw_km", "rmst ipcw", "cox, tied", "excess_hazard piecewise", "net_survival pseudo"],
 )
 def test_padding_changes_no_result(name, monkeypatch):
-    roomy = ANALYSES[name](500)
+    padded = ANALYSES[name](500)
     monkeypatch.setattr(calling, "_is_brief", lambda *_: False)
-    assert_frame_equal(roomy.summary(), ANALYSES[name](500).summary(), rtol=1e-8)
+    assert_frame_equal(padded.summary(), ANALYSES[name](500).summary(), rtol=1e-8)

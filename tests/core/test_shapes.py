@@ -26,6 +26,7 @@ MISMATCHES = {
         cohort(TIME, EVENT, ARM, at=[2, 3]), [1.5]
     ),
     "2 equations for 1 parameters": lambda: find_root(lambda x, _: (x, x), 1.0),
+    "must hold real numbers": lambda: risk_sets(TIME + 1j, EVENT),
     "values for": lambda: jax.jit(scatter_sums, static_argnums=2)(TIME, ARM[:3], 2),
     "one entry for each row": lambda: as_weight(1.0),
 }

@@ -24,7 +24,7 @@ VALUES, WEIGHT = np.arange(4.0), np.ones(4)
 
 
 @pytest.fixture
-def folder(tmp_path, monkeypatch):
+def folder(tmp_path, monkeypatch, without_disk_cache):
     monkeypatch.setenv("JAXSURV_CACHE", str(tmp_path / "store"))
     return tmp_path / "store"
 

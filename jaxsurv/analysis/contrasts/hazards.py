@@ -20,7 +20,7 @@ from jaxsurv.analysis.pipeline.censoring import CensoringPlan, suspects
 from jaxsurv.analysis.pipeline.fitting import Fitted, fit
 from jaxsurv.analysis.pipeline.groups import check_entries, crossed, strata_groups
 from jaxsurv.analysis.pipeline.hypotheses import hypothesis, statistic_table
-from jaxsurv.analysis.pipeline.methods import Capabilities, Method
+from jaxsurv.analysis.pipeline.methods import TEST_ONLY, Capabilities, Method
 from jaxsurv.analysis.pipeline.options import whole_number
 from jaxsurv.analysis.pipeline.rows import Coding
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
@@ -140,6 +140,7 @@ def hazard_ratio(
 
 
 @analysis
+@capable_of(TEST_ONLY)
 def logrank(
     data: pd.DataFrame,
     *,
@@ -177,6 +178,7 @@ def logrank(
 
 
 @analysis
+@capable_of(TEST_ONLY)
 def gray_test(
     data: pd.DataFrame,
     *,

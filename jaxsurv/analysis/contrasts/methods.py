@@ -385,15 +385,15 @@ def _censoring_model(name: str, study: Comparison) -> CensoringPlan:
     covariates, known = study.outcome_covariates, {study.groups.levels.name}
     known |= set(covariates.recipe.categories if covariates else ())
     named = study.formulas.get("censoring_covariates")
-    for column in [
-        *as_list(settings.censoring_strata),
-        *(named.variables(study.frame.columns) if named else []),
-    ]:
+    columns = dict.fromkeys(as_list(settings.censoring_strata), "censoring_strata")
+    if named:
+        columns |= dict.fromkeys(named.variables(study.frame.columns), "censoring_covariates")
+    for column, argument in columns.items():
         if column not in known:
             raise InputError(
                 f"`method={name!r}` allows for loss through its model of the outcome alone, and "
-                f"{column!r} is not in that. Add it to `outcome_covariates`, or use "
-                "`method='doubly_robust'`."
+                f"{column!r} is not in that. Move it from `{argument}` to `outcome_covariates`, or "
+                "use `method='doubly_robust'`."
             )
     return censoring_plan(study, used=False)
 

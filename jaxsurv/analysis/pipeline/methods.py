@@ -33,6 +33,7 @@ class Capabilities:
         essential: arguments without which a result would be wrong, so that each of several methods
             must take them.
         harmless: arguments that get a warning, not a refusal, from a method with no use for them.
+        idle: shared arguments that have nothing to act on here and get a warning, with the reason.
         runs_long: whether one pass takes so long, or is repeated so often by default, that small data
             must not be padded to their class.
     """
@@ -41,6 +42,7 @@ class Capabilities:
     refused: Mapping[str, str] = field(default_factory=dict)
     essential: Collection[str] = ()
     harmless: Collection[str] = ()
+    idle: Mapping[str, str] = field(default_factory=dict)
     runs_long: bool = False
 
     @property
@@ -65,6 +67,8 @@ class Capabilities:
         """Refuse an argument among those `given` that the methods `names` would not use."""
         for argument in self.refused.keys() & set(given):
             raise InputError(f"{self.refused[argument]}, so it cannot use `{argument}`.")
+        for argument in self.idle.keys() & set(given):
+            warn(f"{self.idle[argument]}, so `{argument}` changes nothing.")
         for argument in (name for name in self.specific if name in given):
             users = self.users(argument)
             others = [name for name in names if name not in users]
@@ -76,3 +80,6 @@ class Capabilities:
                 if argument not in self.harmless:
                     raise InputError(message)
                 warn(message)
+
+
+TEST_ONLY = Capabilities(idle={"level": "A test has no confidence interval"})

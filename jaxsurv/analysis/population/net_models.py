@@ -5,7 +5,7 @@ from typing import Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.pipeline.calling import analysis
+from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.censoring import suspects
 from jaxsurv.analysis.pipeline.coefficients import (
     LinkPredictor,
@@ -16,6 +16,7 @@ from jaxsurv.analysis.pipeline.fitting import fit
 from jaxsurv.analysis.pipeline.groups import (
     strata_groups,
 )
+from jaxsurv.analysis.pipeline.methods import TEST_ONLY
 from jaxsurv.analysis.pipeline.registry import (
     NetOptions,
     TableSource,
@@ -44,6 +45,7 @@ _EFFECTS = {
 
 
 @analysis
+@capable_of(TEST_ONLY)
 def net_logrank(
     data: pd.DataFrame,
     *,

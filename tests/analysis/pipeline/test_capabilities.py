@@ -51,3 +51,12 @@ def test_the_table_names_real_arguments_and_is_in_the_manual():
         assert {*each.specific, *each.refused} <= calling.parameters_of(function).keys()
         assert bool(each.methods) == ("method" in inspect.signature(function).parameters)
     assert method_table.PAGE.read_text("utf-8") == method_table.page()
+
+
+def test_pseudo_values_pass_on_the_rule_for_ties_and_warn_of_what_they_cannot_use(gbsg):
+    data = gbsg.assign(rfstime=gbsg["rfstime"] // 100 + 1)
+    given = {"time": "rfstime", "event": "status", "tau": 15, "censoring_covariates": "age"}
+    efron, breslow = (jaxsurv.pseudo_values(data, **given, ties=x) for x in ("efron", "breslow"))
+    assert 0 < (efron - breslow).abs().max(axis=None) < 0.1
+    with pytest.warns(jaxsurv.JaxsurvWarning, match="`level` is not used"):
+        jaxsurv.pseudo_values(data, **given, level=0.9)
