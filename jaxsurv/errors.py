@@ -23,12 +23,20 @@ class InputError(JaxsurvError, ValueError):
     """The data or the arguments cannot be analysed as they are."""
 
 
+class BadValueError(InputError):
+    """A cell holds a value that no analysis can use, so no subgroup may be left out in its place."""
+
+
 class FitError(JaxsurvError, RuntimeError):
     """A model has no unique, finite solution on these data."""
 
 
 class JaxsurvWarning(UserWarning):
     """Something that a reader of the result should know."""
+
+
+class Evidence(str):
+    """The message of a warning that rests on a statistical test, and so can arise by chance."""
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("jaxsurv_warnings", default=None)

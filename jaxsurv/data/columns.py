@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pandas.api import types
 
-from jaxsurv.errors import InputError, counted, listing, plain, suggestion
+from jaxsurv.errors import BadValueError, InputError, counted, listing, plain, suggestion
 
 # The key in `attrs` of a table read from a file: why some of its columns cannot be used.
 UNSETTLED = "jaxsurv_unsettled"
@@ -45,7 +45,7 @@ def refuse(column: pd.Series, bad: ArrayLike, fault: str, remedy: str) -> None:
     if bad.any():
         value = plain(column.iloc[int(np.argmax(bad))])
         value = str(value).removesuffix(" 00:00:00") if column.dtype.kind == "M" else value
-        raise InputError(
+        raise BadValueError(
             f"Column {column.name!r} {fault} in {counted(int(bad.sum()), 'row')} "
             f"(first at {first_row(column.index, bad)}: {value!r}). {remedy}"
         )

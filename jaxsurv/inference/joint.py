@@ -10,11 +10,17 @@ from jaxsurv.inference.pooling import barnard_rubin
 
 
 class Test(NamedTuple):
-    """A statistic with its degrees of freedom. It is NaN if the contrasts have no variance."""
+    """A statistic with its degrees of freedom. It is NaN if the contrasts have no variance.
+
+    Where the covariance is itself uncertain, the p-value is that of `f_value` in the F distribution
+    with `df` and `denominator_df` degrees of freedom. Otherwise those two are NaN.
+    """
 
     chi_square: float
     df: int
     p_value: float
+    f_value: float = np.nan
+    denominator_df: float = np.nan
 
 
 class Hypothesis(NamedTuple):
@@ -28,6 +34,7 @@ class Hypothesis(NamedTuple):
         effects: whether they measure an effect, and are not only the scores of a test.
         clusters: the labels of the c clusters, if there are any.
         terms: [k, c] each cluster's part in the contrasts, where that is known.
+        compared: the group that each contrast sets against the reference, if they are of groups.
     """
 
     index_columns: Mapping[str, object]
@@ -37,6 +44,7 @@ class Hypothesis(NamedTuple):
     effects: bool = True
     clusters: Sequence[Hashable] = ()
     terms: np.ndarray | None = None
+    compared: Sequence[Hashable] = ()
 
     def labelled(self, **more: object) -> "Hypothesis":
         """The same with `more` in front of its index."""
@@ -53,7 +61,9 @@ class Hypothesis(NamedTuple):
     def test(self) -> Test:
         """Hotelling's test, which is the chi-square test if `df` is inf."""
         scale = np.sqrt(np.abs(np.diag(self.covariance)))
-        if not np.isfinite(self.covariance).all() or not np.isfinite(self.value).all():
+        if not (
+            len(scale) and np.isfinite(self.covariance).all() and np.isfinite(self.value).all()
+        ):
             return Test(np.nan, len(scale), np.nan)
         scale = np.where(scale > 1e-8 * scale.max(), scale, np.inf)
         sizes, axes = np.linalg.eigh(self.covariance / np.outer(scale, scale))
@@ -67,7 +77,7 @@ class Hypothesis(NamedTuple):
         df = max(self.df, count)
         rest = df - count + 1
         ratio = statistic * rest / (df * count)
-        return Test(statistic, count, float(special.fdtrc(count, rest, ratio)))
+        return Test(statistic, count, float(special.fdtrc(count, rest, ratio)), ratio, rest)
 
 
 def pooled_hypothesis(imputed: Sequence[Hypothesis]) -> Hypothesis:
@@ -94,9 +104,8 @@ def agreement(parts: Sequence[Hypothesis]) -> Hypothesis:
     """The differences between the same contrasts in several subgroups.
 
     Subgroups are independent but for the clusters that they share. If those are not known to say how,
-    the covariance is NaN.
+    the covariance is NaN. Each contrast is compared among the subgroups that have it.
     """
-    size = len(parts[0].value)
     covariance = linalg.block_diag(*(each.covariance for each in parts))
     labels = [label for each in parts for label in each.clusters]
     place = {label: code for code, label in enumerate(dict.fromkeys(labels))}
@@ -105,13 +114,15 @@ def agreement(parts: Sequence[Hypothesis]) -> Hypothesis:
     with np.errstate(all="ignore"):  # Welch and Satterthwaite's
         df = variances.sum() ** 2 / np.sum(variances**2 / dfs)
     if len(place) < len(labels):
-        terms, df = np.zeros((len(parts), size, len(place))), dfs.min()
+        terms, df = [np.zeros((len(each.value), len(place))) for each in parts], dfs.min()
         for row, each in zip(terms, parts, strict=True):
             row[:, [place[x] for x in each.clusters]] = np.nan if each.terms is None else each.terms
-        flat = terms.reshape(len(covariance), -1)
+        flat = np.vstack(terms)
         with np.errstate(all="ignore"):
             flat = flat * np.sqrt(np.diag(covariance) / np.sum(flat**2, axis=1))[:, None]
         covariance = flat @ flat.T
     value = np.concatenate([each.value for each in parts])
-    steps = np.kron(np.diff(np.eye(len(parts)), axis=0), np.eye(size))
+    names = [name for each in parts for name in each.compared or range(len(each.value))]
+    alike = [np.eye(len(names))[[x == name for x in names]] for name in dict.fromkeys(names)]
+    steps = np.vstack([np.diff(rows, axis=0) for rows in alike])
     return Hypothesis({}, value, covariance, float(df)).transformed(steps)

@@ -82,7 +82,9 @@ def headline(result: Record) -> str:
     ratios = result.call.get("function") == "hazard_ratio"
     rows = table[(table["term"].isin(_HEADLINES) | ratios) & table["estimate"].notna()]
     if "time" in rows:
-        rows = rows[rows["time"] == rows["time"].max()]
+        # Once every curve has dropped to 0, a contrast is 0 without any variance.
+        telling = rows[rows["std_error"] != 0] if "std_error" in rows else rows
+        rows = rows[rows["time"] == (telling if len(telling) else rows)["time"].max()]
     if not 0 < len(rows) <= 3:
         return ""
     arguments, sentences = result.call.get("arguments", {}), []

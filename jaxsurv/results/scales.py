@@ -40,6 +40,49 @@ RISK = Scale(
 )
 SCALES: Mapping[str, Scale] = {scale.name: scale for scale in (IDENTITY, LOG, SURVIVAL, RISK)}
 
+_DURATIONS = ("rmst", "rmtl", "rmst_treated", "rmst_untreated", "rmst_observed", "rmst_expected")
+_PROBABILITIES = ("survival", "incidence", "lifetime_risk", "intervened")
+
+
+def relative_to(expected: np.ndarray) -> Scale:
+    """For survival over an `expected` survival that is known: the former's own scale, 0 at a ratio of 1.
+
+    Such rows are pooled as other ratios are, on the log scale.
+    """
+    origin = SURVIVAL.forward(expected)
+    return Scale(
+        "log",
+        lambda ratio: SURVIVAL.forward(ratio * expected) - origin,
+        lambda ratio: SURVIVAL.slope(ratio * expected) * expected,
+        lambda x: SURVIVAL.inverse(x + origin) / expected,
+    )
+
+
+def within_range(table: pd.DataFrame) -> pd.DataFrame:
+    """A summary whose limits stay within what restricted means, probabilities and their differences can be.
+
+    An estimate that is itself outside its range keeps its limits.
+    """
+    if not {"term", "time"} <= set(table.columns):
+        return table
+    terms, horizon = table["term"].to_numpy(object), table["time"].to_numpy(float)
+    durations, probabilities = np.isin(terms, _DURATIONS), np.isin(terms, _PROBABILITIES)
+    of_durations = np.isin(terms, ["rmst_difference", "rmtl_difference"])
+    of_probabilities = np.isin(terms, ["risk_difference", "survival_difference"])
+    if durations.any():
+        of_durations |= terms == "difference"
+    elif probabilities.any():
+        of_probabilities |= terms == "difference"
+    most = np.select(
+        [durations | of_durations, probabilities | of_probabilities], [horizon, 1], np.inf
+    )
+    least = np.where(durations | probabilities, 0, -most)
+    estimate = table["estimate"].to_numpy(float)
+    inside = (least <= estimate) & (estimate <= most)
+    least, most = np.where(inside, least, -np.inf), np.where(inside, most, np.inf)
+    limits = [x for x in ("conf_low", "conf_high", "band_low", "band_high") if x in table]
+    return table.assign(**{x: table[x].to_numpy(float).clip(least, most) for x in limits})
+
 
 def public(table: pd.DataFrame) -> pd.DataFrame:
     """The table without the two columns; the same object if it has neither."""

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy import optimize
+from scipy import optimize, special
 
 from jaxsurv.analysis.contrasts.comparison import Comparison, WeightingOptions, comparison
 from jaxsurv.analysis.pipeline.rows import Horizon
 from jaxsurv.arguments import Terms
-from jaxsurv.core import baseline_hazard, fit_cox, kaplan_meier, risk_sets
+from jaxsurv.core import baseline_hazard, fit_cox, fit_logistic, kaplan_meier, risk_sets
 from jaxsurv.data.arguments import respelt
 from jaxsurv.data.sample import as_frame
 from jaxsurv.errors import FitError, InputError
@@ -24,15 +24,18 @@ _LARGEST_LOG_RATIO = 5.0
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """Draws people as the pilot's rows are, their events from its Cox model, and its censoring.
+    """Draws confounders from the pilot's rows, and exposure, events and censoring from its models.
+
+    A row's own exposure is not kept: the pilot's chance imbalance would then be part of the population,
+    where the propensity model could not remove it.
 
     Attributes:
-        exposed, confounders, risk: for each row; `risk` is its hazard ratio if it is not exposed.
+        propensity, confounders, risk: for each row; `risk` is its hazard ratio if it is not exposed.
         times, hazard: the times of the events up to `tau`, and the cumulative baseline hazard at them.
         losses, followed: the times of censoring, and the chance of being followed past them.
     """
 
-    exposed: np.ndarray
+    propensity: np.ndarray
     confounders: np.ndarray | None
     risk: np.ndarray
     times: np.ndarray
@@ -68,9 +71,9 @@ class Pilot:
         return float(optimize.brentq(lambda x: self._rmst(x) - plain - effect, -bound, bound))
 
     def __call__(self, key: Array, size: int, log_ratio: Array) -> Mapping[str, Array]:
-        keys = jax.random.split(key, 3)
+        keys = jax.random.split(key, 4)
         rows = jax.random.randint(keys[0], (size,), 0, len(self.risk))
-        exposed = jnp.asarray(self.exposed)[rows]
+        exposed = 1 * jax.random.bernoulli(keys[3], jnp.asarray(self.propensity)[rows])
         risk = jnp.asarray(self.risk)[rows] * jnp.exp(log_ratio * exposed)
 
         def first_after(times: np.ndarray, rising: np.ndarray, reached: Array) -> Array:
@@ -118,11 +121,18 @@ def pilot(
         raise FitError(
             "The Cox model of the pilot data does not converge. Use fewer `confounders`."
         )
+    intercepted = np.column_stack([ones, design])
+    exposure = jax.jit(fit_logistic)(intercepted, exposed, ones)
+    if not exposure.converged:
+        raise FitError(
+            "The confounders predict the exposure perfectly in some of the pilot data. Use fewer "
+            "`confounders`, or merge rare categories."
+        )
     effects = np.asarray(fit.params)
     steps = np.asarray(jax.jit(baseline_hazard)(terms @ effects, sets, ones))
     lost = risk_sets(study.time, ~died, leaves_first=died)
     return Pilot(
-        exposed,
+        special.expit(intercepted @ np.asarray(exposure.params)),
         design if design.size else None,
         np.exp(design @ effects[1:]),
         np.asarray(sets.time)[steps > 0],

@@ -120,7 +120,7 @@ CHANGES = {
     "bandwidth": Change(0.4),
     "batch_size": Change(5, BOOTSTRAP),
     "brenner": Change(True, {"standardise": "icss1"}),
-    "breaks": Change([2, 5]),
+    "breaks": Change([2, 4]),
     "cap": Change(1.5),
     "cause": Change(0, {"censored": None}),
     "censored": Change([0, 9], table=_recoded),
@@ -146,7 +146,7 @@ CHANGES = {
     "life_table": Change("us"),
     "match": Change({"sex": "OTHER_SEX"}, table=lambda x: x.assign(OTHER_SEX="male")),
     "missing": Change("raise", table=_without_an_event),
-    "origin": Change("DATE", table=_dated),
+    "origin": Change("DATE", {"time_unit": "days"}, _dated),
     "period": Change((1999, 2006)),
     "powers": Change([1]),
     "probabilities": Change(0.2),
@@ -175,7 +175,7 @@ CHANGES = {
     "competing": Change("MARKER", table=_with_causes),
     "competing_event": Change("OTHER_CAUSE", {"competing": "MARKER"}, _with_other_cause),
     "imputation": Change("COPY", table=_stacked),
-    "treatment": Change("OTHER_DRUG", table=_other_drug),
+    "treatment": Change("OTHER_DRUG", {"strategies": {}}, _other_drug),
     "selection_age": Change(50),
     "simulated": Change(700),
     "small_sample": Change(False, {"cluster": "CLUSTER"}),
@@ -216,6 +216,18 @@ SPECIAL = {
         "SOME", table=lambda x: x.assign(SOME=x["TREATED"] * x["ALLOWED"])
     ),
     ("g_formula", "covariates"): Change({"MARKER": ("normal", "Z"), "DRUG": ("binary", "Z")}),
+    ("flexible_parametric", "knots"): Change(4),
+    ("flexible_parametric", "life_table"): Change(
+        "us",
+        {
+            "life_table": "slovenia",
+            "age": "AGE",
+            "date": "DATE",
+            "time_unit": "years",
+            "match": {"sex": "SEX"},
+        },
+    ),
+    ("pseudo_values", "replicates"): Change(30),
     ("histories", "censored"): Change(9),
     ("person_periods", "censored"): Change(1),
     ("person_periods", "covariates"): Change({"MARKER": "continuous"}),
@@ -232,8 +244,6 @@ def change(function, name, given):
         return SPECIAL[function, name]
     if (name, given.get("method")) == ("outcome_model", "pooled_logistic"):
         return Change("pooled")
-    if name == "ties" and given.get("method") in ("pseudo", "ipcw", "weighted_pseudo"):
-        return Change("breslow", {"censoring_covariates": "Z"})
     if name in ("time", "event", "age", "date", "visit", "treatment_time"):
         return Change(f"OTHER_{now}")
     if name in CHANGES:

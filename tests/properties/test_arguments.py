@@ -9,6 +9,7 @@ import contextlib
 import io
 import re
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from unittest.mock import patch
@@ -54,7 +55,8 @@ def call_in(name):
 
     with patch.object(jaxsurv, function, stop), pytest.raises(Stopped) as stopped:
         case.call(table, **arguments)
-    return stopped.value.args
+    inputs, given = stopped.value.args
+    return [list(x) if isinstance(x, Iterator) else x for x in inputs], given
 
 
 @dataclass(eq=False)
@@ -66,6 +68,8 @@ class Fit:
     inference: list
 
     def __eq__(self, other):
+        if not isinstance(other, Fit):
+            return False
         shapes = [[np.shape(x) for x in jax.tree.leaves(each.arrays[1])] for each in (self, other)]
         same = self.inference == other.inference and shapes[0] == shapes[1]
         return same and self.digest() == other.digest()
@@ -100,7 +104,7 @@ def shown(result):
     """All that a user sees of a result."""
     if isinstance(result, pd.DataFrame):
         return result.to_csv()
-    return str(result), result.summary().to_csv(), str(dict(result.diagnostics)), str(result.plots)
+    return str(result), result.summary().to_csv(), str(dict(result.diagnostics)), str(result._plots)
 
 
 def outcome(function, inputs, given, whole):
@@ -126,7 +130,11 @@ def fault(name, argument):
     function, (inputs, given) = name.split()[0], call_in(name)
     value, needs, table = change(function, argument, given)
     known = calling.parameters_of(getattr(jaxsurv, function))
-    needs = {key: x for key, x in needs.items() if key in known}
+    needs = {
+        key: x
+        for key, x in needs.items()
+        if key in known and (key != "entry" or key not in given or argument == "subject")
+    }
     if table and isinstance(inputs[0], pd.DataFrame):
         inputs = (*inputs[:-1], table(inputs[-1]))
     given = {key: x for key, x in (given | needs).items() if x is not None}
@@ -148,6 +156,7 @@ def arguments_of(name):
     known = calling.parameters_of(getattr(jaxsurv, name.split()[0])).keys() - INPUTS
     # Where no estimate is a duration, the name of the unit has nothing to label.
     labelled = CASES[name].durations or "time_unit" in CASES[name].arguments
+    labelled = labelled and name != "pseudo_values"  # a bare table has no labels
     return sorted(known if labelled else known - {"time_unit"})
 
 
@@ -163,4 +172,4 @@ def test_an_ignored_argument_is_found(monkeypatch):
 @pytest.mark.parametrize("name", [x for x in CASES if not re.search("predictions|period$", x)])
 def test_each_argument_changes_something_or_is_refused(name):
     faults = {argument: fault(name, argument) for argument in arguments_of(name)}
-    assert not any(faults.values()), "\n".join(f"`{k}` {x}" for k, x in faults.items() if x)
+    assert not [f"`{argument}` {found}" for argument, found in faults.items() if found]

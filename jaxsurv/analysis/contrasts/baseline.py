@@ -112,7 +112,7 @@ def baseline_table(
         medians=column_names(source, medians),
         events=event is not None,
     )
-    tables, plots = study.weight_diagnostics(output.details)
+    tables, plots = study.weight_diagnostics(output.details, intervals=False)
     del tables["baseline"]
     weighted = f", as they are and {study.adjustment()}" if "weights" in tables else ""
     return Result(

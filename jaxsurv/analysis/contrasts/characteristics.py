@@ -16,10 +16,17 @@ from jaxsurv.results.baseline import COLUMNS
 
 
 class Gaps(NamedTuple):
-    """How many subjects [G] of each group lack each variable, and how many [G] were left out for a gap."""
+    """The missing values of some variables.
+
+    Attributes:
+        by_variable: how many subjects [G] of each group lack each.
+        left_out: how many [G] were left out for a gap.
+        imputed: for each variable that was imputed, in which of the rows [n] that are analysed.
+    """
 
     by_variable: Mapping[str, np.ndarray]
     left_out: np.ndarray | None = None
+    imputed: Mapping[str, np.ndarray] = {}
 
 
 def gaps(source: pd.DataFrame, rows: CheckedRows, variables: Sequence[str]) -> Gaps:
@@ -47,7 +54,9 @@ def gaps(source: pd.DataFrame, rows: CheckedRows, variables: Sequence[str]) -> G
         for name, mark in marked.items()
     }
     left_out = count(source[rows.frame.columns].isna().any(axis=1)) if dropped else None
-    return Gaps({name: x for name, x in found.items() if x.any()}, left_out)
+    used = rows.sample.used
+    imputed = {name: x.to_numpy(bool)[used] for name, x in marked.items() if x is not None}
+    return Gaps({name: x for name, x in found.items() if x.any()}, left_out, imputed)
 
 
 def _quantiles(values: np.ndarray, groups: Groups, weight: np.ndarray) -> np.ndarray:
@@ -110,20 +119,23 @@ def characteristics(
     if absent.left_out is not None:
         add(exposure, None, "left_out", "before", estimate=absent.left_out)
     for name, column in variables.items():
-        seen = column.notna().to_numpy()
+        # Before weighting, the table describes what was observed, so that its counts add up.
+        known = column.notna().to_numpy()
+        seen = {"before": known & ~absent.imputed.get(name, ~known), "after": known}
         declared = any(model.declares_categorical(name) for model in rows.formulas.values())
         for level, values in _readings(column, declared):
             moments = {
-                stage: group_moments(values, groups, x * seen) for stage, x in stages.items()
+                stage: group_moments(values, groups, x * seen[stage]) for stage, x in stages.items()
             }
             for stage, own in moments.items():
                 smd = standardised_differences(own, moments["before"], groups.reference)
                 smd[groups.reference] = np.nan
                 if level is not None:
-                    count = np.bincount(groups.codes, values) * (1 if stage == "before" else np.nan)
+                    counted = values * seen[stage] * (1 if stage == "before" else np.nan)
+                    count = np.bincount(groups.codes, counted)
                     add(name, level, "proportion", stage, estimate=own.mean, count=count, smd=smd)
                 elif name in medians:
-                    low, middle, high = _quantiles(values, groups, stages[stage] * seen)
+                    low, middle, high = _quantiles(values, groups, stages[stage] * seen[stage])
                     quartiles = {"lower_quartile": low, "upper_quartile": high}
                     add(name, None, "median", stage, estimate=middle, smd=smd, **quartiles)
                 else:

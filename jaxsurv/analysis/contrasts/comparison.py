@@ -10,11 +10,15 @@ import pandas as pd
 
 from jaxsurv.analysis.contrasts.characteristics import Gaps, characteristics, gaps
 from jaxsurv.analysis.contrasts.late_entry import check_early_risk_sets, entry_diagnostics
+from jaxsurv.analysis.contrasts.overlap import NO_COUNTERPART, Overlap
 from jaxsurv.analysis.contrasts.weighting import (
     Estimand,
+    check_balance,
+    check_effective_sizes,
     known_propensity,
     no_exact_balance,
     population,
+    population_weights,
     propensity_columns,
     separation,
     weight_diagnostics,
@@ -46,7 +50,7 @@ from jaxsurv.analysis.pipeline.summary import Rows
 from jaxsurv.arguments import Columns, Label, Numbers, Propensity, Terms
 from jaxsurv.core.tally import Tally
 from jaxsurv.data.columns import column_names, crossed_column, joint_label
-from jaxsurv.data.formulas.design import Design
+from jaxsurv.data.formulas.design import Design, informative
 from jaxsurv.data.formulas.formula import Formula, formula
 from jaxsurv.data.sample import as_frame
 from jaxsurv.data.times import one_time, requested_times
@@ -71,7 +75,8 @@ class BalancingOptions(TypedDict, total=False):
     treated: the level that "att" targets; with two groups, the one that is not the reference.
     balancing: "logistic" (default), weights from a propensity model; or "entropy", the most even
         weights that give every group the population's means of the confounders exactly.
-    stabilise: scale the weights to average 1 (default). It changes estimates only with `truncate`.
+    stabilise: scale the weights to average 1 (default). This leaves curves alone, unless `truncate`
+        caps the weights. It moves hazard ratios and rank tests, which weigh the groups against each other.
     truncate: cap the weights at quantiles: 0.01 for both tails, or a pair such as (0, 0.99).
     propensity: a column of known probabilities of the last exposure level (1, of 0 and 1), or a
         mapping from levels to columns. They are taken as fixed, and no model is fitted.
@@ -177,12 +182,16 @@ class Comparison(CheckedRows):
 
     def at_risk(self, details: Mapping[str, np.ndarray]) -> AtRisk:
         """The numbers to write under the curves."""
-        weight = (
-            self.sample.weight * details["weight"][: len(self.sample)]
-            if self.weighted_at_risk
-            else None
-        )
-        return AtRisk(self.time, self.entry, self.groups.codes, weight)
+        weight, codes, case = None, self.groups.codes, self.sample.weight
+        if self.weighted_at_risk:
+            weight = case * details["weight"][: len(codes)]
+        if weight is not None and self.weighting.stabilise and self.weighting.estimand != "ate":
+            # As usual for these estimands: the treated count once and the others by their odds.
+            target = population_weights(details["propensity"][: len(codes)], self.weighting)
+            treated = case @ (codes == self.weighting.treated)
+            size = treated if self.weighting.estimand == "att" else case @ target
+            weight = weight * (size / np.bincount(codes, case))[codes]
+        return AtRisk(self.time, self.entry, codes, weight)
 
     def hypotheses(
         self, fitted: Fitted, positions: np.ndarray, **index: object
@@ -200,12 +209,15 @@ class Comparison(CheckedRows):
             )
             for time, own in zip(self.at, positions, strict=True)
         ]
-        return [hypothesis(fitted, rows, self.sample) for rows in blocks]
+        return [hypothesis(fitted, rows, self.sample, groups) for rows in blocks]
 
     def weight_diagnostics(
-        self, details: Mapping[str, np.ndarray]
+        self, details: Mapping[str, np.ndarray], intervals: bool = True
     ) -> tuple[dict[str, object], dict[str, Plot]]:
-        """The baseline table, and the tables and plots of the weights for confounding and late entry."""
+        """The baseline table, and the tables and plots of the weights for confounding and late entry.
+
+        It warns of weights that fail to balance, or that are too uneven for any `intervals`.
+        """
         rows = len(self.sample)
         restoring = details["entry_weight"][:rows] if "entry_weight" in details else np.ones(rows)
         tables, plots = weight_diagnostics(
@@ -213,6 +225,11 @@ class Comparison(CheckedRows):
         )
         weighted = details.get("propensity") is not None
         design = self.confounders if weighted else self.outcome_covariates
+        if weighted and self.confounders is not None:
+            found = {**details, "entry_weight": restoring}
+            check_balance(self.sample, self.groups, self.confounders, self.weighting, found)
+        if weighted and intervals and self.settings.replicates:
+            check_effective_sizes(self.groups, self.sample.weight * details["weight"][:rows])
         if len(self.groups) > 1:
             tables["baseline"] = partial(self._baseline, self.final_weights(details))
         return tables | entry_diagnostics(self, design, restoring, weighted), plots
@@ -349,6 +366,7 @@ def comparison(
     frame, grouping = one_exposure(data, exposure, options.get("reference"), [model, *formulas])
     if grouping.column is None and (model or propensity is not None):
         raise InputError("Adjusting needs `exposure`: the column of the groups to compare.")
+    overlap = Overlap.of(model, grouping, options)
     rows = checked_rows(
         frame,
         chosen,
@@ -360,7 +378,14 @@ def comparison(
         columns={**(columns or {}), "propensity": propensity_columns(propensity)},
         formulas=[model, *formulas],
         index_age=index_age,
+        window=overlap,
     )
+    if NO_COUNTERPART in rows.sample.left_out:
+        rests = {name: informative(x, rows.frame) for name, x in rows.formulas.items()}
+        kept = {
+            name: rest or replace(rows.formulas[name], text="1") for name, rest in rests.items()
+        }
+        rows = replace(rows, formulas=kept)
     groups, sample, last = rows.groups, rows.sample, rows.merged_at[-1]
     if not rows.causes:
         check_events(groups, rows.time, rows.event, last)

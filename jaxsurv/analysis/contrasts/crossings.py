@@ -23,11 +23,13 @@ class Inversion:
     Attributes:
         first: the first pass, which gives the analysis its warnings and details.
         ends: [G] how far each curve is searched.
+        resting: [P, G] after `solve`, whether a curve stays at exactly that height until the search ends.
     """
 
     def __init__(self, study: Comparison, name: str, prepared: Prepared) -> None:
         self._study, self._prepared, end = study, prepared, study.merged_at[-1]
         self._room, self.ends = len(study.at) - 1, np.minimum(study.ends, end)
+        self.resting = np.zeros((0, len(study.groups)), bool)
         self._smooth = "knots" in METHODS[name].takes
         self._grid = np.unique(np.append(study.time[(study.event != 0) & (study.time < end)], end))
         if self._smooth:
@@ -105,6 +107,21 @@ class Inversion:
         values = self._known[side, [after, before], group]
         return float(np.interp(height, values, self._grid[[after, before]]))
 
+    def _next_steps(self) -> np.ndarray:
+        """[G] each group's first event after the search's end, or else the end of its follow-up."""
+        study = self._study
+        later = np.where((study.event != 0) & (study.time > self._grid[-1]), study.time, np.inf)
+        firsts = [later[study.groups.codes == code].min() for code in range(len(self.ends))]
+        return np.minimum(firsts, study.ends)
+
+    def resolution(self, estimate: np.ndarray) -> np.ndarray:
+        """[G] the step between event times at each group's quantile, where several events tie there."""
+        study = self._study
+        times, counts = np.unique(study.time[study.event != 0], return_counts=True)
+        place = np.searchsorted(times, estimate).clip(max=len(times) - 1)
+        tied = (counts[place] > 2) & (not self._smooth)
+        return tied * np.diff(times, prepend=0)[place]
+
     def solve(self, heights: np.ndarray) -> np.ndarray:
         """[P, 3, G] for each of the `heights` [P], the groups' quantiles and their two limits."""
         groups, limits = range(len(self.ends)), bool(self._study.settings.replicates)
@@ -118,9 +135,9 @@ class Inversion:
             self._record(places, self.read(self._grid[places]))
         times = np.reshape([self._time(*x) for x in targets], (len(heights), len(groups), -1))
         reached, passed, *bounds = times.transpose(2, 0, 1)
-        estimate = (
-            reached + np.where(np.isnan(passed), np.where(self._smooth, reached, self.ends), passed)
-        ) / 2
+        self.resting = ~np.isnan(reached) & np.isnan(passed) & (not self._smooth)
+        last = reached if self._smooth else self._next_steps()
+        estimate = (reached + np.where(np.isnan(passed), last, passed)) / 2
         if not limits:
             return np.stack([estimate, estimate * np.nan, estimate * np.nan], axis=1)
         low = np.fmin(bounds[0], estimate)

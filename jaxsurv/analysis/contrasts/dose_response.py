@@ -24,7 +24,7 @@ from jaxsurv.analysis.pipeline.options import (
 from jaxsurv.analysis.pipeline.rows import (
     checked_rows,
 )
-from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
+from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise, wald_test
 from jaxsurv.arguments import Column, Form, Numbers, Terms, Ties
 from jaxsurv.core.risk_sets import risk_sets
 from jaxsurv.core.splines import knot_quantiles, restricted_cubic
@@ -152,6 +152,7 @@ def dose_response(
     details, index = fitted.output.details, int(fitted.output.details["chosen"])
     optimum = [Rows({"term": "optimum"}, np.array([0]))]
     table = summarise(fitted, optimum)
+    table[["conf_low", "conf_high"]] = table[["conf_low", "conf_high"]].clip(grid[0], grid[-1])
     edge = np.isin(fitted.value[0], grid[[0, -1]].astype(details["weight"].dtype))
     if edge:
         warn(
@@ -184,6 +185,11 @@ def dose_response(
         given,
     )
     coefficients = _coefficients(fixed, names[index], np.asarray(candidates[index].rotation[0]))
+    if not edge and _has_no_effect(details, fixed, estimator.alpha):
+        warn(
+            f"The data show no effect of {exposure} on the hazard at the level {estimator.alpha:g}, so "
+            "the place of the optimum may be chance alone."
+        )
     curve = _curve(fitted, grid, float(np.median(dose)))
     tables: dict[str, pd.DataFrame] = {}
     plots: dict[str, Plot] = {}
@@ -224,6 +230,13 @@ def dose_response(
             **plots,
         },
     )
+
+
+def _has_no_effect(details: Mapping[str, np.ndarray], chosen: Fitted, alpha: float) -> bool:
+    """By the closed test's first step, or else by a Wald test of the `chosen` model."""
+    if "statistics" in details:
+        return bool(details["statistics"][0] < special.chdtri(4, alpha))
+    return wald_test(chosen.value, chosen.covariance, chosen.correction)[1] > alpha
 
 
 def _coefficients(fitted: Fitted, names: list[str], rotation: np.ndarray) -> pd.DataFrame:

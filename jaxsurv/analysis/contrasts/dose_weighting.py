@@ -48,12 +48,27 @@ def exposure_scales(dose: np.ndarray, confounders: np.ndarray, weight: np.ndarra
     best = min(misfit, key=misfit.__getitem__)
     if misfit[_OWN] <= max(_ADEQUATE, 2 * misfit[best]):
         best = _OWN
-    if best == _OWN or misfit[best] <= _ADEQUATE:
-        return Scales(best, scales[best][:, None])
-    # No model fits, so nothing but balance protects the exposure's own scale. Where one does fit,
-    # balancing a long tail as well would only hand the estimate to a few rows.
-    rest = scales[_OWN] - scales[best] * (share @ (scales[_OWN] * scales[best]))
-    return Scales(best, np.column_stack([scales[best], _standard(rest, share)]))
+    balanced = [scales[best]]
+    if best != _OWN and misfit[best] > _ADEQUATE:
+        # No model fits, so nothing but balance protects the exposure's own scale. Where one does fit,
+        # balancing a long tail as well would only hand the estimate to a few rows.
+        balanced.append(scales[_OWN])
+    residual = scales[best] - design @ (inverse @ (share * scales[best] @ design))
+    spreading = _spread_varies(residual, confounders, share)
+    if spreading:
+        balanced.append(scales[best] ** 2)
+    for count, column in enumerate(balanced[1:], start=1):
+        earlier = np.column_stack(balanced[:count])
+        balanced[count] = _standard(column - earlier @ (share * column @ earlier), share)
+    return Scales(best + ", and balance its spread too" * spreading, np.column_stack(balanced))
+
+
+def _spread_varies(residual: np.ndarray, confounders: np.ndarray, share: np.ndarray) -> bool:
+    """A score test of whether the size of the residuals depends on the confounders (Glejser 1969)."""
+    parts = (share * _standard(np.abs(residual), share))[:, None] * _standard(confounders, share)
+    score, variance = parts.sum(axis=0), parts.T @ parts
+    statistic = score @ np.linalg.pinv(variance, hermitian=True) @ score
+    return bool(special.chdtrc(np.linalg.matrix_rank(variance), statistic) < 0.05)
 
 
 def _standard(values: np.ndarray, share: np.ndarray) -> np.ndarray:
@@ -111,6 +126,7 @@ def check_weights(
         _check_balanced(dose, columns, population * weights.balancing)
     else:
         _check_published(columns.names, uncapped, after)
+    _check_spread(dose, columns, population * weights.balancing, balanced)
     balance = pd.DataFrame(
         {"term": columns.names, "before": before.correlation, "after": after.correlation}
     )
@@ -166,6 +182,22 @@ def _check_balanced(dose: np.ndarray, columns: Design, weight: np.ndarray) -> No
     )
 
 
+def _check_spread(dose: np.ndarray, columns: Design, weight: np.ndarray, balanced: bool) -> None:
+    """Those with high and low exposures must also be like those in the middle, or a curve bends."""
+    order, ranks = np.argsort(dose), np.empty(len(dose))
+    ranks[order] = (np.cumsum(weight[order]) - weight[order] / 2) / weight.sum()
+    ranks = pd.Series(ranks).groupby(dose).transform("mean").to_numpy()
+    found = _association(np.abs(ranks - 0.5), columns.raw, weight)
+    remedy = "Add squares or splines to `confounders`, or restrict the range of exposures."
+    _warn_of_imbalance(
+        columns.names,
+        found.correlation,
+        found.beyond_chance(large=0.2),
+        remedy if balanced else "`density='balanced'` balances that too.",
+        "the exposure's distance from its median",
+    )
+
+
 def _check_published(names: list[str], uncapped: _Association, after: _Association) -> None:
     # What a cap puts back is bias and not chance, so less of it is tolerated.
     restored = np.minimum(
@@ -180,11 +212,15 @@ def _check_published(names: list[str], uncapped: _Association, after: _Associati
 
 
 def _warn_of_imbalance(
-    names: list[str], correlation: np.ndarray, failing: np.ndarray, remedy: str
+    names: list[str],
+    correlation: np.ndarray,
+    failing: np.ndarray,
+    remedy: str,
+    subject: str = "the exposure",
 ) -> None:
     if failing.any():
         worst = int(np.argmax(np.abs(correlation) * failing))
         warn(
-            f"After weighting, the exposure still has a correlation of {correlation[worst]:.2f} "
+            f"After weighting, {subject} still has a correlation of {correlation[worst]:.2f} "
             f"with {names[worst]}, so confounding may remain. {remedy}"
         )

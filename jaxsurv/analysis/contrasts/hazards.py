@@ -20,6 +20,7 @@ from jaxsurv.analysis.pipeline.censoring import CensoringPlan, suspects
 from jaxsurv.analysis.pipeline.fitting import Fitted, fit
 from jaxsurv.analysis.pipeline.groups import check_entries, crossed, strata_groups
 from jaxsurv.analysis.pipeline.hypotheses import hypothesis, statistic_table
+from jaxsurv.analysis.pipeline.matched_sets import small_strata_as_clusters
 from jaxsurv.analysis.pipeline.methods import TEST_ONLY, Capabilities, Method
 from jaxsurv.analysis.pipeline.options import whole_number
 from jaxsurv.analysis.pipeline.rows import Coding
@@ -135,7 +136,7 @@ def hazard_ratio(
             **replicate_table(fitted, [rows]),
         },
         {"forest": forest, "curves": curves, **plots},
-        _hypotheses=[hypothesis(fitted, replace(rows, index={}), study.sample)],
+        _hypotheses=[hypothesis(fitted, replace(rows, index={}), study.sample, groups)],
     )
 
 
@@ -293,8 +294,9 @@ def _rank_test(
         variance="influence" if weighted else "classic",
         coding=coding,
     )
-    groups, settings = _compared(study).groups, study.settings
     within = strata_groups(study.frame, names)
+    study = small_strata_as_clusters(study, within)
+    groups, settings = _compared(study).groups, study.settings
     if not settings.replicates:
         raise InputError("A test needs a variance, so it cannot use `replicates=0`.")
     subject, estimator = "survival", LogRank(study.weighting, *map(float, powers))

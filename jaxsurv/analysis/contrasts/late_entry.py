@@ -7,7 +7,7 @@ from scipy import special
 from jaxsurv.analysis.pipeline.rows import CheckedRows
 from jaxsurv.core.tally import Tally, ratio
 from jaxsurv.data.formulas.design import Design
-from jaxsurv.errors import listing, warn
+from jaxsurv.errors import Evidence, listing, warn
 
 # An early event among so few moves the whole curve, and its standard error does not show it.
 _FEWEST_AT_RISK = 5
@@ -82,7 +82,9 @@ def _check_independence(rows: CheckedRows, design: Design, weight: np.ndarray) -
         squares = ratio(score**2, np.diag(variance))
         names = np.array(design.names)[squares >= min(squares.max(), 6.6)]
         warn(
-            f"When rows enter depends on {listing(names)}, so the early and late risk sets are unlike "
-            "even after weighting, and the curves may be biased. Use a model of the outcome, such as "
-            "`method='g_computation'` in rmst, or compare within levels."
+            Evidence(
+                f"When rows enter depends on {listing(names)}, so the early and late risk sets are unlike "
+                "even after weighting, and the curves may be biased. Use a model of the outcome, such as "
+                "`method='g_computation'` in rmst, or compare within levels."
+            )
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsurv.analysis.contrasts.comparison import Comparison, WeightingOptions
 from jaxsurv.analysis.contrasts.learned import LearnerOptions, Learning
+from jaxsurv.analysis.contrasts.proportional import check_proportional
 from jaxsurv.analysis.pipeline.censoring import CensoringPlan, censoring_plan, suspects
 from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted, fit
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
@@ -32,7 +33,7 @@ from jaxsurv.estimators.contrasts.g_computation import GComputation
 from jaxsurv.estimators.contrasts.ipw_cox import IpwCox
 from jaxsurv.estimators.contrasts.ipw_km import IpwKaplanMeier
 from jaxsurv.estimators.contrasts.pooled_logistic import PooledLogistic
-from jaxsurv.estimators.nuisance.cohort import Cohort, OutcomeModel, Target
+from jaxsurv.estimators.nuisance.cohort import Cohort, OutcomeModel, Target, outcome_design
 from jaxsurv.estimators.nuisance.weighting import Weighting
 
 
@@ -124,12 +125,13 @@ class Adjustment(Method):
     """A method, with its estimator and what that needs.
 
     Attributes:
-        loss: how loss can bias it. Weighted "curves" suffer if loss depends on a predictor of the
+        censoring: how loss can bias it. Weighted "curves" suffer if loss depends on a predictor of the
             outcome, and a "regression" if it depends on any covariate. A "conditional" model of the
             hazard is safe from loss that depends on its own terms.
         follow_up: whether it always needs each row's own follow-up.
         pooled_censoring: whether it takes loss to be alike in all groups, unless told otherwise.
         steps: whether its curves are step functions of the event times.
+        proportional: the name of the fit, if any, whose pooled form needs proportional hazards.
     """
 
     estimator: Callable[[Request], Estimator]
@@ -137,6 +139,7 @@ class Adjustment(Method):
     follow_up: bool = False
     pooled_censoring: bool = False
     steps: bool = True
+    proportional: str | None = None
 
 
 _WEIGHTS = ("propensity", "truncate", "stabilise", "balancing", "at_risk")
@@ -162,6 +165,7 @@ METHODS = {
         estimator=lambda x: PooledLogistic(
             x.target, x.weighting, x.outcome_model or "by_group", x.intervals, x.knots
         ),
+        proportional="hazard",
         follow_up=True,
         steps=False,
     ),
@@ -170,6 +174,7 @@ METHODS = {
         "Chatton et al. (2022); Lee (2023), section 3.2.3",
         (*_OUTCOME, *_ENTRY, "ties"),
         censoring="conditional",
+        proportional="outcome",
         estimator=lambda x: GComputation(
             x.target, x.weighting, x.outcome_model or "pooled", x.ties, monotone=x.monotone
         ),
@@ -214,6 +219,7 @@ METHODS = {
         estimator=lambda x: FlexibleCurves(
             x.target, x.weighting, x.outcome_model or "pooled", knots=x.knots
         ),
+        proportional="flexible",
         censoring="conditional",
         follow_up=True,
         steps=False,
@@ -292,7 +298,26 @@ class Prepared(NamedTuple):
         )
         if check:
             check(fitted)
+        model = methods_of(study)[name].proportional
+        if (
+            model
+            and len(study.groups) > 1
+            and getattr(self.estimator, "outcome_model", "") == "pooled"
+        ):
+            check_proportional(study, *self._relative_hazards(model, study, fitted))
         return fitted
+
+    def _relative_hazards(
+        self, model: str, study: Comparison, fitted: Fitted
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log relative hazards [K, n] of a pooled `model`, and the weights [n] of its fit."""
+        params, rows = np.atleast_2d(fitted.output.fits[model].params), len(study.sample)
+        member, weight = np.asarray(self.data.member[:rows]), study.sample.weight
+        if model == "hazard":  # a level for each group comes first, and the rows are balanced
+            balancing = fitted.output.details["weight"][:rows]
+            return params[:, : member.shape[1]] @ member.T, weight * balancing
+        design = np.hstack([member[:, 1:], outcome_design(self.data)[:rows]])
+        return params[:, -design.shape[1] :] @ design.T, weight
 
     def phrase(self, name: str, study: Comparison) -> str:
         """'Kaplan-Meier curves, adjusted for age to the whole sample', for a description."""

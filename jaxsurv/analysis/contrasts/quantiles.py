@@ -140,8 +140,19 @@ def _one_method(
                 )
         if len(groups) > 1:
             heights = _heights(study, search, estimate)
-            rows += _differences(study, probability, heights, (estimate, low, high), normal)
+            step = search.resolution(estimate)
+            rows += _differences(
+                study, probability, heights, (estimate, low, high), normal, step.max()
+            )
+            # Among tied times a quantile jumps by whole steps, which a narrow interval does not show.
+            widest = (np.maximum(estimate - low, high - estimate) + step / 2) / normal
+            spread = np.where((step > 0) & ~np.isnan(spread), widest, spread)
             hypotheses += _equal_quantiles(study, probability, heights, estimate, spread)
+    resting = [
+        f"The curve of {groups.name(code)} stays at exactly {1 - wanted[place]:g} to the end, so its "
+        "quantile is the middle of that stretch, as in R; SAS gives none."
+        for place, code in np.argwhere(search.resting).tolist()
+    ]
     for sentence in unreached:
         warn(f"{sentence} Try smaller `probabilities`, or the restricted mean.")
     table = pd.DataFrame(rows).sort_values(
@@ -155,7 +166,7 @@ def _one_method(
     return Result(
         table,
         f"{subject}, from {prepared.phrase(name, study)}.",
-        " ".join([study.sentence(), first.note, *unreached]),
+        " ".join([study.sentence(), first.note, *unreached, *resting]),
         f"{METHODS[name].source}; Brookmeyer and Crowley (1982)",
         {
             **study.diagnostics(),
@@ -195,6 +206,7 @@ def _differences(
     heights: Hypothesis,
     limits: tuple[np.ndarray, np.ndarray, np.ndarray],
     normal: float,
+    step: float,
 ) -> list[dict[str, object]]:
     (estimate, low, high), groups, rows = limits, study.groups, []
     below, above, base = estimate - low, high - estimate, groups.reference
@@ -208,8 +220,10 @@ def _differences(
         gap, correlation = estimate[code] - estimate[base], heights.covariance[code, base]
         least = gap - margin(below[code], above[base], correlation)
         most = gap + margin(above[code], below[base], correlation)
+        # Among tied times a limit is often exactly 0, which is no evidence of a difference.
+        slack = step / 2 * (least <= 0 <= most)
         with np.errstate(invalid="ignore"):
-            centre, lower, upper, df = np.array([[gap], [least], [most], [np.inf]])
+            centre, lower, upper, df = np.array([[gap], [least - slack], [most + slack], [np.inf]])
             p_value = p_from_limits(centre, lower, upper, df, study.settings.level)[0]
         # Without a limit on the side of 0, there is no telling how far off that is.
         p_value = np.nan if np.isinf(least if gap > 0 else most) else p_value
@@ -228,4 +242,5 @@ def _equal_quantiles(
     identity, groups = np.eye(len(estimate)), study.groups
     quantiles = heights.transformed(np.diag(spread))._replace(value=estimate, df=np.inf)
     contrasts = quantiles.transformed(identity[groups.compared] - identity[groups.reference])
+    contrasts = contrasts._replace(compared=groups.compared_levels)
     return [contrasts.labelled(probability=probability)] if study.settings.replicates else []

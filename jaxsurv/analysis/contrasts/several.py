@@ -17,6 +17,7 @@ from jaxsurv.analysis.contrasts.methods import (
     methods_of,
     prepare,
 )
+from jaxsurv.analysis.pipeline.censoring import note_idle_ties
 from jaxsurv.analysis.pipeline.fitting import start
 from jaxsurv.analysis.pipeline.methods import Capabilities
 from jaxsurv.errors import JaxsurvError, warn
@@ -53,6 +54,8 @@ def by_methods(
     """The result of `analyse` for one `method`, or for several in one table with a `forest` of it."""
     methods, names = methods_of(study), chosen_methods(study, method, options)
     request = Request.of(target, study, options)
+    if all(methods[name].censoring == "regression" for name in names):
+        note_idle_ties(options)
     for name in names:
         check_formulas(name, study)
     if len(names) == 1:

@@ -10,13 +10,14 @@ import pandas as pd
 from jaxsurv.analysis.contrasts.balance import balance_table
 from jaxsurv.analysis.pipeline.fitting import Explanation
 from jaxsurv.analysis.pipeline.groups import Groups
+from jaxsurv.analysis.pipeline.imbalance import Weighted, imbalance
 from jaxsurv.analysis.pipeline.options import truncation
 from jaxsurv.arguments import Label, Numbers, Propensity
 from jaxsurv.core.solver import Solution
 from jaxsurv.data.columns import first_row, numbers, refuse
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import InputError, listing, warn
+from jaxsurv.errors import Evidence, InputError, listing, warn
 from jaxsurv.estimators.nuisance.weighting import Weighting
 from jaxsurv.results.plots.weights import BalancePlot, HistogramPlot
 from jaxsurv.results.result import Plot
@@ -24,6 +25,8 @@ from jaxsurv.results.result import Plot
 Estimand = Literal["ate", "att", "overlap"]
 # Warn when weighting leaves a group less than this share of its rows' information.
 _LOW_EFFECTIVE_SHARE = 0.1
+# Intervals cover too seldom when uneven weights leave a group like fewer subjects; see docs/studies.md.
+_FEWEST_EFFECTIVE, _UNEVEN = 20, 0.6
 
 
 def weighting(
@@ -121,6 +124,55 @@ def no_exact_balance(groups: Groups, confounders: Design) -> Explanation:
         )
 
     return explain
+
+
+def population_weights(propensity: np.ndarray, chosen: Weighting) -> np.ndarray:
+    """[n] how much each row counts in the target population."""
+    if chosen.estimand == "overlap":
+        return 1 / np.sum(1 / np.maximum(propensity, 1e-300), axis=1)
+    return propensity[:, chosen.treated] if chosen.estimand == "att" else np.ones(len(propensity))
+
+
+def check_balance(
+    sample: Sample,
+    groups: Groups,
+    confounders: Design,
+    chosen: Weighting,
+    details: Mapping[str, np.ndarray],
+) -> None:
+    """Warn of confounding that the weights have visibly left."""
+    propensity, balancing, restoring = (
+        np.asarray(details[name][: len(sample)], float)
+        for name in ("propensity", "weight", "entry_weight")
+    )
+    case = sample.weight * restoring
+    target = case * population_weights(propensity, chosen)
+    rows = Weighted(
+        confounders.raw, groups.codes, propensity, target, case * balancing, sample.cluster
+    )
+    if left := imbalance(rows, confounders.names, groups.reference):
+        capped = ", leave out `truncate`" * (chosen.truncate is not None)
+        warn(
+            Evidence(
+                f"Weighting does not balance {left.term}: the groups still differ in it by "
+                f"{left.difference:.2f} standard deviations, so confounding may remain. Add squares, "
+                f"splines or products to `confounders`{capped}, or use `estimand='overlap'` if the "
+                "groups overlap little."
+            )
+        )
+
+
+def check_effective_sizes(groups: Groups, final: np.ndarray) -> None:
+    """Warn of a group whose weights `final` [n] leave too few subjects for intervals that cover."""
+    rows = np.bincount(groups.codes)
+    effective = np.bincount(groups.codes, final) ** 2 / np.bincount(groups.codes, final**2)
+    few = (effective < _FEWEST_EFFECTIVE) & (effective < _UNEVEN * rows)
+    for code in np.flatnonzero(few & (effective >= _LOW_EFFECTIVE_SHARE * rows)).tolist():
+        warn(
+            f"After weighting, {groups.name(code)} has an effective sample size of only "
+            f"{effective[code]:.1f}, so a 95% interval may cover as little as 90% of the time. Intervals "
+            "do cover with `estimand='overlap'`, or with `estimand='att'` for the rare group."
+        )
 
 
 def weight_diagnostics(

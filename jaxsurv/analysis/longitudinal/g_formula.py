@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxsurv.analysis.longitudinal import g_results
 from jaxsurv.analysis.longitudinal.g_specification import (
+    GROUP,
     LOSS,
     NATURAL,
     Specification,
@@ -17,6 +18,8 @@ from jaxsurv.analysis.longitudinal.g_specification import (
 )
 from jaxsurv.analysis.longitudinal.periods import Periods
 from jaxsurv.analysis.longitudinal.strategies import (
+    EVENT_TIMES,
+    EventTime,
     Flat,
     data_sets,
     event_codes,
@@ -34,6 +37,7 @@ from jaxsurv.analysis.pipeline.rows import (
 from jaxsurv.arguments import Column, Numbers, Terms
 from jaxsurv.data.columns import require_column
 from jaxsurv.data.events import as_list
+from jaxsurv.data.sample import Sample
 from jaxsurv.data.subjects.panel import each_subject
 from jaxsurv.errors import InputError, choice, counted, warn
 from jaxsurv.estimators.longitudinal.g_formula import GFormula, Panel
@@ -70,6 +74,7 @@ def g_formula(
     before_start: Literal["first", "zero"] | None = None,
     imputation: Column | None = None,
     competing_event: Column | None = None,
+    event_time: EventTime = "end",
     **options: Unpack[Shared],
 ) -> Result:
     """Survival, risk and RMST under sustained strategies, with time-varying confounding.
@@ -99,12 +104,14 @@ def g_formula(
             weights the observed curves of the "natural_course" check, and changes no estimate.
         outcome_kind: "logistic", or "count" for a log-linear hazard.
         reference: the strategy that the others are compared with.
-        group: a column whose values at the start form subgroups.
+        group: a column whose values at the start form subgroups. Models that lack it get terms for it.
         simulated: the least number of people to simulate, the same number from each subject.
         start: the first period of follow-up. Earlier rows serve only as history.
         before_start: what lags find where there are no earlier rows: the "first" value, or "zero".
         imputation: a column that numbers imputed tables stacked in `data`.
         competing_event: a column that is 1 for a competing event; `event` may then be missing.
+        event_time: where in its period an event falls, for the restricted means: at the "end", or in
+            the "middle", which is nearer the truth if events can happen at any time.
 
     Returns:
         By `strategy` and `time`: `survival`, `risk` and `rmst` (with `competing`, `rmtl` too);
@@ -139,11 +146,12 @@ def g_formula(
         periods = Periods.read(frame, subjects, period, start)
         ended = event_codes(frame, event, competing_event, periods, chosen)
         _check_competing(ended, competing_event or event, competing)
-        panel = spec.panel(frame, periods, ended)
+        groups = None if group is None else subject_levels(frame, periods, group, "group")
+        panel = spec.with_groups(spec.panel(frame, periods, ended), groups)
         if not number:
             spec.build(panel, "count" if count else "binary")
             taus = horizons_of(tau, panel)
-        sample = checked_subjects(frame, periods.subjects, chosen)
+        panel, sample = _in_order_of_data(panel, checked_subjects(frame, periods.subjects, chosen))
         estimator = GFormula(
             tuple(spec.models[name] for name in spec.kinds),
             spec.models["outcome"],
@@ -152,9 +160,9 @@ def g_formula(
             spec.models.get("competing"),
             -(-simulated // len(sample)),
             base,
+            EVENT_TIMES[event_time][0],
         )
-        groups = None if group is None else subject_levels(frame, periods, group, "group")
-        codes = np.zeros(len(sample), int) if groups is None else groups.codes
+        codes = np.asarray(panel.fixed.get(GROUP, np.zeros(len(sample))), int)[: len(sample)]
         own = replace(chosen, seed=(chosen.seed + number) % 2**32)
         with np.errstate(all="ignore"):
             member = sample.pad(codes[:, None] == np.arange(codes.max() + 1))
@@ -199,12 +207,29 @@ def g_formula(
     return Result(
         summary,
         f"Survival, risk and restricted mean survival time in periods, had everyone followed each "
-        f"strategy, by the parametric g-formula{others}; contrasts are with {reference!r}.",
-        note,
+        f"strategy, by the parametric g-formula{others}; contrasts are with {reference!r}."
+        f"{EVENT_TIMES[event_time][1]}",
+        note + spec.group_note,
         "Robins (1986); Conner (2021), chapter 3",
         diagnostics,
         g_results.plots(curves, check, f"Follow-up ({chosen.time_unit or 'periods'})"),
     )
+
+
+def _in_order_of_data(panel: Panel, sample: Sample) -> tuple[Panel, Sample]:
+    """The subjects sorted by their own data, so that their labels do not decide their random numbers."""
+    count, width = len(sample), panel.followed.shape[1]
+    uneven = np.sqrt(np.arange(width) + np.pi)
+    courses = [
+        np.sum(x[:, -width:] * panel.followed * uneven, axis=1) for x in panel.varying.values()
+    ]
+    keys = [panel.followed.sum(axis=1), panel.event.max(axis=1), *courses, *panel.fixed.values()]
+    order = np.lexsort([sample.weight, *(key[:count] for key in reversed(keys))])
+    padded = np.append(order, np.arange(count, len(panel.followed)))
+    cluster = None if sample.cluster is None else sample.cluster[order]
+    sample = replace(sample, weight=sample.weight[order], cluster=cluster)
+    varying, fixed = ({name: x[padded] for name, x in part.items()} for part in panel[:2])  # type: ignore[union-attr]
+    return Panel(varying, fixed, panel.followed[padded], panel.event[padded]), sample
 
 
 def _check_competing(codes: np.ndarray, column: str, competing: str | None) -> None:

@@ -12,17 +12,21 @@ from pandas.api.types import is_list_like
 from jaxsurv.analysis.longitudinal.periods import Periods
 from jaxsurv.data.columns import LabelList, Levels, levels, refuse, require_column
 from jaxsurv.data.events import as_list
-from jaxsurv.data.formulas.design import whitening
-from jaxsurv.data.formulas.expressions import Reader
+from jaxsurv.data.formulas.design import independent_columns, whitening
+from jaxsurv.data.formulas.expressions import Expression, Reader
 from jaxsurv.data.formulas.formula import Formula, formula, refuse_stray_words
 from jaxsurv.data.subjects.panel import coded, fixed_values, refuse_subjects, text_labels
-from jaxsurv.errors import InputError, choice, listing, suggestion
+from jaxsurv.errors import InputError, choice, listing, plain, suggestion
 from jaxsurv.estimators.longitudinal.g_formula import KINDS, History, Model, Panel, Rule
 from jaxsurv.estimators.longitudinal.g_formula.history import Function, Schedule
 from jaxsurv.estimators.longitudinal.g_formula.models import Observations
 
 NATURAL = "natural"
 LOSS = "censoring_covariates"
+# The name under which a panel holds each subject's subgroup.
+GROUP = "(group at the start)"
+# A subgroup has slopes of its own in a model if it has this many events for each.
+_EVENTS_PER_TERM = 10
 _RULE_KEYS = ("value", "formula", "factor", "min", "max", "when")
 
 
@@ -74,6 +78,8 @@ class Specification:
         labels: the labels of the columns that hold text.
         loss: the columns of the model of loss to follow-up by name, if the user chose them.
         allowed: for each column that a strategy sets, the values that it can have; none for any.
+        groups: the subgroups that are reported apart, if any.
+        extended: the models that were given terms for those, which their formulas lack.
     """
 
     period: str
@@ -89,6 +95,8 @@ class Specification:
     categories: set[str] = field(default_factory=set)
     loss: dict[str, Function] | None = None
     allowed: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    groups: Levels | None = None
+    extended: list[str] = field(default_factory=list)
 
     @classmethod
     def read(
@@ -337,6 +345,34 @@ class Specification:
         )
         refuse(column, outside & (periods.period > 0), "lies outside its limits", remedy)
 
+    def with_groups(self, panel: Panel, groups: Levels | None) -> Panel:
+        """The panel with each subject's subgroup, for the models to use."""
+        self.groups = groups
+        if groups is None:
+            return panel
+        codes = np.pad(1.0 * groups.codes, (0, len(panel.followed) - len(groups.codes)), "edge")
+        return panel._replace(fixed={**panel.fixed, GROUP: codes})
+
+    def group_indicators(self, reader: Reader) -> dict[str, Expression]:
+        """Those of the subgroups, unless the formula that was read already allows for them."""
+        groups = self.groups
+        if groups is None or any(name == groups.name for name, _ in reader.uses):
+            return {}
+        return {
+            f"{groups.name}[{plain(value)}]": Expression(f"1.0 * (h[{GROUP!r}] == {code})")
+            for code, value in list(enumerate(groups.values))[1:]
+        }
+
+    @property
+    def group_note(self) -> str:
+        """A sentence on the models that were extended, or nothing."""
+        if self.groups is None or not self.extended:
+            return ""
+        return (
+            f" Terms for {self.groups.name!r} were added to the models of "
+            f"{', '.join(dict.fromkeys(self.extended))}; see the diagnostic 'coefficients'."
+        )
+
     def build(self, panel: Panel, outcome_kind: str) -> None:
         """Fix the models' columns, with the levels, knots and ranges of this data set."""
         history = panel.history(*np.nonzero(panel.followed))
@@ -359,8 +395,20 @@ class Specification:
             if name == LOSS and name not in self.kinds:
                 self.loss = dict(columns)
                 continue
+            # How a modelled covariate acts on the others is for the formulas alone to say.
+            fixed = self.groups is not None and self.groups.name not in self.kinds
+            indicators = self.group_indicators(reader) if fixed else {}
+            if indicators:
+                code = 1 if name == "outcome" else 2
+                response = seen[name] if name in self.kinds else panel.event[panel.followed] == code
+                columns = crossed_with(columns, indicators, seen, np.asarray(response))
+                self.extended.append(name)
             model = Model(
-                name, given["kind"], tuple(columns.values()), measured=given.get("measured")
+                name,
+                given["kind"],
+                tuple(columns.values()),
+                measured=given.get("measured"),
+                penalised=bool(indicators),
             )
             if model.kind == "categorical":
                 model = replace(model, levels=tuple(np.unique(history[name]).tolist()))
@@ -419,7 +467,9 @@ class Specification:
         """Refuse a model without rows, or with a term that is not finite, constant or collinear."""
         for name, rows in rows_by_model.items():
             argument, design = self.formulas[name].argument, rows.design[rows.live > 0, 1:]
-            if len(design) <= design.shape[1] + 1:
+            if len(design) <= design.shape[1] + 1 and not (
+                len(design) and self.models[name].penalised
+            ):
                 raise InputError(
                     f"`{argument}` has {len(design)} rows to be fitted to, too few for its terms."
                 )
@@ -429,6 +479,59 @@ class Specification:
                     "Change it, as from log(x) to log(x + 1)."
                 )
             whitening(np.asarray(design / rows.scale + rows.centre), self.terms[name], argument)
+
+
+def column_values(columns: Mapping[str, Expression], history: History) -> np.ndarray:
+    """[r, p] the columns at each history."""
+    values = np.empty((len(history.period), len(columns)), order="F")
+    with np.errstate(all="ignore"):
+        for own, column in zip(values.T, columns.values(), strict=True):
+            own[:] = column(history)
+    return values
+
+
+def with_columns(
+    columns: Mapping[str, Expression], more: Mapping[str, Expression], history: History
+) -> dict[str, Expression]:
+    """A model's `columns`, and those of some `more` that add something to them."""
+    joined = {**columns, **{name: x for name, x in more.items() if name not in columns}}
+    if (
+        len(joined) == len(columns)
+        or not np.isfinite(values := column_values(joined, history)).all()
+    ):
+        return dict(columns)
+    kept = independent_columns(values)
+    return {
+        name: x
+        for (name, x), new in zip(joined.items(), kept, strict=True)
+        if new or name in columns
+    }
+
+
+def crossed_with(
+    columns: Mapping[str, Expression],
+    indicators: Mapping[str, Expression],
+    history: History,
+    response: np.ndarray,
+) -> dict[str, Expression]:
+    """A model's `columns`, with an intercept for each of some exclusive `indicators`.
+
+    If every class of rows has enough events, each gets its own slopes too.
+    """
+    if not indicators:
+        return dict(columns)
+    classes = (column_values(indicators, history) @ np.arange(1, len(indicators) + 1)).astype(int)
+    sizes = np.bincount(classes)
+    if np.isin(response, (0, 1)).all():
+        sizes = np.minimum(np.bincount(classes, response), np.bincount(classes, 1 - response))
+    more = dict(indicators)
+    if sizes[np.unique(classes)].min() >= _EVENTS_PER_TERM * (1 + len(columns)):
+        more |= {
+            f"{level}:{term}": Expression(f"({inside.source}) * ({column.source})")
+            for level, inside in indicators.items()
+            for term, column in columns.items()
+        }
+    return with_columns(columns, more, history)
 
 
 def subject_levels(frame: pd.DataFrame, periods: Periods, name: str, argument: str) -> Levels:

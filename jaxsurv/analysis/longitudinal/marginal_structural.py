@@ -7,12 +7,14 @@ from typing import Literal, Unpack
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxsurv.analysis.longitudinal import g_results
+from jaxsurv.analysis.longitudinal import weighting_checks as checks
 from jaxsurv.analysis.longitudinal.g_specification import LOSS, NATURAL, subject_levels
 from jaxsurv.analysis.longitudinal.periods import Periods
 from jaxsurv.analysis.longitudinal.strategies import (
+    EVENT_TIMES,
+    EventTime,
     Flat,
     data_sets,
     event_codes,
@@ -26,15 +28,15 @@ from jaxsurv.analysis.pipeline.methods import Capabilities
 from jaxsurv.analysis.pipeline.options import Settings, Shared, settings, truncation, whole_number
 from jaxsurv.analysis.pipeline.pooling import combined
 from jaxsurv.analysis.pipeline.rows import checked_subjects
-from jaxsurv.analysis.pipeline.summary import chi_square
 from jaxsurv.arguments import Column, Numbers, Terms
 from jaxsurv.data.columns import require_column
 from jaxsurv.data.formulas.formula import formula, required_formula
 from jaxsurv.data.subjects.panel import each_subject
-from jaxsurv.errors import InputError, choice, counted, warn
+from jaxsurv.errors import InputError, choice, counted
 from jaxsurv.estimators.longitudinal.marginal_structural import (
     AFTER,
     DURING,
+    STOPPING,
     MarginalStructural,
     WeightingData,
 )
@@ -44,7 +46,6 @@ from jaxsurv.results.result import Result
 
 # Each point of a curve costs a pass over the person-periods. Past this many, curves have few points.
 _MANY_CELLS, _FEW_POINTS = 10**6, 5
-_FEWEST, _LEAST_SHARE, _MOST_P = 10, 0.05, 0.002
 
 
 @analysis
@@ -71,6 +72,7 @@ def marginal_structural(
     before_start: Literal["first", "zero"] | None = None,
     imputation: Column | None = None,
     competing_event: Column | None = None,
+    event_time: EventTime = "end",
     **options: Unpack[Shared],
 ) -> Result:
     """Survival, risk and RMST under sustained strategies, by weighting for treatment and loss.
@@ -81,9 +83,10 @@ def marginal_structural(
 
     Args:
         data, subject, period, event, tau, reference, group: as in `g_formula`.
-        start, before_start, imputation, competing_event: as in `g_formula`.
-        treatment: a column of 0 and 1, or of two labels. If no one ever stops, its model is of starting.
-        confounders: the formula of the treatment in a period, with lags and running means.
+        start, before_start, imputation, competing_event, event_time: as in `g_formula`.
+        treatment: a column of 0 and 1, or of two labels. Everyone is untreated before their first row.
+        confounders: the formula of the treatment in a period, with lags and running means. It is
+            fitted to starting and, if anyone stops, apart to stopping.
         strategies: by name, a mapping from the treatment to a rule, as in `g_formula`.
         censoring_covariates: the formula of being lost after a period. Without it, loss is at random.
         outcome: the formula of a pooled logistic model of the hazard, in the treatment's history, the
@@ -100,7 +103,16 @@ def marginal_structural(
     optional = {LOSS: formula(LOSS, censoring_covariates), "outcome": formula("outcome", outcome)}
     formulas = {"confounders": required_formula("confounders", confounders)}
     formulas |= {name: model for name, model in optional.items() if model}
-    if treatment in ("outcome", "competing", "stabiliser", "confounders", AFTER, DURING, LOSS):
+    if treatment in (
+        "outcome",
+        "competing",
+        "stabiliser",
+        "confounders",
+        AFTER,
+        DURING,
+        LOSS,
+        STOPPING,
+    ):
         raise InputError(f"The treatment may not be called {treatment!r}. Rename that column.")
     counts, chosen, results = chosen.counts, replace(chosen, counts=None), []
     for table in data_sets(data, imputation):
@@ -115,9 +127,8 @@ def marginal_structural(
         panel = spec.panel(
             frame, periods, event_codes(frame, event, competing_event, periods, chosen)
         )
-        if before_start is None and not (periods.period < 0).any():
-            # With no history, everyone comes to the first period untreated.
-            panel.varying[treatment][:, : -panel.followed.shape[1]] = 0  # type: ignore[index]
+        groups = None if group is None else subject_levels(frame, periods, group, "group")
+        panel = spec.with_groups(spec.with_untreated_past(panel, periods), groups)
         taus, names = horizons_of(tau, panel), list(spec.strategies)
         spec.build_for_weights(panel, taus[-1])
         few = np.linspace(0, taus[-1], _FEW_POINTS + 1)[1:].round().astype(int).clip(1).tolist()
@@ -132,21 +143,23 @@ def marginal_structural(
             truncate=caps,
             reference=names.index(choice("reference", reference, names)),
             shown=tuple(sorted({*taus, *few})) if len(frame) > _MANY_CELLS else None,
+            stopping=spec.models.get(STOPPING),
+            lived=EVENT_TIMES[event_time][0],
         )
         sample = checked_subjects(frame, subjects, chosen)
-        groups = None if group is None else subject_levels(frame, periods, group, "group")
         codes = np.zeros(len(sample), int) if groups is None else groups.codes
         with np.errstate(all="ignore"):
             arrays = estimator.prepare(
                 panel, member=sample.pad(codes[:, None] == np.arange(codes.max() + 1))
             )
-        del panel
         index: list[dict[str, Hashable]] = (
             [{}] if groups is None else [{"group": x} for x in groups.values]
         )
         weight = sample.pad(sample.weight, 0)
         spec.check_designs(arrays.rows)
-        _check_followers(spec, arrays, weight, index)
+        checks.check_followers(spec, arrays, weight, index)
+        checks.check_positivity(spec, panel, arrays, weight)
+        del panel
         explain = {name: explanation(terms) for name, terms in spec.terms.items()}
         fitted = fit(
             Flat(estimator),
@@ -157,8 +170,10 @@ def marginal_structural(
             strata=None if groups is None else codes,
         )
         if LOSS not in formulas:
-            _check_censoring(spec, arrays)
-        results.append(_result(spec, estimator, arrays, weight, fitted, index, chosen, len(sample)))
+            checks.check_censoring(spec, arrays)
+        checks.check_balance(spec, arrays, weight, fitted, sample.cluster)
+        result = _result(spec, estimator, arrays, weight, fitted, index, chosen, len(sample))
+        results.append(replace(result, description=result.description + EVENT_TIMES[event_time][1]))
     if len(results) == 1:
         return results[0]
     pooled = combined(results, chosen.level, [chosen.level] * len(results))
@@ -179,104 +194,6 @@ def _graces(
             "`grace` leaves the time of starting open, so `outcome` cannot predict it. Give one."
         )
     return found
-
-
-def _check_followers(
-    spec: WeightingSpecification,
-    data: WeightingData,
-    weight: np.ndarray,
-    index: list[dict[str, Hashable]],
-) -> None:
-    for (label, rules), follows in zip(spec.strategies.items(), data.follows, strict=True):
-        empty = (
-            np.stack(
-                [follows[:, (x > 0) & (weight > 0)].any(axis=1) for x in data.member.T], axis=1
-            )
-            == 0
-        )
-        for period, code in np.argwhere(empty)[:1].tolist():
-            within = "".join(f" in the group {x!r}" for x in index[code].values())
-            when = f"{spec.period} = {period + spec.start}"
-            found = f"No one{within} follows the strategy {label!r} through {when}"
-            if rules and "outcome" in spec.models:
-                warn(f"{found}, so its result rests on the model `outcome` alone.")
-            else:
-                raise InputError(
-                    f"{found}. Lower `tau`, allow some `grace`, or model the hazard with `outcome`."
-                )
-
-
-def _check_censoring(spec: WeightingSpecification, data: WeightingData) -> None:
-    """A score test, within periods, of whether loss depends on the terms of the treatment's model."""
-    rows, place, there = data.rows[spec.treatment], data.places[spec.treatment], data.follows[0]
-    score, variance = 0.0, 0.0
-    for period in range(len(there) - 1):
-        inside = there[period] & (data.event[period] == 0) & (place[period] < len(rows.live))
-        lost = ~there[period + 1][inside]
-        if lost.any():
-            design = np.asarray(rows.design[place[period][inside], 1:])
-            design = design - design.mean(axis=0)
-            score, variance = score + lost @ design, variance + lost.var() * design.T @ design
-    if np.ndim(score) and (varied := np.diag(np.asarray(variance)) > 1e-9).any():
-        statistic = chi_square(
-            np.asarray(score)[varied], np.asarray(variance)[np.ix_(varied, varied)]
-        )
-        if special.chdtrc(varied.sum(), statistic) < _MOST_P:
-            warn(
-                "Loss to follow-up depends on the terms of `confounders`, which may bias the estimates. "
-                "Allow for it with `censoring_covariates`."
-            )
-
-
-def _by_period(
-    spec: WeightingSpecification, fitted: Fitted, index: list[dict[str, Hashable]]
-) -> pd.DataFrame:
-    """The diagnostic "periods", with a warning where a few people carry a curve."""
-    details, parts = fitted.output.details, []
-    for place, label in enumerate(spec.strategies):
-        for code, group in enumerate(index):
-            names = ("following", "effective_size", "mean_weight", "largest_share")
-            own = pd.DataFrame({name: details[name][place, :, code] for name in names}).astype(
-                {"following": int}
-            )
-            own.insert(0, "period", spec.start + own.index)
-            frail = own[
-                own["effective_size"] < np.maximum(_FEWEST, _LEAST_SHARE * own["following"])
-            ]
-            if len(frail) and not (place and "outcome" in spec.models):
-                period, following, effective = frail.iloc[0][:3]
-                warn(
-                    f"A few people carry the strategy {label!r} from {spec.period} = {period:g} "
-                    f"on, where its "
-                    f"{following:,.0f} followers weigh like {effective:.1f}. Lower `tau`, or "
-                    f"use `truncate` or `outcome`."
-                )
-            parts.append(
-                pd.concat([pd.DataFrame({"strategy": label, **group}, own.index), own], axis=1)
-            )
-    return pd.concat(parts, ignore_index=True)
-
-
-def _balance(
-    spec: WeightingSpecification, data: WeightingData, weight: np.ndarray, params: np.ndarray
-) -> pd.DataFrame:
-    """Standardised differences between treated and untreated in each period, and under its weights."""
-    rows, found = data.rows[spec.treatment], []
-    for period, place in enumerate(data.places[spec.treatment]):
-        inside = (place < len(rows.live)) & (weight > 0)
-        design, treated = np.asarray(rows.design[place[inside]]), rows.response[place[inside]] > 0
-        if treated.all() or not treated.any():
-            continue
-        inverse, columns = 1 + np.exp((1 - 2 * treated) * (design @ params)), design[:, 1:]
-        spread = np.sqrt((columns[treated].var(axis=0) + columns[~treated].var(axis=0)) / 2)
-        gaps = [
-            np.subtract(*(np.average(columns[x], 0, own[x]) for x in (treated, ~treated)))
-            for own in (weight[inside], weight[inside] * inverse)
-        ]
-        for column in np.flatnonzero(spread > 1e-9):
-            scaled = (gap[column] / spread[column] for gap in gaps)
-            found.append((spec.start + period, spec.terms[spec.treatment][column], *scaled))
-    return pd.DataFrame(found, columns=["period", "term", "before", "after"])
 
 
 def _balance_plot(balance: "partial[pd.DataFrame]", x_label: str) -> Plot:
@@ -312,8 +229,8 @@ def _result(
     summary, curves = g_results.tables(
         fitted, estimator.taus, estimator.reference, names, index, competing, estimator.shown
     )
-    by_period = _by_period(spec, fitted, index)
-    balance = partial(_balance, spec, data, weight, fitted.output.fits[spec.treatment].params)
+    by_period = checks.by_period(spec, fitted, index)
+    balance = partial(checks.balance, spec, data, weight, fitted)
     sizes = by_period.rename(columns={"effective_size": "estimate"})[
         ["strategy", *index[0], "period", "estimate"]
     ]
@@ -325,13 +242,18 @@ def _result(
     )
     graces = ", with grace periods" * any(estimator.graces[1:])
     loss = f" and loss for {spec.formulas[LOSS].text}" if estimator.losses else ""
+    modelled = "No one stops the treatment, so only starting it is modelled."
+    if estimator.stopping is not None:
+        modelled = "Starting and stopping the treatment each have a model."
+    elif estimator.treatment.kind == "binary":
+        modelled = "No one is seen untreated, so only staying on the treatment is modelled."
     return Result(
         summary,
         f"Survival, risk and restricted mean survival time in periods, had everyone followed "
         f"each strategy{graces}, "
         f"by {how}. Treatment is weighted for {spec.formulas['confounders'].text}{loss}"
         f"{', and other causes compete' * competing}; contrasts are with {names[estimator.reference]!r}.",
-        f"{counted(subjects, 'subject')}. {fitted.note}",
+        f"{counted(subjects, 'subject')}. {modelled}{spec.group_note} {fitted.note}",
         "Robins, Hernán and Brumback (2000); Cain et al. (2010)",
         {
             **fitted.diagnostics,

@@ -1,6 +1,7 @@
 """The effect of a time-dependent treatment on those who got it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Literal, Unpack
@@ -24,7 +25,7 @@ from jaxsurv.core.solver import Solution
 from jaxsurv.data.columns import Levels, joint_levels, levels, refuse, require_column
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.design import Design, design
-from jaxsurv.data.formulas.formula import Formula, formula, required_formula
+from jaxsurv.data.formulas.formula import Formula, formula, quoted, required_formula
 from jaxsurv.data.sample import as_frame
 from jaxsurv.data.subjects.waiting import Courses, calendar, read_courses, require_complete
 from jaxsurv.data.times import one_time, requested_times
@@ -40,6 +41,9 @@ from jaxsurv.estimators.longitudinal.on_treated.layout import Records, TooLargeE
 from jaxsurv.results.plots.canvas import Deferred
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.result import Result
+
+# A subgroup has slopes of its own in a model if it has this many events for each.
+_EVENTS_PER_TERM = 10
 
 
 @analysis
@@ -92,7 +96,8 @@ def effect_on_treated(
         weighting: "stabilised" (the paper's weight B), "unstabilised" (A) or "none".
         cap: the greatest weight.
         stop: end follow-up this long after each cross-section, which tames the weights.
-        group: a column whose values at treatment form subgroups.
+        group: a column whose values at treatment form subgroups. Models that lack it get terms for it,
+            if it is known in their rows.
 
     Returns:
         By `time`: `survival_untreated`, `survival_treated`, `survival_difference`,
@@ -130,7 +135,10 @@ def effect_on_treated(
     records = cross_sections(spells, entered, courses.waited, dates)
     sizes = _section_sizes(records, dates, show, chosen_by_user=sections is not None)
     dies = _check_follow_up(courses, records, layers, stratum, at[-1], stop or np.inf)
-    designs, groups = _designs(models, courses, records), _groups(courses, group)
+    groups = _groups(courses, group)
+    designs = _designs(models, courses, records, dies, group, as_list(strata))
+    extended = [name for name, model in models.items() if designs[name].formula != model]
+    added = f" Terms for {group!r} were added to the {', '.join(extended)} models." * bool(extended)
     sample = checked_subjects(frame, people, chosen)
     subjects = _subjects(courses, entered, stratum, designs, groups)
     spells = spells._replace(design=_spread(designs["treatment"].whiten(), spells.eligible))
@@ -195,7 +203,8 @@ def effect_on_treated(
         f"Survival and restricted mean survival time after treatment ({treatment}), and as they "
         "would have been without it, among the treated.",
         f"{counted(len(sample), 'subject')}, {got.sum():,} treated, "
-        f"{counted(len(dates), 'cross-section')}. {fitted.note}{' Weights are taken as fixed.' * classic}",
+        f"{counted(len(dates), 'cross-section')}.{added} {fitted.note}"
+        f"{' Weights are taken as fixed.' * classic}",
         "Gong and Schaubel (2017)",
         diagnostics,
         {
@@ -272,17 +281,64 @@ def _check_follow_up(
     return dies
 
 
-def _designs(models: dict[str, Formula], courses: Courses, records: Records) -> dict[str, Design]:
+def _designs(
+    models: dict[str, Formula],
+    courses: Courses,
+    records: Records,
+    dies: np.ndarray,
+    group: str | None,
+    strata: list[str],
+) -> dict[str, Design]:
     """Each model's columns, from the rows that it is fitted to and their time on the list."""
     listed, got = np.flatnonzero(~courses.after), courses.treated
+    able, died = listed[courses.able[listed]], courses.died[courses.last]
     fitted_to = {
-        "treatment-free": (listed[records.spell], records.waited),
-        "treatment": (listed[courses.able[listed]], 0),
-        "post-treatment": (courses.waiting[got] + 1, courses.waited[got]),
-        "censoring": (courses.first, 0),
+        "treatment-free": (listed[records.spell], records.waited, dies),
+        "treatment": (able, 0, np.isin(able, courses.waiting[got])),
+        "post-treatment": (courses.waiting[got] + 1, courses.waited[got], died[got]),
+        "censoring": (courses.first, 0, ~died),
     }
-    designs = {name: _design(models[name], courses.frame, *x) for name, x in fitted_to.items()}
+    designs = {}
+    for name, (rows, waited, event) in fitted_to.items():
+        designs[name] = _design(models[name], courses.frame, rows, waited)
+        known = [
+            *designs[name].recipe.categories,
+            *(strata if name.startswith("treatment") else ()),
+        ]
+        if group is not None and group not in known:
+            for model in _with_group(designs[name], courses, group, rows, event):
+                with suppress(InputError):  # the group may be among the terms under another name
+                    designs[name] = _design(model, courses.frame, rows, waited)
+                    break
     return designs | {"stabiliser": designs["treatment-free"]}
+
+
+def _with_group(
+    plain: Design, courses: Courses, group: str, rows: np.ndarray, event: np.ndarray
+) -> list[Formula]:
+    """Formulas that also hold the `group`, richest first; none if it is not known in these `rows`."""
+    column, model = courses.frame[group].iloc[rows], plain.formula
+    wanted = set(levels(courses.at_treatment[group]).values)
+    if (
+        column.isna().any()
+        or not wanted <= set((coded := levels(column)).values)
+        or len(wanted) < 2
+    ):
+        return []
+    subjects = courses.people.codes[rows][event]
+    events = (
+        pd.Series(subjects).groupby(coded.codes[event]).nunique().reindex(range(len(coded.values)))
+    )
+    if events.isna().any():
+        if model.argument != "censoring_covariates":
+            warn(
+                f"Some level of {group!r} has no event in the model of `{model.argument}`, so that model "
+                "is shared among the groups, and their results may be biased."
+            )
+        return []
+    texts = [f"({model.text}) * C({quoted(group)})", f"{model.text} + C({quoted(group)})"]
+    enough = plain.names and events.min() >= _EVENTS_PER_TERM * (1 + len(plain.names))
+    return [replace(model, text=text) for text in texts[0 if enough else 1 :]]
 
 
 def _groups(courses: Courses, group: str | None) -> Levels:

@@ -1,6 +1,7 @@
 """What the g-formula and weighting share: their tables of person-periods, events and horizons."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import jax
 import numpy as np
@@ -21,6 +22,13 @@ from jaxsurv.data.sample import as_frame
 from jaxsurv.data.subjects.histories import indicator
 from jaxsurv.errors import InputError
 from jaxsurv.estimators.longitudinal.g_formula import Panel
+
+EventTime = Literal["end", "middle"]
+# The share of its period that is lived before an event, and how to say so.
+EVENT_TIMES: dict[EventTime, tuple[float, str]] = {
+    "end": (1.0, " The period of an event counts as lived in full."),
+    "middle": (0.5, " Events count as falling in the middle of their period."),
+}
 
 
 @dataclass(frozen=True)

@@ -6,17 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.longitudinal.g_specification import LOSS, NATURAL, Specification
+from jaxsurv.analysis.longitudinal.g_specification import (
+    LOSS,
+    NATURAL,
+    Specification,
+    column_values,
+    crossed_with,
+    with_columns,
+)
 from jaxsurv.analysis.longitudinal.periods import Periods
-from jaxsurv.core.arrays import EitherArray
 from jaxsurv.data.columns import refuse, require_column
+from jaxsurv.data.formulas.design import independent_columns
 from jaxsurv.data.formulas.expressions import Expression
 from jaxsurv.data.formulas.formula import Formula
 from jaxsurv.data.subjects.panel import coded, first_rows, text_labels
 from jaxsurv.errors import InputError
 from jaxsurv.estimators.longitudinal.g_formula import History, Model, Panel, Rule
-from jaxsurv.estimators.longitudinal.g_formula.history import Function
-from jaxsurv.estimators.longitudinal.marginal_structural import AFTER, DURING
+from jaxsurv.estimators.longitudinal.marginal_structural import AFTER, DURING, STOPPING
 
 
 @dataclass
@@ -93,62 +99,97 @@ class WeightingSpecification(Specification):
         """Each strategy's rule for the treatment."""
         return tuple(own[0] if own else None for own in self.strategies.values())
 
+    def with_untreated_past(self, panel: Panel, periods: Periods) -> Panel:
+        """The panel in which everyone is untreated before their first row.
+
+        If the first treatment stood in for the one before it, its model would take it for certain.
+        """
+        treatment = np.array(panel.varying[self.treatment])
+        depth, first = treatment.shape[1] - panel.followed.shape[1], np.zeros(len(treatment), int)
+        np.minimum.at(first, periods.subjects.codes, periods.period)
+        treatment[np.arange(treatment.shape[1]) < depth + first[:, None]] = 0
+        return panel._replace(varying={**panel.varying, self.treatment: treatment})
+
     def build_for_weights(self, panel: Panel, horizon: int) -> None:
         """Fix the models' columns on the person-periods before the `horizon`, and check the rules."""
         subject, period = np.nonzero(panel.followed[:, :horizon])
-        history, event = panel.history(subject, period), panel.event[subject, period]
-        treated, before = history[self.treatment], history.lag(self.treatment)
-        lasting = not (treated < before).any() and bool((before * (period > 0)).any())
+        history, event = panel.history(subject, period), np.asarray(panel.event)[subject, period]
+        treated, before = (
+            np.asarray(history[self.treatment]),
+            np.asarray(history.lag(self.treatment) != 0),
+        )
         categorical = self.labels.keys() - {self.treatment} | self.categories - {self.treatment}
+        readers, argued = dict(self.readers[: len(self.formulas)]), dict(self.formulas)
         columns = {
-            name: reader.columns(self.formulas[name], history, set(categorical))
-            for name, reader in self.readers[: len(self.formulas)]
+            name: reader.columns(argued[name], history, set(categorical))
+            for name, reader in readers.items()
         }
-        argued = dict(self.formulas)
 
         def add(
             name: str,
             source: str,
-            kind: str,
-            own: Mapping[str, Function],
-            rows: EitherArray | None = None,
+            rows: np.ndarray,
+            response: np.ndarray,
+            kind: str = "binary",
+            more: Mapping[str, Expression] | None = None,
+            penalised: bool = False,
         ) -> None:
-            if rows is not None:  # such as the last treatment, among those who have not yet begun
-                with np.errstate(all="ignore"):
-                    own = {
-                        term: x
-                        for term, x in own.items()
-                        if np.ptp((x(history) + 0.0 * period)[rows]) != 0
-                    }
-            self.models[name], self.terms[name] = Model(name, kind, tuple(own.values())), list(own)
-            self.formulas[name] = argued[source]
+            """A model of the formula `source`, with the terms that it needs in these `rows`."""
+            seen, own = panel.history(subject[rows], period[rows]), columns[source]
+            if source == "confounders":
+                own = with_columns(_varying(own, history, seen), more or {}, seen)
+            elif more:
+                own = crossed_with(own, more, seen, response[rows])
+            if indicators := self.group_indicators(readers[source]):
+                own = crossed_with(own, indicators, seen, response[rows])
+                self.extended.append(name)
+            penalised = penalised or not own.keys() <= columns[source].keys()
+            self.models[name] = Model(name, kind, tuple(own.values()), penalised=penalised)
+            self.terms[name], self.formulas[name] = list(own), argued[source]
 
-        kind, choosing = ("absorbing", before == 0) if lasting else ("binary", None)
-        if choosing is not None and not choosing.any():
+        everyone, baseline = np.ones(len(period), bool), {}
+        if "outcome" in columns:
+            add("outcome", "outcome", event < 2, 1.0 * (event == 1))
+            if (event == 2).any():
+                add("competing", "outcome", event < 3, 1.0 * (event == 2))
+            terms = zip(self.terms["outcome"], self.models["outcome"].columns, strict=True)
+            baseline = {
+                term: x
+                for term, x in terms
+                if isinstance(x, Expression) and repr(self.treatment) not in x.source
+            }
+        stops = bool((before & (treated == 0)).any())
+        if before.all() and not stops:
             raise InputError(
                 f"Everyone has {self.treatment!r} from before the start, so there is nothing to compare."
             )
-        add(self.treatment, "confounders", kind, columns["confounders"], choosing)
-        goes_on = panel.followed[subject, np.minimum(period + 1, horizon - 1)]
-        for name, lost in {AFTER: (event == 0) & ~goes_on, DURING: event == 3}.items():
-            if LOSS in columns and lost.any():
-                add(name, LOSS, "binary", columns[LOSS])
+        # The weights' denominator holds whatever their numerator does.
+        if before.all():
+            add(self.treatment, "confounders", everyone, treated, more=baseline)
+        else:
+            add(self.treatment, "confounders", ~before, treated, "absorbing", baseline, stops)
+            if stops:
+                add(STOPPING, "confounders", before, 1 - treated, more=baseline, penalised=True)
+        goes_on = np.asarray(panel.followed)[subject, np.minimum(period + 1, horizon - 1)]
+        losses = {
+            AFTER: ((event == 0) & (period < horizon - 1), ~goes_on),
+            DURING: (everyone, event == 3),
+        }
+        for name, (rows, lost) in losses.items():
+            if LOSS in columns and (rows & lost).any():
+                named = any(used == self.treatment for used, _ in readers[LOSS].uses)
+                current = {self.treatment: Expression(f"h[{self.treatment!r}]")}
+                add(name, LOSS, rows, 1.0 * lost, more={} if named else current)
         if "outcome" in columns:
-            baseline = {
-                term: x
-                for term, x in columns["outcome"].items()
-                if repr(self.treatment) not in x.source
-            }
             past = {f"lag({self.treatment})": Expression(f"h.lag({self.treatment!r})")}
-            add(
-                "stabiliser",
-                "outcome",
-                kind,
-                {**past, **baseline},
-                period >= 0 if choosing is None else choosing,
+            rows = everyone if stops else ~before
+            own = with_columns({}, past | baseline, panel.history(subject[rows], period[rows]))
+            self.models["stabiliser"] = Model(
+                "stabiliser", "binary", tuple(own.values()), penalised=stops
             )
-            for name in ["outcome", *["competing"] * bool((event == 2).any())]:
-                add(name, "outcome", "binary", columns["outcome"])
+            self.terms["stabiliser"], self.formulas["stabiliser"] = list(own), argued["outcome"]
+        order = [self.treatment, STOPPING, AFTER, DURING, "stabiliser", "outcome", "competing"]
+        self.terms = {name: self.terms[name] for name in order if name in self.terms}
         for label, rule in zip(self.strategies, self.rules(), strict=True):
             if rule is not None:
                 self._check_rule(label, rule, history)
@@ -170,3 +211,19 @@ class WeightingSpecification(Specification):
                 raise InputError(
                     f"The strategy {label!r} gives {rule.name!r} {fault} at {self.period} = {first}."
                 )
+
+
+def _varying(
+    columns: Mapping[str, Expression], history: History, seen: History
+) -> dict[str, Expression]:
+    """The columns that still say something in the rows `seen`, as the last treatment does not.
+
+    One that is collinear or not finite in the whole `history` is kept, so that it will be refused.
+    """
+    values = column_values(columns, seen)
+    if not columns or not np.isfinite(values).all():
+        return dict(columns)
+    kept = independent_columns(values)
+    if (~kept & (varies := np.ptp(values, axis=0) > 0)).any():
+        kept |= varies & ~independent_columns(np.nan_to_num(column_values(columns, history)))
+    return {term: x for (term, x), needed in zip(columns.items(), kept, strict=True) if needed}

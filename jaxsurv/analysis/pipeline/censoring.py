@@ -20,7 +20,7 @@ from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.life_tables.population import YEARS_IN
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.subjects.histories import indicator
-from jaxsurv.errors import InputError, counted, listing, warn
+from jaxsurv.errors import Evidence, InputError, counted, listing, warn
 from jaxsurv.estimators.nuisance.censoring import CLOSING_ROWS, CLOSING_SHARE, closing_times
 from jaxsurv.estimators.nuisance.follow_up import FollowUp, follow_up
 
@@ -205,7 +205,7 @@ class CensoringPlan:
         def finish(fitted: Fitted) -> None:
             risk = self._risk(fitted)
             if terms and (doubt := early.result() if early else judge(terms, risk)):
-                warn(doubt)
+                warn(Evidence(doubt))
 
         return finish
 
@@ -308,3 +308,11 @@ def _closing_date(rows: CheckedRows, entered: np.ndarray | None) -> np.ndarray:
     # Leap years put a day or two between the ways of counting.
     last = censored & (left > left[censored].max() - 3 * YEARS_IN["days"])
     return last & (last.sum() >= max(CLOSING_ROWS, CLOSING_SHARE * censored.sum()))
+
+
+def note_idle_ties(options: Mapping[str, object]) -> None:
+    """Warn of a rule for `ties` in a method whose only Cox model, that of censoring, is not fitted."""
+    if options.get("ties", "efron") != "efron" and not as_list(options.get("censoring_covariates")):
+        warn(
+            "`ties` is for the Cox model of `censoring_covariates`, so without one it changes nothing."
+        )

@@ -13,7 +13,7 @@ from jaxsurv.analysis.pipeline.groups import Groups, stratum_of
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
 from jaxsurv.arguments import Numbers
 from jaxsurv.data.formulas.design import Design
-from jaxsurv.data.times import requested_times
+from jaxsurv.data.times import one_time, requested_times
 from jaxsurv.errors import InputError, choice, counted, warn
 from jaxsurv.inference.few_clusters import Correction
 from jaxsurv.inference.intervals import t_quantile
@@ -118,6 +118,32 @@ def new_rows(
     return design.whiten(design.recipe.columns(data)), data.index
 
 
+def after(times: np.ndarray, conditional_on: float | None) -> np.ndarray:
+    """Those of some default `times` that come after the time survived; at least the last."""
+    if conditional_on is None:
+        return times
+    later = times[times > one_time(conditional_on, "conditional_on", zero=True)]
+    return later if len(later) else times[-1:]
+
+
+def time_survived(conditional_on: float | None, times: np.ndarray, first_entry: float) -> float:
+    """The checked time from which curves at `times` run, with a warning if no one is at risk by then."""
+    since = 0.0 if conditional_on is None else one_time(conditional_on, "conditional_on", zero=True)
+    if times[0] < since:
+        raise InputError(
+            f"`at={times[0]:g}` counts from time 0, so it cannot come before `conditional_on={since:g}`."
+        )
+    later = times[times > since]
+    # With entry spread evenly from time 0, the first entry is always a little after it.
+    if len(later) and first_entry - since > 0.02 * (later[0] - since):
+        warn(
+            f"No one is at risk before time {first_entry:g}, when the first row enters, so the data say "
+            f"nothing about survival from {since:g} until then. Predict for those who have survived to "
+            "that time or later."
+        )
+    return since
+
+
 def quadratic(rows: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The variance of each of the linear functions `rows` [r, k]."""
     return np.maximum(np.sum((rows @ covariance) * rows, axis=1), 0)
@@ -146,6 +172,13 @@ def through_link(
             "conf_low": extent * inverse(predictor - margin),
             "conf_high": extent * inverse(predictor + margin),
         }
+
+
+def clipped(found: dict[str, np.ndarray], largest: np.ndarray | float) -> dict[str, np.ndarray]:
+    """Predictions whose limits are from 0 to `largest`, wherever the estimate is."""
+    inside = (found["estimate"] >= 0) & (found["estimate"] <= largest)
+    limits = ("conf_low", "conf_high")
+    return found | {x: np.where(inside, found[x].clip(0, largest), found[x]) for x in limits}
 
 
 def check_range(estimate: np.ndarray, low: float, high: float, remedy: str) -> None:
@@ -188,6 +221,7 @@ class LinkPredictor:
         if not linear:
             remedy = "Check those rows' covariates, or fit with another `link`."
             check_range(found["estimate"], 0, self.largest, remedy)
+            found = clipped(found, self.largest)
         return pd.DataFrame(found, index)
 
 
@@ -206,6 +240,7 @@ class ExcessPredictor:
 
     Attributes:
         varying: the columns whose effects are linear in each interval's `clock` [J].
+        first_entry: the earliest time at which anyone is at risk.
     """
 
     design: Design
@@ -218,9 +253,17 @@ class ExcessPredictor:
     strata: Groups
     varying: list[int]
     clock: np.ndarray
+    first_entry: float
 
-    def __call__(self, data: pd.DataFrame | None, at: Numbers | None = None) -> pd.DataFrame:
+    def __call__(
+        self,
+        data: pd.DataFrame | None,
+        at: Numbers | None = None,
+        conditional_on: float | None = None,
+    ) -> pd.DataFrame:
         times = self.breaks[1:] if at is None else requested_times(at, "at")
+        times = after(times, conditional_on) if at is None else times
+        since = time_survived(conditional_on, times, self.first_entry)
         if times[-1] > self.breaks[-1] * (1 + 1e-9):
             raise InputError(
                 f"`at={times[-1]:g}` is beyond the model's follow-up, which ends at {self.breaks[-1]:g}."
@@ -234,8 +277,9 @@ class ExcessPredictor:
             self.coefficients, [size, size + len(self.strata) * count]
         )
         rates = np.exp(levels.reshape(-1, count)[stratum] + np.outer(changing @ trends, self.clock))
-        spent = np.clip(times[:, None] - self.breaks[:-1], 0, np.diff(self.breaks))
-        baseline = rates @ spent.T
+        begun = np.maximum(self.breaks[:-1], since)
+        spent = np.maximum(np.minimum(times[:, None], self.breaks[1:]) - begun, 0)
+        baseline = np.maximum(rates @ spent.T, 1e-300)
         shares = rates[:, None] * spent / baseline[..., None]
         own = (stratum[:, None] == np.arange(len(self.strata)))[:, None, :, None] * shares[
             :, :, None

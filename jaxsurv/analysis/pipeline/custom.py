@@ -1,7 +1,7 @@
 """A Result for a user's own estimator."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import jax
@@ -11,13 +11,14 @@ from jax import Array
 
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.coefficients import coefficient_table
-from jaxsurv.analysis.pipeline.fitting import fit
+from jaxsurv.analysis.pipeline.fitting import Fitted, fit
 from jaxsurv.analysis.pipeline.methods import Capabilities
 from jaxsurv.analysis.pipeline.options import Shared, settings
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.protocols import Estimator, HasClassicVariance, PyTree
-from jaxsurv.data.sample import select
-from jaxsurv.errors import InputError, counted, listing
+from jaxsurv.data.sample import Sample, select
+from jaxsurv.errors import InputError, counted, listing, warn
+from jaxsurv.execution.compiling import compiled
 from jaxsurv.execution.retracing import Changeable, guarded
 from jaxsurv.inference.outputs import checked, flat_value, term_names, value_of
 from jaxsurv.results.plots.forest import ForestPlot
@@ -29,6 +30,8 @@ _CAPABILITIES = Capabilities(
         "Your own estimator gets `data` just as you prepared it",
     )
 )
+# Whether an estimator is smooth is tried in this many random directions, with weights moved by this share.
+_PROBES, _STEP = 4, 0.4
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,17 @@ def infer(data: PyTree, estimator: Estimator, **options: Unpack[Shared]) -> Resu
         guarded(estimator)
     )
     fitted = fit(flat, data, sample, chosen)
+    if chosen.variance == "influence" and (jumping := _jumps(flat, data, sample, fitted)).any():
+        found = (
+            f"The estimate of {listing(np.array(names)[jumping])} jumps as the weights change, as a "
+            "median does, so its influence function does not give its variance."
+        )
+        if options.get("variance") is not None:
+            raise InputError(f"{found} Use `variance='bootstrap'`.")
+        warn(
+            f"{found} The bootstrap is used in its place; give `variance='bootstrap'` to confirm that."
+        )
+        fitted = fit(flat, data, sample, replace(chosen, variance="bootstrap"))
     table, diagnostics = coefficient_table(fitted, names, np.eye(len(names)))
     name = getattr(estimator, "__name__", type(estimator).__name__)
     return Result(
@@ -108,6 +122,23 @@ def infer(data: PyTree, estimator: Estimator, **options: Unpack[Shared]) -> Resu
             )
         },
     )
+
+
+def _values(estimator: Estimator, data: PyTree, weights: Array) -> Array:
+    return jax.lax.map(lambda weight: estimator(data, weight).value, weights)
+
+
+def _jumps(estimator: Estimator, data: PyTree, sample: Sample, fitted: Fitted) -> np.ndarray:
+    """[k] the estimates that move far more under changed weights than their influence values say."""
+    assert fitted.influence is not None
+    steps = np.random.default_rng(0).choice([-_STEP, _STEP], (_PROBES, sample.units))
+    by_row = steps if sample.cluster is None else steps[:, sample.cluster]
+    weights = np.stack([sample.pad(sample.weight * (1 + x), 0) for x in (*by_row, *-by_row)])
+    up, down = np.split(np.asarray(compiled(_values, estimator)(data, weights), float), 2)
+    moved, foreseen = (up - down) / 2, steps @ fitted.influence.T
+    missed = np.nansum((moved - foreseen) ** 2, axis=0)
+    noise = (1e3 * np.finfo(fitted.settings.precision).eps * fitted.value) ** 2
+    return missed > np.maximum(_PROBES * _STEP**2 * np.diag(fitted.covariance) / 4, noise + 1e-24)
 
 
 def _row_count(data: PyTree, estimator: Estimator, by_row: Iterable[Any]) -> int:

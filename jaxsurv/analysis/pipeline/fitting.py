@@ -85,6 +85,23 @@ class Fitted:
         rounding = check_rounding(self.value, exact, np.sqrt(np.abs(np.diag(self.covariance))))
         return dataclasses.replace(self, diagnostics={**self.diagnostics, **rounding})
 
+    def without_noise(self) -> "Fitted":
+        """The same with no variance at all for the estimates whose variance is only rounding."""
+        eps = float(np.finfo(self.settings.precision).eps)
+        # Models are fitted to standardised columns, so a coefficient of 0 has the scale 1.
+        size = np.maximum(np.abs(self.value), bool(self.output.fits))
+        noise = np.sqrt(np.abs(np.diag(self.covariance))) < max(1e-13, 4 * eps) * size
+        if not noise.any():
+            return self
+        kept = np.diag(1.0 * ~noise)
+        return dataclasses.replace(
+            self,
+            covariance=kept @ self.covariance @ kept,
+            influence=None if self.influence is None else self.influence * ~noise[:, None],
+            draws=None if self.draws is None else np.where(noise, self.value, self.draws),
+            correction=self.correction and self.correction.transformed(kept),
+        )
+
     def transformed(self, matrix: np.ndarray) -> "Fitted":
         """The same for the linear functions `matrix @ value`; influence values only for BCa."""
         return dataclasses.replace(
@@ -163,9 +180,26 @@ def fit(
     with scheduler_errors():
         fitted = _with_variance(
             estimator, data, sample, settings, strata, output, values, covariance
-        )
+        ).without_noise()
+    if settings.variance == "classic" and (sample.weight != 1).any():
+        _note_counted_weights(estimator, data, weight, sample, fitted)
     warn_of_few_clusters(sample, settings)
     return fitted if exact is None else fitted.checked_against(exact.value)
+
+
+def _note_counted_weights(
+    estimator: Estimator, data: PyTree, weight: np.ndarray, sample: Sample, fitted: Fitted
+) -> None:
+    """Warn of a model-based variance, which shrinks when all the weights are multiplied."""
+    output, _, covariance = _full_sample(estimator, data, 4 * weight, sample, fitted.settings)
+    assert covariance is not None
+    grown = np.sum(np.square(output.value)) / (fitted.value @ fitted.value or np.inf) or 1
+    if np.trace(covariance) < 0.6 * grown * np.trace(fitted.covariance):
+        warn(
+            "This model's classic variance reads `weights` as counts of subjects, so it is wrong for "
+            "sampling or balancing weights. Use `variance='influence'` for those, or `counts` for a "
+            "frequency table."
+        )
 
 
 def start(estimator: Estimator, data: PyTree, sample: Sample, settings: Settings) -> None:
@@ -341,6 +375,9 @@ def _resampling_strata(
                 f"Some clusters of {settings.cluster!r} span more than one group, so they cannot be "
                 "resampled within groups. Use `resampling='ordinary'`."
             )
+        # A stratum that is one cluster, as a matched set is, would be the same in every replicate.
+        alone = np.bincount(of_cluster)[strata] == 1
+        strata = np.where(alone, strata[alone.argmax()], strata)
     return strata
 
 

@@ -37,6 +37,11 @@ class Groups:
         return [code for code in range(len(self)) if code != self.reference]
 
     @property
+    def compared_levels(self) -> list[Hashable]:
+        """Their levels."""
+        return [self.levels.values[code] for code in self.compared]
+
+    @property
     def labels(self) -> list[str]:
         """Each group's name, for plots."""
         named = self.levels.name is not None

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.pipeline.fitting import Fitted
+from jaxsurv.analysis.pipeline.groups import Groups
 from jaxsurv.analysis.pipeline.summary import Rows
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import plain, warn
@@ -18,8 +19,13 @@ from jaxsurv.results.result import Result
 from jaxsurv.results.tables import p_value
 
 
-def hypothesis(fitted: Fitted, rows: Rows, sample: Sample) -> Hypothesis:
-    """That `rows` are all 0 on their scale, with the corrections that their intervals get."""
+def hypothesis(
+    fitted: Fitted, rows: Rows, sample: Sample, groups: Groups | None = None
+) -> Hypothesis:
+    """That `rows` are all 0 on their scale, with the corrections that their intervals get.
+
+    With `groups`, there is a row for each one that is compared with the reference.
+    """
     estimate, correction = rows.of(fitted.value), fitted.correction
     with np.errstate(all="ignore"):
         value, slope = rows.scale.forward(estimate), rows.scale.slope(estimate)[:, None]
@@ -41,7 +47,8 @@ def hypothesis(fitted: Fitted, rows: Rows, sample: Sample) -> Hypothesis:
         df = small_sample_correction(_uncorrelated(terms), fitted.leverage)[1].mean()
         terms = terms / np.sqrt(1 - fitted.leverage.clip(0, MOST_LEVERAGE))
         covariance = terms @ terms.T
-    found = Hypothesis(rows.index, value, covariance, float(df))
+    compared = [] if groups is None else groups.compared_levels
+    found = Hypothesis(rows.index, value, covariance, float(df), compared=compared)
     if fitted.settings.cluster is None or sample.cluster is None:
         return found
     firsts = np.unique(sample.cluster, return_index=True)[1]
@@ -78,8 +85,21 @@ def _p(test: Test) -> str:
 def _sentence(subject: str, name: str, tests: Sequence[tuple[Mapping[str, object], Test]]) -> str:
     if len(tests) > 1 or np.isnan(tests[0][1].p_value):
         return f" The diagnostic {name!r} has the tests of {subject}."
-    test = tests[0][1]
-    return f" Test of {subject}: chi-square {test.chi_square:.2f} on {test.df} df, {_p(test)}."
+    return f" Test of {subject}: {described(tests[0][1])}."
+
+
+def described(test: Test) -> str:
+    """The statistic that gave the p-value, with its degrees of freedom."""
+    if np.isnan(test.f_value):
+        return f"chi-square {test.chi_square:.2f} on {test.df} df, {_p(test)}"
+    return f"F = {test.f_value:.2f} on {test.df} and {test.denominator_df:.1f} df, {_p(test)}"
+
+
+def small_sample_note(test: Test) -> str:
+    """A sentence if the p-value beside a chi-square statistic is not from that distribution."""
+    if np.isnan(test.f_value):
+        return ""
+    return f" The p-value allows for the uncertainty of the variance: {described(test)}."
 
 
 def _interactions(effects: Sequence[Hypothesis]) -> list[tuple[Mapping[str, object], Test]]:
@@ -89,7 +109,12 @@ def _interactions(effects: Sequence[Hypothesis]) -> list[tuple[Mapping[str, obje
             rest = tuple(x for x in each.index_columns.items() if x[0] != "subgroup")
             alike.setdefault(rest, []).append(each)
     most = max(map(len, alike.values()), default=0)
-    return [(dict(key), agreement(x).test()) for key, x in alike.items() if len(x) == most > 1]
+    differences = {key: agreement(x) for key, x in alike.items() if len(x) == most > 1}
+    if any(not len(each.value) for each in differences.values()):
+        warn(
+            "No two subgroups compare the same exposure groups, so there is no test of interaction."
+        )
+    return [(dict(key), each.test()) for key, each in differences.items() if len(each.value)]
 
 
 def with_joint_tests(result: Result) -> Result:
@@ -103,7 +128,9 @@ def with_joint_tests(result: Result) -> Result:
     ):
         if tests:
             tables[name], text = _table(tests), text + _sentence(subject, name, tests)
-    if not tables:
+    scores = [each for each in result._hypotheses if not each.effects]
+    text += "".join(small_sample_note(each.test()) for each in scores)
+    if not text:
         return result
     if any(x.clusters and x.terms is None for x in effects) and any(
         np.isnan(test.p_value) for _, test in interaction

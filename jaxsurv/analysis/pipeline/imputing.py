@@ -1,16 +1,20 @@
 """`missing="impute"`: complete the confounders several times, analyse each table, and pool."""
 
+import itertools
 import re
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
+from jaxsurv.analysis.pipeline.compatible import Chain, FollowUp
 from jaxsurv.analysis.pipeline.fitting import evaluate
+from jaxsurv.analysis.pipeline.incomplete import MOST_LEVELS, Variable, as_columns, check_measured
 from jaxsurv.analysis.pipeline.options import check_level, whole_number
 from jaxsurv.analysis.pipeline.pooled_tables import mean_table
 from jaxsurv.analysis.pipeline.pooling import combined
@@ -19,6 +23,7 @@ from jaxsurv.core.arrays import PyTree
 from jaxsurv.core.tally import Tally, ratio
 from jaxsurv.data.bucketing import current_padding
 from jaxsurv.data.columns import (
+    Levels,
     column_names,
     crossed_column,
     imputed_marker,
@@ -28,9 +33,9 @@ from jaxsurv.data.columns import (
     require_column,
 )
 from jaxsurv.data.events import as_list
-from jaxsurv.data.formulas.formula import Formula, formula, model_columns
+from jaxsurv.data.formulas.formula import Formula, Recipe, formula, model_columns
 from jaxsurv.data.sample import MAX_ROWS
-from jaxsurv.errors import FitError, InputError, holding_warnings, warn
+from jaxsurv.errors import Evidence, FitError, InputError, holding_warnings, warn
 from jaxsurv.estimators.nuisance.imputation import Examinations, Imputation
 from jaxsurv.results.plots.weights import BalancePlot, HistogramPlot
 from jaxsurv.results.result import Result
@@ -40,7 +45,10 @@ Analysis = Callable[[pd.DataFrame, Mapping[str, Any]], Result]
 
 FORMULAS = ("confounders", "outcome_covariates", "censoring_covariates")
 _AVERAGED = ("baseline", "balance", "weights", "groups")
-_MOST_LEVELS = 50
+# Smaller strata share their baseline hazards, up to a factor.
+_ROWS_IN_A_STRATUM = 50
+# A warning that rests on a test must come from this share of the imputed tables.
+_AGREEING = 0.75
 # With more rows, the diagnostics of each data set are computed at once, so that its arrays can go.
 _MANY_ROWS = 20_000
 
@@ -80,24 +88,42 @@ def with_imputation(analyse: Analysis, frame: pd.DataFrame, given: Mapping[str, 
         given = {name: value for name, value in given.items() if name != "counts"}
 
     results: list[Result] = []
-    with holding_warnings() as notes:
-        for table in _completed(frame, usable, given, models, list(gaps), seed, count):
-            result = analyse(table, given)
-            results.append(_lightened(result) if results and len(frame) > _MANY_ROWS else result)
-    # The same doubt comes from each data set, with slightly different figures.
-    for note in {re.sub(r"[\d.,]+", "", x): x for x in reversed(notes)}.values():
-        warn(note)
+    tables, notes = _completed(frame, usable, given, models, list(gaps), seed), []
+    for _ in range(count):
+        with holding_warnings() as own:
+            result = analyse(next(tables), given)
+        results.append(_lightened(result) if results and len(frame) > _MANY_ROWS else result)
+        notes.append(own)
+    _pass_on(notes)
     first, level = results[0], check_level(given.get("level", 0.95))
     pooled = combined(results, level, [level] * count)
     averaged = {x: partial(_averaged, results, x) for x in _AVERAGED if x in first.diagnostics}
     kept = {x: first.diagnostics[x] for x in ("sample", "absent") if x in first.diagnostics}
     imputed = ", ".join(f"{name} ({missing:,})" for name, missing in gaps.items())
+    how = "by chained equations"
+    if _needs_compatibility(given, models, list(gaps)):
+        how = "by substantive-model-compatible chained equations"
     return replace(
         pooled,
         inference=f"{first.inference} Missing values of {imputed} were imputed {count} times "
-        f"(seed {seed}), and the results pooled.",
+        f"{how} (seed {seed}), and the results pooled.",
         diagnostics={**kept, **averaged, "imputed": gaps, **pooled.diagnostics},
     )
+
+
+def _pass_on(notes: Sequence[list[str]]) -> None:
+    """Give each of the imputed tables' warnings once, though their figures differ.
+
+    Imputed values add noise that a test takes for data, so its warning must come from most tables.
+    """
+
+    def kind(note: str) -> str:
+        return note[:24] if isinstance(note, Evidence) else re.sub(r"[\d.,]+", "", note)
+
+    counts = Counter(x for own in notes for x in set(map(kind, own)))
+    for name, note in {kind(x): x for own in reversed(notes) for x in reversed(own)}.items():
+        if not isinstance(note, Evidence) or counts[name] >= _AGREEING * len(notes):
+            warn(str(note))
 
 
 def _averaged(results: Sequence[Result], name: str) -> pd.DataFrame:
@@ -128,6 +154,7 @@ def _usable_rows(frame: pd.DataFrame, given: Mapping[str, Any]) -> np.ndarray:
         "counts",
         "subject",
         "cluster",
+        "strata",
     ):
         for name in column_names(frame, given.get(argument)):
             require_column(frame, name, argument)
@@ -154,31 +181,6 @@ def _spelt_out(
     return frame.iloc[source], usable[source]
 
 
-class _Variable(NamedTuple):
-    """An incomplete column as numbers [n]. If it is discrete, they are codes into its `labels`."""
-
-    values: np.ndarray
-    labels: list[Hashable] | None
-
-    @classmethod
-    def of(cls, column: pd.Series, categorical: bool) -> "_Variable":
-        seen, values = column.notna().to_numpy(), np.full(len(column), np.nan)
-        coded = levels(column[seen])
-        if len(coded.values) > 2 and not categorical:
-            values[seen] = numbers(column[seen])
-            return cls(values, None)
-        if not 1 < len(coded.values) <= _MOST_LEVELS:
-            raise InputError(
-                f"Column {column.name!r} has {len(coded.values):,} different values; 2 to "
-                f"{_MOST_LEVELS} categories can be imputed. Merge them, or leave it out."
-            )
-        values[seen] = coded.codes
-        return cls(values, coded.values)
-
-    def decoded(self, values: np.ndarray) -> np.ndarray:
-        return values if self.labels is None else np.array(self.labels, object)[values.astype(int)]
-
-
 def _completed(
     frame: pd.DataFrame,
     usable: np.ndarray,
@@ -186,44 +188,28 @@ def _completed(
     models: Sequence[Formula],
     names: list[str],
     seed: int,
-    count: int,
 ) -> Iterator[pd.DataFrame]:
-    """Copies of `frame` in which the `usable` rows have values of the columns `names`."""
+    """Copies of `frame`, without end, in which the `usable` rows have values of the columns `names`."""
     people, owner = _people(frame[usable], given, names)
+    exposure, strata, ends = (_crossed(people, given, x) for x in ("exposure", "strata", "event"))
     for name in names:
-        if people[name].isna().all():
-            raise InputError(f"Column {name!r} has no value to impute from. Leave it out.")
+        check_measured(people[name], exposure, [x for x in (strata, ends) if x])
     # Any value will do to find the columns that do not depend on those with gaps.
     filled = people.assign(**{name: people[name].ffill().bfill() for name in names})
-    context, categorical = _outcome_columns(people, given), set()
-    for model in models:
-        columns, recipe = model_columns(model, filled)
-        unknown = [i for name in names for i in recipe.variable_columns.get(name, [])]
-        context.append(np.delete(columns, unknown, axis=1))
-        categorical |= {name for name, known in recipe.categories.items() if known is not None}
-        # A complete variable may occur only beside an incomplete one.
-        for name, own in recipe.variable_columns.items():
-            if name not in names and set(own) <= set(unknown):
-                context.append(_as_columns(people[name], name in categorical))
-    variables = [_Variable.of(people[name], name in categorical) for name in names]
-    imputer = Imputation(
-        tuple(len(x.labels or ()) for x in variables), sweeps=1 if len(names) == 1 else 10
-    )
-
-    def padded(values: np.ndarray) -> PyTree:
-        return np.pad(values, [(0, current_padding().length(len(values)) - len(values)), (0, 0)])[
-            None
-        ]
-
-    arrays = Examinations(
-        padded(np.column_stack([x.values for x in variables])),
-        padded(np.ones((len(people), 1), bool))[..., 0],
-        padded(np.column_stack(context).astype(float)),
-    )
+    designs = [model_columns(model, filled) for model in models]
+    categorical = {
+        x for _, recipe in designs for x, known in recipe.categories.items() if known is not None
+    }
+    variables = {name: Variable.of(people[name], name in categorical) for name in names}
+    if _needs_compatibility(given, models, names):
+        recipes = [recipe for _, recipe in designs]
+        draws = _chain(people, given, variables, recipes, exposure, strata).completions(seed)
+    else:
+        draws = _chained_equations(people, given, variables, designs, seed)
     absent = {name: usable & frame[name].isna().to_numpy() for name in names}
-    for number in range(count):
-        drawn, table = imputed_copy(imputer, arrays, seed, number)[0], frame.copy(deep=False)
-        for name, variable, values in zip(names, variables, drawn.T, strict=True):
+    for drawn in draws:
+        table = frame.copy(deep=False)
+        for (name, variable), values in zip(variables.items(), drawn.T, strict=True):
             column, rows = frame[name].copy(), absent[name]
             found = variable.decoded(values[owner[rows[usable]]])
             column = (
@@ -234,6 +220,90 @@ def _completed(
             column.iloc[np.flatnonzero(rows)] = pd.array(found, dtype=column.dtype)
             table[name], table[imputed_marker(name)] = column.array, rows
         yield table
+
+
+def _needs_compatibility(
+    given: Mapping[str, Any], models: Sequence[Formula], names: list[str]
+) -> bool:
+    """Whether the analysis holds more than chained equations in linear terms would respect."""
+    linear = all(model.is_linear_in(name) for model in models for name in names)
+    return not linear or bool(as_list(given.get("strata")))
+
+
+def _crossed(people: pd.DataFrame, given: Mapping[str, Any], argument: str) -> Levels | None:
+    names = column_names(people, given.get(argument))
+    return levels(crossed_column(people, names, argument)) if names else None
+
+
+def _chain(
+    people: pd.DataFrame,
+    given: Mapping[str, Any],
+    variables: Mapping[str, Variable],
+    recipes: Sequence[Recipe],
+    exposure: Levels | None,
+    strata: Levels | None,
+) -> Chain:
+    """The sampler for formulas with squares or products, and for strata."""
+    group = np.zeros(len(people), int) if exposure is None else exposure.codes
+    fixed = [np.zeros((len(people), 0)), *_design_columns(people, given)]
+    fixed += [as_columns(people[name], False) for name in as_list(given.get("entry"))]
+    baselines = group
+    if strata is not None:
+        fixed.append(as_columns(pd.Series(strata.codes)))
+        if len(people) >= _ROWS_IN_A_STRATUM * len(strata.values):
+            baselines = np.unique(strata.codes * (group.max() + 1) + group, return_inverse=True)[1]
+    # A variable that occurs only in products still predicts the others by itself.
+    used = {name: known for recipe in recipes for name, known in recipe.categories.items()}
+    complete = [name for name in used if name not in variables]
+    fixed += [as_columns(people[x], used[x] is not None) for x in complete]
+    follow_up = None
+    if given.get("time") is not None and given.get("event") is not None:
+        time, ends = numbers(people[given["time"]]), levels(people[given["event"]])
+        entry = None if given.get("entry") is None else numbers(people[given["entry"]])
+        # At the last time everyone leaves, whatever their covariates.
+        leaving = (ends.codes == np.arange(min(len(ends.values), MOST_LEVELS))[:, None]) & (
+            time < time.max()
+        )
+        follow_up = FollowUp(time, entry, leaving, baselines)
+    return Chain(
+        people[list(used)],
+        variables,
+        recipes,
+        np.column_stack(fixed).astype(float),
+        group,
+        follow_up,
+    )
+
+
+def _chained_equations(
+    people: pd.DataFrame,
+    given: Mapping[str, Any],
+    variables: Mapping[str, Variable],
+    designs: Sequence[tuple[np.ndarray, Recipe]],
+    seed: int,
+) -> Iterator[np.ndarray]:
+    """The variables' values [n, V], without end, by predictive mean matching and logistic models."""
+    context = _outcome_columns(people, given) + _design_columns(people, given)
+    for columns, recipe in designs:
+        unknown = [i for name in variables for i in recipe.variable_columns.get(name, [])]
+        context.append(np.delete(columns, unknown, axis=1))
+    imputer = Imputation(
+        tuple(len(x.labels or ()) for x in variables.values()),
+        sweeps=1 if len(variables) == 1 else 10,
+    )
+
+    def padded(values: np.ndarray) -> PyTree:
+        return np.pad(values, [(0, current_padding().length(len(values)) - len(values)), (0, 0)])[
+            None
+        ]
+
+    arrays = Examinations(
+        padded(np.column_stack([x.values for x in variables.values()])),
+        padded(np.ones((len(people), 1), bool))[..., 0],
+        padded(np.column_stack(context).astype(float)),
+    )
+    for number in itertools.count():
+        yield imputed_copy(imputer, arrays, seed, number)[0, : len(people)]
 
 
 def _people(
@@ -249,32 +319,29 @@ def _people(
     return by_subject.last().assign(**{x: by_subject[x].first() for x in firsts}), owner
 
 
-def _as_columns(column: pd.Series, categorical: bool = True) -> np.ndarray:
-    if not categorical:
-        return numbers(column)[:, None]
-    coded = levels(column)
-    return coded.codes[:, None] == np.arange(1, min(len(coded.values), _MOST_LEVELS))
-
-
 def _outcome_columns(people: pd.DataFrame, given: Mapping[str, Any]) -> list[np.ndarray]:
     """The exposure, and within it each way of leaving and its hazard (White and Royston 2009)."""
     exposures, member = column_names(people, given.get("exposure")), np.zeros((len(people), 0))
     if exposures:
-        member = _as_columns(crossed_column(people, exposures, "exposure"))
+        member = as_columns(crossed_column(people, exposures, "exposure"))
     outcome = [np.zeros((len(people), 0))]
     if given.get("time") is not None and given.get("event") is not None:
         time, ends = numbers(people[given["time"]]), levels(people[given["event"]])
         entry = None if given.get("entry") is None else numbers(people[given["entry"]])
         tally = Tally.of(time, entry)
         at_risk = tally.at_risk(np.ones(len(time)))
-        outcome.append(_as_columns(people[given["event"]]))
-        for code in range(min(len(ends.values), _MOST_LEVELS)):
+        outcome.append(as_columns(people[given["event"]]))
+        for code in range(min(len(ends.values), MOST_LEVELS)):
             steps = ratio(tally.sums(1.0 * (ends.codes == code)), np.maximum(at_risk, 1))
             outcome.append(tally.accrued(steps)[:, None])
     joined = np.column_stack(outcome)
-    columns = [member, joined, *(joined * inside[:, None] for inside in member.T)]
+    return [member, joined, *(joined * inside[:, None] for inside in member.T)]
+
+
+def _design_columns(people: pd.DataFrame, given: Mapping[str, Any]) -> list[np.ndarray]:
+    """The strata of censoring, and the sampling weights."""
     strata = [x for x in as_list(given.get("censoring_strata")) if x in people]
-    columns += [_as_columns(people[name]) for name in strata]
+    columns = [as_columns(people[name]) for name in strata]
     if given.get("weights") is not None:
         columns.append(numbers(people[given["weights"]])[:, None])
     return columns

@@ -8,7 +8,15 @@ import pandas as pd
 from jaxsurv.errors import InputError
 from jaxsurv.inference.intervals import p_from_limits, t_quantile
 from jaxsurv.inference.pooling import barnard_rubin, rubin
-from jaxsurv.results.scales import DF_COLUMN, IDENTITY, SCALE_COLUMN, SCALES, Scale, row_scales
+from jaxsurv.results.scales import (
+    DF_COLUMN,
+    IDENTITY,
+    SCALE_COLUMN,
+    SCALES,
+    Scale,
+    row_scales,
+    within_range,
+)
 from jaxsurv.results.tables import ESTIMATE_COLUMNS
 
 _NUMBERS = [*ESTIMATE_COLUMNS, "p_value", DF_COLUMN, SCALE_COLUMN]
@@ -81,7 +89,7 @@ def pooled_table(
     tested = np.any([table["p_value"].notna() for table in tables], axis=0)
     found["p_value"] = np.where(tested, found["p_value"], np.nan)
     index = tables[0].drop(columns=_NUMBERS, errors="ignore")
-    table = index.assign(**found, **{DF_COLUMN: df, SCALE_COLUMN: names})
+    table = within_range(index.assign(**found, **{DF_COLUMN: df, SCALE_COLUMN: names}))
     return table, index.assign(df=df, share_from_imputing=share)
 
 

@@ -106,6 +106,11 @@ class CheckedRows:
         return follow_up_ends(self.groups, self.time, self.event)
 
     @property
+    def first_entry(self) -> float:
+        """The earliest time at which anyone is at risk."""
+        return 0.0 if self.entry is None else float(self.entry.min())
+
+    @property
     def padded_at(self) -> np.ndarray:
         """`merged_at` for an estimator. Estimates at the spare horizons come last, and are not read."""
         return self.sample.padding.pad_horizons(self.merged_at)

@@ -10,9 +10,10 @@ import pandas as pd
 from jaxsurv.analysis.pipeline.groups import MAX_GROUPS
 from jaxsurv.analysis.pipeline.imputing import FORMULAS, Analysis
 from jaxsurv.data.columns import Levels, column_names, crossed_column, levels
+from jaxsurv.data.formulas.design import informative
 from jaxsurv.data.formulas.formula import formula
 from jaxsurv.data.sample import select
-from jaxsurv.errors import InputError, JaxsurvError, holding_warnings, warn
+from jaxsurv.errors import BadValueError, InputError, JaxsurvError, holding_warnings, warn
 from jaxsurv.results.plots.canvas import Plot
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
@@ -47,10 +48,16 @@ def within_subgroups(analyse: Analysis, frame: pd.DataFrame, given: Mapping[str,
         )
 
     given, results, failures = _fixed(frame, given, names), {}, {}
+    reduced = {}
     for code in range(len(coded.values)):
         with holding_warnings() as notes:
             try:
-                results[code] = analyse(frame[coded.codes == code], given)
+                rows = frame[coded.codes == code]
+                reduced[code] = _reduced_formulas(rows, given)
+                own = {name: x for name, x in (given | reduced[code]).items() if x is not None}
+                results[code] = analyse(rows, own)
+            except BadValueError:
+                raise
             except JaxsurvError as error:
                 failures[code] = error
         for note in dict.fromkeys(notes):
@@ -59,7 +66,19 @@ def within_subgroups(analyse: Analysis, frame: pd.DataFrame, given: Mapping[str,
         raise type(failures[0])(f"No subgroup has a result. Where {coded.label(0)}: {failures[0]}")
     for code, failure in failures.items():
         warn(f"There is no result where {coded.label(code)}. {failure}")
-    return _gathered(results, coded, {coded.label(code): str(x) for code, x in failures.items()})
+    absent = {coded.label(code): str(x) for code, x in failures.items()}
+    return _gathered(results, coded, absent, reduced)
+
+
+def _reduced_formulas(rows: pd.DataFrame, given: Mapping[str, Any]) -> dict[str, str | None]:
+    """The formulas that lose a term in these rows, because it is constant or collinear there."""
+    models = [model for name in FORMULAS if (model := formula(name, given.get(name)))]
+    rests = {model: informative(model, rows) for model in models}
+    return {
+        model.argument: rest.text if rest else None
+        for model, rest in rests.items()
+        if rest != model
+    }
 
 
 def _fixed(frame: pd.DataFrame, given: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
@@ -88,10 +107,16 @@ def _stacked_diagnostic(results: Mapping[Hashable, Result], name: str) -> pd.Dat
     return _stacked({value: x.diagnostics[name] for value, x in having.items()}, 0)
 
 
-def _gathered(results: Mapping[int, Result], coded: Levels, absent: Mapping[str, str]) -> Result:
+def _gathered(
+    results: Mapping[int, Result],
+    coded: Levels,
+    absent: Mapping[str, str],
+    reduced: Mapping[int, Mapping[str, str | None]],
+) -> Result:
     by_value = {coded.values[code]: result for code, result in results.items()}
     by_label = {coded.label(code): result for code, result in results.items()}
-    first = next(iter(results.values()))
+    whole = [x for code, x in results.items() if not reduced[code]] or [*results.values()][:1]
+    first = whole[0]
     table = _stacked({value: x._table for value, x in by_value.items()}, 1)
     plots = _forest(by_value, by_label)
     for label, result in by_label.items():
@@ -102,6 +127,12 @@ def _gathered(results: Mapping[int, Result], coded: Levels, absent: Mapping[str,
             )
             plots[f"{kind}, {label}"] = titled
     notes = [f"Where {label}: {x.inference}" for label, x in by_label.items()]
+    notes += [
+        f"Where {coded.label(code)}, `{argument}` is {text or 'empty'}, as its other terms add "
+        "nothing there."
+        for code in results
+        for argument, text in reduced[code].items()
+    ]
     notes += [f"No result where {label}; see the diagnostic 'absent'." for label in absent]
     if "forest" in first.plots and "forest" not in plots:
         notes.append("Give `at`, so that the subgroups can be compared at the same times.")
@@ -110,7 +141,7 @@ def _gathered(results: Mapping[int, Result], coded: Levels, absent: Mapping[str,
         for name in _STACKED
         if any(name in x.diagnostics for x in results.values())
     }
-    differ = any(x.description != first.description for x in results.values())
+    differ = any(x.description != first.description for x in whole)
     subject = first.description.partition(": ")[0] if differ else first.description
     return Result(
         table,

@@ -19,7 +19,7 @@ from jaxsurv.inference.intervals import (
     two_sided_p,
 )
 from jaxsurv.inference.small_sample import small_sample_correction
-from jaxsurv.results.scales import DF_COLUMN, IDENTITY, LOG, SCALE_COLUMN, Scale
+from jaxsurv.results.scales import DF_COLUMN, IDENTITY, LOG, SCALE_COLUMN, Scale, within_range
 
 Kind = Literal["value", "difference", "ratio"]
 CONTRASTS: dict[Kind, Scale] = {"difference": IDENTITY, "ratio": LOG}
@@ -47,7 +47,7 @@ class Rows:
     @property
     def null(self) -> float:
         """The value that is tested."""
-        return float(self.scale.inverse(np.zeros(())))
+        return float(np.ravel(self.scale.inverse(np.zeros(())))[0])
 
     def of(self, values: np.ndarray) -> np.ndarray:
         """The rows' values [..., r] from estimates [..., k]."""
@@ -75,7 +75,7 @@ def summarise(fitted: Fitted, blocks: Sequence[Rows], *, band: bool = False) -> 
         for name, values in {**rows.index, **numbers, SCALE_COLUMN: rows.scale.name}.items():
             each = values if isinstance(values, list | np.ndarray) else [values] * len(rows.picks)
             columns.setdefault(name, []).extend(each)
-    return pd.DataFrame(columns)
+    return within_range(pd.DataFrame(columns))
 
 
 def replicate_table(fitted: Fitted, blocks: Sequence[Rows]) -> dict[str, pd.DataFrame]:
@@ -95,6 +95,10 @@ def _numbers(fitted: Fitted, rows: Rows, band: bool) -> dict[str, np.ndarray]:
     else:
         covariance = np.atleast_2d(np.cov(draws, rowvar=False))
     std_error = np.sqrt(np.maximum(np.diag(covariance), 0))
+    if rows.kind != "value":  # what is left when two equal variances cancel is rounding
+        own = np.sqrt(np.abs(np.diag(fitted.covariance)))[rows.picks]
+        own = own / np.abs(value[rows.against]) if rows.kind == "ratio" else own
+        std_error = np.where(std_error < 1e-7 * own, 0, std_error)
 
     spread, df = _spread(fitted, rows, std_error)
     if draws is None or settings.interval == "normal":
@@ -106,7 +110,7 @@ def _numbers(fitted: Fitted, rows: Rows, band: bool) -> dict[str, np.ndarray]:
     else:
         stretch = np.where(std_error > 0, spread / std_error, 1)
         low, high, p_value = _from_quantiles(fitted, rows, draws, stretch, df)
-    p_value = np.where(rows.tested & (spread > 0), p_value, np.nan)
+    p_value = np.where(rows.tested & (spread > 0) & (std_error > 0), p_value, np.nan)
     numbers = {
         "estimate": estimate,
         "std_error": std_error,

@@ -74,9 +74,10 @@ def excess_hazard(
             interval, linearly in the log of its middle. Each `x` gains the term `x:log(time)`.
 
     Returns:
-        A log excess hazard ratio for each term. The diagnostic "baseline" has the excess hazard
-        per year at the covariates' means. `predict(data, at=...)` gives net survival. The
-        diagnostic "proportional_hazards" tests whether each term should be `time_varying`.
+        A log excess hazard ratio for each term. The diagnostic "baseline" has the excess hazard per
+        year at the covariates' means. `predict(data, at=...)` gives net survival, from diagnosis or
+        `conditional_on` a time survived. The diagnostic "proportional_hazards" tests whether each
+        term should be `time_varying`.
 
     Command:
         jaxsurv excess-hazard infarction.csv --time time --event dead --time-unit days
@@ -150,6 +151,7 @@ def excess_hazard(
             model.strata,
             varying,
             model.logs - model.logs.mean(),
+            study.first_entry,
         ),
     )
 

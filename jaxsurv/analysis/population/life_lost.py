@@ -1,7 +1,7 @@
 """Standardised mortality ratios, and life lost against the population."""
 
 from functools import partial
-from typing import Unpack
+from typing import Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -10,25 +10,35 @@ from scipy import special
 from jaxsurv.analysis.pipeline.calling import analysis
 from jaxsurv.analysis.pipeline.censoring import suspects
 from jaxsurv.analysis.pipeline.fitting import evaluate, fit
-from jaxsurv.analysis.pipeline.registry import LifeTableOptions, NetOptions, TableSource, registry
+from jaxsurv.analysis.pipeline.registry import (
+    LifeTableOptions,
+    NetOptions,
+    Registry,
+    TableSource,
+    registry,
+)
 from jaxsurv.analysis.pipeline.rows import Horizon
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
 from jaxsurv.analysis.population.tables import at_risk, tabulating
 from jaxsurv.arguments import Column, Columns, Label, Numbers
 from jaxsurv.core.life_table import Population
+from jaxsurv.core.risk_sets import risk_sets
 from jaxsurv.data.times import one_time, requested_times
-from jaxsurv.errors import InputError
+from jaxsurv.errors import InputError, holding_warnings
 from jaxsurv.estimators.nuisance.cohort import cohort
 from jaxsurv.estimators.population.life_lost import (
     LifeLost,
     Lifetimes,
     MortalityRatio,
     PersonTime,
+    PotentialFollowUp,
     expected_lifetime,
 )
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
 from jaxsurv.results.scales import LOG
+
+_INTERVALS = 48
 
 
 @analysis
@@ -151,7 +161,8 @@ def life_lost(
 ) -> Result:
     """The life lost up to `tau`: the restricted mean that the life table expects, less the observed one.
 
-    With delayed entry or a `period`, the expected mean is that of those who are followed from time 0.
+    Where a closing date, a `period` or delayed entry keeps some patients from being followed throughout,
+    the expected curve follows the same calendar as the observed one (Hakulinen 1982).
     For the loss over a whole lifetime, see `flexible_parametric`.
 
     Args:
@@ -166,17 +177,22 @@ def life_lost(
         jaxsurv life-lost infarction.csv --time time --event dead --time-unit days
             --life-table slovenia --age age --date date --group sex --tau 1826
     """
-    study = registry(
+    horizon = Horizon("tau", requested_times(tau, "tau"))
+    read = partial(
+        registry,
         data,
-        options,
         time=time,
         event=event,
         life_table=life_table,
         age=age,
         group=group,
         reference=reference,
-        horizon=Horizon("tau", requested_times(tau, "tau")),
     )
+    study = patients = read(options, horizon=horizon)
+    if study.period is not None:  # those who died before it count towards the expected curve
+        whole = cast(NetOptions, {**options, "period": None, "hybrid_from": None})
+        with holding_warnings():
+            patients = read(whole, horizon=horizon._replace(binding=False))
     groups, settings, pad, at = study.groups, study.settings, study.sample.pad, study.at
     if settings.variance == "classic":
         raise InputError("Life lost has no classic variance formula. Use `variance='influence'`.")
@@ -191,15 +207,17 @@ def life_lost(
         rows=censoring.if_asked(),
         padding=study.sample.padding,
     )
-    expected = evaluate(expected_lifetime, lines, study.padded_at)
+    arrays = arrays._replace(unit=np.asarray(study.sample.weight.min()))
+    potential = _potential_follow_up(study, patients)
+    expected = None if potential else evaluate(expected_lifetime, lines, study.padded_at)
     check = censoring.curve_check(study.suspects(), groups, area=True)
     fitted = fit(
         LifeLost(settings.models_censoring),
-        Lifetimes(arrays, expected, pad(study.from_start), {}),
-        study.sample,
+        Lifetimes(arrays, expected, pad(study.from_start), {}, potential),
+        patients.sample,
         settings,
         explain=censoring.explanations,
-        strata=groups.codes,
+        strata=patients.groups.codes,
     )
     check(fitted)
     position = np.arange(len(fitted.value)).reshape(3, -1, len(groups))[:, : len(at)]
@@ -214,8 +232,9 @@ def life_lost(
     return Result(
         table,
         f"Life lost up to {horizons}{f' by {group}' if group else ''}{study.against}{censoring.phrase}.",
-        f"{study.sentence()} {fitted.note}",
-        "Andersen (2017)",
+        f"{study.sentence()} Expected survival is by the {'Hakulinen' if potential else 'Ederer I'} "
+        f"method. {fitted.note}",
+        "Andersen (2017)" + "; Hakulinen (1982)" * bool(potential),
         {
             **study.diagnostics(),
             "at_risk": partial(at_risk, study),
@@ -224,4 +243,38 @@ def life_lost(
             **replicate_table(fitted, blocks),
         },
         {"forest": ForestPlot(last, groups.labels, title, f"Life lost ({settings.time_unit})")},
+    )
+
+
+def _potential_follow_up(study: Registry, patients: Registry) -> PotentialFollowUp | None:
+    """That of the `patients`, of whom the `study` has some; None if all could be followed throughout."""
+    horizon, sample, size = study.merged_at[-1], patients.sample, len(patients.sample)
+    opens = np.zeros(size) if patients.entry is None else patients.entry.clip(0)
+    closes = np.full(size, horizon)
+    if patients.matching.date is not None:
+        dates = np.asarray(patients.population.date) * patients.year
+        closes = np.minimum(np.max(dates + patients.time) - dates, horizon)
+    if study.period is not None:
+        window = study.period.limits(patients.frame[patients.date], patients.matching.time_unit)
+        opens, closes = np.maximum(opens, window[0]), np.minimum(closes, window[1])
+    elif not opens.any() and closes.min() > 0.99 * horizon:
+        return None
+    inside = study.sample.used[sample.used]
+    if sample.firsts is not None:
+        inside = np.repeat(inside, np.diff(sample.firsts, append=size))
+    member = np.zeros((size, len(study.groups)))
+    for code, level in enumerate(study.groups.levels.values):
+        member[:, code] = patients.groups.codes == patients.groups.levels.values.index(level)
+    exits, events, lines = patients.padded()
+    sets = None
+    if patients.entry is not None:
+        sets = risk_sets(exits, events, entry=patients.entered(), padding=sample.padding)
+    return PotentialFollowUp(
+        lines,
+        sample.pad(opens),
+        sample.pad(closes),
+        sample.pad(member),
+        study.sample.pad(np.flatnonzero(inside), len(exits)),
+        np.linspace(0, horizon, _INTERVALS + 1),
+        sets,
     )

@@ -16,6 +16,7 @@ from jaxsurv.analysis.pipeline.fitting import fit
 from jaxsurv.analysis.pipeline.groups import (
     strata_groups,
 )
+from jaxsurv.analysis.pipeline.matched_sets import small_strata_as_clusters
 from jaxsurv.analysis.pipeline.methods import TEST_ONLY
 from jaxsurv.analysis.pipeline.registry import (
     NetOptions,
@@ -96,6 +97,7 @@ def net_logrank(
         raise InputError(
             f"`group` and `strata` form {len(groups) * len(layers):,} cells; the limit is {MAX_CELLS}."
         )
+    study = small_strata_as_clusters(study, layers)
     end = np.array([min([study.time.max(), *study.merged_at])])
     censoring = study.censoring(groups, layers, horizon=end[0])
     cells = {
@@ -125,6 +127,7 @@ def net_logrank(
         raise FitError(
             f"The groups of {group!r} cannot be compared: some never share a stratum and a risk set."
         )
+    corrected = " The p-value is from Hotelling's F test, which allows for the number of clusters."
     missing = dict.fromkeys(("std_error", "conf_low", "conf_high"), np.nan)
     table = pd.DataFrame(
         [
@@ -147,7 +150,7 @@ def net_logrank(
         f"Log-rank type test of equal net survival by "
         f"{group}{within}{study.against}, on {df} "
         f"degree{'s' * (df > 1)} of freedom.",
-        f"{study.sentence()} Variance: {study.settings.variance}.",
+        f"{study.sentence()} Variance: {study.settings.variance}.{corrected * bool(correction)}",
         "Grafféo et al. (2016); Pavlič (2018), section 4.1",
         {**study.diagnostics(), "groups": pd.DataFrame(surplus), **fitted.diagnostics},
     )

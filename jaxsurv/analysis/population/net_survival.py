@@ -295,6 +295,7 @@ def crude_mortality(
         rows=censoring.if_asked(),
         nodes=grid_nodes(study.merged_at),
         entry=study.entered(since),
+        padding=study.sample.padding,
     )._replace(ages=ages.ages)
     check = censoring.curve_check(study.suspects(), cells)
     fitted = fit(

@@ -46,7 +46,7 @@ from jaxsurv.estimators.population.relative_hazard import (
 )
 from jaxsurv.execution.compiling import compiled
 from jaxsurv.results.result import Result
-from jaxsurv.results.scales import LOG
+from jaxsurv.results.scales import relative_to
 
 MAX_CELLS = 10**8
 _LEAST_HAZARD = 1e-6
@@ -203,6 +203,10 @@ def _person_years(frame: pd.DataFrame, span: int) -> pd.DataFrame:
 
 
 def _candidates(model: Formula, knots: Mapping[str, Sequence[float]]) -> list[Formula]:
+    if not isinstance(knots, Mapping):
+        raise InputError(
+            f"`knots` must map names in `covariates` to their candidates, not {knots!r}."
+        )
     for name in knots:
         if not re.search(rf"\b{re.escape(name)}\b", model.text):
             raise InputError(f"`knots` names {name!r}, which is not in `covariates`.")
@@ -308,7 +312,9 @@ class HazardModel:
         error, margin = error_and_margin(
             slope, self.fitted.covariance, settings.level, self.fitted.correction
         )
-        low, high = wald_limits(estimate, margin, 1, LOG)
+        expected = np.cumprod(special.expit(-offset), axis=1)[:, years - 1].ravel()
+        with np.errstate(all="ignore"):
+            low, high = wald_limits(estimate, margin, 1, relative_to(expected))
         table = {
             "time": np.tile(years, len(frame)),
             "estimate": estimate,

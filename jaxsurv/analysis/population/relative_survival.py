@@ -33,7 +33,7 @@ from jaxsurv.execution.compiling import compiled
 from jaxsurv.results.calls import derived_call
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.result import Result
-from jaxsurv.results.scales import LOG
+from jaxsurv.results.scales import relative_to
 
 AXES = {"years": "Years since entry", "age": "Attained age", "entry_age": "Age at entry"}
 _FEWEST_AT_AN_AGE = 10
@@ -138,6 +138,11 @@ def _from_coefficients(comparisons: Comparisons, weight: Array, coefficients: Ar
     return comparisons.relative(survival_by_year(comparisons.years.predictor(coefficients)), weight)
 
 
+def _expected(comparisons: Comparisons, weight: Array) -> Array:
+    """[R] the population's mean survival."""
+    return 1 / comparisons.relative(jax.numpy.ones(comparisons.ratio.shape, weight.dtype), weight)
+
+
 def _with_slopes(function: Callable[..., Array], *arguments: PyTree) -> tuple[Array, Array]:
     *fixed, coefficients = arguments
     return function(*fixed, coefficients), jax.jacfwd(partial(function, *fixed))(coefficients)
@@ -184,8 +189,8 @@ def relative_survival(
         group: a column that the fit used, whose levels are reported apart.
         method: "model", or "nonparametric" for Kaplan-Meier curves in each group, which by age are
             also separate for each whole age at entry.
-        variance: "delta"; "parametric", which draws the coefficients from their normal
-            distribution, and covers better where patients are few; or "bootstrap", which
+        variance: "delta", on the complementary log-log scale of the patients' survival;
+            "parametric", which draws the coefficients from their normal distribution; or "bootstrap", which
             resamples patients and refits.
         replicates: how many draws the last two take.
         seed: their seed.
@@ -230,6 +235,7 @@ def relative_survival(
             )
         else:
             fitted = by_delta_method(model, _from_coefficients, ratios.comparisons, weight)
+        scale = relative_to(evaluate(_expected, ratios.comparisons, weight))
         if variance == "parametric":
             own, coefficients = (
                 slice(1 + len(model.design.names)),
@@ -255,7 +261,7 @@ def relative_survival(
             Rows(
                 {"term": "relative_survival", **ratios.index},
                 np.arange(len(fitted.value)),
-                scale=LOG,
+                scale=scale,
                 tested=True,
             )
         ],

@@ -11,7 +11,7 @@ from jaxsurv.analysis.pipeline.groups import Groups
 from jaxsurv.analysis.pipeline.registry import Registry
 from jaxsurv.arguments import Form
 from jaxsurv.data.columns import Levels, refuse
-from jaxsurv.errors import InputError, choice, warn
+from jaxsurv.errors import InputError, choice, counted, warn
 from jaxsurv.estimators.population.net_survival import AgeClasses
 
 Standard = Annotated[str | Mapping[float, float], Form.NAME_OR_SHARES]
@@ -24,6 +24,8 @@ _ICSS = {
         "icss3": (60, 10, 10, 10, 10),
     }.items()
 }
+# A class needs this many patients, and three times as many if it carries most of the variance.
+_FEWEST = 10
 
 
 @dataclass(frozen=True)
@@ -79,9 +81,8 @@ def standardisation(study: Registry, standard: Standard | None, brenner: bool) -
         for label in groups.labels
         for start in first
     ]
-    for code in np.flatnonzero(
-        np.bincount(codes, study.from_start if brenner else None, len(names)) == 0
-    ):
+    sizes = np.bincount(codes, study.from_start if brenner else None, len(names))
+    for code in np.flatnonzero(sizes == 0):
         if not brenner:
             raise InputError(
                 f"No one is in the age class {names[code]}. Use `brenner=True`, or merge classes through "
@@ -91,9 +92,23 @@ def standardisation(study: Registry, standard: Standard | None, brenner: bool) -
             f"No one in the age class {names[code]} is followed from diagnosis, so its "
             f"{shares[code % len(first)]:.0%} of the standard is shared among the other classes."
         )
+    _note_thin_classes(sizes.reshape(len(groups), -1), shares, names)
     if brenner:
         pad = study.sample.pad
         return Standardisation(
             groups, np.ones(1), AgeClasses(pad(classes), shares, pad(study.from_start))
         )
     return Standardisation(Groups(Levels("age class", codes, [*names]), 0), shares)
+
+
+def _note_thin_classes(sizes: np.ndarray, shares: np.ndarray, names: list[str]) -> None:
+    """Warn of a class among `sizes` [G, C] whose few patients stand for much of the standard."""
+    variance = shares**2 / np.where(sizes > 0, sizes, np.inf)
+    part = variance / np.maximum(variance.sum(axis=1, keepdims=True), 1e-300)
+    thin = ((sizes < _FEWEST) & (part > 0.2)) | ((sizes < 3 * _FEWEST) & (part > 0.6) & (part < 1))
+    for code in np.flatnonzero(thin).tolist():
+        warn(
+            f"The age class {names[code]} has only {counted(int(sizes.flat[code]), 'patient')} but "
+            f"{shares[code % len(shares)]:.0%} of the standard, so the estimate rests on them and its "
+            "interval may be much too narrow. Merge classes through your own `standardise`."
+        )

@@ -14,7 +14,7 @@ from jaxsurv.data.columns import column_names, joint_label, joint_levels
 from jaxsurv.data.life_tables.population import YEARS_IN
 from jaxsurv.data.sample import as_frame, select
 from jaxsurv.data.times import requested_times
-from jaxsurv.errors import InputError, JaxsurvError, counted, holding_warnings, warn
+from jaxsurv.errors import BadValueError, InputError, JaxsurvError, counted, holding_warnings, warn
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
 from jaxsurv.results.scales import DF_COLUMN, SCALE_COLUMN
@@ -79,6 +79,8 @@ def _cell(
             return function(
                 rows, **{**given, **({horizon: times[:count]} if horizon else {})}
             ), failures
+        except BadValueError:
+            raise
         except JaxsurvError as error:
             failures.append(error)
     return None, failures

@@ -19,6 +19,7 @@ from jaxsurv.analysis.pipeline.coefficients import (
 )
 from jaxsurv.analysis.pipeline.fitting import Explanation, fit
 from jaxsurv.analysis.pipeline.groups import Groups, check_entries, strata_groups
+from jaxsurv.analysis.pipeline.matched_sets import small_strata_as_clusters
 from jaxsurv.analysis.pipeline.options import Options, OptionsWithCensoring, settings
 from jaxsurv.analysis.pipeline.rows import checked_rows
 from jaxsurv.analysis.pipeline.terms import check_log_time, levels_without_events, varying_columns
@@ -57,7 +58,8 @@ def cox(
         time: the column of exit times.
         event: the column that is 1 for an event and 0 for censoring.
         covariates: a formula, or a list of columns.
-        strata: columns whose combinations each have their own baseline hazard.
+        strata: columns whose combinations each have their own baseline hazard. Many small strata,
+            such as matched pairs, are also the clusters of the variance.
         offset: a column added to the log hazard with a coefficient of 1.
         ties: "efron" or "breslow".
         time_transform: the function of time in the proportional-hazards test: "km", "rank",
@@ -68,9 +70,10 @@ def cox(
 
     Returns:
         A log hazard ratio for each term. `predict(data, at=..., kind="survival")` gives curves with
-        intervals; `kind` may also be "cumulative_hazard" or "linear_predictor". The diagnostics,
-        computed when first read, are "tests", "proportional_hazards", "baseline_hazard",
-        "residuals", "score_residuals", "dfbeta" and "schoenfeld_residuals".
+        intervals; `kind` may also be "cumulative_hazard" or "linear_predictor", and `conditional_on`
+        is a time already survived. The diagnostics, computed when first read, are "tests",
+        "proportional_hazards", "baseline_hazard", "residuals", "score_residuals", "dfbeta" and
+        "schoenfeld_residuals".
 
     Command:
         jaxsurv cox gbsg.csv --time rfstime --event status
@@ -136,7 +139,6 @@ def _hazard_regression(
         formulas=[model],
         pieces="strictly_people" if competing else "spells",
     )
-    chosen = rows.settings
     frame, exits, entries, events = rows.frame, rows.time, rows.entry, rows.event
     columns, groups = rows.design("covariates"), strata_groups(frame, strata_names)
     if not columns.names:
@@ -146,7 +148,8 @@ def _hazard_regression(
         check_entries(groups, exits, entries, events, (np.inf, exits[events == 1].max()))
 
     codes = groups.codes if strata_names else None
-    sample = rows.sample.sorted_by(exits, codes)
+    matched = small_strata_as_clusters(rows, groups)
+    sample, chosen = matched.sample.sorted_by(exits, codes), matched.settings
     pad = sample.pad
     sets = risk_sets(
         pad(exits), pad(events, 0), entry=pad(entries), strata=pad(codes), padding=sample.padding
@@ -199,7 +202,7 @@ def _hazard_regression(
         check(fitted)
         diagnostics |= censoring.diagnostics(suspects(columns))
     arrays = arrays._replace(start={"Cox": fitted.value})
-    parts = (arrays, sample, chosen, columns, groups, exits, offset, mean_offset)
+    parts = (arrays, sample, chosen, columns, groups, rows, offset, mean_offset)
     found: CoxModel
     ratio = "subdistribution hazard ratio" if competing else "hazard ratio"
     if varying:

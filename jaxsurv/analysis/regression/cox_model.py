@@ -1,19 +1,21 @@
 """A fitted Cox model's baseline hazard and predictions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy import special
+from scipy import linalg, special
 
 from jaxsurv.analysis.pipeline.coefficients import (
+    after,
     as_survival,
     error_and_margin,
     new_rows,
     quadratic,
     through_link,
+    time_survived,
 )
 from jaxsurv.analysis.pipeline.fitting import Fitted, fit
 from jaxsurv.analysis.pipeline.groups import Groups, check_horizon, stratum_of
@@ -21,6 +23,7 @@ from jaxsurv.analysis.pipeline.options import Settings
 from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.analysis.pipeline.rows import (
     MAX_INFLUENCE_VALUES,
+    CheckedRows,
     default_times,
 )
 from jaxsurv.arguments import Numbers
@@ -87,7 +90,8 @@ def _curve_table(
 class CoxModel:
     """A model with its data, started at its solution.
 
-    Its baseline belongs to whitened covariates of 0 and the mean offset.
+    Its baseline belongs to whitened covariates of 0 and the mean offset. The `sample` and the
+    `settings` are those of the `rows`, but that small strata may have become clusters.
     """
 
     estimator: CoxRegression | TimeVaryingCox
@@ -96,7 +100,7 @@ class CoxModel:
     settings: Settings
     design: Design
     strata: Groups
-    time: np.ndarray
+    rows: CheckedRows
     offset: str | None
     mean_offset: float
 
@@ -104,6 +108,11 @@ class CoxModel:
     def coefficients(self) -> np.ndarray:
         """[p] for the whitened columns."""
         return self.data.start["Cox"]
+
+    @property
+    def time(self) -> np.ndarray:
+        """[n] the exit times."""
+        return self.rows.time
 
     @property
     def slots(self) -> tuple[np.ndarray, np.ndarray]:
@@ -125,7 +134,11 @@ class CoxModel:
         return table
 
     def predict(
-        self, data: pd.DataFrame | None, at: Numbers | None = None, kind: str | None = None
+        self,
+        data: pd.DataFrame | None,
+        at: Numbers | None = None,
+        kind: str | None = None,
+        conditional_on: float | None = None,
     ) -> pd.DataFrame:
         """A row for each row of `data` and, for curves, each time `at`."""
         curve = "survival" if self.data.of_interest is None else "incidence"
@@ -135,13 +148,15 @@ class CoxModel:
         predictor = columns @ self.coefficients + self._offsets(frame)
         level, size = self.settings.level, len(self.coefficients)
         if kind == "linear_predictor":
+            if conditional_on is not None:
+                raise InputError("`conditional_on` is for curves; a linear predictor has no time.")
             fitted = self._refit(None)
             spread = error_and_margin(columns, fitted.covariance, level, fitted.correction)
             return pd.DataFrame(through_link(predictor, *spread, "identity"), index)
 
         wanted, stratum = np.unique(stratum_of(self.strata, frame), return_inverse=True)
-        times, report = self._locate(wanted, at)
-        fitted = self._refit(report.ravel())
+        times, report = self._locate(wanted, at, conditional_on)
+        fitted = self._since(self._refit(report.ravel()), len(times), conditional_on)
         # For each row and time, the position of its baseline hazard among the estimates.
         place = size + stratum[:, None] * len(times) + np.arange(len(times))
         baseline = fitted.value[place]
@@ -157,24 +172,48 @@ class CoxModel:
         require_column(frame, self.offset, "offset")
         return numbers(frame[self.offset]) - self.mean_offset
 
-    def _locate(self, wanted: np.ndarray, at: Numbers | None) -> tuple[np.ndarray, np.ndarray]:
-        """The times [T], and the last slot [strata, T] at or before each in the `wanted` strata."""
+    def _since(self, fitted: Fitted, count: int, conditional_on: float | None) -> Fitted:
+        """The fit with each curve's `count` cumulative hazards counted from the time survived."""
+        if conditional_on is None:
+            return fitted
+        size = len(self.coefficients)
+        less_first = np.column_stack([-np.ones(count), np.eye(count)])
+        curves = np.kron(np.eye((len(fitted.value) - size) // (count + 1)), less_first)
+        return fitted.transformed(linalg.block_diag(np.eye(size), curves))
+
+    def _locate(
+        self, wanted: np.ndarray, at: Numbers | None, conditional_on: float | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The times [T], and the last slot at or before each in the `wanted` strata.
+
+        The slots are [strata, T], or with a time survived [strata, 1 + T], that one first.
+        """
+        if conditional_on is not None and self.data.of_interest is not None:
+            raise InputError(
+                "A Fine-Gray model does not say who is free of the other causes, so it cannot predict "
+                "`conditional_on` a time. Fit it to those who are event-free then, with time "
+                "counted from there."
+            )
         stratum, time = self.slots
         ends = np.full(len(self.strata), np.inf)
         ends[wanted] = pd.Series(self.time).groupby(self.strata.codes).max().to_numpy()[wanted]
-        times = (
-            default_times(time, ends.min()) if at is None else requested_times(at, "at", zero=True)
-        )
+        if at is None:
+            times = after(default_times(time, ends.min()), conditional_on)
+        else:
+            times = requested_times(at, "at", zero=True)
+        entry = pd.Series(0 * self.time if self.rows.entry is None else self.rows.entry)
+        first_entry = entry.groupby(self.strata.codes).min().to_numpy()[wanted].max()
+        since = time_survived(conditional_on, times, first_entry)
         check_horizon(self.strata, ends, times[-1] * (1 - 1e-12), "at", "the time")
         if len(wanted) * len(times) > min(_MOST_HAZARDS, MAX_INFLUENCE_VALUES // len(self.sample)):
             raise InputError(
                 f"{len(times):,} values of `at` in {len(wanted):,} strata are too many to estimate "
                 "at once. Give fewer times, or predict for fewer strata in each call."
             )
-        report = []
+        report, read = [], times if conditional_on is None else np.append(since, times)
         for code in wanted:
             first, last = np.searchsorted(stratum, [code, code + 1])
-            passed = np.searchsorted(time[first:last], times * (1 + 1e-12), side="right")
+            passed = np.searchsorted(time[first:last], read * (1 + 1e-12), side="right")
             report.append(np.where(passed > 0, first + passed - 1, len(self.data.sets.time)))
         return times, np.array(report, "int32")
 
@@ -183,7 +222,13 @@ class CoxModel:
         with working_precision(self.settings.precision):
             data = self.data._replace(report=None if report is None else jnp.asarray(report))
             data = data._replace(profiles=None if profiles is None else jnp.asarray(profiles))
-            return fit(self.estimator, data, self.sample, self.settings, strata=self.strata.codes)
+            sample, settings = self.sample, self.settings
+            if report is not None:  # a stratum's baseline hazard varies with its own rows
+                sample, settings = (
+                    replace(sample, cluster=self.rows.sample.cluster),
+                    self.rows.settings,
+                )
+            return fit(self.estimator, data, sample, settings, strata=self.strata.codes)
 
 
 @dataclass(frozen=True)
@@ -193,14 +238,18 @@ class VaryingModel(CoxModel):
     varying: list[int]
 
     def predict(
-        self, data: pd.DataFrame | None, at: Numbers | None = None, kind: str | None = None
+        self,
+        data: pd.DataFrame | None,
+        at: Numbers | None = None,
+        kind: str | None = None,
+        conditional_on: float | None = None,
     ) -> pd.DataFrame:
         """A row for each row of `data` and each time `at`."""
         curve = "survival" if self.data.of_interest is None else "incidence"
         kind = choice("kind", kind or curve, (curve, "cumulative_hazard"))
         frame = self.sample.frame if data is None else data
         wanted, stratum = np.unique(stratum_of(self.strata, frame), return_inverse=True)
-        times, report = self._locate(wanted, at)
+        times, report = self._locate(wanted, at, conditional_on)
         if len(frame) * len(times) > min(_MOST_VARYING, MAX_INFLUENCE_VALUES // len(self.sample)):
             raise InputError(
                 f"With `time_varying` each prediction takes a pass over the data, and {len(frame):,} "
@@ -209,6 +258,7 @@ class VaryingModel(CoxModel):
         raw = self.design.recipe.columns(frame)
         parts = self.design.whiten(raw), self.design.standardise(raw)[:, self.varying]
         fitted = self._refit(report[stratum], np.column_stack([*parts, self._offsets(frame)]))
+        fitted = self._since(fitted, len(times), conditional_on)
         own = slice(len(self.coefficients), None)
         hazards, correction = fitted.value[own], fitted.correction and fitted.correction.picked(own)
         slopes = np.diag(np.divide(1, hazards, out=np.zeros_like(hazards), where=hazards > 0))

@@ -56,7 +56,8 @@ def flexible_parametric(
     Args:
         data, time, event, covariates: as in `cox`.
         knots: how many, with the two at the first and last event, so that 2 is the Weibull model and
-            k is k - 1 degrees of freedom. They lie at even centiles of the events. Or their times; or
+            k is k - 1 degrees of freedom. They lie at the distinct ones among even centiles of the
+            events. Or their times; or
             "aic" for the best of 2 to 8.
         time_varying: terms of `covariates` whose effects change with time.
         varying_knots: how many of the knots those effects have. With 2 they are linear in log time.
@@ -69,6 +70,7 @@ def flexible_parametric(
         "life_lost", which without `at` is the loss in expectation of life. With `others="average"` the
         rows are profiles that set some variables, averaged over the sample's others; without `data`,
         that is the sample's mean. `difference=True` or `ratio=True` compares later rows with the first.
+        `conditional_on` is a time already survived.
 
     Command:
         jaxsurv flexible-parametric gbsg.csv --time rfstime --event status
@@ -194,9 +196,9 @@ def _knots(rows: CheckedRows, knots: int | str | Sequence[float], least: int) ->
     else:
         searched = isinstance(knots, str) and choice("knots", knots, ["aic"])
         counts = _SEARCHED if searched else [whole_number("knots", knots, 2, 12)]
-        found = (
-            [np.quantile(logs, np.linspace(0, 1, count)) for count in counts] if len(logs) else []
-        )
+        # Centiles that coincide, as they do among tied times, make one knot.
+        places = [np.unique(np.quantile(logs, np.linspace(0, 1, x))) for x in counts if len(logs)]
+        found = list({tuple(each): each for each in places}.values())
     found = [x for x in found if len(x) >= least and (np.diff(x) > 0).all()]
     if not found:
         raise InputError(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.pipeline.coefficients import error_and_margin
+from jaxsurv.analysis.pipeline.coefficients import after, clipped, error_and_margin, time_survived
 from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate
 from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.analysis.pipeline.registry import Registry
@@ -119,6 +119,15 @@ class _Linear(NamedTuple):
         """A function `value` of several, given its derivative in each."""
         slope, parts = (sum(factor[..., None] * x[i] for factor, x in terms) for i in (1, 2))
         return _Linear(value, np.asarray(slope), np.asarray(parts))
+
+    def since_first(self, ratio: bool) -> "_Linear":
+        """The later times' predictions over the first's, or less it."""
+        first, rest = (_Linear(*(x[:, own] for x in self)) for own in (slice(1), slice(1, None)))
+        one = np.ones_like(rest.value)
+        if not ratio:
+            return rest.combined(rest.value - first.value, (one, rest), (-one, first))
+        value = rest.value / first.value
+        return rest.combined(value, (one / first.value, rest), (-value / first.value, first))
 
 
 @dataclass(frozen=True)
@@ -258,6 +267,7 @@ class FlexibleModel:
         others: str | None = None,
         difference: bool = False,
         ratio: bool = False,
+        conditional_on: float | None = None,
     ) -> pd.DataFrame:
         kinds = KINDS | (EXCESS_KINDS if isinstance(self.rows, Registry) else {})
         scale, averaged = (
@@ -272,6 +282,13 @@ class FlexibleModel:
             else self.rows.frame
         )
         times = self._times(kind, at, frame)
+        times = after(times, conditional_on) if at is None else times
+        if conditional_on is not None and kind in ("hazard", "rmst", "life_lost"):
+            raise InputError(
+                f"`conditional_on` is for survival and cumulative hazards, not {kind!r}."
+            )
+        since = time_survived(conditional_on, times, self.rows.first_entry * (kind != "hazard"))
+        read = np.append(since, times) if since else times
         if (
             len(frame)
             * len(times)
@@ -287,10 +304,12 @@ class FlexibleModel:
                     f"A profile may set {listing(self.spline.design.recipe.categories)}, not "
                     f"{listing(unknown)}."
                 )
-            found = self._averaged(kind, frame.to_dict("records") or [{}] * len(frame), times)
+            found = self._averaged(kind, frame.to_dict("records") or [{}] * len(frame), read)
         else:
             raw = self.spline.design.recipe.columns(frame)
-            found = self._each(kind, raw, self._lines(kind, frame), times)
+            found = self._each(kind, raw, self._lines(kind, frame), read)
+        if since:
+            found = found.since_first(ratio=kind != "cumulative_hazard")
         if kind == "hazard" and (found.value < 0).any():
             self._warn_of_negative(f"in {counted(int(np.sum(found.value < 0)), 'prediction')}")
         index = frame.index
@@ -307,7 +326,10 @@ class FlexibleModel:
             divisor = first.value * one if ratio else one
             value = share if ratio else rest.value - first.value
             found = rest.combined(value, (1 / divisor, rest), (-share / divisor, first))
-        return pd.DataFrame(self._table(found, times, scale), index.repeat(len(times)))
+        table = self._table(found, times, scale)
+        if kind == "rmst" and not (difference or ratio):
+            table = clipped(table, table["time"])
+        return pd.DataFrame(table, index.repeat(len(times)))
 
     def _table(self, found: _Linear, times: np.ndarray, scale: Scale) -> dict[str, np.ndarray]:
         fitted, value = self.fitted, found.value.ravel()

@@ -7,7 +7,7 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
-from jaxsurv.analysis.pipeline.censoring import censoring_plan, suspects
+from jaxsurv.analysis.pipeline.censoring import censoring_plan, note_idle_ties, suspects
 from jaxsurv.analysis.pipeline.coefficients import (
     LinkPredictor,
     coefficient_plot,
@@ -135,6 +135,7 @@ def _regression(
     link: Link,
     options: MeanOptions,
 ) -> Result:
+    note_idle_ties(options)
     chosen, horizon = settings(options), one_time(tau, "tau")
     model = required_formula("covariates", covariates)
     rows = checked_rows(
@@ -249,6 +250,7 @@ def pseudo_values(
         options.keys() & Shared.__annotations__.keys() - RowOptions.__annotations__.keys()
     ):
         warn(f"Pseudo-values have no standard errors, so `{name}` is not used.")
+    note_idle_ties(options)
     chosen, argument = settings(options), "tau" if at is None else "at"
     times = requested_times(tau if at is None else at, argument, zero=tau is None)
     rows = checked_rows(

@@ -9,7 +9,7 @@ from jax import Array
 from jaxsurv.core.padding import Padding
 from jaxsurv.data.bucketing import current_padding
 from jaxsurv.data.formulas.formula import Formula, Recipe, model_columns
-from jaxsurv.errors import InputError, listing
+from jaxsurv.errors import InputError, holding_warnings, listing
 
 # A column is redundant when the earlier ones leave less than this share of its variance.
 _COLLINEAR = 1e-12
@@ -112,3 +112,31 @@ def whitening(
             )
         basis[:, column] /= np.sqrt(left)
     return centre, spread, basis / spread[:, None]
+
+
+def independent_columns(raw: np.ndarray) -> np.ndarray:
+    """[p] which of the columns `raw` [n, p] are neither constant nor collinear with earlier ones."""
+    kept = np.ptp(raw, axis=0) > 1e-14 * np.abs(raw).max(axis=0)
+    centred = raw - raw.mean(axis=0)
+    left = centred.T @ centred
+    scale = np.diag(left).copy()
+    for column in range(len(kept)):
+        kept[column] &= left[column, column] > 100 * _COLLINEAR * scale[column]
+        if kept[column]:
+            left -= np.outer(left[:, column], left[column] / left[column, column])
+    return kept
+
+
+def informative(model: Formula, frame: pd.DataFrame) -> Formula | None:
+    """The formula without the terms that are constant or collinear in these rows; None if all are."""
+    names = model.variables(frame.columns)
+    if not set(names) <= set(frame.columns) or (rows := frame[names].dropna()).empty:
+        return model
+    constant = [name for name in names if rows[name].nunique() == 1]
+    if (rest := model.without(constant) if constant else model) is None:
+        return None
+    with holding_warnings():
+        raw, recipe = model_columns(rest, rows)
+    kept = independent_columns(raw)
+    idle = [term for term, own in recipe.terms.items() if not kept[own].any()]
+    return rest.without((), idle) if idle else rest

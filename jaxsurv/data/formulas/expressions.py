@@ -123,7 +123,9 @@ class Reader:
         if spline:
             knots = self._constant(spline, 1, "knots", 4)
             if np.ndim(knots) == 0:
-                knots = np.quantile(values, splines.knot_quantiles(knots)) if knots >= 3 else []
+                knots = np.unique(
+                    np.quantile(values, splines.knot_quantiles(knots)) if knots >= 3 else []
+                )
             knots = sorted(map(float, knots))
             if len(set(knots)) < max(len(knots), 3):
                 raise self._refusal("needs 3 or more distinct knots; ask for fewer, or list them")

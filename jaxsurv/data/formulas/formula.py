@@ -3,7 +3,7 @@
 import ast
 import re
 import warnings
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Container, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -18,7 +18,7 @@ from pandas.api.extensions import ExtensionArray
 
 from jaxsurv.data.columns import UNSETTLED, first_row, levels, numbers, refuse, require_column
 from jaxsurv.data.formulas.transforms import FUNCTIONS
-from jaxsurv.errors import InputError, counted, listing, warn
+from jaxsurv.errors import BadValueError, InputError, counted, listing, warn
 
 MAX_COLUMNS = 500
 
@@ -49,10 +49,10 @@ class Formula:
                 ]
         return list(dict.fromkeys(names))
 
-    def without(self, names: Iterable[str]) -> "Formula | None":
-        """The formula once the columns `names` are constant; None if no term is left."""
+    def without(self, names: Iterable[str], dropped: Container[str] = ()) -> "Formula | None":
+        """The formula once the columns `names` are constant, less the terms `dropped`; None if empty."""
         constant, terms = set(names), []
-        for term in self.parsed:
+        for term in (each for each in self.parsed if str(each) not in dropped):
             kept = []
             for factor in term.factors:
                 kind = factor.eval_method.value
@@ -66,6 +66,20 @@ class Formula:
         """Whether the column `name` is wrapped in C()."""
         wrapped = re.compile(rf"C\(`?{re.escape(name)}`?[,)]")
         return any(wrapped.match(factor.expr) for factor in self._factors("python"))
+
+    def is_linear_in(self, name: str) -> bool:
+        """Whether the column `name` enters only as itself or as categories, and in no product."""
+        for term in self.parsed:
+            for factor in term.factors:
+                python = factor.eval_method.value == "python"
+                if name in (
+                    _names_in(factor.expr, self.argument) if python else [factor.expr]
+                ) and (
+                    len(term.factors) > 1
+                    or (python and not re.match(rf"C\(`?{re.escape(name)}`?[,)]", factor.expr))
+                ):
+                    return False
+        return True
 
     @property
     def row_by_row(self) -> bool:
@@ -312,7 +326,7 @@ def finite_columns(model: Formula, matrix: formulaic.ModelMatrix, index: pd.Inde
     if not np.isfinite(values).all():
         bad = ~np.isfinite(values)
         column = int(np.argmax(bad.any(axis=0)))
-        raise InputError(
+        raise BadValueError(
             f"The term {matrix.model_spec.column_names[column + 1]!r} of `{model.argument}` is not "
             f"finite in {counted(int(bad[:, column].sum()), 'row')} (first at "
             f"{first_row(index, bad[:, column])}). Change the term, as from log(x) to log(x + 1), "

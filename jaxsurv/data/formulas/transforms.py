@@ -18,12 +18,14 @@ def hinge(x: ArrayLike, knot: float) -> np.ndarray:
 def rcs(x: ArrayLike, knots: Any = 4, _state: Any = None) -> dict[int, np.ndarray]:
     """A restricted cubic spline with the given knots, or that many at Harrell's quantiles of `x`.
 
-    The knots found in fitting are used again in prediction.
+    Quantiles that coincide make one knot. The knots found in fitting are used again in prediction.
     """
     values = np.asarray(x, float)
     if "knots" not in _state:
         if np.ndim(knots) == 0:
-            knots = np.quantile(values, splines.knot_quantiles(knots)) if knots >= 3 else []
+            knots = np.unique(
+                np.quantile(values, splines.knot_quantiles(knots)) if knots >= 3 else []
+            )
         if len(knots) < 3 or len(np.unique(knots)) < len(knots):
             raise ValueError("rcs needs 3 or more distinct knots; ask for fewer, or list them")
         _state["knots"] = np.sort(np.asarray(knots, float))

@@ -26,6 +26,7 @@ from jaxsurv.estimators.nuisance.weighting import capped
 
 # The models of loss: after a period, and during one whose outcome is then not known.
 AFTER, DURING = "censoring", "censoring within a period"
+STOPPING = "stopping"
 
 
 class WeightingData(NamedTuple):
@@ -66,6 +67,9 @@ class MarginalStructural:
         stabiliser: with those, a model of the treatment given its own past and their baseline terms.
         truncate: quantiles at which to cap the weights within each period and strategy.
         shown: the periods, from 1, at whose ends the curves are estimates; by default all.
+        stopping: with an "absorbing" `treatment`, which is then the model of starting, the model
+            `STOPPING` of those who were treated in the last period. Without it, no one stops.
+        lived: as in `GFormula`.
     """
 
     treatment: Model
@@ -78,6 +82,8 @@ class MarginalStructural:
     truncate: tuple[float, float] | None = None
     reference: int = 0
     shown: tuple[int, ...] | None = None
+    stopping: Model | None = None
+    lived: float = 1.0
 
     @property
     def cost(self) -> int:
@@ -104,12 +110,14 @@ class MarginalStructural:
         goes_on = followed[np.minimum(period + 1, horizon - 1), subject]
         cases = {
             name: (treated, ~before if self.treatment.kind == "absorbing" else there),
+            STOPPING: (~treated, before),
             AFTER: (~goes_on, (event == 0) & (period < horizon - 1)),
             DURING: (event == 3, there),
             "outcome": (event == 1, event < 2),
             "competing": (event == 2, event < 3),
         }
-        cases["stabiliser"], rows, places = cases[name], {}, {}
+        cases["stabiliser"] = cases[name] if self.stopping is None else (treated, there)
+        rows, places = {}, {}
         for model in self.models:
             response, live = cases[model.name][0], cases[model.name][1] & there
             rows[model.name] = observations(model, history, response, subject.astype("int32"), live)
@@ -147,7 +155,8 @@ class MarginalStructural:
     @property
     def models(self) -> tuple[Model, ...]:
         """Every model that is fitted."""
-        return (self.treatment, *self.losses, *filter(None, [self.stabiliser]), *self.outcomes)
+        optional = filter(None, [self.stopping, *self.losses, self.stabiliser, *self.outcomes])
+        return (self.treatment, *optional)
 
     @traceable
     def __call__(self, data: WeightingData, weight: Array) -> Estimate:
@@ -163,6 +172,8 @@ class MarginalStructural:
             )
 
         treatment, staying = surprise(self.treatment), jnp.zeros(data.event.shape, weight.dtype)
+        if self.stopping is not None:
+            treatment += surprise(self.stopping)
         for model in self.losses:
             staying += shift(surprise(model), 0) if model.name == AFTER else surprise(model)
         member = jnp.asarray(data.member, weight.dtype)
@@ -194,7 +205,7 @@ class MarginalStructural:
             for place in np.flatnonzero(~needed):
                 flows[place] = self._predicted(self.strategies[place], modelled, data, weight)
         events, others = jnp.stack(flows).transpose(1, 0, 3, 2)
-        value = course_values(events, others, self.taus, self.reference)[0]
+        value = course_values(events, others, self.taus, self.reference, self.lived)[0]
         if self.shown is not None:
             value |= {
                 name: value[name][..., np.array(self.shown) - 1] for name in ("survival", "risk")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,9 +14,11 @@ from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.meshes import traceable
 from jaxsurv.core.product_limit import survival_from_hazards
-from jaxsurv.core.risk_sets import counts
+from jaxsurv.core.risk_sets import RiskSets, at_slot, counts
 from jaxsurv.core.series import sum_of
+from jaxsurv.core.solver import first_guess
 from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures, read_curves
+from jaxsurv.estimators.nuisance.entry import inverse_survival_to_entry
 from jaxsurv.estimators.nuisance.weighting import Weighting, with_censoring
 
 
@@ -55,31 +58,98 @@ def expected_lifetime(population: Population, at: Array) -> Array:
     return sum_of(term, times.T, widths.T).T
 
 
+class PotentialFollowUp(NamedTuple):
+    """When each of N patients would be followed if they lived, for Hakulinen's (1982) expected survival.
+
+    Attributes:
+        population: their lines through the life table.
+        opens, closes: [N] the times between which they would be followed.
+        member: [N, G] group indicators.
+        rows: [n] which of them each row of the cohort is; N for padding.
+        nodes: [J + 1] the times between which the expected hazard is taken to be constant.
+        sets: if only survivors entered the data, the patients' risk sets; otherwise None.
+    """
+
+    population: Population
+    opens: EitherArray
+    closes: EitherArray
+    member: EitherArray
+    rows: EitherArray
+    nodes: EitherArray
+    sets: RiskSets | None = None
+
+    def expected_lifetime(self, weight: Array, at: Array) -> Array:
+        """[T, G] the area under the curve that they would show if they died as the life table says."""
+        by_group = self.member * weight[:, None]
+
+        @jax.checkpoint
+        def hazard(limits: Array) -> Array:
+            followed = jnp.minimum(self.closes, limits[1]) - jnp.maximum(self.opens, limits[0])
+            # Where no one would be followed, everyone stands in.
+            share = jnp.maximum(followed / (limits[1] - limits[0]), 1e-9)
+            alive = matmul(
+                share * jnp.exp(-self.population.cumulative_hazard(limits[:, None])), by_group
+            )
+            return jnp.log(alive[0] / alive[1])
+
+        nodes = jnp.asarray(self.nodes)
+        steps = jax.lax.map(hazard, jnp.stack([nodes[:-1], nodes[1:]], axis=1))
+        spent = jnp.clip(at[:, None] - nodes[:-1], 0, jnp.diff(nodes))[..., None]
+        accrued = spent * steps / jnp.diff(nodes)[:, None]
+        middle = jnp.exp(steps - jnp.cumsum(steps, axis=0) - accrued / 2)
+        return jnp.sum(spent * middle * (1 + accrued**2 / 24), axis=1)
+
+
 class Lifetimes(NamedTuple):
-    """A cohort, each row's `expected_lifetime` [n, T], and the rows [n] that were followed from time 0."""
+    """A cohort, each row's `expected_lifetime` [n, T], and the rows [n] that were followed from time 0.
+
+    With `potential`, the weights and the expected lifetime are those of its patients.
+    """
 
     cohort: Cohort
-    expected: Array
+    expected: Array | None
     from_start: Array
     start: dict[str, PyTree]
+    potential: PotentialFollowUp | None = None
 
 
 @dataclass(frozen=True)
 class LifeLost:
     """`estimator(lifetimes, weight)`: [3, T, G] the life lost, and the expected and observed RMST.
 
-    Late entrants are survivors, so the expected curve is that of those who were there at the start.
+    The expected curve is that of those who were there at the start (Ederer I), or follows the
+    `potential` follow-up where not everyone could be followed throughout.
     """
 
     censoring: bool = False
 
     @traceable
     def __call__(self, data: Lifetimes, weight: Array) -> Estimate:
-        cohort = data.cohort._replace(start=data.start)
+        cohort, early = data.cohort._replace(start=data.start), {}
+        if (patients := data.potential) is None:
+            assert data.expected is not None
+            starters = cohort.member * (weight * data.from_start)[:, None]
+            expected = divide(matmul(data.expected.T, starters), jnp.sum(starters, axis=0))
+        else:
+            restoring = jnp.ones_like(weight)
+            if patients.sets is not None:
+                frailty = jnp.log(patients.population.cumulative_hazard(patients.nodes[-1]) + 1e-6)
+                centred = (frailty - jnp.mean(frailty))[:, None]
+                restoring, early["entry"] = inverse_survival_to_entry(
+                    patients.sets,
+                    jnp.asarray(patients.member),
+                    centred,
+                    weight,
+                    cohort.unit,
+                    first_guess(data.start, "entry"),
+                    True,
+                )
+            expected = patients.expected_lifetime(weight * restoring, cohort.at.time)
+            weight = at_slot(weight, jnp.asarray(patients.rows))
         cohort, fits = with_censoring(cohort, weight, Weighting(censoring=self.censoring))
         at_risk, events = cohort.group_sums(partial(counts, cohort.sets), weight)
         observed = read_curves(cohort, survival_from_hazards(divide(events, at_risk)), "rmst")
-        starters = cohort.member * (weight * data.from_start)[:, None]
-        expected = divide(matmul(data.expected.T, starters), jnp.sum(starters, axis=0))
         value = jnp.stack([expected - observed, expected, observed])
-        return conclude(value, fits, failures=group_failures(cohort, weight * data.from_start))
+        return conclude(
+            value, early | fits, failures=group_failures(cohort, weight * data.from_start)
+        )

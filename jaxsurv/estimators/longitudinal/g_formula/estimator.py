@@ -93,6 +93,7 @@ class GFormula:
         taus: horizons, in periods.
         copies: how many people are simulated from each subject's baseline.
         reference: the strategy that hazard ratios compare with.
+        lived: the share of its period that is lived before an event, in the restricted means.
     """
 
     covariates: tuple[Model, ...]
@@ -102,6 +103,7 @@ class GFormula:
     competing: Model | None = None
     copies: int = 1
     reference: int = 0
+    lived: float = 1.0
 
     @property
     def models(self) -> tuple[Model, ...]:
@@ -161,7 +163,9 @@ class GFormula:
         mass = jnp.tile(share, (self.copies, 1))
         runs = [self._simulate(rules, fits, data, mass) for rules in self.strategies]
         flows = jax.tree.map(lambda *parts: jnp.moveaxis(jnp.stack(parts), 1, -1), *runs)
-        value, at_start = course_values(flows["events"], flows["others"], self.taus, self.reference)
+        value, at_start = course_values(
+            flows["events"], flows["others"], self.taus, self.reference, self.lived
+        )
         value["intervened"] = jnp.cumsum(flows["first_change"], axis=-1)[
             ..., np.array(self.taus) - 1
         ]
@@ -234,7 +238,7 @@ class GFormula:
 
 
 def course_values(
-    events: Array, others: Array, taus: tuple[int, ...], reference: int
+    events: Array, others: Array, taus: tuple[int, ...], reference: int, lived: float
 ) -> tuple[dict[str, Array], Array]:
     """What each period's chances [S, G, K] of the two events add up to, and survival at its start."""
     risk, ends = jnp.cumsum(events, axis=-1), np.array(taus) - 1
@@ -243,8 +247,8 @@ def course_values(
     value = {
         "survival": survival,
         "risk": risk,
-        "rmst": jnp.cumsum(at_start, axis=-1)[..., ends],
-        "rmtl": jnp.cumsum(risk - events, axis=-1)[..., ends],
+        "rmst": jnp.cumsum(at_start - (1 - lived) * (events + others), axis=-1)[..., ends],
+        "rmtl": jnp.cumsum(risk - lived * events, axis=-1)[..., ends],
         "hazard_ratio": _hazard_ratios(events, at_start - others, taus, reference),
     }
     return value, at_start

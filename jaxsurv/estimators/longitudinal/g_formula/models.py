@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy import special
 
 from jaxsurv.core.arrays import EitherArray, linear_predictor, matmul, weighted_mean
+from jaxsurv.core.cox import tiny_ridge
 from jaxsurv.core.glm import fit_linear, fit_logistic, fit_mean, fit_multinomial
 from jaxsurv.core.solver import Solution, minimise
 from jaxsurv.estimators.longitudinal.g_formula.history import Function, History
@@ -53,6 +54,8 @@ class Model:
         low, high: "bounded" draws are moved inside these; a "truncated" normal lies between them.
         levels: the values of a "categorical" variable.
         measured: whether it is measured in a period; if not, its last value stands. By default always.
+        penalised: give a logistic model a prior too weak to move a finite solution, which keeps it
+            finite where a term predicts the response perfectly.
     """
 
     name: str
@@ -62,6 +65,7 @@ class Model:
     high: float = float("inf")
     levels: tuple[float, ...] = ()
     measured: Function | None = None
+    penalised: bool = False
 
     def fit(self, rows: Observations, weight: Array, start: Array | None = None) -> Fit:
         """Maximise the likelihood, with `weight` [n] for the subjects."""
@@ -73,7 +77,8 @@ class Model:
         elif self.kind == "count":
             found = fit_mean(design, response, weight, link="log", canonical=True, start=start)
         elif self.kind in ("binary", "absorbing", "zero_inflated"):
-            found = fit_logistic(design, response > 0, weight, start=start)
+            trials = (design, response > 0, weight)
+            found = fit_logistic(*(_with_prior(*trials) if self.penalised else trials), start=start)
         elif self.kind == "truncated":
             return self._fit_truncated(design, response, weight)
         else:
@@ -167,6 +172,16 @@ class Model:
         density += value * self._log_density(drawn, mean, fit.spread)
         drawn = value * jnp.exp(drawn) if self.kind == "zero_inflated" else drawn
         return jnp.clip(drawn, self.low, self.high), density
+
+
+def _with_prior(design: Array, response: Array, weight: Array) -> tuple[Array, Array, Array]:
+    """The rows, and for each coefficient a very light one that pulls it towards 0."""
+    extra = (0, design.shape[1])
+    return (
+        jnp.concatenate([design, jnp.eye(design.shape[1], dtype=design.dtype)]),
+        jnp.pad(response.astype(design.dtype), extra, constant_values=0.5),
+        jnp.append(weight, jnp.full(design.shape[1], tiny_ridge(weight) / 10)),
+    )
 
 
 def _fit_normal(design: Array, response: Array, weight: Array) -> Fit:
