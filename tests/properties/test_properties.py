@@ -45,14 +45,9 @@ LABELS = st.one_of(
 ).map(lambda labels: tuple(labels[:3]))
 
 
-def cases(faults=None, where=lambda case: True):
-    """Run a test on each case. Those in `faults` are known to fail it, for the reason given."""
-    marks = {
-        name: pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)
-        for name, reason in (faults or {}).items()
-    }
-    chosen = [pytest.param(x, marks=marks.get(x, ())) for x, case in CASES.items() if where(case)]
-    return pytest.mark.parametrize("name", chosen)
+def cases(where=lambda case: True):
+    """Run a test on each case."""
+    return pytest.mark.parametrize("name", [name for name, case in CASES.items() if where(case)])
 
 
 def for_all(name, strategy, check, always=()):
@@ -111,10 +106,7 @@ def test_labels_of_groups_and_events_change_nothing(name):
     assert_nothing_changes(name, st.builds(Spelling, groups=LABELS, events=LABELS))
 
 
-@cases(
-    {"g_formula": "random numbers are dealt to subjects in the order of their labels"},
-    where=lambda case: "ID" in case.arguments.values(),
-)
+@cases(where=lambda case: "ID" in case.arguments.values())
 def test_labels_of_subjects_change_nothing(name):
     def relabelled(step, form):
         return Spelling(subjects=lambda number: form(number * step % 1009))

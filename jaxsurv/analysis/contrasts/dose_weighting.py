@@ -192,7 +192,7 @@ def _check_spread(dose: np.ndarray, columns: Design, weight: np.ndarray, balance
     _warn_of_imbalance(
         columns.names,
         found.correlation,
-        found.beyond_chance(large=0.2),
+        found.beyond_chance(large=0.2) & (np.abs(found.correlation) > 0.07),
         remedy if balanced else "`density='balanced'` balances that too.",
         "the exposure's distance from its median",
     )

@@ -126,7 +126,12 @@ def after(times: np.ndarray, conditional_on: float | None) -> np.ndarray:
     return later if len(later) else times[-1:]
 
 
-def time_survived(conditional_on: float | None, times: np.ndarray, first_entry: float) -> float:
+def time_survived(
+    conditional_on: float | None,
+    times: np.ndarray,
+    first_entry: float,
+    remedy: str = "Give `conditional_on` a time at which people are at risk.",
+) -> float:
     """The checked time from which curves at `times` run, with a warning if no one is at risk by then."""
     since = 0.0 if conditional_on is None else one_time(conditional_on, "conditional_on", zero=True)
     if times[0] < since:
@@ -138,8 +143,7 @@ def time_survived(conditional_on: float | None, times: np.ndarray, first_entry: 
     if len(later) and first_entry - since > 0.02 * (later[0] - since):
         warn(
             f"No one is at risk before time {first_entry:g}, when the first row enters, so the data say "
-            f"nothing about survival from {since:g} until then. Predict for those who have survived to "
-            "that time or later."
+            f"nothing about events from time {since:g} until then. {remedy}"
         )
     return since
 

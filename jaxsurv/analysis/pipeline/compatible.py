@@ -87,6 +87,7 @@ class Chain:
         recipes: what makes each formula's columns.
         fixed: [n, q] further predictors.
         group: [n] the codes of the exposure.
+        weight: [n] sampling weights of mean 1, under which the models describe the population.
     """
 
     people: pd.DataFrame
@@ -94,6 +95,7 @@ class Chain:
     recipes: Sequence[Recipe]
     fixed: np.ndarray
     group: np.ndarray
+    weight: np.ndarray
     follow_up: FollowUp | None
 
     def completions(self, seed: int) -> Iterator[np.ndarray]:
@@ -108,7 +110,9 @@ class Chain:
         raw, sets, sweeps = self._columns(np.arange(len(values)), values), self._sets(), 3 * apart
         while True:
             for _ in range(sweeps):
-                likelihood = self._likelihood(raw, sets, random.exponential(size=len(raw)))
+                likelihood = self._likelihood(
+                    raw, sets, self.weight * random.exponential(size=len(raw))
+                )
                 for place, gaps in enumerate(absent.T):
                     self._redraw(place, np.flatnonzero(gaps), values, raw, likelihood, random)
             yield values.copy()
@@ -191,7 +195,10 @@ class Chain:
         starts = np.cumsum([0, *(len(recipe.names) for recipe in self.recipes)])
         for start, recipe in zip(starts, self.recipes, strict=False):
             apart[start + np.array(recipe.variable_columns.get(name, []), int)] = False
-        design, weight = _whitener(raw * apart)(raw), random.exponential(size=len(raw))
+        design, weight = (
+            _whitener(raw * apart)(raw),
+            self.weight * random.exponential(size=len(raw)),
+        )
         if variable.labels is not None:
             model = _class_model(design, own.astype(int), len(variable.labels), weight)
             limits = np.cumsum(np.exp(_log_probabilities(design[rows], model)), axis=1)[

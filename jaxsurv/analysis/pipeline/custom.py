@@ -30,8 +30,9 @@ _CAPABILITIES = Capabilities(
         "Your own estimator gets `data` just as you prepared it",
     )
 )
-# Whether an estimator is smooth is tried in this many random directions, with weights moved by this share.
-_PROBES, _STEP = 4, 0.4
+# Smoothness is tried in this many random directions. The weights move by a share that is small enough
+# for a smooth estimate to follow its influence values, or by a large one where those are all 0.
+_PROBES, _SMALL_STEP, _LARGE_STEP = 4, 0.1, 0.5
 
 
 @dataclass(frozen=True)
@@ -131,14 +132,20 @@ def _values(estimator: Estimator, data: PyTree, weights: Array) -> Array:
 def _jumps(estimator: Estimator, data: PyTree, sample: Sample, fitted: Fitted) -> np.ndarray:
     """[k] the estimates that move far more under changed weights than their influence values say."""
     assert fitted.influence is not None
-    steps = np.random.default_rng(0).choice([-_STEP, _STEP], (_PROBES, sample.units))
-    by_row = steps if sample.cluster is None else steps[:, sample.cluster]
-    weights = np.stack([sample.pad(sample.weight * (1 + x), 0) for x in (*by_row, *-by_row)])
-    up, down = np.split(np.asarray(compiled(_values, estimator)(data, weights), float), 2)
-    moved, foreseen = (up - down) / 2, steps @ fitted.influence.T
-    missed = np.nansum((moved - foreseen) ** 2, axis=0)
-    noise = (1e3 * np.finfo(fitted.settings.precision).eps * fitted.value) ** 2
-    return missed > np.maximum(_PROBES * _STEP**2 * np.diag(fitted.covariance) / 4, noise + 1e-24)
+    signs = np.random.default_rng(0).choice([-1, 1], (_PROBES, sample.units))
+    by_row = signs if sample.cluster is None else signs[:, sample.cluster]
+    error = np.sqrt(np.diag(fitted.covariance))
+    noise = 1e3 * np.finfo(fitted.settings.precision).eps * np.abs(fitted.value) + 1e-12
+    jumps = np.zeros(len(error), bool)
+    for step, judged in ((_LARGE_STEP, error == 0), (_SMALL_STEP, error > 0)):
+        if judged.any():
+            weights = np.stack(
+                [sample.pad(sample.weight * (1 + step * x), 0) for x in (*by_row, *-by_row)]
+            )
+            up, down = np.split(np.asarray(compiled(_values, estimator)(data, weights), float), 2)
+            missed = np.abs((up - down) / 2 - step * signs @ fitted.influence.T)
+            jumps |= judged & (missed > np.maximum(step * error / 2, noise)).any(axis=0)
+    return jumps
 
 
 def _row_count(data: PyTree, estimator: Estimator, by_row: Iterable[Any]) -> int:

@@ -87,10 +87,10 @@ class Fitted:
 
     def without_noise(self) -> "Fitted":
         """The same with no variance at all for the estimates whose variance is only rounding."""
+        # Models are fitted to standardised columns, so their results have errors on the scale of 1.
         eps = float(np.finfo(self.settings.precision).eps)
-        # Models are fitted to standardised columns, so a coefficient of 0 has the scale 1.
-        size = np.maximum(np.abs(self.value), bool(self.output.fits))
-        noise = np.sqrt(np.abs(np.diag(self.covariance))) < max(1e-13, 4 * eps) * size
+        least = np.maximum(1e-13 * np.abs(self.value), max(1e-13, 4 * eps) * bool(self.output.fits))
+        noise = np.sqrt(np.abs(np.diag(self.covariance))) < least
         if not noise.any():
             return self
         kept = np.diag(1.0 * ~noise)

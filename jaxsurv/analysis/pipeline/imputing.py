@@ -245,7 +245,7 @@ def _chain(
 ) -> Chain:
     """The sampler for formulas with squares or products, and for strata."""
     group = np.zeros(len(people), int) if exposure is None else exposure.codes
-    fixed = [np.zeros((len(people), 0)), *_design_columns(people, given)]
+    fixed = [np.zeros((len(people), 0)), *_censoring_strata(people, given)]
     fixed += [as_columns(people[name], False) for name in as_list(given.get("entry"))]
     baselines = group
     if strata is not None:
@@ -256,6 +256,9 @@ def _chain(
     used = {name: known for recipe in recipes for name, known in recipe.categories.items()}
     complete = [name for name in used if name not in variables]
     fixed += [as_columns(people[x], used[x] is not None) for x in complete]
+    weight = np.ones(len(people))
+    if given.get("weights") is not None:
+        weight = non_negative(people[given["weights"]], "A weight must be 0 or more.")
     follow_up = None
     if given.get("time") is not None and given.get("event") is not None:
         time, ends = numbers(people[given["time"]]), levels(people[given["event"]])
@@ -271,6 +274,7 @@ def _chain(
         recipes,
         np.column_stack(fixed).astype(float),
         group,
+        weight / (weight.mean() or 1),
         follow_up,
     )
 
@@ -283,7 +287,8 @@ def _chained_equations(
     seed: int,
 ) -> Iterator[np.ndarray]:
     """The variables' values [n, V], without end, by predictive mean matching and logistic models."""
-    context = _outcome_columns(people, given) + _design_columns(people, given)
+    context = _outcome_columns(people, given) + _censoring_strata(people, given)
+    context += [as_columns(people[name], False) for name in as_list(given.get("weights"))]
     for columns, recipe in designs:
         unknown = [i for name in variables for i in recipe.variable_columns.get(name, [])]
         context.append(np.delete(columns, unknown, axis=1))
@@ -338,10 +343,5 @@ def _outcome_columns(people: pd.DataFrame, given: Mapping[str, Any]) -> list[np.
     return [member, joined, *(joined * inside[:, None] for inside in member.T)]
 
 
-def _design_columns(people: pd.DataFrame, given: Mapping[str, Any]) -> list[np.ndarray]:
-    """The strata of censoring, and the sampling weights."""
-    strata = [x for x in as_list(given.get("censoring_strata")) if x in people]
-    columns = [as_columns(people[name]) for name in strata]
-    if given.get("weights") is not None:
-        columns.append(numbers(people[given["weights"]])[:, None])
-    return columns
+def _censoring_strata(people: pd.DataFrame, given: Mapping[str, Any]) -> list[np.ndarray]:
+    return [as_columns(people[x]) for x in as_list(given.get("censoring_strata")) if x in people]

@@ -192,7 +192,9 @@ def life_lost(
     if study.period is not None:  # those who died before it count towards the expected curve
         whole = cast(NetOptions, {**options, "period": None, "hybrid_from": None})
         with holding_warnings():
-            patients = read(whole, horizon=horizon._replace(binding=False))
+            patients = read(
+                whole, horizon=horizon._replace(binding=False), columns={"date": study.date}
+            )
     groups, settings, pad, at = study.groups, study.settings, study.sample.pad, study.at
     if settings.variance == "classic":
         raise InputError("Life lost has no classic variance formula. Use `variance='influence'`.")

@@ -203,7 +203,12 @@ class CoxModel:
             times = requested_times(at, "at", zero=True)
         entry = pd.Series(0 * self.time if self.rows.entry is None else self.rows.entry)
         first_entry = entry.groupby(self.strata.codes).min().to_numpy()[wanted].max()
-        since = time_survived(conditional_on, times, first_entry)
+        if self.data.of_interest is None:
+            since = time_survived(conditional_on, times, first_entry)
+        else:
+            since = time_survived(
+                None, times, first_entry, "The curves are of those still event-free then."
+            )
         check_horizon(self.strata, ends, times[-1] * (1 - 1e-12), "at", "the time")
         if len(wanted) * len(times) > min(_MOST_HAZARDS, MAX_INFLUENCE_VALUES // len(self.sample)):
             raise InputError(

@@ -287,7 +287,10 @@ class FlexibleModel:
             raise InputError(
                 f"`conditional_on` is for survival and cumulative hazards, not {kind!r}."
             )
-        since = time_survived(conditional_on, times, self.rows.first_entry * (kind != "hazard"))
+        remedy = "The model extrapolates there; survival `conditional_on` a later time does not."
+        since = time_survived(
+            conditional_on, times, self.rows.first_entry * (kind != "hazard"), remedy
+        )
         read = np.append(since, times) if since else times
         if (
             len(frame)

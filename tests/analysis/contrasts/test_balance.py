@@ -12,6 +12,7 @@ from tests.support import COLUMNS, GBSG, draw, reference_data, row
 MODEL = {"exposure": "hormon", "confounders": "age + meno + C(grade) + nodes"}
 
 
+@pytest.mark.filterwarnings("ignore:After weighting, the group arm = 0 has an effective")
 @pytest.mark.parametrize(("estimand", "treated"), [("ate", None), ("att", 2)])
 def test_entropy_weights_give_every_group_the_targets_means(estimand, treated):
     data = draw(0, 400, groups=3).assign(w=lambda x: 1 + x.index % 3)

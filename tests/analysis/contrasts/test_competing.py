@@ -86,7 +86,8 @@ def test_fine_gray_matches_r_with_delayed_entry_and_with_ties():
     fit = jaxsurv.fine_gray(DATA, **ROWS, cause=1, covariates="x + z", variance="classic")
     assert_allclose(fit.summary()["estimate"], R["delayed"], 1e-6)
     assert_allclose(fit.summary()["std_error"], R["delayed_error"], 1e-6)
-    assert_allclose(fit.predict(NEW, at=60)["estimate"], R["incidence"], 1e-6)
+    with pytest.warns(jaxsurv.JaxsurvWarning, match="No one is at risk before time 50"):
+        assert_allclose(fit.predict(NEW, at=60)["estimate"], R["incidence"], 1e-6)
     tied = jaxsurv.fine_gray(
         DATA, time="tied", event="cause", cause=1, covariates="x + z", replicates=0
     )

@@ -216,7 +216,14 @@ def test_order_start_weights_and_subgroups(rows):
         rows.assign(k=rows["k"] + 1, w=2).iloc[::-1], **given, start=1, weights="w"
     )
     assert_allclose(moved.summary()["estimate"], plain.summary()["estimate"], rtol=1e-7)
-    split = jaxsurv.g_formula(rows.assign(odd=rows["id"] % 2), **given, group="odd").summary()
+    # With the group in every model, the subgroups and the whole share their fits.
+    models = {name: (kind, f"{model} + odd") for name, (kind, model) in given["covariates"].items()}
+    given |= {"covariates": models, "outcome": given["outcome"] + " + odd"}
+    rows = rows.assign(odd=rows["id"] % 2)
+    plain, split = (
+        jaxsurv.g_formula(rows, **given),
+        jaxsurv.g_formula(rows, **given, group="odd").summary(),
+    )
     assert_allclose(
         split.query("term == 'rmst' and strategy == 'never'")["estimate"].mean(),
         pick(plain, "rmst", "never"),

@@ -13,6 +13,8 @@ R = reference("cox")
 DATA, NEW = pd.DataFrame(R["data"]), pd.DataFrame(R["new"], index=["first", "second"])
 ROWS = {"time": "time", "event": "event", "entry": "entry", "weights": "w"}
 MODEL = {**ROWS, "covariates": "x + g", "strata": "s", "offset": "o"}
+# R's model-based variance reads weights as counts too.
+pytestmark = pytest.mark.filterwarnings("ignore:This model's classic variance reads")
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])

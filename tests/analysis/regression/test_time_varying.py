@@ -27,7 +27,8 @@ def test_cox_agrees_with_r_under_ties_strata_weights_and_entry():
         "weights": "w",
         "variance": "classic",
     }
-    found = jaxsurv.cox(gbsg(), **MODEL, **given)
+    with pytest.warns(jaxsurv.JaxsurvWarning, match="reads `weights` as counts"):
+        found = jaxsurv.cox(gbsg(), **MODEL, **given)
     for name in ("estimate", "std_error"):
         assert_allclose(found.summary()[name], R["tied"][name], 1e-5)
     effects, (main, _, slope, _) = found.diagnostics["effects"], found.summary()["estimate"]
