@@ -74,7 +74,7 @@ def main():
     seeds = sorted(
         set(range(given.first, given.first + given.worlds)) - {x["seed"] for x in records}
     )
-    seeds = [seed for seed in seeds if re.fullmatch(given.only, worlds.world(seed).name)]
+    seeds = [seed for seed in seeds if re.fullmatch(given.only, worlds.name_of(seed))]
     context = multiprocessing.get_context("spawn")
     with context.Pool(given.workers) as pool, given.log.open("a") as log:
         for record in pool.imap_unordered(verdicts.of_seed, seeds, worlds.SHARING):

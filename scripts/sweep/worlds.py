@@ -488,9 +488,13 @@ _ROUND = (
 ROUND = SHARING * len(_ROUND)
 
 
+def name_of(seed):
+    return _ROUND[seed // SHARING % len(_ROUND)]
+
+
 def world(seed):
     """The world of a seed. Every `ROUND` seeds go through all the analyses."""
-    name = _ROUND[seed // SHARING % len(_ROUND)]
+    name = name_of(seed)
     kind = np.random.default_rng([3, seed // SHARING]).random()
     size, data_sets = (400, 16) if kind < 0.25 else (4000, 1) if kind < 0.92 else (20_000, 1)
     made = World(seed, name, size, data_sets)

@@ -91,3 +91,17 @@ def test_a_horizon_that_no_simulated_study_reaches():
 
     with pytest.raises(InputError, match="within follow-up"):
         simulation.power(short, tau=TAU, sizes=50, effects=1, replicates=10)
+
+
+def test_a_small_pilot_gives_no_power_to_find_nothing(gbsg):
+    columns = {"time": "rfstime", "event": "status", "exposure": "hormon"}
+    plan = simulation.power(
+        gbsg[1::4],
+        **columns,
+        confounders="age + log(nodes) + pgr",
+        tau=1200,
+        sizes=6000,
+        effects=0,
+        replicates=200,
+    )
+    assert plan.summary()["estimate"][0] < 0.1

@@ -92,3 +92,11 @@ def test_a_skewed_dose_without_effect():
     )
     assert found["p_value"] > 0.05
     assert found["conf_high"] > found["estimate"] + 2 * found["std_error"]
+
+
+def test_a_spread_that_depends_on_the_confounder_is_balanced_or_warned_of():
+    dose = NOISE * np.where(X > 0, 1.4, 1)
+    weight, notes = weighted(dose, density="balanced")
+    assert abs(correlation(dose**2, X, weight)) < 0.005 < 0.1 < correlation(dose**2, X, ONES)
+    assert not notes
+    assert "distance from its median" in weighted(dose)[1]

@@ -149,3 +149,14 @@ def test_subgroups_and_calendar_dates(rows):
 def test_bad_histories_are_named(rows, change, message):
     with pytest.raises(InputError, match=message):
         jaxsurv.effect_on_treated(change(rows), **NAMES, **MODELS)
+
+
+@pytest.mark.filterwarnings("ignore:No one is on the list")
+def test_a_group_that_the_formulas_lack_is_added_to_them(rows):
+    rows = rows.assign(odd=rows["id"] % 2)
+    given = NAMES | {"spacing": 30, "tau": 100, "group": "odd", "replicates": 0}
+    found = jaxsurv.effect_on_treated(rows, **given, covariates="x0")
+    spelt = {"covariates": "x0 * C(odd)", "censoring_covariates": "C(odd)"}
+    expected = jaxsurv.effect_on_treated(rows, **given, **spelt)
+    assert_allclose(found.summary()["estimate"], expected.summary()["estimate"], 1e-7)
+    assert "Terms for 'odd' were added" in found.inference

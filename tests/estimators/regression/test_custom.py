@@ -124,3 +124,16 @@ def test_the_rows_do_not_depend_on_the_names_of_the_keys(other):
     with pytest.raises(jaxsurv.InputError, match="lengths 4, 10"):
         jaxsurv.infer(data, first_few)
     assert "10 rows" in str(jaxsurv.infer(data, first_few, weights=np.ones(10)))
+
+
+def test_an_estimator_that_jumps_gets_the_bootstrap():
+    values = np.sort(np.random.default_rng(0).normal(size=900))
+
+    def median(values, weight):
+        return values[jnp.argmax(jnp.cumsum(weight) >= weight.sum() / 2)]
+
+    with pytest.warns(jaxsurv.JaxsurvWarning, match="jumps as the weights change"):
+        found = jaxsurv.infer(values, median)
+    assert_allclose(found.summary()["std_error"], np.sqrt(np.pi / 2 / 900), rtol=0.3)
+    with pytest.raises(jaxsurv.InputError, match="jumps as the weights change"):
+        jaxsurv.infer(values, lambda x, w: median(x, w) - x @ w / w.sum(), variance="influence")
