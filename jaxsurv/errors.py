@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import TypeVar, cast
+from typing import Self, TypeVar, cast
 
 _Choice = TypeVar("_Choice", bound=str)
 
@@ -36,7 +36,18 @@ class JaxsurvWarning(UserWarning):
 
 
 class Evidence(str):
-    """The message of a warning that rests on a statistical test, and so can arise by chance."""
+    """The message of a warning that rests on a statistical test, and so can arise by chance.
+
+    Attributes:
+        strength: the test's z-score over the one from which it warns, where that is known.
+    """
+
+    strength: float
+
+    def __new__(cls, message: str, strength: float = float("inf")) -> Self:
+        self = super().__new__(cls, message)
+        self.strength = strength
+        return self
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("jaxsurv_warnings", default=None)
@@ -73,7 +84,7 @@ def warn(message: str) -> None:
     if (held := _held.get()) is not None:
         held.append(message)
         return
-    messages = _collected.get()
+    message, messages = str(message), _collected.get()
     if messages is not None and message not in messages:
         messages.append(message)
     frame: FrameType | None = sys._getframe()

@@ -29,11 +29,15 @@ def coverage(n: int, count: int) -> np.ndarray:
     draw, covered = jax.jit(lambda key: nguyen.generate(key, scenario)), []
     for seed in range(count):
         data = pd.DataFrame(jax.device_get(draw(jax.random.key(seed))))
-        fit = jaxsurv.relative_hazard(data, **CALL, life_table=table)
+        try:
+            fit = jaxsurv.relative_hazard(data, **CALL, life_table=table)
+        except jaxsurv.FitError:
+            continue
         found = fit.predict(pd.DataFrame({"age": AGES}), at=YEARS)
         covered.append(
             (found["conf_low"].to_numpy() <= truth) & (truth <= found["conf_high"].to_numpy())
         )
+    print(f"n = {n}: {count - len(covered)} of {count} fits were refused", file=sys.stderr)
     return 100 * np.mean(covered, axis=0).reshape(len(AGES), -1)
 
 

@@ -41,6 +41,8 @@ def _one(world, number):
         except jaxsurv.JaxsurvError as error:
             scores, refusal = [], str(error)
     said = [str(x.message) for x in caught if x.category is jaxsurv.JaxsurvWarning]
+    # A standard error of 0 gives no z-score, and counts as a very bad one.
+    scores = np.nan_to_num(scores, nan=99).clip(-99, 99).tolist()
     return scores, [x for x in said if not REMARKS.search(x)], refusal
 
 
@@ -66,9 +68,9 @@ def verdict(world):
     silent = [scores for scores in silent if len(scores) == max(map(len, silent))]
     worst = 0.0
     if silent and world.data_sets == 1:
-        worst = float(np.max(np.abs(np.nan_to_num(silent[0], nan=np.inf, posinf=np.inf))))
+        worst = float(np.max(np.abs(silent[0])))
     elif len(silent) > 5:
-        worst = excess(np.nan_to_num(silent, nan=np.inf, posinf=np.inf))
+        worst = excess(silent)
     return record | {
         "first": [float(scores[0]) for scores, _, _ in runs if scores],
         "silent": [float(scores[0]) for scores in silent],

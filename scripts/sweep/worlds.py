@@ -337,6 +337,10 @@ def population(world):
     if name in ("relative_survival", "selection_sensitivity", "compare_models"):
         first = "relative_hazard"
     world.table, world.size = tables.registry, world.size * (1 + 2 * (world.data_sets > 1))
+    if (
+        name == "life_lost" and world.size == 4000
+    ):  # a trend in mortality shows only in a large registry
+        world.size = 60_000
     world.draw_options(first, skipped_methods=["pseudo_life_table", "ederer1"])
     world.features = {x: world.pick(x, [True, False]) for x in ("closing", "ageing", "older_group")}
     world.features["excess"] = 0.08 * (name == "excess_hazard")

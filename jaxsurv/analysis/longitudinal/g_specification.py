@@ -353,15 +353,33 @@ class Specification:
         codes = np.pad(1.0 * groups.codes, (0, len(panel.followed) - len(groups.codes)), "edge")
         return panel._replace(fixed={**panel.fixed, GROUP: codes})
 
-    def group_indicators(self, reader: Reader) -> dict[str, Expression]:
-        """Those of the subgroups, unless the formula that was read already allows for them."""
+    def within_groups(
+        self,
+        name: str,
+        reader: Reader,
+        columns: dict[str, Expression],
+        history: History,
+        response: np.ndarray,
+    ) -> dict[str, Expression]:
+        """The `columns` of the model `name`, with the terms that they lack for the subgroups.
+
+        A formula that mentions the group keeps its own slopes, and only gets any missing intercepts.
+        """
         groups = self.groups
-        if groups is None or any(name == groups.name for name, _ in reader.uses):
-            return {}
-        return {
+        if groups is None or any(
+            x.name == groups.name for rules in self.strategies.values() for x in rules
+        ):
+            return columns
+        indicators = {
             f"{groups.name}[{plain(value)}]": Expression(f"1.0 * (h[{GROUP!r}] == {code})")
             for code, value in list(enumerate(groups.values))[1:]
         }
+        if any(used == groups.name for used, _ in reader.uses):
+            found = with_columns(columns, indicators, history)
+        else:
+            found = crossed_with(columns, indicators, history, response)
+        self.extended += [name] * (len(found) > len(columns))
+        return found
 
     @property
     def group_note(self) -> str:
@@ -396,19 +414,16 @@ class Specification:
                 self.loss = dict(columns)
                 continue
             # How a modelled covariate acts on the others is for the formulas alone to say.
-            fixed = self.groups is not None and self.groups.name not in self.kinds
-            indicators = self.group_indicators(reader) if fixed else {}
-            if indicators:
+            if self.groups is not None and self.groups.name not in self.kinds:
                 code = 1 if name == "outcome" else 2
                 response = seen[name] if name in self.kinds else panel.event[panel.followed] == code
-                columns = crossed_with(columns, indicators, seen, np.asarray(response))
-                self.extended.append(name)
+                columns = self.within_groups(name, reader, columns, seen, np.asarray(response))
             model = Model(
                 name,
                 given["kind"],
                 tuple(columns.values()),
                 measured=given.get("measured"),
-                penalised=bool(indicators),
+                penalised=name in self.extended,
             )
             if model.kind == "categorical":
                 model = replace(model, levels=tuple(np.unique(history[name]).tolist()))

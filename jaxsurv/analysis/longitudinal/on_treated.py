@@ -301,11 +301,7 @@ def _designs(
     designs = {}
     for name, (rows, waited, event) in fitted_to.items():
         designs[name] = _design(models[name], courses.frame, rows, waited)
-        known = [
-            *designs[name].recipe.categories,
-            *(strata if name.startswith("treatment") else ()),
-        ]
-        if group is not None and group not in known:
+        if group is not None and not (group in strata and name.startswith("treatment")):
             for model in _with_group(designs[name], courses, group, rows, event):
                 with suppress(InputError):  # the group may be among the terms under another name
                     designs[name] = _design(model, courses.frame, rows, waited)
@@ -330,12 +326,16 @@ def _with_group(
         pd.Series(subjects).groupby(coded.codes[event]).nunique().reindex(range(len(coded.values)))
     )
     if events.isna().any():
-        if model.argument != "censoring_covariates":
+        if model.argument != "censoring_covariates" and group not in plain.recipe.categories:
             warn(
                 f"Some level of {group!r} has no event in the model of `{model.argument}`, so that model "
                 "is shared among the groups, and their results may be biased."
             )
         return []
+    if group in plain.recipe.categories:  # as a number, it does not part three groups
+        more = [f"I({quoted(group)} == {value!r})" for value in coded.values[2:]]
+        linear = plain.recipe.categories[group] is None and more
+        return [replace(model, text=" + ".join([model.text, *more]))] if linear else []
     texts = [f"({model.text}) * C({quoted(group)})", f"{model.text} + C({quoted(group)})"]
     enough = plain.names and events.min() >= _EVENTS_PER_TERM * (1 + len(plain.names))
     return [replace(model, text=text) for text in texts[0 if enough else 1 :]]

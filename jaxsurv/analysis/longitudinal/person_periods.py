@@ -3,18 +3,20 @@
 from collections.abc import Mapping, Sequence
 from numbers import Real
 
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.pipeline.imputing import imputed_copy
+from jaxsurv.analysis.pipeline.fitting import evaluate
 from jaxsurv.analysis.pipeline.options import whole_number
+from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.arguments import Column, Labels
 from jaxsurv.data.columns import Levels, levels, non_negative, numbers, refuse, require_column
 from jaxsurv.data.events import as_list, cause_codes, censoring_label
 from jaxsurv.data.formulas.formula import formula, model_columns
 from jaxsurv.data.sample import as_frame
 from jaxsurv.data.subjects.panel import MAX_CELLS, first_rows, fixed_values, refuse_subjects
-from jaxsurv.errors import InputError, choice, counted, listing, warn
+from jaxsurv.errors import FitError, InputError, choice, counted, listing, warn
 from jaxsurv.estimators.nuisance.imputation import Examinations, Imputation
 
 _KINDS = ("continuous", "discrete", "absorbing")
@@ -144,7 +146,7 @@ def person_periods(
             held = times if schedule is None else _with_missed(times, attended, end, random)
             due = attended | (held < end)
             arrays = Examinations(values, due, _context(constant, held, due, end, cause))
-            copies.append((held, due, imputed_copy(imputer, arrays, seed, number)))
+            copies.append((held, due, _imputed_copy(imputer, arrays, seed, number)))
 
     counts = np.where(
         cause > 0,
@@ -317,3 +319,15 @@ def _between(
     share = ((at - before["time"]) / (after["time"] - before["time"])).fillna(0).clip(0, 1)
     share = {"linear": share, "midpoint": share >= 0.5 - _ROUNDING, "carry": 0}[rule]
     return (before["value"] + share * (after["value"] - before["value"]).fillna(0)).to_numpy()
+
+
+def _imputed_copy(imputer: Imputation, arrays: Examinations, seed: int, number: int) -> np.ndarray:
+    """The values of completed data set `number`."""
+    with working_precision("float64"):
+        key = jax.random.key(seed, impl="threefry2x32")
+        values, converged = evaluate(imputer, jax.random.fold_in(key, number), arrays)
+    if not converged:
+        raise FitError(
+            "An imputation model did not converge. Use fewer covariates, or merge rare levels."
+        )
+    return values

@@ -1,7 +1,7 @@
 """From a user's models of treatment and loss, and strategies, to the parts of the weighted estimator."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,9 @@ from jaxsurv.data.subjects.panel import coded, first_rows, text_labels
 from jaxsurv.errors import InputError
 from jaxsurv.estimators.longitudinal.g_formula import History, Model, Panel, Rule
 from jaxsurv.estimators.longitudinal.marginal_structural import AFTER, DURING, STOPPING
+
+# A period without a start or a stop is closed to them if the others would suggest this many.
+_EXPECTED_CHANGES = 7
 
 
 @dataclass
@@ -140,9 +143,7 @@ class WeightingSpecification(Specification):
                 own = with_columns(_varying(own, history, seen), more or {}, seen)
             elif more:
                 own = crossed_with(own, more, seen, response[rows])
-            if indicators := self.group_indicators(readers[source]):
-                own = crossed_with(own, indicators, seen, response[rows])
-                self.extended.append(name)
+            own = self.within_groups(name, readers[source], own, seen, response[rows])
             penalised = penalised or not own.keys() <= columns[source].keys()
             self.models[name] = Model(name, kind, tuple(own.values()), penalised=penalised)
             self.terms[name], self.formulas[name] = list(own), argued[source]
@@ -163,13 +164,30 @@ class WeightingSpecification(Specification):
             raise InputError(
                 f"Everyone has {self.treatment!r} from before the start, so there is nothing to compare."
             )
+        choosing, sparse = _periods_of_choice(self.treatment, period, before, treated != before)
+        free = everyone if choosing is None else np.asarray(choosing(history)) != 0
         # The weights' denominator holds whatever their numerator does.
         if before.all():
-            add(self.treatment, "confounders", everyone, treated, more=baseline)
+            add(self.treatment, "confounders", free, treated, more=baseline, penalised=sparse)
         else:
-            add(self.treatment, "confounders", ~before, treated, "absorbing", baseline, stops)
+            add(
+                self.treatment,
+                "confounders",
+                ~before & free,
+                treated,
+                "absorbing",
+                baseline,
+                stops or sparse,
+            )
             if stops:
-                add(STOPPING, "confounders", before, 1 - treated, more=baseline, penalised=True)
+                add(
+                    STOPPING,
+                    "confounders",
+                    before & free,
+                    1 - treated,
+                    more=baseline,
+                    penalised=True,
+                )
         goes_on = np.asarray(panel.followed)[subject, np.minimum(period + 1, horizon - 1)]
         losses = {
             AFTER: ((event == 0) & (period < horizon - 1), ~goes_on),
@@ -182,12 +200,14 @@ class WeightingSpecification(Specification):
                 add(name, LOSS, rows, 1.0 * lost, more={} if named else current)
         if "outcome" in columns:
             past = {f"lag({self.treatment})": Expression(f"h.lag({self.treatment!r})")}
-            rows = everyone if stops else ~before
+            rows = free if stops else ~before & free
             own = with_columns({}, past | baseline, panel.history(subject[rows], period[rows]))
             self.models["stabiliser"] = Model(
-                "stabiliser", "binary", tuple(own.values()), penalised=stops
+                "stabiliser", "binary", tuple(own.values()), penalised=stops or sparse
             )
             self.terms["stabiliser"], self.formulas["stabiliser"] = list(own), argued["outcome"]
+        for name in self.models.keys() & {self.treatment, STOPPING, "stabiliser"}:
+            self.models[name] = replace(self.models[name], measured=choosing)
         order = [self.treatment, STOPPING, AFTER, DURING, "stabiliser", "outcome", "competing"]
         self.terms = {name: self.terms[name] for name in order if name in self.terms}
         for label, rule in zip(self.strategies, self.rules(), strict=True):
@@ -227,3 +247,25 @@ def _varying(
     if (~kept & (varies := np.ptp(values, axis=0) > 0)).any():
         kept |= varies & ~independent_columns(np.nan_to_num(column_values(columns, history)))
     return {term: x for (term, x), needed in zip(columns.items(), kept, strict=True) if needed}
+
+
+def _periods_of_choice(
+    treatment: str, period: np.ndarray, before: np.ndarray, changed: np.ndarray
+) -> tuple[Expression | None, bool]:
+    """A function that is 0 where the treatment plainly cannot change, as between visits; or None.
+
+    A pooled model would give those periods changes that never happen. The flag says whether other
+    periods have none, which may be chance.
+    """
+    closed, sparse = [], False
+    for state in (0, 1):
+        inside = before == state
+        size, count = np.bincount(period[inside]), np.bincount(period[inside], changed[inside])
+        expected = size * count.sum() / max(size.sum(), 1)
+        sparse |= bool(
+            ((count == 0) & (size > 0) & (expected < _EXPECTED_CHANGES) & (expected > 0)).any()
+        )
+        for each in np.flatnonzero((count == 0) & (expected >= _EXPECTED_CHANGES)).tolist():
+            closed.append(f"(h.period == {each}) * (h.lag({treatment!r}) == {state})")
+    # A flat sum would be too deep for Python's compiler with very many periods.
+    return Expression(f"1 - sum([{', '.join(closed)}])") if closed else None, sparse

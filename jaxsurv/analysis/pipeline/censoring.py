@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jaxsurv.analysis.pipeline.censoring_tests import CensoringScores, censoring_scores
 from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted
@@ -137,6 +138,15 @@ class CensoringPlan:
         """The diagnostic "loss": a score test of each term alone, and of all together."""
         return {"loss": partial(self._tests, terms)} if terms else {}
 
+    def p_value_of(self, columns: np.ndarray) -> float:
+        """That of a score test that no censoring before the horizon depends on `columns` [n, p]."""
+        everyone = replace(self, closed=None)
+        return (
+            everyone._scores(self.rows.groups.codes).test(columns)[2]
+            if everyone.lost.any()
+            else 1.0
+        )
+
     def _tests(self, terms: Suspects) -> pd.DataFrame:
         scores = self._scores(np.zeros(len(self.lost), int))
         tested = {**terms, "all terms": _joined(terms)}
@@ -169,9 +179,10 @@ class CensoringPlan:
             shift, z = scores.shifts(_joined(terms), contrasts, groups.codes)
             if not ((shift > _LEAST_SHIFT) & (z > _LEAST_Z)).any():
                 return None
-            return self._doubt(
+            doubt = self._doubt(
                 scores, terms, "That also predicts the outcome, so the estimates are biased"
             )
+            return Evidence(doubt, z[shift > _LEAST_SHIFT].max() / _LEAST_Z)
 
         return self._check(judge, terms)
 
@@ -186,9 +197,10 @@ class CensoringPlan:
                 p_value < _MOST_P and (statistic - df) * self.lost.mean() > (3 * _LEAST_SHIFT) ** 2
             ):
                 return None
-            return self._doubt(
+            doubt = self._doubt(
                 scores, terms, "This method takes it not to, so the estimates may be biased"
             )
+            return Evidence(doubt, np.sqrt(statistic / special.chdtri(df, _MOST_P)))
 
         return self._check(judge, terms)
 
@@ -205,7 +217,7 @@ class CensoringPlan:
         def finish(fitted: Fitted) -> None:
             risk = self._risk(fitted)
             if terms and (doubt := early.result() if early else judge(terms, risk)):
-                warn(Evidence(doubt))
+                warn(doubt)
 
         return finish
 

@@ -173,10 +173,11 @@ class Chain:
                     np.arange(len(rows)), self.group[rows]
                 ]
             if leaving is not None:
-                predictor = np.clip(effects @ by_group(rows, design).T, -30, 30)
-                total += np.sum(
-                    leaving.ends[:, rows] * predictor - accrued[:, rows] * np.exp(predictor), 0
-                )
+                risk = np.exp(np.clip(effects @ by_group(rows, design).T, -30, 30))
+                outlived, last = (accrued[:, part, rows] * risk for part in range(2))
+                # The probability of leaving within a step is right for tied times too.
+                left = np.where(leaving.ends[:, rows], -np.expm1(-last), 1)
+                total += np.sum(np.log(np.maximum(left, 1e-300)) - outlived, axis=0)
             return total
 
         return likelihood

@@ -109,6 +109,11 @@ def infer(data: PyTree, estimator: Estimator, **options: Unpack[Shared]) -> Resu
             f"{found} The bootstrap is used in its place; give `variance='bootstrap'` to confirm that."
         )
         fitted = fit(flat, data, sample, replace(chosen, variance="bootstrap"))
+    elif chosen.variance == "influence" and not fitted.covariance.any():
+        warn(
+            "No estimate moves with the weights, so the standard errors are 0 and say nothing. That is so "
+            "of a median of tied values, and of an estimator that ignores `weight`."
+        )
     table, diagnostics = coefficient_table(fitted, names, np.eye(len(names)))
     name = getattr(estimator, "__name__", type(estimator).__name__)
     return Result(

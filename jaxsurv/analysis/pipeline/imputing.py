@@ -1,6 +1,5 @@
 """`missing="impute"`: complete the confounders several times, analyse each table, and pool."""
 
-import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -8,20 +7,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.pipeline.compatible import Chain, FollowUp
-from jaxsurv.analysis.pipeline.fitting import evaluate
 from jaxsurv.analysis.pipeline.incomplete import MOST_LEVELS, Variable, as_columns, check_measured
 from jaxsurv.analysis.pipeline.options import check_level, whole_number
 from jaxsurv.analysis.pipeline.pooled_tables import mean_table
 from jaxsurv.analysis.pipeline.pooling import combined
-from jaxsurv.analysis.pipeline.precision import working_precision
-from jaxsurv.core.arrays import PyTree
-from jaxsurv.core.tally import Tally, ratio
-from jaxsurv.data.bucketing import current_padding
 from jaxsurv.data.columns import (
     Levels,
     column_names,
@@ -35,8 +28,7 @@ from jaxsurv.data.columns import (
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.formula import Formula, Recipe, formula, model_columns
 from jaxsurv.data.sample import MAX_ROWS
-from jaxsurv.errors import Evidence, FitError, InputError, holding_warnings, warn
-from jaxsurv.estimators.nuisance.imputation import Examinations, Imputation
+from jaxsurv.errors import Evidence, InputError, holding_warnings, warn
 from jaxsurv.results.plots.weights import BalancePlot, HistogramPlot
 from jaxsurv.results.result import Result
 
@@ -51,18 +43,6 @@ _ROWS_IN_A_STRATUM = 50
 _AGREEING = 0.75
 # With more rows, the diagnostics of each data set are computed at once, so that its arrays can go.
 _MANY_ROWS = 20_000
-
-
-def imputed_copy(imputer: Imputation, arrays: Examinations, seed: int, number: int) -> np.ndarray:
-    """The values of completed data set `number`."""
-    with working_precision("float64"):
-        key = jax.random.key(seed, impl="threefry2x32")
-        values, converged = evaluate(imputer, jax.random.fold_in(key, number), arrays)
-    if not converged:
-        raise FitError(
-            "An imputation model did not converge. Use fewer covariates, or merge rare levels."
-        )
-    return values
 
 
 def with_imputation(analyse: Analysis, frame: pd.DataFrame, given: Mapping[str, Any]) -> Result:
@@ -94,35 +74,36 @@ def with_imputation(analyse: Analysis, frame: pd.DataFrame, given: Mapping[str, 
             result = analyse(next(tables), given)
         results.append(_lightened(result) if results and len(frame) > _MANY_ROWS else result)
         notes.append(own)
-    _pass_on(notes)
+    _pass_on(notes, max(gaps.values()) / usable.sum())
     first, level = results[0], check_level(given.get("level", 0.95))
     pooled = combined(results, level, [level] * count)
     averaged = {x: partial(_averaged, results, x) for x in _AVERAGED if x in first.diagnostics}
     kept = {x: first.diagnostics[x] for x in ("sample", "absent") if x in first.diagnostics}
     imputed = ", ".join(f"{name} ({missing:,})" for name, missing in gaps.items())
-    how = "by chained equations"
-    if _needs_compatibility(given, models, list(gaps)):
-        how = "by substantive-model-compatible chained equations"
     return replace(
         pooled,
         inference=f"{first.inference} Missing values of {imputed} were imputed {count} times "
-        f"{how} (seed {seed}), and the results pooled.",
+        f"(seed {seed}), and the results pooled.",
         diagnostics={**kept, **averaged, "imputed": gaps, **pooled.diagnostics},
     )
 
 
-def _pass_on(notes: Sequence[list[str]]) -> None:
+def _pass_on(notes: Sequence[list[str]], missing: float) -> None:
     """Give each of the imputed tables' warnings once, though their figures differ.
 
-    Imputed values add noise that a test takes for data, so its warning must come from most tables.
+    Imputed values add noise that a test takes for data, so its warning must come from most tables, and
+    still hold once the share of the values that was `missing` is discounted.
     """
 
     def kind(note: str) -> str:
         return note[:24] if isinstance(note, Evidence) else re.sub(r"[\d.,]+", "", note)
 
-    counts = Counter(x for own in notes for x in set(map(kind, own)))
+    def holds(note: str) -> bool:
+        return not isinstance(note, Evidence) or note.strength**2 * (1 - missing) >= 1
+
+    counts = Counter(x for own in notes for x in set(map(kind, filter(holds, own))))
     for name, note in {kind(x): x for own in reversed(notes) for x in reversed(own)}.items():
-        if not isinstance(note, Evidence) or counts[name] >= _AGREEING * len(notes):
+        if counts[name] >= (_AGREEING * len(notes) if isinstance(note, Evidence) else 1):
             warn(str(note))
 
 
@@ -194,18 +175,14 @@ def _completed(
     exposure, strata, ends = (_crossed(people, given, x) for x in ("exposure", "strata", "event"))
     for name in names:
         check_measured(people[name], exposure, [x for x in (strata, ends) if x])
-    # Any value will do to find the columns that do not depend on those with gaps.
+    # Any values will do to fix the formulas' levels and knots.
     filled = people.assign(**{name: people[name].ffill().bfill() for name in names})
-    designs = [model_columns(model, filled) for model in models]
+    recipes = [model_columns(model, filled)[1] for model in models]
     categorical = {
-        x for _, recipe in designs for x, known in recipe.categories.items() if known is not None
+        x for each in recipes for x, known in each.categories.items() if known is not None
     }
     variables = {name: Variable.of(people[name], name in categorical) for name in names}
-    if _needs_compatibility(given, models, names):
-        recipes = [recipe for _, recipe in designs]
-        draws = _chain(people, given, variables, recipes, exposure, strata).completions(seed)
-    else:
-        draws = _chained_equations(people, given, variables, designs, seed)
+    draws = _chain(people, given, variables, recipes, exposure, strata).completions(seed)
     absent = {name: usable & frame[name].isna().to_numpy() for name in names}
     for drawn in draws:
         table = frame.copy(deep=False)
@@ -222,14 +199,6 @@ def _completed(
         yield table
 
 
-def _needs_compatibility(
-    given: Mapping[str, Any], models: Sequence[Formula], names: list[str]
-) -> bool:
-    """Whether the analysis holds more than chained equations in linear terms would respect."""
-    linear = all(model.is_linear_in(name) for model in models for name in names)
-    return not linear or bool(as_list(given.get("strata")))
-
-
 def _crossed(people: pd.DataFrame, given: Mapping[str, Any], argument: str) -> Levels | None:
     names = column_names(people, given.get(argument))
     return levels(crossed_column(people, names, argument)) if names else None
@@ -243,7 +212,7 @@ def _chain(
     exposure: Levels | None,
     strata: Levels | None,
 ) -> Chain:
-    """The sampler for formulas with squares or products, and for strata."""
+    """The sampler, with all that the analysis conditions on."""
     group = np.zeros(len(people), int) if exposure is None else exposure.codes
     fixed = [np.zeros((len(people), 0)), *_censoring_strata(people, given)]
     fixed += [as_columns(people[name], False) for name in as_list(given.get("entry"))]
@@ -263,10 +232,10 @@ def _chain(
     if given.get("time") is not None and given.get("event") is not None:
         time, ends = numbers(people[given["time"]]), levels(people[given["event"]])
         entry = None if given.get("entry") is None else numbers(people[given["entry"]])
-        # At the last time everyone leaves, whatever their covariates.
-        leaving = (ends.codes == np.arange(min(len(ends.values), MOST_LEVELS))[:, None]) & (
-            time < time.max()
-        )
+        leaving = ends.codes == np.arange(min(len(ends.values), MOST_LEVELS))[:, None]
+        # At the last time, the usual way to leave is what becomes of everyone else.
+        last = time == time.max()
+        leaving[leaving[:, last].sum(axis=1).argmax(), last] = False
         follow_up = FollowUp(time, entry, leaving, baselines)
     return Chain(
         people[list(used)],
@@ -277,38 +246,6 @@ def _chain(
         weight / (weight.mean() or 1),
         follow_up,
     )
-
-
-def _chained_equations(
-    people: pd.DataFrame,
-    given: Mapping[str, Any],
-    variables: Mapping[str, Variable],
-    designs: Sequence[tuple[np.ndarray, Recipe]],
-    seed: int,
-) -> Iterator[np.ndarray]:
-    """The variables' values [n, V], without end, by predictive mean matching and logistic models."""
-    context = _outcome_columns(people, given) + _censoring_strata(people, given)
-    context += [as_columns(people[name], False) for name in as_list(given.get("weights"))]
-    for columns, recipe in designs:
-        unknown = [i for name in variables for i in recipe.variable_columns.get(name, [])]
-        context.append(np.delete(columns, unknown, axis=1))
-    imputer = Imputation(
-        tuple(len(x.labels or ()) for x in variables.values()),
-        sweeps=1 if len(variables) == 1 else 10,
-    )
-
-    def padded(values: np.ndarray) -> PyTree:
-        return np.pad(values, [(0, current_padding().length(len(values)) - len(values)), (0, 0)])[
-            None
-        ]
-
-    arrays = Examinations(
-        padded(np.column_stack([x.values for x in variables.values()])),
-        padded(np.ones((len(people), 1), bool))[..., 0],
-        padded(np.column_stack(context).astype(float)),
-    )
-    for number in itertools.count():
-        yield imputed_copy(imputer, arrays, seed, number)[0, : len(people)]
 
 
 def _people(
@@ -322,25 +259,6 @@ def _people(
     by_subject = rows.iloc[order].groupby(owner[order])
     firsts = [*names, *as_list(given.get("entry"))]
     return by_subject.last().assign(**{x: by_subject[x].first() for x in firsts}), owner
-
-
-def _outcome_columns(people: pd.DataFrame, given: Mapping[str, Any]) -> list[np.ndarray]:
-    """The exposure, and within it each way of leaving and its hazard (White and Royston 2009)."""
-    exposures, member = column_names(people, given.get("exposure")), np.zeros((len(people), 0))
-    if exposures:
-        member = as_columns(crossed_column(people, exposures, "exposure"))
-    outcome = [np.zeros((len(people), 0))]
-    if given.get("time") is not None and given.get("event") is not None:
-        time, ends = numbers(people[given["time"]]), levels(people[given["event"]])
-        entry = None if given.get("entry") is None else numbers(people[given["entry"]])
-        tally = Tally.of(time, entry)
-        at_risk = tally.at_risk(np.ones(len(time)))
-        outcome.append(as_columns(people[given["event"]]))
-        for code in range(min(len(ends.values), MOST_LEVELS)):
-            steps = ratio(tally.sums(1.0 * (ends.codes == code)), np.maximum(at_risk, 1))
-            outcome.append(tally.accrued(steps)[:, None])
-    joined = np.column_stack(outcome)
-    return [member, joined, *(joined * inside[:, None] for inside in member.T)]
 
 
 def _censoring_strata(people: pd.DataFrame, given: Mapping[str, Any]) -> list[np.ndarray]:

@@ -13,16 +13,19 @@ from jaxsurv.analysis.pipeline.fitting import evaluate, fit
 from jaxsurv.analysis.pipeline.registry import (
     LifeTableOptions,
     NetOptions,
-    Registry,
     TableSource,
     registry,
 )
 from jaxsurv.analysis.pipeline.rows import Horizon
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
+from jaxsurv.analysis.population.potential import (
+    follows_the_calendar,
+    has_earlier_deaths,
+    potential_follow_up,
+)
 from jaxsurv.analysis.population.tables import at_risk, tabulating
 from jaxsurv.arguments import Column, Columns, Label, Numbers
 from jaxsurv.core.life_table import Population
-from jaxsurv.core.risk_sets import risk_sets
 from jaxsurv.data.times import one_time, requested_times
 from jaxsurv.errors import InputError, holding_warnings
 from jaxsurv.estimators.nuisance.cohort import cohort
@@ -31,14 +34,17 @@ from jaxsurv.estimators.population.life_lost import (
     Lifetimes,
     MortalityRatio,
     PersonTime,
-    PotentialFollowUp,
     expected_lifetime,
 )
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
 from jaxsurv.results.scales import LOG
 
-_INTERVALS = 48
+_EDERER = "Expected survival is by the Ederer I method."
+_HAKULINEN = (
+    "Expected survival is by Hakulinen's method, so at each time both curves describe those who could "
+    "be followed then."
+)
 
 
 @analysis
@@ -195,6 +201,7 @@ def life_lost(
             patients = read(
                 whole, horizon=horizon._replace(binding=False), columns={"date": study.date}
             )
+        patients = patients if has_earlier_deaths(study, patients) else study
     groups, settings, pad, at = study.groups, study.settings, study.sample.pad, study.at
     if settings.variance == "classic":
         raise InputError("Life lost has no classic variance formula. Use `variance='influence'`.")
@@ -210,9 +217,11 @@ def life_lost(
         padding=study.sample.padding,
     )
     arrays = arrays._replace(unit=np.asarray(study.sample.weight.min()))
-    potential = _potential_follow_up(study, patients)
+    potential = (
+        potential_follow_up(study, patients) if follows_the_calendar(study, censoring) else None
+    )
     expected = None if potential else evaluate(expected_lifetime, lines, study.padded_at)
-    check = censoring.curve_check(study.suspects(), groups, area=True)
+    check = censoring.curve_check({} if potential else study.suspects(), groups, area=True)
     fitted = fit(
         LifeLost(settings.models_censoring),
         Lifetimes(arrays, expected, pad(study.from_start), {}, potential),
@@ -234,8 +243,7 @@ def life_lost(
     return Result(
         table,
         f"Life lost up to {horizons}{f' by {group}' if group else ''}{study.against}{censoring.phrase}.",
-        f"{study.sentence()} Expected survival is by the {'Hakulinen' if potential else 'Ederer I'} "
-        f"method. {fitted.note}",
+        f"{study.sentence()} {_HAKULINEN if potential else _EDERER} {fitted.note}",
         "Andersen (2017)" + "; Hakulinen (1982)" * bool(potential),
         {
             **study.diagnostics(),
@@ -245,38 +253,4 @@ def life_lost(
             **replicate_table(fitted, blocks),
         },
         {"forest": ForestPlot(last, groups.labels, title, f"Life lost ({settings.time_unit})")},
-    )
-
-
-def _potential_follow_up(study: Registry, patients: Registry) -> PotentialFollowUp | None:
-    """That of the `patients`, of whom the `study` has some; None if all could be followed throughout."""
-    horizon, sample, size = study.merged_at[-1], patients.sample, len(patients.sample)
-    opens = np.zeros(size) if patients.entry is None else patients.entry.clip(0)
-    closes = np.full(size, horizon)
-    if patients.matching.date is not None:
-        dates = np.asarray(patients.population.date) * patients.year
-        closes = np.minimum(np.max(dates + patients.time) - dates, horizon)
-    if study.period is not None:
-        window = study.period.limits(patients.frame[patients.date], patients.matching.time_unit)
-        opens, closes = np.maximum(opens, window[0]), np.minimum(closes, window[1])
-    elif not opens.any() and closes.min() > 0.99 * horizon:
-        return None
-    inside = study.sample.used[sample.used]
-    if sample.firsts is not None:
-        inside = np.repeat(inside, np.diff(sample.firsts, append=size))
-    member = np.zeros((size, len(study.groups)))
-    for code, level in enumerate(study.groups.levels.values):
-        member[:, code] = patients.groups.codes == patients.groups.levels.values.index(level)
-    exits, events, lines = patients.padded()
-    sets = None
-    if patients.entry is not None:
-        sets = risk_sets(exits, events, entry=patients.entered(), padding=sample.padding)
-    return PotentialFollowUp(
-        lines,
-        sample.pad(opens),
-        sample.pad(closes),
-        sample.pad(member),
-        study.sample.pad(np.flatnonzero(inside), len(exits)),
-        np.linspace(0, horizon, _INTERVALS + 1),
-        sets,
     )

@@ -17,6 +17,7 @@ from jaxsurv.analysis.pipeline.coefficients import (
     coefficient_plot,
     coefficient_table,
     error_and_margin,
+    quadratic,
 )
 from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate, fit
 from jaxsurv.analysis.pipeline.precision import working_precision
@@ -290,6 +291,18 @@ class HazardModel:
             raise InputError(f"`at` must be whole years since entry, from 1 to {span}.")
         return years.astype(int)
 
+    def widening(self, slope: np.ndarray) -> np.ndarray:
+        """[r] factors that bring robust standard errors up to the model's own, for `slope` [r, k].
+
+        Where a prediction rests on a few patients, their residuals make the robust one too small.
+        """
+        settings = self.study.settings
+        if settings.variance != "influence" or not settings.small_sample or settings.weights:
+            return np.ones(len(slope))
+        robust = quadratic(slope, self.fitted.covariance)
+        modelled = quadratic(slope, self.fitted.output.details["covariance"])
+        return np.sqrt(np.maximum(modelled / np.where(robust > 0, robust, np.inf), 1))
+
     def __call__(self, data: pd.DataFrame | None, at: Numbers | None = None) -> pd.DataFrame:
         years, frame = (
             self.whole_years(at),
@@ -312,6 +325,7 @@ class HazardModel:
         error, margin = error_and_margin(
             slope, self.fitted.covariance, settings.level, self.fitted.correction
         )
+        error, margin = (x * self.widening(slope) for x in (error, margin))
         expected = np.cumprod(special.expit(-offset), axis=1)[:, years - 1].ravel()
         with np.errstate(all="ignore"):
             low, high = wald_limits(estimate, margin, 1, relative_to(expected))

@@ -159,6 +159,7 @@ def by_delta_method(
     settings, arguments = model.study.settings, (*arguments, model.fitted.value)
     value, slope = jax.device_get(compiled(_with_slopes, function)(*arguments))
     slope = slope.reshape(value.size, -1)
+    slope = slope * model.widening(slope)[:, None]
     covariance = slope @ model.fitted.covariance @ slope.T
     note = f"{100 * settings.level:g}% intervals by the delta method."
     correction = model.fitted.correction and model.fitted.correction.transformed(slope)

@@ -67,20 +67,6 @@ class Formula:
         wrapped = re.compile(rf"C\(`?{re.escape(name)}`?[,)]")
         return any(wrapped.match(factor.expr) for factor in self._factors("python"))
 
-    def is_linear_in(self, name: str) -> bool:
-        """Whether the column `name` enters only as itself or as categories, and in no product."""
-        for term in self.parsed:
-            for factor in term.factors:
-                python = factor.eval_method.value == "python"
-                if name in (
-                    _names_in(factor.expr, self.argument) if python else [factor.expr]
-                ) and (
-                    len(term.factors) > 1
-                    or (python and not re.match(rf"C\(`?{re.escape(name)}`?[,)]", factor.expr))
-                ):
-                    return False
-        return True
-
     @property
     def row_by_row(self) -> bool:
         """Whether it uses only functions known to treat each row alone, or to keep what they learn."""
@@ -240,6 +226,8 @@ class Recipe:
             numeric = self.model.declares_categorical(name) and not isinstance(known[0], str)
             coded = pd.Categorical.from_codes(codes, known)
             variables[name] = np.asarray(coded) if numeric else coded
+        if (plain := _plain_columns(self.model, variables)) is not None:
+            return plain
         rows = pd.DataFrame(variables, index=frame.index)
         found = finite_columns(self.model, evaluate(self.model, self.spec, rows), frame.index)
         if self.fitted is not None:

@@ -59,7 +59,8 @@ class MarginalStructural:
     The value is as `GFormula`'s, without "intervened", and with its curves at the periods `shown`.
 
     Attributes:
-        treatment: the model of the 0/1 treatment, "binary" or "absorbing", under its name.
+        treatment: the model of the 0/1 treatment, "binary" or "absorbing", under its name. Outside the
+            periods in which it is `measured`, the treatment cannot change.
         strategies: each one's rule for it; None for the natural course.
         graces: for each, how many periods a start that it asks for may be put off.
         losses: the models `AFTER` and `DURING`, or some of them, or none.
@@ -120,6 +121,7 @@ class MarginalStructural:
         rows, places = {}, {}
         for model in self.models:
             response, live = cases[model.name][0], cases[model.name][1] & there
+            live = live if model.measured is None else live & (model.measured(history) != 0)
             rows[model.name] = observations(model, history, response, subject.astype("int32"), live)
             place, end = (
                 np.cumsum(live) - 1 if xp is np else np.arange(len(live)),

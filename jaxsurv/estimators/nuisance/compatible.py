@@ -33,16 +33,16 @@ def hazard_coefficients(
     """A Cox model of each way in which follow-up `ends` [K, n], under a diagonal `penalty` [p].
 
     Returns:
-        The coefficients [K, p], each row's cumulative baseline hazards [K, n], and if all converged.
+        The coefficients [K, p], each row's baseline hazards [K, 2, n], those that it outlived and
+        that of its own exit; and if all converged.
     """
 
     def one(event: Array) -> tuple[Array, Array, Array]:
         own = sets._replace(event=event)
         fit = fit_cox(design, own, weight, penalty=jnp.diag(penalty))
         steps = baseline_hazard(linear_predictor(design, fit.params), own, weight)
-        # Among tied times, a row that leaves has been through half of the last step.
-        accrued = sum_while_at_risk(own, steps) - event * at_slot(steps, own.exit) / 2
-        return fit.params, accrued, fit.converged
+        last = event * at_slot(steps, own.exit)
+        return fit.params, jnp.stack([sum_while_at_risk(own, steps) - last, last]), fit.converged
 
     coefficients, accrued, converged = jax.lax.map(one, ends)
     return coefficients, accrued, converged.all()

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,10 @@ from jaxsurv.core.life_table import Population
 from jaxsurv.core.meshes import traceable
 from jaxsurv.core.product_limit import survival_from_hazards
 from jaxsurv.core.risk_sets import RiskSets, at_slot, counts
+from jaxsurv.core.scatter import scatter_sums
 from jaxsurv.core.series import sum_of
 from jaxsurv.core.solver import first_guess
+from jaxsurv.estimators.nuisance.censoring import CensoringModel
 from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures, read_curves
 from jaxsurv.estimators.nuisance.entry import inverse_survival_to_entry
 from jaxsurv.estimators.nuisance.weighting import Weighting, with_censoring
@@ -63,10 +65,12 @@ class PotentialFollowUp(NamedTuple):
 
     Attributes:
         population: their lines through the life table.
-        opens, closes: [N] the times between which they would be followed.
+        opens, closes: [N] the times between which they would be followed, but for censoring.
         member: [N, G] group indicators.
         rows: [n] which of them each row of the cohort is; N for padding.
         nodes: [J + 1] the times between which the expected hazard is taken to be constant.
+        cell: [N] codes of group, date of diagnosis and age.
+        uncensored: [J, C] each cell's probability of not having been censored, in each interval.
         sets: if only survivors entered the data, the patients' risk sets; otherwise None.
     """
 
@@ -76,24 +80,43 @@ class PotentialFollowUp(NamedTuple):
     member: EitherArray
     rows: EitherArray
     nodes: EitherArray
+    cell: EitherArray
+    uncensored: EitherArray
     sets: RiskSets | None = None
+
+    def under_weights(self, censoring: CensoringModel, weight: Array) -> Self:
+        """With each cell counted as the cohort's censoring weights count it, for its rows' `weight` [n]."""
+        cell, nodes = (
+            at_slot(jnp.asarray(self.cell), jnp.asarray(self.rows)),
+            jnp.asarray(self.nodes),
+        )
+        factor = jnp.exp(censoring.log_weights((nodes[1:] + nodes[:-1]) / 2))
+        sums = scatter_sums(
+            jnp.vstack([weight, factor * weight]).T, cell, self.uncensored.shape[1]
+        ).T
+        return self._replace(
+            uncensored=self.uncensored * jnp.where(sums[0] > 0, divide(sums[1:], sums[0]), 1)
+        )
 
     def expected_lifetime(self, weight: Array, at: Array) -> Array:
         """[T, G] the area under the curve that they would show if they died as the life table says."""
         by_group = self.member * weight[:, None]
 
         @jax.checkpoint
-        def hazard(limits: Array) -> Array:
+        def hazard(interval: tuple[Array, Array]) -> Array:
+            limits, uncensored = interval
             followed = jnp.minimum(self.closes, limits[1]) - jnp.maximum(self.opens, limits[0])
             # Where no one would be followed, everyone stands in.
-            share = jnp.maximum(followed / (limits[1] - limits[0]), 1e-9)
+            share = jnp.maximum(followed * uncensored[self.cell] / (limits[1] - limits[0]), 1e-9)
             alive = matmul(
                 share * jnp.exp(-self.population.cumulative_hazard(limits[:, None])), by_group
             )
             return jnp.log(alive[0] / alive[1])
 
         nodes = jnp.asarray(self.nodes)
-        steps = jax.lax.map(hazard, jnp.stack([nodes[:-1], nodes[1:]], axis=1))
+        steps = jax.lax.map(
+            hazard, (jnp.stack([nodes[:-1], nodes[1:]], axis=1), jnp.asarray(self.uncensored))
+        )
         spent = jnp.clip(at[:, None] - nodes[:-1], 0, jnp.diff(nodes))[..., None]
         accrued = spent * steps / jnp.diff(nodes)[:, None]
         middle = jnp.exp(steps - jnp.cumsum(steps, axis=0) - accrued / 2)
@@ -125,31 +148,32 @@ class LifeLost:
 
     @traceable
     def __call__(self, data: Lifetimes, weight: Array) -> Estimate:
-        cohort, early = data.cohort._replace(start=data.start), {}
-        if (patients := data.potential) is None:
+        patients, everyone = data.potential, weight
+        if patients is not None:
+            weight = at_slot(everyone, jnp.asarray(patients.rows))
+        cohort = data.cohort._replace(start=data.start)
+        cohort, fits = with_censoring(cohort, weight, Weighting(censoring=self.censoring))
+        at_risk, events = cohort.group_sums(partial(counts, cohort.sets), weight)
+        observed = read_curves(cohort, survival_from_hazards(divide(events, at_risk)), "rmst")
+        if patients is None:
             assert data.expected is not None
             starters = cohort.member * (weight * data.from_start)[:, None]
             expected = divide(matmul(data.expected.T, starters), jnp.sum(starters, axis=0))
         else:
-            restoring = jnp.ones_like(weight)
             if patients.sets is not None:
                 frailty = jnp.log(patients.population.cumulative_hazard(patients.nodes[-1]) + 1e-6)
-                centred = (frailty - jnp.mean(frailty))[:, None]
-                restoring, early["entry"] = inverse_survival_to_entry(
+                restoring, fits["entry"] = inverse_survival_to_entry(
                     patients.sets,
                     jnp.asarray(patients.member),
-                    centred,
-                    weight,
+                    (frailty - jnp.mean(frailty))[:, None],
+                    everyone,
                     cohort.unit,
                     first_guess(data.start, "entry"),
                     True,
                 )
-            expected = patients.expected_lifetime(weight * restoring, cohort.at.time)
-            weight = at_slot(weight, jnp.asarray(patients.rows))
-        cohort, fits = with_censoring(cohort, weight, Weighting(censoring=self.censoring))
-        at_risk, events = cohort.group_sums(partial(counts, cohort.sets), weight)
-        observed = read_curves(cohort, survival_from_hazards(divide(events, at_risk)), "rmst")
+                everyone = everyone * restoring
+            if cohort.loss is not None:
+                patients = patients.under_weights(cohort.loss, weight)
+            expected = patients.expected_lifetime(everyone, cohort.at.time)
         value = jnp.stack([expected - observed, expected, observed])
-        return conclude(
-            value, early | fits, failures=group_failures(cohort, weight * data.from_start)
-        )
+        return conclude(value, fits, failures=group_failures(cohort, weight * data.from_start))

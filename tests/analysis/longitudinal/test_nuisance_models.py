@@ -77,3 +77,22 @@ def test_imbalance_in_one_period_is_warned_of():
     data = periods(prevalent=True).query("period >= 0")
     with pytest.warns(JaxsurvWarning, match="At period = 0, weighting does not balance 'marker'"):
         jaxsurv.marginal_structural(data, **WEIGHTS)
+
+
+def test_a_treatment_that_is_decided_once_is_modelled_once():
+    data = periods()
+    data["drug"] = data.groupby("id")["drug"].transform("first")
+    found = jaxsurv.marginal_structural(data, **WEIGHTS)
+    at_start = jaxsurv.marginal_structural(data, **WEIGHTS, tau=1)
+    assert_allclose(*(x.diagnostics["coefficients"]["estimate"] for x in (found, at_start)), 1e-6)
+
+
+def test_a_group_that_a_formula_has_as_a_number_still_gets_its_own_intercepts():
+    data = periods().assign(g=lambda x: x["id"] % 3)
+    found = jaxsurv.marginal_structural(data, **WEIGHTS | {"confounders": "marker + g"}, group="g")
+    assert found.diagnostics["coefficients"]["term"].tolist() == [
+        "Intercept",
+        "marker",
+        "g",
+        "g[1]",
+    ]

@@ -17,11 +17,23 @@ def cohort(shape, **features):
 
 
 @pytest.mark.parametrize("shape", ["square", "product"])
-def test_the_estimate_is_that_of_the_complete_data(shape):
+def test_a_null_effect_stays_null(shape):
     data, given = cohort(shape), CALL | {"confounders": tables.FORMULAS[shape], "tau": 5}
     found = jaxsurv.rmst(data, **given)
-    assert "substantive-model-compatible" in found.inference
     assert row(found, "difference")["p_value"] > 0.02
+
+
+def test_deaths_at_the_last_time_inform_the_imputation():
+    data = cohort("square").assign(dead=lambda x: x["dead"] * (x["time"] < 5), time=1)
+    data["x"] = tables.cohort(
+        np.random.default_rng(1), 4000, WORLD | {"shape": "square", "gaps": False}
+    )["x"]
+    given = CALL | {"confounders": tables.FORMULAS["square"], "at": 1}
+    whole, found = (
+        row(jaxsurv.survival_curves(x, **given), "difference")
+        for x in (data, data.assign(x=data["x"].mask(data.index % 2 == 0)))
+    )
+    assert abs(found["estimate"] - whole["estimate"]) < 1.5 * whole["std_error"]
 
 
 def test_strata_are_in_the_imputation():

@@ -1,5 +1,7 @@
 """Life lost is measured against the same calendar as the one that was observed."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,14 +17,27 @@ GIVEN = {"time": "time", "event": "dead", "age": "age", "date": "date", "time_un
 GIVEN["life_table"] = jaxsurv.life_table(tables.life_table())
 
 
+@cache
 def registry(size, **features):
     return tables.registry(np.random.default_rng(0), size, WORLD | features)
 
 
-@pytest.mark.filterwarnings("ignore:Loss to follow-up depends")
-@pytest.mark.parametrize("more", [{}, {"period": (2007, 2009)}, {"entry": "entry"}], ids=str)
-def test_the_life_tables_own_population_loses_nothing(more):
-    found = jaxsurv.life_lost(registry(40_000, late_entry="entry" in more), **GIVEN, tau=10, **more)
+@pytest.mark.parametrize(
+    ("more", "change"),
+    [
+        ({}, lambda x: x.assign(time=x["time"].mask(x.index == x["date"].idxmax(), 15))),
+        (
+            {"censoring_covariates": "age"},
+            lambda x: x.assign(time=x["time"] * (1 - x["w"] * (1 - x["dead"]) / 300)),
+        ),
+        ({"period": (2007, 2009)}, lambda x: x),
+        ({"period": (2007, 2009)}, lambda x: x[x["date"] + x["time"] > 2007]),
+    ],
+    ids=["one late exit", "a blurred closing date", "a period", "survivors alone"],
+)
+@pytest.mark.filterwarnings("ignore:Nearly all who resemble|The life table")
+def test_the_life_tables_own_population_loses_nothing(more, change):
+    found = jaxsurv.life_lost(change(registry(40_000)), **GIVEN, tau=10, **more)
     lost = row(found, "life_lost")
     assert abs(lost["estimate"]) < 2.5 * lost["std_error"]
     assert "Hakulinen" in found.inference
