@@ -143,10 +143,10 @@ def tables(design: str, ratio: float, count: int):
         yield data[data["weight"] > 0], given, np.random.default_rng(number)
 
 
-def on_tables(analyse, design: str, ratio: float) -> pd.DataFrame:
+def on_tables(analyse, design: str, ratio: float, count: int = REPLICATES // 2) -> pd.DataFrame:
     """The share of data sets in which each of the findings of `analyse` is right."""
     right = []
-    for arguments in tables(design, ratio, REPLICATES // 2):
+    for arguments in tables(design, ratio, count):
         try:
             right.append(analyse(*arguments))
         except jaxsurv.JaxsurvError as error:
@@ -202,7 +202,7 @@ def imputation(design: str) -> pd.DataFrame:
             "logrank, imputed": jaxsurv.logrank(data, **given).summary()["p_value"][0] > 0.05,
         }
 
-    return on_tables(analyse, design, 1)
+    return on_tables(analyse, design, 1, REPLICATES // 5)
 
 
 PARTS = {

@@ -171,14 +171,6 @@ def nguyen() -> str:
     return markdown(rows, "term", columns)
 
 
-def nguyen_intervals() -> str:
-    terms, columns = [f"{k}-year at {age}" for k in (1, 3) for age in (40, 45, 50, 60, 70, 85)], {}
-    for (method, n), rows in results("nguyen-intervals").groupby(["method", "n"]):
-        rows = rows.set_index("term").loc[terms].reset_index()
-        columns[f"{method}, n = {n}"] = column(rows, "coverage", 1)
-    return markdown(rows, "term", columns)
-
-
 def plain(name: str, where: str, keys: str, **digits: int) -> str:
     rows = results(name).query(where)
     return markdown(
@@ -230,7 +222,6 @@ TABLES = {
     "pavlic-grouped": lambda: pavlic("grouped", "age_effect censored per_year", 2, 100),
     "pavlic-tests": pavlic_tests,
     "nguyen": nguyen,
-    "nguyen-intervals": nguyen_intervals,
     "partial-year": lambda: plain(
         "nguyen-partial-year",
         "term == '3-year at 75'",

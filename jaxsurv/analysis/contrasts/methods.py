@@ -22,7 +22,7 @@ from jaxsurv.arguments import Terms, Ties
 from jaxsurv.core.protocols import Estimator
 from jaxsurv.core.solver import Solution
 from jaxsurv.data.events import as_list
-from jaxsurv.errors import FitError, InputError, listing, plain, warn
+from jaxsurv.errors import FitError, InputError, counted, listing, plain, warn
 from jaxsurv.estimators.contrasts.aalen_johansen import AalenJohansen
 from jaxsurv.estimators.contrasts.cause_specific import CauseSpecific, DoublyRobustIncidence
 from jaxsurv.estimators.contrasts.cross_fitting import CrossFit, augmented_mean
@@ -142,6 +142,7 @@ class Adjustment(Method):
     proportional: str | None = None
 
 
+_EVENTS_PER_TERM = 10
 _WEIGHTS = ("propensity", "truncate", "stabilise", "balancing", "at_risk")
 _ENTRY = ("entry", "entry_weights")
 _OUTCOME = ("outcome_covariates", "outcome_model")
@@ -368,6 +369,8 @@ def prepare(name: str, request: Request, study: Comparison) -> Prepared:
                     f"There is no {what} where {' or '.join(empty)}, so the model gives them no hazard."
                 )
                 request = replace(request, monotone=True)
+    if models and request.outcome_model == "by_group" and "propensity" not in method.takes:
+        _note_small_models(study)
     if "intervals" in method.takes:
         whole_number("knots", request.knots, 3, 10)
     if "knots" in method.takes:
@@ -421,6 +424,19 @@ def _censoring_model(name: str, study: Comparison) -> CensoringPlan:
                 "use `method='doubly_robust'`."
             )
     return censoring_plan(study, used=False)
+
+
+def _note_small_models(study: Comparison) -> None:
+    """A group's own model is carried to everyone else, and its robust variance needs many events."""
+    terms = len(study.outcome_covariates.names) if study.outcome_covariates else 0
+    events = np.bincount(study.groups.codes, study.event != 0)
+    if study.settings.replicates and events.min() < _EVENTS_PER_TERM * terms:
+        warn(
+            f"The outcome model of {study.groups.name(int(events.argmin()))} has {events.min():.0f} events "
+            f"for {counted(terms, 'term')}, so a 95% interval may cover as little as 83% of the time. "
+            "Intervals from weighting do cover with `estimand='overlap'`, or `estimand='att'` for a "
+            "rare group."
+        )
 
 
 def _note_grouped_times(name: str, study: Comparison, intervals: int) -> None:

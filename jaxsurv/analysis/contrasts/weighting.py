@@ -170,7 +170,7 @@ def check_effective_sizes(groups: Groups, final: np.ndarray) -> None:
     for code in np.flatnonzero(few & (effective >= _LOW_EFFECTIVE_SHARE * rows)).tolist():
         warn(
             f"After weighting, {groups.name(code)} has an effective sample size of only "
-            f"{effective[code]:.1f}, so a 95% interval may cover as little as 90% of the time. Intervals "
+            f"{effective[code]:.1f}, so a 95% interval may cover 90% of the time or less. Intervals "
             "do cover with `estimand='overlap'`, or with `estimand='att'` for the rare group."
         )
 

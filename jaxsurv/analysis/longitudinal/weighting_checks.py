@@ -18,6 +18,7 @@ from jaxsurv.estimators.longitudinal.g_formula.models import Observations
 from jaxsurv.estimators.longitudinal.marginal_structural import STOPPING, WeightingData
 
 _FEWEST, _LEAST_SHARE, _MOST_P = 10, 0.05, 0.002
+_LARGE_LOG_ODDS = 0.3
 
 
 def _treatment_models(spec: WeightingSpecification) -> list[str]:
@@ -214,6 +215,20 @@ def check_balance(
                 f"treated and the untreated still differ in it by {left.difference:.2f} standard "
                 "deviations, so confounding may remain. Add squares, products or terms in the period to "
                 "`confounders`."
+            )
+            return
+        seen, expected = (
+            rows.population @ x / rows.population.sum() for x in (rows.group, rows.propensity[:, 1])
+        )
+        residuals = rows.population * (rows.group - rows.propensity[:, 1])
+        residuals = residuals if rows.cluster is None else np.bincount(rows.cluster, residuals)
+        variance = max(residuals @ residuals, rows.population**2 @ rows.propensity.prod(axis=1))
+        far = abs(special.logit(seen) - special.logit(expected)) > _LARGE_LOG_ODDS
+        if far and residuals.sum() ** 2 > special.chdtri(1, _MOST_P / looks) * variance:
+            warn(
+                f"At {spec.period} = {spec.start + period}, {seen:.0%} are treated where the model expects "
+                f"{expected:.0%}, so its weights do not balance the groups. Add terms in the period to "
+                "`confounders`. If some were treated before the start, give their earlier rows too."
             )
             return
 

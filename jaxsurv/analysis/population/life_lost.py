@@ -199,7 +199,7 @@ def life_lost(
         whole = cast(NetOptions, {**options, "period": None, "hybrid_from": None})
         with holding_warnings():
             patients = read(
-                whole, horizon=horizon._replace(binding=False), columns={"date": study.date}
+                whole, horizon=horizon._replace(binding=False), columns={"period": study.date}
             )
         patients = patients if has_earlier_deaths(study, patients) else study
     groups, settings, pad, at = study.groups, study.settings, study.sample.pad, study.at

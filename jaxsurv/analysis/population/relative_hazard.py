@@ -47,10 +47,13 @@ from jaxsurv.estimators.population.relative_hazard import (
 )
 from jaxsurv.execution.compiling import compiled
 from jaxsurv.results.result import Result
-from jaxsurv.results.scales import relative_to
+from jaxsurv.results.scales import Scale, relative_to
 
 MAX_CELLS = 10**8
 _LEAST_HAZARD = 1e-6
+
+# On the complementary log-log scale, these are the standard errors that 25, 11 and 1 deaths give.
+_FEW_DEATHS, _WIDEST = (0.2, 0.3), 1.0
 
 
 @analysis
@@ -291,17 +294,20 @@ class HazardModel:
             raise InputError(f"`at` must be whole years since entry, from 1 to {span}.")
         return years.astype(int)
 
-    def widening(self, slope: np.ndarray) -> np.ndarray:
-        """[r] factors that bring robust standard errors up to the model's own, for `slope` [r, k].
+    def widening(self, slope: np.ndarray, estimate: np.ndarray, scale: Scale) -> np.ndarray:
+        """[r] factors for the robust standard errors of relative survivals with derivatives `slope` [r, k].
 
-        Where a prediction rests on a few patients, their residuals make the robust one too small.
+        Where an estimate rests on few deaths, their residuals can make the robust one too small, so it is
+        brought up to the model's own.
         """
         settings = self.study.settings
         if settings.variance != "influence" or not settings.small_sample or settings.weights:
             return np.ones(len(slope))
-        robust = quadratic(slope, self.fitted.covariance)
-        modelled = quadratic(slope, self.fitted.output.details["covariance"])
-        return np.sqrt(np.maximum(modelled / np.where(robust > 0, robust, np.inf), 1))
+        robust = np.sqrt(quadratic(slope, self.fitted.covariance))
+        modelled = np.sqrt(quadratic(slope, self.fitted.output.details["covariance"]))
+        with np.errstate(all="ignore"):
+            few = np.interp(np.nan_to_num(modelled * scale.slope(estimate)), _FEW_DEATHS, [0, 1])
+        return 1 + few * np.maximum(modelled / np.where(robust > 0, robust, np.inf) - 1, 0)
 
     def __call__(self, data: pd.DataFrame | None, at: Numbers | None = None) -> pd.DataFrame:
         years, frame = (
@@ -325,10 +331,12 @@ class HazardModel:
         error, margin = error_and_margin(
             slope, self.fitted.covariance, settings.level, self.fitted.correction
         )
-        error, margin = (x * self.widening(slope) for x in (error, margin))
         expected = np.cumprod(special.expit(-offset), axis=1)[:, years - 1].ravel()
+        scale = relative_to(expected)
+        error, margin = np.stack([error, margin]) * self.widening(slope, estimate, scale)
         with np.errstate(all="ignore"):
-            low, high = wald_limits(estimate, margin, 1, relative_to(expected))
+            low, high = wald_limits(estimate, margin, 1, scale)
+        note_few_patients(estimate, error, scale)
         table = {
             "time": np.tile(years, len(frame)),
             "estimate": estimate,
@@ -337,6 +345,18 @@ class HazardModel:
             "conf_high": high,
         }
         return pd.DataFrame(table, frame.index.repeat(len(years)))
+
+
+def note_few_patients(estimate: np.ndarray, std_error: np.ndarray, scale: Scale) -> None:
+    """Warn of delta-method intervals of relative survival that are so wide that they cover too seldom."""
+    with np.errstate(all="ignore"):
+        count = int(np.sum(std_error * scale.slope(estimate) > _WIDEST))
+    if count:
+        warn(
+            f"{count:,} of the {len(estimate):,} estimates rest on about one death or fewer among similar "
+            "patients, so a 95% interval may cover only 93% of the time. Fit with `variance='classic'`, "
+            "and give relative_survival `variance='parametric'`, which covers there."
+        )
 
 
 def hazard_model(result: object) -> HazardModel:

@@ -15,7 +15,12 @@ from jaxsurv.analysis.pipeline.groups import Groups, exposure_groups
 from jaxsurv.analysis.pipeline.options import MAX_REPLICATES, whole_number
 from jaxsurv.analysis.pipeline.precision import in_float64, working_precision
 from jaxsurv.analysis.pipeline.summary import Rows, summarise
-from jaxsurv.analysis.population.relative_hazard import HazardModel, entry_years, hazard_model
+from jaxsurv.analysis.population.relative_hazard import (
+    HazardModel,
+    entry_years,
+    hazard_model,
+    note_few_patients,
+)
 from jaxsurv.arguments import Column, Numbers
 from jaxsurv.core.protocols import PyTree
 from jaxsurv.core.risk_sets import RiskSets, risk_sets
@@ -33,7 +38,7 @@ from jaxsurv.execution.compiling import compiled
 from jaxsurv.results.calls import derived_call
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.result import Result
-from jaxsurv.results.scales import relative_to
+from jaxsurv.results.scales import Scale, relative_to
 
 AXES = {"years": "Years since entry", "age": "Attained age", "entry_age": "Age at entry"}
 _FEWEST_AT_AN_AGE = 10
@@ -153,13 +158,20 @@ def _over_draws(comparisons: Comparisons, weight: Array, draws: Array) -> Array:
 
 
 def by_delta_method(
-    model: HazardModel, function: Callable[..., Array], *arguments: PyTree
+    model: HazardModel,
+    function: Callable[..., Array],
+    *arguments: PyTree,
+    scale: Scale | None = None,
 ) -> Fitted:
-    """`function(*arguments, coefficients)` at the fitted model, with its delta-method covariance."""
+    """`function(*arguments, coefficients)` at the fitted model, with its delta-method covariance.
+
+    Relative survivals on a `scale` get the model's `widening`.
+    """
     settings, arguments = model.study.settings, (*arguments, model.fitted.value)
     value, slope = jax.device_get(compiled(_with_slopes, function)(*arguments))
     slope = slope.reshape(value.size, -1)
-    slope = slope * model.widening(slope)[:, None]
+    if scale is not None:
+        slope = slope * model.widening(slope, value.ravel(), scale)[:, None]
     covariance = slope @ model.fitted.covariance @ slope.T
     note = f"{100 * settings.level:g}% intervals by the delta method."
     correction = model.fitted.correction and model.fitted.correction.transformed(slope)
@@ -222,6 +234,7 @@ def relative_survival(
         collecting_warnings() as notes,
         bucketed(bool(sample.padding.rows)),
     ):
+        scale = relative_to(evaluate(_expected, ratios.comparisons, weight))
         if plain or variance == "bootstrap":
             sets, slot = _kaplan_meier(model, ratios, by) if plain else (None, None)
             settings = replace(
@@ -235,8 +248,11 @@ def relative_survival(
                 RelativeSurvival(None if plain else model.estimator), data, sample, settings
             )
         else:
-            fitted = by_delta_method(model, _from_coefficients, ratios.comparisons, weight)
-        scale = relative_to(evaluate(_expected, ratios.comparisons, weight))
+            fitted = by_delta_method(
+                model, _from_coefficients, ratios.comparisons, weight, scale=scale
+            )
+        if variance == "delta" and not plain:
+            note_few_patients(fitted.value, np.sqrt(np.diag(fitted.covariance)), scale)
         if variance == "parametric":
             own, coefficients = (
                 slice(1 + len(model.design.names)),

@@ -131,7 +131,7 @@ def _from_draws(key: Array, data: Data, scenario: Scenario) -> dict[str, Inferre
 
 
 def interval_study() -> Study:
-    """The same design, with the intervals of `relative_survival`: "delta" and "parametric"."""
+    """The same design, with delta-method intervals on the log scale, and with parametric draws."""
     methods = {"log": _on_log_scale, "parametric": _from_draws}
     return replace(study(), methods=methods, name="nguyen-intervals")
 

@@ -75,7 +75,7 @@ def test_a_strategy_that_no_one_can_follow_is_refused():
 
 def test_imbalance_in_one_period_is_warned_of():
     data = periods(prevalent=True).query("period >= 0")
-    with pytest.warns(JaxsurvWarning, match="At period = 0, weighting does not balance 'marker'"):
+    with pytest.warns(JaxsurvWarning, match="At period = 0, .*not balance"):
         jaxsurv.marginal_structural(data, **WEIGHTS)
 
 
