@@ -212,7 +212,7 @@ PARTS = {
     # Where times are tied, a quantile can only be one of a few values.
     quantiles: [name for name, has in DESIGNS.items() if "ties" not in has],
     joint: ["confounding", "clusters", "together"],
-    imputation: ["confounding", "together"],
+    imputation: ["confounding"],
 }
 
 

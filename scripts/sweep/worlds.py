@@ -124,10 +124,9 @@ class World:
 
 
 def from_p(p_values, signs=None):
-    """z-scores; a test without a direction is placed by its quantile, but never counts as too good."""
+    """z-scores. A test without a direction gets its sign from a late digit of its p-value."""
     p_values = np.clip(np.asarray(p_values, float), 1e-300, 1)
-    if signs is None:
-        return np.maximum(stats.norm.isf(p_values), -3).tolist()
+    signs = p_values * 1e6 % 1 - 0.5 if signs is None else signs
     return (np.where(signs < 0, -1, 1) * stats.norm.isf(p_values / 2)).tolist()
 
 
