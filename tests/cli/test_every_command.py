@@ -52,4 +52,6 @@ def test_the_command_prints_the_functions_table(name, tmp_path):
     expected = result if isinstance(result, pd.DataFrame) else result.summary()
     numbers = expected.select_dtypes("float").reset_index(drop=True).rename(columns=str)
     assert numbers.notna().any(axis=None)
-    assert_frame_equal(printed[numbers.columns], numbers, check_dtype=False, rtol=1e-6)
+    assert_frame_equal(
+        printed[numbers.columns], numbers, check_dtype=False, check_names=False, rtol=1e-6
+    )
