@@ -70,7 +70,9 @@ def test_a_network_removes_confounding_that_linear_models_leave():
         "confounders": "a + b + c + d",
     }
     given |= {"tau": 5, "method": "doubly_robust"}
-    learned, linear = (jaxsurv.rmst(table, **given, **x) for x in ({"learner": "network"}, {}))
+    learned = jaxsurv.rmst(table, **given, learner="network")
+    with pytest.warns(jaxsurv.JaxsurvWarning, match="does not balance the square of 'a'"):
+        linear = jaxsurv.rmst(table, **given)
     z = [x.summary().eval("estimate / std_error")[2] for x in (learned, linear)]
     assert abs(z[0]) < 2.5 < 6 < -z[1]
     assert "cross-fitted in 5 folds" in learned.description
