@@ -228,6 +228,11 @@ SPECIAL = {
         },
     ),
     ("pseudo_values", "replicates"): Change(30),
+    # In days or months no one is followed for a year, so the model can have no term in `elapsed`.
+    ("relative_hazard", "origin"): Change(
+        "DATE", {"time_unit": "days", "covariates": "AGE"}, _dated
+    ),
+    ("relative_hazard", "time_unit"): Change("months", {"covariates": "AGE"}),
     ("histories", "censored"): Change(9),
     ("person_periods", "censored"): Change(1),
     ("person_periods", "covariates"): Change({"MARKER": "continuous"}),
