@@ -1,15 +1,43 @@
-"""A logarithm by plain arithmetic. On a CPU, XLA's own keeps all that is fused with it scalar."""
+"""Logarithms by plain arithmetic. On a CPU, XLA's own keep all that is fused with them scalar."""
 
+import math
+
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-_TERMS = 7
+_MANTISSA = 52
+
+
+def _twice_atanh(ratio: Array, terms: int) -> Array:
+    """log((1 + `ratio`) / (1 - `ratio`)), by its series."""
+    series = jnp.zeros_like(ratio)
+    for power in range(2 * terms - 1, 0, -2):
+        series = series * ratio**2 + 2 / power
+    return ratio * series
 
 
 def rough_log1p(x: Array) -> Array:
-    """log(1 + x) to seven digits, for x from 0 to 1, by the series of 2 atanh(x / (2 + x))."""
-    ratio = x / (2 + x)
-    series = jnp.zeros_like(ratio)
-    for power in range(2 * _TERMS - 1, 0, -2):
-        series = series * ratio**2 + 2 / power
-    return ratio * series
+    """log(1 + x) to seven digits, for x from 0 to 1."""
+    return _twice_atanh(x / (2 + x), 7)
+
+
+def _log_of_double(x: Array) -> Array:
+    # x = 2 ** exponent * rest, where rest is within a factor of the root of 2 from 1.
+    exponent = (lax.bitcast_convert_type(x * math.sqrt(2), "int64") >> _MANTISSA) - 1023
+    bits = lax.bitcast_convert_type(x, "int64") - (exponent << _MANTISSA)
+    rest = lax.bitcast_convert_type(bits, "float64")
+    value = exponent.astype(x.dtype) * math.log(2) + _twice_atanh((rest - 1) / (rest + 1), 10)
+    odd = jnp.where(x > 0, x, jnp.where(x == 0, -jnp.inf, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), value, odd)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """`jnp.log`, to rounding."""
+    if x.dtype != "float64":
+        return jnp.log(x)
+    return lax.platform_dependent(x, cpu=_log_of_double, default=jnp.log)
+
+
+log.defjvps(lambda change, _, x: change / x)

@@ -14,18 +14,17 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import as_float, divide
 from jaxsurv.core.bisection import bisect
+from jaxsurv.core.logarithm import log
 
 
 def _baseline_needed(key: Array, predictor: ArrayLike) -> Array:
     predictor = as_float(predictor)
-    return -jnp.log(1 - jax.random.uniform(key, predictor.shape, predictor.dtype)) * jnp.exp(
-        -predictor
-    )
+    return -log(1 - jax.random.uniform(key, predictor.shape, predictor.dtype)) * jnp.exp(-predictor)
 
 
 def weibull_times(key: Array, predictor: ArrayLike, rate: ArrayLike, shape: ArrayLike = 1) -> Array:
     """Times with the cumulative hazard rate * t ** shape * exp(predictor)."""
-    return jnp.exp(jnp.log(_baseline_needed(key, predictor) / rate) / shape)
+    return jnp.exp(log(_baseline_needed(key, predictor) / rate) / shape)
 
 
 def gompertz_times(key: Array, predictor: ArrayLike, rate: ArrayLike, growth: ArrayLike) -> Array:
