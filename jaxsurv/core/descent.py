@@ -54,11 +54,11 @@ def descend(
     inputs = [jnp.asarray(each) for each in traced.consts]
     frozen = lax.stop_gradient(inputs)
 
-    def censoring_given(params: Params, inputs: list[Array]) -> Array:
+    def loss_given(params: Params, inputs: list[Array]) -> Array:
         return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, inputs))(*jax.tree.leaves(params))[0]
 
     def objective(params: Params) -> Array:
-        return censoring_given(params, frozen)
+        return loss_given(params, frozen)
 
     def step(_: Array, carry: tuple[Params, optax.OptState]) -> tuple[Params, optax.OptState]:
         params, state = carry
@@ -70,9 +70,7 @@ def descend(
     flat, unravel = ravel_pytree(loops.fori_loop(0, steps, step, (start, extended.init(start)))[0])
     if flat.size > _MOST_PARAMETERS:
         return unravel(_without_derivative(flat, inputs))
-    return unravel(
-        _if_minimum(lambda flat, each: censoring_given(unravel(flat), each), flat, inputs)
-    )
+    return unravel(_if_minimum(lambda flat, each: loss_given(unravel(flat), each), flat, inputs))
 
 
 def _if_minimum(

@@ -89,12 +89,10 @@ def test_the_network_learns_a_wave_and_little_of_the_noise():
 
     @jax.jit
     def error(truth):
-        def censoring(predicted, rows):
+        def loss(predicted, rows):
             return (predicted[:, 0] - (truth + noise)[rows]) ** 2 / 2
 
-        found = trained_predictions(
-            estimators.network(), jax.random.key(0), x, 1, censoring, 1.0 * seen
-        )
+        found = trained_predictions(estimators.network(), jax.random.key(0), x, 1, loss, 1.0 * seen)
         return jnp.mean((found[:, 0] - truth)[~seen] ** 2)
 
     # The noise has a variance of 1, and the wave one of 0.5, of which a line explains nothing.
