@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-slow test-shipped test-all lint docs examples
+.PHONY: demo test test-slow test-shipped test-all test-oldest lint docs examples
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsurv demo
@@ -21,6 +21,14 @@ test-shipped: $(VENV)/.installed-dev
 	XLA_FLAGS= $(PYTEST) -m shipped
 
 test-all: test test-slow test-shipped
+
+# The quick tests on the lowest release of each dependency that pyproject.toml allows.
+test-oldest: $(BIN)/pip
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/oldest
+	$(BIN)/uv pip install --quiet --python $(VENV)/oldest --resolution lowest-direct --editable '.[files,dask]'
+	$(BIN)/uv pip install --quiet --python $(VENV)/oldest equinox hypothesis polars pytest pytest-xdist
+	$(MAKE) test VENV=$(VENV)/oldest --old-file $(VENV)/oldest/.installed-dev
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

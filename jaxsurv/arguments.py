@@ -20,6 +20,7 @@ class Form(Enum):
     COLUMN = "COLUMN"
     COLUMNS = "column"
     FORMULA = "FORMULA"
+    CONDITION = "CONDITION"
     NUMBERS = "number"
     LEVEL = "LEVEL"
     LEVELS = "value"

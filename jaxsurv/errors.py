@@ -80,12 +80,14 @@ def holding_warnings() -> Iterator[list[str]]:
 
 
 def warn(message: str) -> None:
-    """Warn at the caller's own line, and keep the message for the result being built."""
+    """Warn at the caller's own line, and keep the message for the result being built, once."""
     if (held := _held.get()) is not None:
         held.append(message)
         return
     message, messages = str(message), _collected.get()
-    if messages is not None and message not in messages:
+    if messages is not None:
+        if message in messages:
+            return
         messages.append(message)
     frame: FrameType | None = sys._getframe()
     depth = 1

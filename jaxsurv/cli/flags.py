@@ -60,7 +60,7 @@ def _gathered(_ctx: click.Context, param: click.Parameter, given: tuple[Any, ...
         return None
     if isinstance(param.type, Values):
         return [value for each in given for value in each]
-    if param.metavar == Form.TABLES.value:
+    if param.metavar in (Form.TABLES.value, Form.CONDITION.value):
         return list(given)
     if param.metavar == Form.FORMULA.value:
         return " + ".join(given)

@@ -1,10 +1,13 @@
 """Results to standard output and files; warnings and errors to standard error."""
 
+import os
 import re
+import sys
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -18,6 +21,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from jaxsurv.results.result import Result
+
+_PEEKED = 4096
 
 
 def as_flags(message: str, only: Collection[str] | None = None) -> str:
@@ -38,19 +43,56 @@ def as_flags(message: str, only: Collection[str] | None = None) -> str:
     return re.sub(r"`([a-z_]+)(?:=([^`]*))?`", rewrite, message)
 
 
+def tell(message: str) -> None:
+    """Write to standard error. If no one is reading it, the work still goes on."""
+    with suppress(OSError, UnicodeError):
+        click.echo(message, err=True)
+
+
 @contextmanager
 def messages() -> Iterator[None]:
     """Show our warnings and errors without tracebacks. Bad input exits with 2, a failed fit with 1."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxsurvWarning)
-        warnings.showwarning = lambda message, *_, **__: click.echo(
-            f"Warning: {as_flags(str(message))}", err=True
-        )
+        warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {as_flags(str(message))}")
         try:
             yield
         except JaxsurvError as error:
-            click.echo(f"Error: {as_flags(str(error))}", err=True)
+            tell(f"Error: {as_flags(str(error))}")
             raise SystemExit(2 if isinstance(error, InputError) else 1) from None
+
+
+def _is_read_from(path: Path, source: Path | str) -> bool:
+    """Whether `source` is that file. Data that come through a pipe are known by their first line."""
+    if str(source) not in ("-", "/dev/stdin"):
+        return Path(source).exists() and path.samefile(source)
+    with suppress(OSError, ValueError, AttributeError):
+        if os.path.samestat(os.fstat(sys.stdin.fileno()), path.stat()):
+            return path.is_file()
+        head = sys.stdin.buffer.peek(_PEEKED).partition(b"\n")[0]  # type: ignore[union-attr]
+        if head and path.is_file():
+            with path.open("rb") as stream:
+                return bool(stream.read(len(head)) == head)
+    return False
+
+
+def carry_out(steps: Iterable[Callable[[], object]]) -> None:
+    """Take every step in order, so that one output's failure loses no other; then raise the first error."""
+    errors = []
+    for step in steps:
+        try:
+            step()
+        except (JaxsurvError, OSError, UnicodeError) as error:
+            errors.append(error)
+    if errors:
+        raise errors[0]
+
+
+def write_with(write: Callable[..., object], path: Path | None) -> None:
+    """Call `write(path=path)` and say so, if there is a path."""
+    if path:
+        write(path=path)
+        tell(f"Wrote {path}")
 
 
 def check_destinations(
@@ -58,13 +100,14 @@ def check_destinations(
 ) -> None:
     """Refuse, before any work is done, to write where it would fail or destroy another file in use."""
     check_table_name(table or "")
+    sources = list(sources)
     paths = list(filter(None, (table, *others)))
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("Two outputs have the same name. Give each its own.")
     for path in paths:
         if not path.parent.is_dir():
             raise InputError(f"{path} cannot be written: there is no folder {path.parent}.")
-        if path.exists() and any(x and Path(x).exists() and path.samefile(x) for x in sources):
+        if path.exists() and any(_is_read_from(path, x) for x in filter(None, sources)):
             raise InputError(f"{path} is the input file. Choose another name for the output.")
 
 
@@ -73,7 +116,7 @@ def write_csv(table: "pd.DataFrame", path: Path, index: bool = False) -> None:
     from jaxsurv.results.export import as_csv
 
     write_atomically(path, as_csv(table, index).encode())
-    click.echo(f"Wrote {path}", err=True)
+    tell(f"Wrote {path}")
 
 
 def take(flags: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
@@ -110,8 +153,7 @@ class Delivery:
     def __call__(self, result: "Result | pd.DataFrame") -> None:
         import pandas as pd
 
-        from jaxsurv.results.export import as_csv, as_json
-        from jaxsurv.results.tables import diagnostic_text
+        from jaxsurv.results.export import as_csv
 
         if isinstance(result, pd.DataFrame):
             as_other = self.format == "json" or (self.output and self.output.suffix == ".json")
@@ -121,21 +163,18 @@ class Delivery:
                 )
             if self.output:
                 return write_csv(result, self.output, index=True)
-            return click.echo(as_csv(result, index=True), nl=False)
-        extras = [choice("show", name, result.diagnostics) for name in self.show or ()]
-        forms: dict[str, Callable[[Result], str]] = {
-            "table": repr,
-            "csv": lambda x: as_csv(x.summary()),
-            "json": as_json,
-        }
-        click.echo(forms[self.format](result).rstrip("\n"))
-        for name in extras:
-            click.echo(f"\n{name}\n{diagnostic_text(result.diagnostics[name])}")
-        for path, write in (
-            (self.output, result.save),
-            (self.plot, result.plot),
-            (self.report, result.report),
-        ):
-            if path:
-                write(path=path)
-                click.echo(f"Wrote {path}", err=True)
+            return click.echo(as_csv(result, index=True).encode(), nl=False)
+        files = {result.save: self.output, result.plot: self.plot, result.report: self.report}
+        carry_out([*(partial(write_with, *x) for x in files.items()), partial(self._print, result)])
+
+    def _print(self, result: "Result") -> None:
+        from jaxsurv.results.export import as_csv, as_json
+        from jaxsurv.results.tables import diagnostic_text
+
+        if self.format != "table":  # for programs, so in UTF-8 whatever the console has
+            text = as_json(result) if self.format == "json" else as_csv(result.summary())
+            return click.echo(text.encode(), nl=False)
+        click.echo(repr(result))
+        for name in self.show or ():
+            shown = result.diagnostics[choice("show", name, result.diagnostics)]
+            click.echo(f"\n{name}\n{diagnostic_text(shown)}")

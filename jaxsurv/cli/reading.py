@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
     from jaxsurv.core.life_table import LifeTable
 
-_OWN = ("value", "kind", "span", "sheet")
+_OWN = ("value", "kind", "span", "sheet", "age", "year", "where", "header", "comment")
 _SHARED = ("encoding", "separator", "decimal", "na", "sheet")
 
 

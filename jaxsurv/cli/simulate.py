@@ -1,12 +1,13 @@
 """The `simulate` command."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
 from jaxsurv.cli.flags import FILE, LazyCommand, Values, flags_of
-from jaxsurv.cli.output import check_destinations, messages, write_csv
+from jaxsurv.cli.output import carry_out, check_destinations, messages, write_csv, write_with
 
 
 def _condition(text: str) -> tuple[str, list[float | str]]:
@@ -75,9 +76,10 @@ def simulate(
         result = run_study(
             study, **{key: value for key, value in options.items() if value is not None}
         )
-        click.echo(repr(result))
-        if output:
-            write_csv(result.summary(), output)
-        if plot:
-            result.plot(measure=measure, path=plot)
-            click.echo(f"Wrote {plot}", err=True)
+        carry_out(
+            [
+                lambda: write_csv(result.summary(), output) if output else None,
+                lambda: write_with(partial(result.plot, measure=measure), plot),
+                lambda: click.echo(repr(result)),
+            ]
+        )

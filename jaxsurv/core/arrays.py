@@ -11,6 +11,8 @@ from jax import Array
 from jax.core import ShapedArray
 from jax.typing import ArrayLike
 
+from jaxsurv.core.promotion import promoting
+
 EitherArray: TypeAlias = np.ndarray | Array
 """A NumPy or a JAX array, as code written against `namespace` takes and gives."""
 
@@ -54,8 +56,15 @@ def _assert(check: str, message: str, *arguments: object) -> None:
         raise ValueError(message) from error
 
 
+def refuse_sparse(array: object) -> None:
+    """NumPy would take a sparse matrix for a sequence, and fetch its cells one by one."""
+    if hasattr(array, "todense"):
+        raise ValueError("Sparse matrices are not supported. Convert it with .todense().")
+
+
 def _described(array: ArrayLike | ShapedArray) -> jax.ShapeDtypeStruct:
     """The shape and type alone, since chex would read a list as several arrays."""
+    refuse_sparse(array)
     found = array if isinstance(array, Array | ShapedArray) else np.asarray(array)
     return jax.ShapeDtypeStruct(found.shape, found.dtype)
 
@@ -94,6 +103,7 @@ def check_shapes(**arrays: tuple[ArrayLike | None, int]) -> None:
 
 def as_float(values: ArrayLike) -> Array:
     """Keep a floating-point dtype; give integers and booleans the default one."""
+    refuse_sparse(values)
     array = jnp.asarray(values)
     return array.astype(jnp.result_type(array, float))
 
@@ -119,6 +129,7 @@ def down_rows(vector: Array, like: Array) -> Array:
     return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
 
 
+@promoting
 def with_intercept(design: EitherArray) -> Array:
     """Put a column of ones before an [n, p] design."""
     return jnp.concatenate([jnp.ones((design.shape[0], 1), design.dtype), design], axis=1)

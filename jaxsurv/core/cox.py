@@ -30,6 +30,7 @@ from jaxsurv.core.arrays import (
 from jaxsurv.core.implicit import at_stationary_point
 from jaxsurv.core.linalg import weighted_gram
 from jaxsurv.core.meshes import on_any_mesh
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.refit import Gradients, WarmStart
 from jaxsurv.core.risk_sets import (
@@ -121,6 +122,7 @@ def _log_likelihood(predictor: Array, sets: RiskSets, weight: Array, terms: Fact
 
 
 @on_any_mesh
+@promoting
 def partial_log_likelihood(
     predictor: Array, sets: RiskSets, weight: Array, *, ties: str = "efron"
 ) -> Array:
@@ -131,6 +133,7 @@ def partial_log_likelihood(
 
 
 @on_any_mesh
+@promoting
 def baseline_hazard(
     predictor: Array, sets: RiskSets, weight: Array, *, ties: str = "efron"
 ) -> Array:
@@ -245,6 +248,7 @@ def _contrasts(shared: _Shared, own: _Own) -> tuple[Array, Array]:
 
 
 @on_any_mesh
+@promoting
 def fit_cox(
     design: Array,
     sets: RiskSets,

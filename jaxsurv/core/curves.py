@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import EitherArray, PyTree, down_rows, namespace
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_sum
 
 
@@ -21,6 +22,7 @@ class Horizons(NamedTuple):
     steps: Array
 
 
+@promoting
 def horizons(step_time: ArrayLike, at: ArrayLike) -> Horizons:
     """Place the times `at` among the sorted `step_time` [m] of a curve."""
     xp = namespace(step_time, at)
@@ -29,6 +31,7 @@ def horizons(step_time: ArrayLike, at: ArrayLike) -> Horizons:
     return Horizons(times, xp.searchsorted(step_time, times, side="right").astype("int32"))
 
 
+@promoting
 def value_at(curve: Array, at: Horizons, initial: float = 1) -> Array:
     """The values [T, ...] of a `curve` [m, ...] that is `initial` before its first step."""
     return jnp.concatenate([jnp.full_like(curve[:1], initial), curve])[at.steps]
@@ -45,6 +48,7 @@ def quadrature(at: EitherArray, count: int = 40) -> tuple[PyTree, PyTree]:
     return at[:, None] * times, at[:, None] * widths
 
 
+@promoting
 def area_under(step_time: Array, curve: Array, at: Horizons, initial: float = 1) -> Array:
     """The exact areas [T, ...] under `curve` [m, ...] from 0 to each horizon.
 

@@ -14,6 +14,7 @@ from jaxsurv.core.arrays import as_float, matmul
 from jaxsurv.core.implicit import at_stationary_point
 from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.core.meshes import on_any_mesh
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.trees import has_code, without_code
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ _MOST_PARAMETERS = 2000
 
 
 @on_any_mesh
+@promoting
 def descend(
     loss: Callable[[Params, Args], Array],
     start: Params,
@@ -103,6 +105,7 @@ def _without_derivative(params: Array, _inputs: list[Array]) -> Array:
 
 
 @_without_derivative.defjvp
+@promoting
 def _undefined(
     primals: tuple[Array, list[Array]], tangents: tuple[Array, list[Array]]
 ) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.arrays import PyTree
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.solver import Solution
 
 
@@ -41,6 +42,7 @@ class Estimate(NamedTuple):
         return self.status == Status.OK
 
 
+@promoting
 def conclude(
     value: PyTree,
     fits: dict[str, Solution] | None = None,

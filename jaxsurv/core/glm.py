@@ -15,6 +15,7 @@ from jaxsurv.core.arrays import EitherArray, as_float, check_shapes, linear_pred
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.logarithm import rough_log1p
 from jaxsurv.core.meshes import on_any_mesh
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.refit import Gradients, WarmStart
 from jaxsurv.core.solver import Solution, minimise
 
@@ -70,6 +71,7 @@ def _logistic_derivatives(coefficients: Array, args: _OffsetRows) -> tuple[Array
 
 
 @on_any_mesh
+@promoting
 def fit_logistic(
     design: Array,
     response: Array,
@@ -143,6 +145,7 @@ def _multinomial_gradient(flat: Array, shared: tuple[Array, Array], weight: Arra
 
 
 @on_any_mesh
+@promoting
 def fit_multinomial(
     design: Array,
     member: Array,
@@ -215,6 +218,7 @@ def elementwise_slope(function: Callable[[Array], Array], at: Array) -> Array:
 
 
 @on_any_mesh
+@promoting
 def fit_mean(
     design: Array,
     response: Array,
@@ -268,6 +272,7 @@ def fit_mean(
 
 
 @on_any_mesh
+@promoting
 def fit_linear(
     design: Array, response: Array, weight: Array, *, spare: Array | bool = False
 ) -> Solution:

@@ -11,6 +11,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxsurv.core.arrays import PyTree
+from jaxsurv.core.promotion import promoting
 
 
 def as_lane(function: Callable[[PyTree, PyTree], PyTree], common: PyTree, own: PyTree) -> PyTree:
@@ -22,6 +23,7 @@ def as_lane(function: Callable[[PyTree, PyTree], PyTree], common: PyTree, own: P
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
+    @promoting
     def batch(size: int, batched: list[PyTree], common: PyTree, lanes: PyTree) -> PyTree:
         def merged(values: Array, mapped: bool) -> Array:
             values = values if mapped else jnp.broadcast_to(values, (size, *values.shape))

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxsurv.core.arrays import EitherArray, divide
 from jaxsurv.core.bisection import bisect
+from jaxsurv.core.promotion import promoting
 
 AGES = 128
 _SEXES = ("male", "female")
@@ -37,6 +38,7 @@ class LifeTable:
         reading: how the source's values were understood.
         fixed: (variable, value) for what holds of the whole table, such as one sex.
         codes: (variable, level, its code or label) for strata that had value labels.
+        last_ages: [strata][years] the last age with a value of its own, if any is below the table's.
     """
 
     diagonals: EitherArray
@@ -47,6 +49,7 @@ class LifeTable:
     reading: str = field(default="hazards per year", metadata={"static": True})
     fixed: tuple[tuple[str, Hashable], ...] = field(default=(), metadata={"static": True})
     codes: tuple[tuple[str, Hashable, Hashable], ...] = field(default=(), metadata={"static": True})
+    last_ages: tuple[tuple[int, ...], ...] = field(default=(), metadata={"static": True})
 
     @classmethod
     def from_rates(cls, rates: np.ndarray, **description: Any) -> "LifeTable":
@@ -103,12 +106,14 @@ class Population(NamedTuple):
             + (after - before) * jnp.maximum(age - whole - new_year, 0)
         )
 
+    @promoting
     def cumulative_hazard(self, time: EitherArray | float) -> Array:
         """The hazard accrued from 0 to `time`, which broadcasts against [n]."""
         return self._from_birth(self.age + time * self.unit) - self._from_birth(
             jnp.asarray(self.age)
         )
 
+    @promoting
     def hazard(self, time: EitherArray | float) -> Array:
         """The hazard just before `time`, for one unit of follow-up time."""
         age = self.age + time * self.unit
@@ -116,6 +121,7 @@ class Population(NamedTuple):
         _, before, after, new_year = self._year_of_age(whole)
         return self.unit * jnp.where(age - whole <= new_year, before, after)
 
+    @promoting
     def draw_deaths(self, key: Array) -> Array:
         """[n] times of death drawn from the table."""
         age = jnp.asarray(self.age, float)

@@ -8,6 +8,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxsurv.core import loops
 from jaxsurv.core.arrays import matmul
+from jaxsurv.core.promotion import promoting
 
 # The most products of two columns to hold at once: 32 MB.
 _MOST_PRODUCTS = 2**22
@@ -38,6 +39,7 @@ def _gram(design: Array, weight: Array) -> Array:
 
 
 @_gram.def_vmap
+@promoting
 def _gram_of_batch(
     size: int, batched: list[bool], design: Array, weight: Array
 ) -> tuple[Array, bool]:

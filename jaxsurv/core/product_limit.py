@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxsurv.core.arrays import divide, down_rows, matmul
 from jaxsurv.core.meshes import on_any_mesh
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_product, running_sum, shift
 from jaxsurv.core.risk_sets import (
     Counts,
@@ -20,6 +21,7 @@ from jaxsurv.core.risk_sets import (
 )
 
 
+@promoting
 def hazard(sets: RiskSets, weight: Array) -> Array:
     """Events over those at risk in each slot, and 0 where no one is at risk.
 
@@ -40,12 +42,14 @@ def survival_from_hazards(hazards: Array, starts: Array | None = None) -> Array:
 
 
 @on_any_mesh
+@promoting
 def kaplan_meier(sets: RiskSets, weight: Array) -> Array:
     """Survival just after each slot, S(t) = prod(1 - hazard), within strata."""
     return survival_from_hazards(hazard(sets, weight), sets.starts)
 
 
 @on_any_mesh
+@promoting
 def nelson_aalen(sets: RiskSets, weight: Array) -> Array:
     """The cumulative hazard just after each slot, within strata."""
     return running_sum(hazard(sets, weight), sets.starts)
@@ -78,6 +82,7 @@ def cause_counts(sets: RiskSets, causes: Array, weight: Array) -> Counts:
 
 
 @on_any_mesh
+@promoting
 def aalen_johansen(sets: RiskSets, weight: Array, causes: Array) -> Array:
     """Each cause's cumulative incidence [m, ..., K] just after each slot.
 
@@ -100,6 +105,7 @@ def incidence_covariance(
     return matmul(own, slope.reshape(len(slope), -1).T) - matmul(mean * inverse_size, mean.T)
 
 
+@promoting
 def subdistribution_sets(
     sets: RiskSets, weight: Array, of_interest: Array, member: Array | None = None
 ) -> RiskSets:

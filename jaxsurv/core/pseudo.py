@@ -14,6 +14,7 @@ from jax import Array
 from jaxsurv.core.arrays import as_float, divide
 from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.product_limit import kaplan_meier
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import linear_recurrence, running_product, running_sum, shift
 from jaxsurv.core.risk_sets import (
     RiskSets,
@@ -45,6 +46,7 @@ def from_censoring(lost: Array, at: Array, measure: str) -> Array:
 
 
 @on_any_mesh
+@promoting
 def pseudo_values(
     sets: RiskSets,
     weight: Array,

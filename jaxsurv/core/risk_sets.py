@@ -21,6 +21,7 @@ from jaxsurv.core import loops
 from jaxsurv.core.arrays import EitherArray, check_shapes, down_rows, namespace, put
 from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.padding import TIGHT, Padding
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.scatter import scatter_sums
 from jaxsurv.core.series import sum_of
@@ -71,6 +72,7 @@ class RiskSets(NamedTuple):
 
 
 @on_any_mesh
+@promoting
 def risk_sets(
     time: ArrayLike,
     event: ArrayLike,
@@ -154,6 +156,7 @@ def _shared(times: Array, tie: Array, event: Array) -> Array:
 
 
 @_shared.defjvp
+@promoting
 def _shared_change(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     times, tie, event = primals
     share = event / jnp.maximum(jax.ops.segment_sum(1 * event, tie, len(tie)), 1)[tie]
@@ -226,11 +229,13 @@ def slot_sums(sets: RiskSets, slot: Array, values: Array) -> Array:
     return scatter_sums(values, slot, len(sets.time))
 
 
+@promoting
 def event_sums(sets: RiskSets, values: Array) -> Array:
     """The sum of `values` [n, ...] over the rows with an event in each slot, [m, ...]."""
     return slot_sums(sets, jnp.where(sets.event, sets.exit, len(sets.time)), values)
 
 
+@promoting
 def risk_sums(sets: RiskSets, values: Array) -> Array:
     """The sum of `values` [n, ...] over the rows at risk in each slot, [m, ...]."""
     if sets.entry is None:

@@ -13,6 +13,7 @@ from jaxsurv.core.arrays import PyTree, as_float, divide, matmul, require_shape
 from jaxsurv.core.implicit import at_stationary_point
 from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.core.meshes import on_any_mesh
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.refit import Gradients, WarmStart, refit
 from jaxsurv.core.trees import without_code
 
@@ -94,6 +95,7 @@ class _State(NamedTuple):
 
 
 @on_any_mesh
+@promoting
 def minimise(
     loss: Callable[[PyTree, PyTree], Array],
     start: PyTree,
@@ -234,6 +236,7 @@ def _iterate(
 
 
 @on_any_mesh
+@promoting
 def find_root(
     equations: Callable[[PyTree, PyTree], PyTree],
     start: PyTree,

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 
 from jaxsurv.core.arrays import EitherArray, SameArray, namespace
+from jaxsurv.core.promotion import promoting
 
 
+@promoting
 def hinge(x: SameArray, knot: EitherArray | float) -> SameArray:
     """max(x - knot, 0): the change of slope in a linear spline."""
     return namespace(x, knot).maximum(x - knot, 0)
 
 
+@promoting
 def restricted_cubic(x: SameArray, knots: EitherArray | Sequence[float]) -> SameArray:
     """The basis [..., k - 1] of the cubic splines with k `knots` that are linear beyond them.
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,16 @@ import pyarrow as pa
 
 from jaxsurv.core.life_table import LifeTable
 from jaxsurv.data.columns import NUMERIC_TEXT, OTHER_NAMES, UNSETTLED, require_column
+from jaxsurv.data.conditions import Conditions, Selection, selected
 from jaxsurv.data.dates import Spans, date_spans, in_order, note_partial
+from jaxsurv.data.identifiers import note_dependent_rows, note_split_subjects, tells_rows_apart
 from jaxsurv.data.life_tables.population import YEARS_IN, needs_column
-from jaxsurv.data.reading.files import every_column, read_file
+from jaxsurv.data.reading.files import read_file
+from jaxsurv.data.reading.memory import in_memory
 from jaxsurv.data.reading.numbers import in_style
-from jaxsurv.data.reading.options import Reading
+from jaxsurv.data.reading.options import Reading, every_column
 from jaxsurv.data.reading.typed import without_codes
+from jaxsurv.data.sample import as_frame
 from jaxsurv.errors import InputError, choice, warn
 
 # Their columns tell rows apart, and are never calculated with.
@@ -47,8 +52,8 @@ def _words(arguments: Iterable[object]) -> str:
     return "\n".join(joint.join(own) for own in texts for joint in ("\n", ", ", ","))
 
 
-def read_for(source: str | Path, arguments: Iterable[object], reading: Reading) -> pd.DataFrame:
-    """A file's table, in which only the columns that the `arguments` name are converted."""
+def read_for(source: object, arguments: Iterable[object], reading: Reading) -> pd.DataFrame:
+    """A file's or another library's table, with only the columns that the `arguments` name converted."""
     arguments = list(arguments)
     words, tables = _words(arguments), [x for x in arguments if isinstance(x, LifeTable)]
 
@@ -56,11 +61,29 @@ def read_for(source: str | Path, arguments: Iterable[object], reading: Reading) 
         return bool(_spellings(name, words)) or any(needs_column(each, name) for each in tables)
 
     anything = None in _texts(arguments)
-    read = read_file(source, reading, every_column if anything else named)
+    wanted = every_column if anything else lambda name: named(name) or tells_rows_apart(name)
+    if not isinstance(source, str | Path):
+        return in_memory(source, wanted)
+    read = read_file(source, reading, wanted)
     for column in read.columns:
         for remark in column.remarks if anything or named(str(column.values.name)) else ():
             warn(remark)
     return read.frame
+
+
+def table_for(data: object, arguments: Mapping[str, object]) -> Selection:
+    """The rows that an analysis with these `arguments` is about, with any dates turned into times."""
+    if not isinstance(data, pd.DataFrame):
+        data = read_for(data, arguments.values(), Reading())
+    whole = respelt(as_frame(data), arguments)
+    found = Selection(whole, {})
+    if arguments.get("where") is not None:
+        found = selected(whole, cast(Conditions, arguments["where"]))
+        note_split_subjects(whole, found.frame, arguments.get("subject"))
+    if arguments.get("origin") is not None:
+        found = found._replace(frame=since_origin(found.frame, arguments))
+    note_dependent_rows(found.frame, arguments)
+    return found
 
 
 def respelt(frame: pd.DataFrame, arguments: Mapping[str, object]) -> pd.DataFrame:

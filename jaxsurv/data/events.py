@@ -1,7 +1,7 @@
 """Read an event column, however it is coded, without guessing."""
 
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from difflib import SequenceMatcher
 from typing import Any, cast
 
@@ -13,6 +13,10 @@ from jaxsurv.errors import InputError, listing, plain, warn
 
 MAX_CAUSES = 20
 _EVENT_WORDS = ("dead", "death", "died", "event", "yes")
+_CENSORING_WORDS = (
+    r"(?:is|right|os|pfs|dfs)?(?:cens|cnsr|censor(?:ed|ing)?)(?:fl|flag|ind)?|alive|living|survived"
+)
+_NEGATIONS = {"not", "no", "non", "un"}
 
 
 def as_list(values: object) -> list[Any]:
@@ -34,6 +38,53 @@ def _is(coded: Levels, value: Hashable, number: int) -> bool:
     return value in (number, str(number)) or coded.also_called(value, number)
 
 
+def _words(name: object) -> list[str]:
+    """The words of a name such as os_censor or isCensored."""
+    return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower())
+
+
+def _means_censored(name: object) -> bool:
+    words = _words(name)
+    return not _NEGATIONS & set(words) and any(re.fullmatch(_CENSORING_WORDS, x) for x in words)
+
+
+def _is_cdisc(coded: Levels) -> bool:
+    """Whether it is ADaM's CNSR, in which 0 is the event and each positive code a kind of censoring."""
+    codes = dict(coded.other_names)
+    return "cnsr" in _words(coded.name) and all(
+        any(str(plain(x)).isdigit() or isinstance(x, bool) for x in (value, codes.get(value)))
+        for value in coded.values
+    )
+
+
+def _default_censoring(coded: Levels, events: Collection[int]) -> list[int]:
+    """The codes that mean censoring when the user has named none: 0, unless the column is a flag."""
+    zero = [code for code, value in enumerate(coded.values) if _is(coded, value, 0)]
+    others = [code for code in range(len(coded.values)) if code not in zero]
+    labelled = [x for own, x in coded.other_names if own == 1 and _means_censored(x)]
+    flag = _means_censored(coded.name) or labelled
+    if flag and events and set(events) == set(zero):
+        return others
+    if _is_cdisc(coded) and not events:
+        warn(
+            f"Column {coded.name!r} is read by the CDISC standard: 0 is the event, and any other code "
+            "is censoring. Give `cause=0` to confirm that, or `censored=0` if it is coded the other way."
+        )
+        return others
+    if _is_cdisc(coded):
+        warn(
+            f"By the CDISC standard, 0 is the event in column {coded.name!r}, but `cause` names another "
+            "value. Give `cause=0`, or add `censored=0` to confirm that it is coded the other way."
+        )
+    elif flag and not events and len(others) == 1 and _is(coded, coded.values[others[0]], 1):
+        why = f"labels 1 as {labelled[0]!r}" if labelled else "is named like a flag for censoring"
+        warn(
+            f"Column {coded.name!r} {why}, but 1 is taken as the event. If 1 means censored, give "
+            "`cause=0`; otherwise confirm it with `cause=1`."
+        )
+    return zero
+
+
 def _categories(column: pd.Series) -> Levels:
     """All the values that a categorical column allows, used or not; none for any other column."""
     known = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else ()
@@ -51,9 +102,9 @@ def _misspelt(given: object, value: object) -> bool:
 
 
 def censoring_codes(
-    column: pd.Series, coded: Levels, censored: object, events: Iterable[int] = ()
+    column: pd.Series, coded: Levels, censored: object, events: Collection[int] = ()
 ) -> list[int]:
-    """The codes of the levels that mean censoring: those named, or else 0.
+    """The codes of the levels that mean censoring: those named, or else the column's default.
 
     A named value need not occur, as in a subgroup where no one is censored. A slip of the pen is
     refused, and there is a warning if some level may be the one that was meant.
@@ -64,7 +115,7 @@ def censoring_codes(
         events: the codes of the levels that the user has called events.
     """
     if censored is None:
-        return [code for code, value in enumerate(coded.values) if _is(coded, value, 0)]
+        return _default_censoring(coded, events)
     named = [(value, _code(coded, value)) for value in as_list(censored)]
     found = [code for _, code in named if code is not None]
     unknown = [x for x, code in named if code is None and _code(_categories(column), x) is None]
@@ -91,6 +142,8 @@ def censoring_label(column: pd.Series, censored: object) -> object:
     """What to write in a new row that ends in no event, whether or not anyone is censored."""
     if not as_list(censored):
         coded = levels(column)
+        if censored is None and _is_cdisc(coded):
+            return [*(x for x in coded.values if not _is(coded, x, 0)), 1][0]
         zeros = [x for x in coded.values if censored is None and _is(coded, x, 0)]
         return [*zeros, 0][0]
     label = as_list(censored)[0]
@@ -116,8 +169,8 @@ def event_indicator(column: pd.Series, cause: object, censored: object) -> np.nd
     others = [code for code in range(len(coded.values)) if code not in no_event]
     if cause is None:
         chosen = others
-        stated = censored is not None or all(_is(coded, coded.values[code], 1) for code in others)
-        if len(others) > 1 or not stated:
+        ones = all(_is(coded, coded.values[code], 1) for code in others)
+        if len(others) > 1 or not (ones or censored is not None or _is_cdisc(coded)):
             raise InputError(
                 f"Column {coded.name!r} holds {listing(coded.values)}, not just 0 (censored) and 1 "
                 "(event). Say which value is the event, "
@@ -160,7 +213,7 @@ def cause_codes(
     coded = levels(column)
     chosen = [coded.find(value, "cause") for value in as_list(cause)]
     no_event = censoring_codes(column, coded, censored, chosen)
-    if censored is None and not no_event:
+    if censored is None and not no_event and not _is_cdisc(coded):
         if any(isinstance(value, str) and not value.isdigit() for value in coded.values):
             raise InputError(
                 f"Column {coded.name!r} holds {listing(coded.values)}. Say which of them means "

@@ -1,6 +1,6 @@
 """The rows that an analysis uses, checked and coded."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.formula import Formula
 from jaxsurv.data.reading.files import read_table
 from jaxsurv.data.reading.limits import MAX_ROWS
+from jaxsurv.data.reading.memory import in_memory, is_table
 from jaxsurv.data.times import merge_near_ties
 from jaxsurv.errors import InputError, counted, warn
 
@@ -125,8 +126,8 @@ def as_frame(data: object, argument: str = "data") -> pd.DataFrame:
     """The user's table as a DataFrame with at least one row."""
     if isinstance(data, str | Path):
         data = read_table(data, strict=False)
-    if hasattr(data, "to_pandas"):
-        data = data.to_pandas()
+    elif is_table(data):
+        data = in_memory(data)
     if not isinstance(data, pd.DataFrame):
         raise InputError(
             f"`{argument}` must be a pandas DataFrame, a Polars or Arrow table or a file's path, "
@@ -149,6 +150,7 @@ def select(
     missing: str = "drop",
     counts: str | None = None,
     subject: str | None = None,
+    remark: Callable[[pd.DataFrame, np.ndarray], str] | None = None,
 ) -> Sample:
     """Keep the rows that are complete in the columns used, and have positive weight.
 
@@ -161,6 +163,7 @@ def select(
         missing: "drop" or "raise".
         counts: the column of frequencies.
         subject: the column of subjects, who are left out whole if one of their rows is incomplete.
+        remark: from the table and its incomplete rows, what to add to the warning about them.
     """
     frame = as_frame(data)
     single = {"weights": weights, "cluster": cluster, "counts": counts, "subject": subject}
@@ -172,7 +175,7 @@ def select(
             require_column(frame, name, argument)
             needed.append(name)
     frame = frame[list(dict.fromkeys(needed))]
-    used = _complete_rows(frame, missing, subject)
+    used = _complete_rows(frame, missing, subject, remark)
     left_out = {}
     if not used.all():
         frame, left_out = frame[used], {"missing values": int(np.sum(~used))}
@@ -204,7 +207,12 @@ def cluster_codes(column: pd.Series) -> np.ndarray:
     return codes
 
 
-def _complete_rows(frame: pd.DataFrame, missing: str, subject: str | None) -> np.ndarray:
+def _complete_rows(
+    frame: pd.DataFrame,
+    missing: str,
+    subject: str | None,
+    remark: Callable[[pd.DataFrame, np.ndarray], str] | None,
+) -> np.ndarray:
     absent = frame.isna().to_numpy()
     if not absent.any():
         return np.ones(len(frame), bool)
@@ -224,7 +232,8 @@ def _complete_rows(frame: pd.DataFrame, missing: str, subject: str | None) -> np
         raise InputError(
             f"Values are missing in {found} {where}. Fill them in, or use `missing='drop'`."
         )
-    warn(f"Left out {found} for missing values {where}.")
+    more = remark(frame, rows) if remark else ""
+    warn(f"Left out {found} for missing values {where}. {more}".strip())
     return ~rows
 
 

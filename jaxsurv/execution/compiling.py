@@ -8,14 +8,15 @@ import math
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
-from jax.stages import Lowered
+from jax.stages import Compiled, Lowered
 
 from jaxsurv.core import compiler_faults
 from jaxsurv.core.arrays import PyTree
@@ -90,10 +91,46 @@ def _finished(executable: Executable) -> Started:
     return Started(executable.run.out_info, code)
 
 
+def _note_event(event: str, **_: str | int) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _this_thread.from_cache = True
+
+
+_this_thread = threading.local()
+jax.monitoring.register_event_listener(_note_event)
+
+
+class _Stored:
+    """A program from the store. If it fails when first run, it is dropped and compiled again."""
+
+    def __init__(self, run: Compiled, path: Path, again: Callable[..., Started]) -> None:
+        self._run, self._path, self._again, self._proven = run, path, again, False
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._run, name)
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        if self._proven:
+            return self._run(*arguments)
+        try:
+            output = jax.block_until_ready(self._run(*arguments))
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" in str(error):
+                raise
+            with suppress(OSError):
+                self._path.unlink()
+            self._run = self._again(arguments).result().run
+            output = self._run(*arguments)
+        self._proven = True
+        return output
+
+
 def _compile(lowered: Lowered, x64: bool, path: Path | None) -> Executable:
+    _this_thread.from_cache = False
     with jax.enable_x64(x64):  # the setting is local to a thread
         executable = Executable(lowered.compile(), "@lapack_" in lowered.as_text())
-    if path is not None:
+    # What JAX took from its own disk cache can be saved and loaded, but then does not run.
+    if path is not None and not _this_thread.from_cache:
         threading.Thread(target=store.save, args=(path, executable), name=SAVER).start()
     return executable
 
@@ -116,7 +153,7 @@ class Program:
 
     def start(self, *arguments: PyTree) -> Started:
         """Load the code for arrays like `arguments`, or trace it and compile it in the background."""
-        with devices.without_mesh():
+        with devices.own_settings():
             return self._start(*arguments)
 
     def _start(self, *arguments: PyTree) -> Started:
@@ -148,16 +185,21 @@ class Program:
         if name and tree and not placed:
             path = store.entry(str((name, tree, kinds, self._wanted(arguments))))
         if path and (found := store.load(path)):
-            return _finished(found)
+            run = _Stored(found.run, path, partial(self._compiling, path))
+            return _finished(found._replace(run=cast(Compiled, run)))
+        return self._compiling(path, arguments)
+
+    def _compiling(self, path: Path | None, arguments: tuple[PyTree, ...]) -> Started:
         options = dict(usable(self._wanted(arguments))) or None
         jitted = jax.jit(partial(self.function, *self.static), compiler_options=options)
-        lowered, x64 = jitted.lower(*arguments), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        with devices.own_settings():
+            lowered, x64 = jitted.lower(*arguments), jax.config.jax_enable_x64  # type: ignore[attr-defined]
         return Started(lowered.out_info, _compilers().submit(_compile, lowered, x64, path))
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         if jax.config.jax_disable_jit or jax.config.jax_debug_nans:  # type: ignore[attr-defined]
             return jax.jit(partial(self.function, *self.static))(*arguments)
-        with devices.without_mesh():
+        with devices.own_settings():
             return self._start(*arguments).result().run(*arguments)
 
 

@@ -2,11 +2,15 @@
 
 import math
 import os
-from contextlib import AbstractContextManager, nullcontext
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import cache
 
 import jax
 import numpy as np
+
+from jaxsurv.core.promotion import numpy_promotion
 
 # Rows times replicates in a batch that stays in a CPU's cache.
 _CPU_ELEMENTS = 90_000
@@ -82,6 +86,35 @@ def host() -> "jax.Device | None":
         return None
 
 
-def without_mesh() -> AbstractContextManager[object]:
-    """Set aside any mesh of the user's, since jaxsurv spreads its batches over the devices itself."""
-    return nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+class ForkError(RuntimeError):
+    """This process was forked from one in which JAX was running."""
+
+
+def _note_fork() -> None:
+    global _forked
+    # JAX has no public way to ask this without starting a backend.
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    _forked = bool(getattr(bridge, "_backends", False))
+
+
+_forked = False
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def check_not_forked() -> None:
+    """JAX's threads do not survive a fork, so any work would wait for them for ever."""
+    if _forked:
+        raise ForkError(
+            "This process was forked after JAX had started, and would hang. Start worker processes with "
+            "multiprocessing.get_context('spawn'), or use threads."
+        )
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """Set aside the user's guards, and any mesh, since jaxsurv spreads batches over the devices itself."""
+    check_not_forked()
+    meshless = nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    with meshless, jax.transfer_guard("allow"), numpy_promotion():
+        yield

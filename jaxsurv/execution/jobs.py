@@ -173,7 +173,7 @@ class _Loaded:
 
     def __init__(self, job: Job, batch: PyTree) -> None:
         self._x64, self.lanes = job.x64, _lanes(batch)
-        with jax.enable_x64(job.x64):
+        with jax.enable_x64(job.x64), devices.own_settings():
             self._program, lapack = job.program.start(job.shared, batch).result()
             self.width = 1 if lapack else jax.local_device_count()
             placement = None
@@ -197,7 +197,8 @@ class _Loaded:
 
     def __call__(self, batches: Sequence[PyTree]) -> list[PyTree]:
         """The output of each of up to `width` batches, as NumPy arrays."""
-        with jax.enable_x64(self._x64), self._turn:  # the setting is local to a thread
+        # The settings are local to a thread.
+        with jax.enable_x64(self._x64), devices.own_settings(), self._turn:
             output = self._program(self._shared, self._joined(batches))
             leaves, tree = jax.tree.flatten(output)
             parts = [np.asarray(x).reshape(self.width, self.lanes, *x.shape[1:]) for x in leaves]

@@ -16,6 +16,7 @@ from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 import jax
 
 from jaxsurv.core.arrays import PyTree
+from jaxsurv.execution import store
 from jaxsurv.execution.jobs import Job, Runner
 from jaxsurv.execution.streaming import chunks, in_order
 from jaxsurv.version import __version__
@@ -74,7 +75,7 @@ class SchedulerError(ConnectionError):
 
 
 def _versions() -> str:
-    return f"jaxsurv {__version__} with JAX {jax.__version__}"
+    return f"jaxsurv {__version__} (source {store.SOURCE[:12]}) with JAX {jax.__version__}"
 
 
 class _Sender(NamedTuple):

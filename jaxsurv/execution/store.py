@@ -5,6 +5,7 @@ are not a stored format, since each belongs to one exact version of the source.
 """
 
 import hashlib
+import logging
 import os
 import pickle
 import platform
@@ -14,6 +15,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,6 +28,8 @@ from jaxsurv.execution.fingerprints import PACKAGE
 
 MAX_BYTES = 2**28
 _DIGEST_BYTES = 32
+# The other libraries whose code or numbers can end up in a program.
+_TRACED = ("optax", "scipy")
 _stderr_turn = threading.Lock()
 
 
@@ -45,9 +49,25 @@ def cache_folder() -> Path | None:
         base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
         folder = Path(given) if given else Path(base or Path.home() / ".cache") / "jaxsurv"
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        return folder if _private(folder.stat()) else None
-    except (OSError, RuntimeError):
-        return None
+        if _private(folder.stat()) and (hasattr(os, "geteuid") or _in_profile(folder)):
+            return folder
+        _say_off(f"others may be able to write in {folder}")
+    except (OSError, RuntimeError) as error:
+        _say_off(f"their folder cannot be made ({error})")
+    return None
+
+
+@cache
+def _say_off(reason: str) -> None:
+    logging.getLogger("jaxsurv").warning(
+        f"Compiled programs are not kept between runs, as {reason}. Set JAXSURV_CACHE to a folder that "
+        "only you can write (mode 700, or on Windows within your profile), or to off."
+    )
+
+
+def _in_profile(folder: Path) -> bool:
+    """Windows has no modes to check, but keeps other users out of a user's own profile."""
+    return folder.resolve().is_relative_to(Path.home().resolve())
 
 
 def _private(status: os.stat_result) -> bool:
@@ -59,13 +79,13 @@ def _private(status: os.stat_result) -> bool:
 
 def _source_digest() -> str:
     digest = hashlib.sha256()
-    for path in sorted(PACKAGE.rglob("*.py")):
-        digest.update(path.read_bytes())
+    for path in sorted(PACKAGE.rglob("*.py"), key=Path.as_posix):
+        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()
 
 
 # Read on import: a file that is edited later is not the one that this process runs.
-_SOURCE = _source_digest()
+SOURCE = _source_digest()
 
 
 @cache
@@ -79,8 +99,14 @@ def _machine() -> str:
     devices = jax.local_devices()
     hardware = [(x.platform, x.device_kind, x.client.platform_version) for x in devices]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    releases = (sys.version, jax.__version__, jaxlib.__version__, np.__version__)
-    return str((_SOURCE, releases, platform.machine(), processor, cores, hardware))
+    releases = (
+        sys.version,
+        jax.__version__,
+        jaxlib.__version__,
+        np.__version__,
+        *map(version, _TRACED),
+    )
+    return str((SOURCE, releases, platform.machine(), processor, cores, hardware))
 
 
 def entry(description: str) -> Path | None:

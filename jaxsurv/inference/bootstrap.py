@@ -6,6 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import PyTree
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.protocols import Estimator
 from jaxsurv.execution.batching import map_indices, start_indices
 from jaxsurv.execution.jobs import Job
@@ -63,6 +64,7 @@ def start_bootstrap(
         )
 
 
+@promoting
 def bootstrap(
     estimator: Estimator,
     data: PyTree,

@@ -6,7 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.core.promotion import promoting
 
+
+@promoting
 def delta_method(
     function: Callable[[Array], Array], estimate: Array, covariance: Array
 ) -> tuple[Array, Array]:

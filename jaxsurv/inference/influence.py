@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxsurv.core.arrays import PyTree
 from jaxsurv.core.loops import own_copy
 from jaxsurv.core.meshes import on_any_mesh
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.protocols import Estimator
 from jaxsurv.execution.retracing import Retraced, is_constant
 from jaxsurv.inference.outputs import as_weight, flat_value
@@ -37,6 +38,7 @@ class Influence(NamedTuple):
         return jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
 
 
+@promoting
 def influence(
     estimator: Estimator, data: PyTree, weight: Array, cluster: Array | None = None
 ) -> Influence:

@@ -3,9 +3,12 @@
 import numpy as np
 from scipy import special
 
+from jaxsurv.core.promotion import promoting
+
 _BAND_DRAWS = 20_000
 
 
+@promoting
 def normal_interval(
     estimate: np.ndarray, std_error: np.ndarray, level: float = 0.95
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -39,12 +42,14 @@ def p_from_limits(
     return two_sided_p(df, t_quantile(df, (1 + level) / 2) * centre / margin)
 
 
+@promoting
 def percentile_interval(draws: np.ndarray, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
     """The central quantiles of bootstrap `draws` [B, k], interpolated linearly."""
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     return low, high
 
 
+@promoting
 def bca_interval(
     estimate: np.ndarray, draws: np.ndarray, influence: np.ndarray, level: float = 0.95
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -114,6 +119,7 @@ def _share_up_to(draws: np.ndarray, value: float) -> float:
     return float((below.sum() - 1 + part) / (len(draws) - 1))
 
 
+@promoting
 def simultaneous_quantile(covariance: np.ndarray, level: float = 0.95, seed: int = 0) -> float:
     """The c for which estimate ± c std_error covers all k true values at once.
 

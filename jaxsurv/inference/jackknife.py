@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import EitherArray, PyTree
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.protocols import Estimator
 from jaxsurv.execution.batching import map_indices
 from jaxsurv.execution.remote import Scheduler
@@ -64,6 +65,7 @@ def leave_out(
     return Replicates(values, status)
 
 
+@promoting
 def jackknife(
     estimator: Estimator,
     data: PyTree,

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import EitherArray
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_sum
 
 Labels: TypeAlias = EitherArray | Sequence[Hashable]
@@ -69,6 +70,7 @@ def row_units(weight: Array) -> Units:
     return Units(position, jnp.zeros_like(size), size)
 
 
+@promoting
 def resample(
     key: Array, weight: Array, units: Units | None = None, *, bayesian: bool = False
 ) -> Array:

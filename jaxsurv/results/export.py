@@ -24,12 +24,11 @@ def as_csv(table: pd.DataFrame, index: bool = False) -> str:
         risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{value}" if risky else value
 
-    return (
-        public(table)
-        .map(guarded)
-        .rename(columns=guarded, index=guarded)
-        .to_csv(index=index, lineterminator="\n")
-    )
+    safe = public(table).map(guarded).rename(columns=guarded, index=guarded)
+    # Python quotes a cell with a carriage return only if the line end has one.
+    end = "\r\n\x1e"
+    safe = safe.rename_axis([guarded(name) for name in safe.index.names])
+    return safe.to_csv(index=index, lineterminator=end).replace(end, "\n")
 
 
 def versions() -> dict[str, str]:

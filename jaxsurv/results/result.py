@@ -16,6 +16,7 @@ from jaxsurv.results.plots.canvas import render
 from jaxsurv.results.report import page
 from jaxsurv.results.scales import public, row_scales
 from jaxsurv.results.tables import formatted
+from jaxsurv.results.text_table import TextTable
 from jaxsurv.writing import check_table_name, write_atomically
 
 if TYPE_CHECKING:
@@ -101,7 +102,7 @@ class Result:
 
     def formatted(self) -> pd.DataFrame:
         """The summary as it prints: rounded text, to paste or to give to `to_latex` or `to_excel`."""
-        return formatted(public(self._table))
+        return TextTable(formatted(public(self._table)))
 
     def scales(self) -> pd.DataFrame:
         """How the interval of each row of the summary is formed.

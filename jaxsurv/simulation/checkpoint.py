@@ -1,25 +1,33 @@
 """A study's finished batches on disk.
 
-Format 1 is a folder. `study.json` holds a `Plan` and the key "format". Each batch is a NumPy file
+A checkpoint is a folder. `study.json` holds a `Plan` and the key "format". Each batch is a NumPy file
 `batch-GROUP-INDEX.npy` of doubles [batch size, columns, 5]; `Plan.lanes` says which data set each
 row is, and the last axis is estimate, standard error, lower limit, upper limit and p-value.
+
+In format 2 the array is followed by `Plan.stamp`, which says whose batch it is. A folder of format 1
+stays in that format, since its older batches have none.
 """
 
+import hashlib
 import io
 import json
 import math
+import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
 
-from jaxsurv.errors import InputError, warn
+from jaxsurv.errors import InputError, holding_warnings, warn
 from jaxsurv.simulation.performance import FIELDS
 from jaxsurv.simulation.study import Setting
 from jaxsurv.writing import write_atomically
 
-FORMAT = 1
+FORMAT = 2
+# On a file system without hard links, a file that is being claimed is empty for an instant.
+_PAUSE, _PAUSES = 0.02, 100
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,14 @@ class Plan:
     batch_sizes: list[int]
     truth: list[list[float | None]]
     replicates: int
+    format: int = FORMAT
+
+    def stamp(self, group: int, index: int) -> bytes:
+        """A digest of the study's identity and of a batch's place in it."""
+        identity = [*(getattr(self, name) for name in _IDENTITY), self.batch_sizes, group, index]
+        # As floats, since a scenario's 1 and 1.0 are the same.
+        numbers = json.loads(json.dumps(identity), parse_int=float)
+        return hashlib.sha256(json.dumps(numbers, sort_keys=True).encode()).digest()
 
     def batches(self, group: int) -> range:
         """The indices of a group's batches."""
@@ -75,6 +91,14 @@ _IDENTITY = {
 }
 
 
+def _claimed(path: Path) -> bytes:
+    for _ in range(_PAUSES):
+        if content := path.read_bytes():
+            break
+        time.sleep(_PAUSE)
+    return content
+
+
 @dataclass(frozen=True)
 class Checkpoint:
     """The folder of one study."""
@@ -87,14 +111,13 @@ class Checkpoint:
         if not path.exists():
             return None
         try:
-            stored = json.loads(path.read_text(encoding="utf-8"))
-            version = stored.pop("format")
-            if version == FORMAT:
+            stored = json.loads(_claimed(path))
+            if (version := stored["format"]) in (1, FORMAT):
                 return Plan(**stored)
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path} is not a jaxsurv checkpoint ({error!r}).") from None
         raise InputError(
-            f"{path} has format {version}; this jaxsurv reads {FORMAT}. Upgrade jaxsurv."
+            f"{path} has format {version}; this jaxsurv reads 1 to {FORMAT}. Upgrade jaxsurv."
         )
 
     def check_same(self, stored: Plan, plan: Plan) -> None:
@@ -110,9 +133,9 @@ class Checkpoint:
             f"The checkpoint {self.folder} is from a different study: {reason}. Use a new folder."
         )
 
-    def begin(self, plan: Plan) -> None:
-        """Store the plan."""
-        if not (self.folder / "study.json").exists() and any(self.folder.glob("batch-*.npy")):
+    def claim(self, plan: Plan) -> Plan:
+        """Store the plan unless the folder has one, and return the folder's, which must be this study's."""
+        if any(self.folder.glob("batch-*.npy")) and not (self.folder / "study.json").exists():
             raise self.refusal("it holds batches but no study.json")
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -120,32 +143,57 @@ class Checkpoint:
             raise InputError(
                 f"The checkpoint folder {self.folder} cannot be made: {error}"
             ) from None
-        text = json.dumps({"format": FORMAT, **asdict(plan)}, indent=1)
-        write_atomically(self.folder / "study.json", text.encode())
+        stored = plan if self.store_plan(plan, replace=False) else self.plan() or plan
+        self.check_same(stored, plan)
+        return stored
+
+    def store_plan(self, plan: Plan, *, replace: bool = True) -> bool:
+        """Write study.json; False if there is one, and it is not to be replaced."""
+        text = json.dumps(asdict(plan), indent=1)
+        return write_atomically(self.folder / "study.json", text.encode(), replace=replace)
 
     def _path(self, group: int, index: int) -> Path:
         return self.folder / f"batch-{group}-{index}.npy"
 
-    def save(self, group: int, index: int, values: np.ndarray) -> None:
-        """Store a batch, whole or not at all."""
-        buffer = io.BytesIO()
+    def save(self, plan: Plan, group: int, index: int, values: np.ndarray) -> None:
+        """Store a batch, whole or not at all. One that another run has stored must agree with it."""
+        buffer, path = io.BytesIO(), self._path(group, index)
         np.save(buffer, values)
-        write_atomically(self._path(group, index), buffer.getvalue())
+        content = buffer.getvalue() + plan.stamp(group, index)
+        if write_atomically(path, content, replace=False):
+            return
+        with holding_warnings():
+            before = self.load(plan, group, index)
+        if before is not None:
+            return self.check_batch(plan, before, values)
+        self.check_same(self.plan() or plan, plan)
+        write_atomically(path, content)
+
+    def check_batch(self, plan: Plan, before: np.ndarray, now: np.ndarray) -> None:
+        """Refuse a stored batch that this run's code does not give. No name or version would show that."""
+        tolerance = 1e-6 if plan.precision == "float64" else 1e-2
+        scale = np.abs(np.nan_to_num(before, posinf=0, neginf=0)).max(axis=0)
+        same = np.isclose(now, before, rtol=0, atol=tolerance * scale, equal_nan=True).all(
+            axis=(0, 2)
+        )
+        if not same.all():
+            method = plan.columns[int(np.argmin(same))][0]
+            raise self.refusal(
+                f"the same seed now gives other results for {method!r}, so the design or the method "
+                "has changed"
+            )
 
     def load(self, plan: Plan, group: int, index: int) -> np.ndarray | None:
-        """A stored batch, or None if it is absent or damaged."""
-        path = self._path(group, index)
+        """A stored batch, or None if it is absent, damaged or another study's."""
+        path, fault = self._path(group, index), "is damaged"
         if not path.exists():
             return None
-        try:
-            values = np.load(path, allow_pickle=False)
-            if values.shape == (plan.batch_sizes[group], len(plan.columns), len(FIELDS)):
+        with suppress(OSError, ValueError, EOFError):
+            stream = io.BytesIO(_claimed(path))
+            values, stamp = np.load(stream, allow_pickle=False), stream.read()
+            if stamp != plan.stamp(group, index) and (stamp or plan.format > 1):
+                fault = "is damaged, or belongs to another study"
+            elif values.shape == (plan.batch_sizes[group], len(plan.columns), len(FIELDS)):
                 return values
-        except (OSError, ValueError, EOFError):
-            pass
-        warn(f"{path} is damaged, so its data sets count as not done.")
+        warn(f"{path} {fault}, so its data sets count as not done.")
         return None
-
-    def has(self, group: int, index: int) -> bool:
-        """Whether there is a file for a batch."""
-        return self._path(group, index).exists()

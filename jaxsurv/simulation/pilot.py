@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 from scipy import optimize, special
 
@@ -14,7 +13,7 @@ from jaxsurv.analysis.contrasts.comparison import Comparison, WeightingOptions, 
 from jaxsurv.analysis.pipeline.rows import Horizon
 from jaxsurv.arguments import Terms
 from jaxsurv.core import baseline_hazard, fit_cox, fit_logistic, kaplan_meier, risk_sets
-from jaxsurv.data.arguments import respelt
+from jaxsurv.data.arguments import table_for
 from jaxsurv.data.sample import as_frame
 from jaxsurv.errors import FitError, InputError
 from jaxsurv.simulation.times import censor
@@ -94,7 +93,9 @@ def pilot(
     data: object, tau: float, confounders: Terms | None, options: WeightingOptions, **columns: str
 ) -> Pilot:
     """Fit the design to a table, in float64. `columns` names its time, event and exposure."""
-    frame: pd.DataFrame = respelt(as_frame(data, "design"), {**columns, "confounders": confounders})
+    frame = table_for(
+        as_frame(data, "design"), {**options, **columns, "confounders": confounders}
+    ).frame
     study: Comparison = comparison(
         frame,
         options,

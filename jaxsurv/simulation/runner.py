@@ -90,18 +90,18 @@ def run_study(
             [[None if np.isnan(value) else value for value in row] for row in truth],
             count,
         )
-        if store and stored:
-            store.check_same(stored, plan)
+        if store:
+            stored = store.claim(plan)
+            plan = dataclasses.replace(plan, batch_sizes=stored.batch_sizes, format=stored.format)
         work = [
             _Work(plan, *each, scheduler)
             for each in zip(range(len(jobs)), groups, jobs, strict=True)
         ]
-        if store:
-            for each in work if stored else ():
-                _check_same_code(each, store)
-            most = max(plan.replicates, stored.replicates if stored else 0)
-            store.begin(dataclasses.replace(plan, replicates=most))
-        return _run(plan, work, store, progress)
+        # Every group's stored batches are checked before anything is added to the folder.
+        done = [_finished(each, store) if store else set() for each in work]
+        if store and stored and count > stored.replicates:
+            store.store_plan(plan)
+        return _run(plan, work, store, done, progress)
 
 
 def _batch_size(
@@ -147,15 +147,16 @@ class _Work:
 
 
 def _run(
-    plan: Plan, work: list[_Work], store: Checkpoint | None, progress: bool | None
+    plan: Plan,
+    work: list[_Work],
+    store: Checkpoint | None,
+    finished: list[set[int]],
+    progress: bool | None,
 ) -> StudyResult:
     result = StudyResult(plan)
     with progress_bar(plan.replicates * len(plan.scenarios), plan.name, progress) as bar:
         for number, each in enumerate(work):
-            indices = plan.batches(number)
-            done = (
-                {i for i in indices if store.load(plan, number, i) is not None} if store else set()
-            )
+            indices, done = plan.batches(number), finished[number]
             with closing(
                 each.compute([i for i in indices if i not in done] if done else indices)
             ) as fresh:
@@ -166,7 +167,7 @@ def _run(
                         continue
                     values = next(fresh)
                     if store:
-                        store.save(number, index, values)
+                        store.save(plan, number, index, values)
                     bar.update(result._add(number, index, values))
     return result
 
@@ -177,18 +178,10 @@ def _reloaded(work: _Work, store: Checkpoint, index: int) -> np.ndarray:
     return next(work.compute([index])) if values is None else values
 
 
-def _check_same_code(work: _Work, store: Checkpoint) -> None:
-    """Redo one stored batch. That notices changed code, which no name or version number would."""
+def _finished(work: _Work, store: Checkpoint) -> set[int]:
+    """The stored batches. One is computed again, which shows whether the code is still the same."""
     plan, number = work.plan, work.number
-    index = next((index for index in plan.batches(number) if store.has(number, index)), None)
-    if index is None or (before := store.load(plan, number, index)) is None:
-        return
-    tolerance = 1e-6 if plan.precision == "float64" else 1e-2
-    (now,) = work.compute([index])
-    scale = np.abs(np.nan_to_num(before, posinf=0, neginf=0)).max(axis=0)
-    same = np.isclose(now, before, rtol=0, atol=tolerance * scale, equal_nan=True).all(axis=(0, 2))
-    if not same.all():
-        method = plan.columns[int(np.argmin(same))][0]
-        raise store.refusal(
-            f"the same seed now gives other results for {method!r}, so the design or the method has changed"
-        )
+    done = {i for i in plan.batches(number) if store.load(plan, number, i) is not None}
+    if done:
+        store.check_batch(plan, _reloaded(work, store, min(done)), *work.compute([min(done)]))
+    return done

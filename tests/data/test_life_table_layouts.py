@@ -292,3 +292,167 @@ def test_an_analysis_says_how_its_table_was_understood(name, more):
     given = {"time": "t", "event": "dead", "age": "age", "time_unit": "years", "life_table": LONG}
     result = getattr(jaxsurv, name)(pd.concat([PATIENTS] * 20), **given, **more)
     assert "hazards per year (column 'rate'): ages 0 to 100, no years, by sex" in result.description
+
+
+def written(path, *rows, separator=","):
+    path.write_text(text(*rows, separator=separator), "utf-8")
+    return path
+
+
+def dying(hazard):
+    return -np.expm1(-hazard)
+
+
+def test_ons_with_each_sex_above_its_ages(tmp_path):
+    top = [["Males", None, None, "Females"], ["age", "mx", None, "age", "mx"]]
+    rows = [[a, x, None, a, 0.6 * x] for a, x in enumerate(MALE)]
+    table = life_table(workbook(tmp_path / "a.xlsx", {"2018-2020": top + rows}))
+    assert at_70(table) == {"male": 1, "female": 0.6}
+    shifted = [[*row[:3], row[3] + 1, row[4]] for row in rows]
+    with pytest.raises(InputError, match="differs from the ages beside it"):
+        life_table(workbook(tmp_path / "a.xlsx", {"2018-2020": top + shifted}))
+
+
+@pytest.mark.parametrize("periods", [{"2018/20": 1}, {"2015/17": 2, "2018/20": 1}])
+def test_destatis_has_units_flags_and_a_section_for_each_period(periods, tmp_path):
+    names = ["Sterbewahrscheinlichkeit [q(x)]", "", "Gestorbene [d(x)]", ""]
+    rows = [
+        ["Sterbetafel"],
+        ["", "männlich", "", "", "", "weiblich", "", "", ""],
+        ["", *names, *names],
+    ]
+    rows.append(["", *["Ziffer", "Ziffer", "Anzahl", "Anzahl"] * 2])
+    for period, scale in periods.items():
+        rows.append([period, *[""] * 8])
+        for age, x in enumerate(scale * MALE):
+            own = [[str(dying(y)).replace(".", ","), "e", 50, "e"] for y in (x, 0.6 * x)]
+            rows.append([f"{age} Jahre", *own[0], *own[1]])
+    table = life_table(written(tmp_path / "a.csv", *rows, ["Stand: heute"], separator=";"))
+    for period, scale in periods.items():
+        assert at_70(table, int(period[:4])) == {"male": scale, "female": 0.6 * scale}
+
+
+def test_social_security_has_an_mx_that_is_no_rate(tmp_path):
+    rows = [[2019, a, dying(x), 40_000 - 300 * a] for a, x in enumerate(MALE)]
+    table = life_table(written(tmp_path / "a.csv", ["Males"], ["Year", "x", "q(x)", "M(x)"], *rows))
+    assert at_70(table) == {"": 1}
+
+
+def canada(place, scale, sex, age, x):
+    elements = {
+        "Number of survivors at age x (lx)": 1e5 - age,
+        "Margin of error of the death probability (m.e.(qx))": 0.001,
+        "Death probability between age x and x+1 (qx)": dying(scale * x),
+        "Number of life years lived between age x and x+1 (Lx)": 1e5 - age,
+    }
+    return [
+        {"REF_DATE": "2018/2020", "GEO": place, "DGUID": f"A{place}", "Age group": f"{age} years"}
+        | {
+            "Sex": f"{sex.title()}s",
+            "Element": name,
+            "VECTOR": f"v{place}{age}{sex}",
+            "VALUE": value,
+        }
+        for name, value in elements.items()
+    ]
+
+
+def eurostat(place, scale, sex, age, x):
+    figures = {
+        "LIFEXP:Life expectancy at given exact age (ex)": 9,
+        "DEATHRATE:Age specific death rate (Mx)": scale * x,
+    }
+    return [
+        {"indic_de": name, "sex": f"{sex[0].upper()}:{sex.title()}s", "age": f"Y{age}:{age} years"}
+        | {"geo": place, "TIME_PERIOD": 2019, "OBS_VALUE": value}
+        for name, value in figures.items()
+    ]
+
+
+def eurostat_labels(*cell):
+    return [{key: str(x).split(":")[-1] for key, x in row.items()} for row in eurostat(*cell)]
+
+
+def who_portal(place, scale, sex, age, x):
+    return [
+        {"Indicator": "nMx - age-specific death rate between ages x and x+n", "Location": place}
+        | {"Period": 2019, "Dim1 type": "Sex", "Dim1": sex.title(), "Dim1ValueCode": f"SEX_{sex}"}
+        | {
+            "Dim2 type": "Age Group",
+            "Dim2": f"{age} years",
+            "FactValueNumeric": scale * x,
+            "Value": 0,
+        }
+    ]
+
+
+@pytest.mark.parametrize("as_file", [True, False])
+@pytest.mark.parametrize(
+    ("layout", "column"),
+    [(canada, "GEO"), (eurostat, "geo"), (eurostat_labels, "geo"), (who_portal, "Location")],
+)
+def test_one_of_several_countries(layout, column, as_file, tmp_path):
+    source = pd.DataFrame(
+        row
+        for place, scale in {"North": 1, "South": 1.5}.items()
+        for sex, own in HAZARD.items()
+        for age, x in enumerate(own)
+        for row in layout(place, scale, sex, age, x)
+    )
+    if as_file:
+        source.to_csv(source := tmp_path / "a.csv", index=False)
+    with pytest.raises(InputError, match=f'such as "{column}=North"'):
+        jaxsurv.net_survival(PATIENTS, **GIVEN, date="dx", life_table=source)
+    table = life_table(source, where=f"{column}=South")
+    found = sorted(rate(table, 70.2, 2019.5, i) for i in range(len(table.strata)))
+    assert_allclose(found, np.array([0.9, 1.5]) * MALE[70])
+
+
+def test_a_way_out_for_any_layout(tmp_path):
+    rows = [[c, 2019, a, x * k] for c, k in {"A": 1, "B": 2}.items() for a, x in enumerate(MALE)]
+    path = written(
+        tmp_path / "a.csv", ["x", "y", "z", "w"], ["land", "vuosi", "ikä", "luku"], *rows
+    )
+    options = {"header": 2, "value": "luku", "kind": "rate", "year": "vuosi", "where": "land=B"}
+    with pytest.raises(InputError, match=r"among 'land', 'vuosi', 'ikä', 'luku'.*`age`"):
+        life_table(path, header=2)
+    with pytest.raises(InputError, match="Did you mean 'ikä'"):
+        life_table(path, age="ika", **options)
+    assert at_70(table := life_table(path, age="ikä", **options)) == {"": 2}
+    PATIENTS.assign(dx="2019-01-01").to_csv(tmp_path / "b.csv")
+    flags = [f"--life-table-{name}={x}" for name, x in (options | {"age": "ikä"}).items()]
+    flags += [f"--{name.replace('_', '-')}={x}" for name, x in GIVEN.items()]
+    words = [
+        "net-survival",
+        str(tmp_path / "b.csv"),
+        f"--life-table={path}",
+        "--format=json",
+        *flags,
+    ]
+    found = json.loads(CliRunner().invoke(main, words).stdout)["summary"][0]["estimate"]
+    assert (
+        found == jaxsurv.net_survival(PATIENTS, **GIVEN, life_table=table).summary()["estimate"][0]
+    )
+
+
+def test_tables_of_different_populations_are_not_joined_silently(tmp_path):
+    def of(people, sex):
+        rows = [[a, x] for a, x in enumerate(HAZARD[sex])]
+        title = [f"Table {len(sex)}. Life table for {people} {sex}s: 2019"]
+        return written(tmp_path / f"{people}{len(sex)}.csv", title, ["age", "mx"], *rows)
+
+    assert at_70(life_table([of("white", "male"), of("white", "female")])) == {
+        "male": 1,
+        "female": 0.6,
+    }
+    with pytest.warns(JaxsurvWarning, match="differ in 'black', 'white'"):
+        life_table([of("white", "male"), of("black", "female")])
+
+
+def test_a_table_that_ends_early_in_some_years():
+    table = pd.concat([LONG[LONG["age"] <= 85].assign(year=2000), LONG.assign(year=2010)])
+    given = GIVEN | {"date": "dx", "life_table": table}
+    with pytest.warns(JaxsurvWarning, match=r"2\d% of the follow-up .* as low as 85"):
+        jaxsurv.net_survival(PATIENTS, **given)
+    jaxsurv.net_survival(PATIENTS.assign(dx="2010-01-05"), **given)
+    jaxsurv.net_survival(PATIENTS.assign(age=80), **given)

@@ -56,7 +56,7 @@ def test_whatever_a_program_depends_on_is_in_its_key(folder, monkeypatch):
     monkeypatch.setattr(store, "_machine", store._machine.__wrapped__)
     assert not as_a_new_process()[1]
     for owner, name in (
-        (store, "_SOURCE"),
+        (store, "SOURCE"),
         (store.jax, "__version__"),
         (store.jaxlib, "__version__"),
     ):
@@ -152,3 +152,42 @@ def test_a_process_that_is_short_of_mappings_frees_its_programs(tmp_path, monkey
         monkeypatch.setattr(code_space, name, tmp_path / name)
     assert compiling.compiled(weighted_mean, cost=7)(VALUES, WEIGHT) == 1.5
     assert first() is None
+
+
+def test_a_stored_program_that_cannot_run_is_compiled_again(folder, monkeypatch):
+    class Broken:
+        out_info = None
+
+        def __call__(self, *_):
+            raise jax.errors.JaxRuntimeError("NOT_FOUND: Function not found")
+
+    as_a_new_process()
+    with monkeypatch.context() as patch:
+        patch.setattr(store, "load", lambda _: store.Executable(Broken(), False))
+        assert as_a_new_process() == (1.5, True)
+    assert as_a_new_process() == (1.5, False)
+
+
+def test_what_comes_from_jaxs_own_cache_is_not_stored(tmp_path):
+    code = "from jaxsurv.core import hinge; from jaxsurv.execution.compiling import compiled"
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": "jax",
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    for name, kept in {"first": 1, "second": 0}.items():
+        environment = os.environ | settings | {"JAXSURV_CACHE": name}
+        words = [sys.executable, "-c", f"{code}; compiled(hinge)(3.0, 1.0)"]
+        subprocess.run(words, env=environment, cwd=tmp_path, check=True)
+        assert len(list((tmp_path / name).iterdir())) == kept
+
+
+def test_a_store_that_is_off_says_so_once(folder, caplog, monkeypatch):
+    folder.mkdir()
+    folder.chmod(0o775)
+    assert store.cache_folder() is store.cache_folder() is None
+    assert caplog.text.count("are not kept") == 1
+    folder.chmod(0o700)
+    monkeypatch.delattr(os, "geteuid")  # as on Windows
+    for home, expected in ((folder.parent, folder), (folder / "elsewhere", None)):
+        monkeypatch.setattr(store.Path, "home", lambda home=home: home)
+        assert store.cache_folder() == expected

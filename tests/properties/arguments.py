@@ -112,6 +112,7 @@ CHANGES = {
     **dict.fromkeys(["treatment_covariates", "post_covariates", "offset", "medians"], Change("Z")),
     **dict.fromkeys(["gamma", "grace", "start", "conditional_on"], Change(1)),
     "rho": Change(2),
+    "where": Change("ALLOWED == 1"),
     "administrative": Change("HALF", {"censoring_covariates": "Z"}),
     "ages": Change([60, 70]),
     "alpha": Change(0.5, {"powers": None}),

@@ -1,7 +1,11 @@
 import json
+import os
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +19,7 @@ from scipy import stats
 
 from jaxsurv import InputError, JaxsurvWarning
 from jaxsurv.simulation import Inferred, Method, grid, open_study, outcome, run_study
+from jaxsurv.simulation.checkpoint import Checkpoint
 from tests.simulation import toy
 from tests.simulation.toy import STUDY, mean
 
@@ -158,3 +163,45 @@ def test_a_checkpoint_of_format_1_opens_and_resumes(tmp_path):
 def test_mistakes_in_a_study(work, message):
     with pytest.raises(InputError, match=message):
         work()
+
+
+@pytest.mark.parametrize("hard_links", [True, False])
+@pytest.mark.parametrize("differs", ["seed", "code", "batch_size"])
+def test_two_studies_that_race_for_a_folder_never_mix(differs, hard_links, tmp_path, monkeypatch):
+    def no_links(*_):
+        raise PermissionError
+
+    if not hard_links:
+        monkeypatch.setattr(os, "link", no_links)
+    one = {"study": STUDY, "replicates": 8, "batch_size": 2}
+    shifted = {"plain": Method(mean, report=lambda value: {"mean": 1 + value["mean"]})}
+    changes = {"seed": {"seed": 1}, "code": {"study": replace(STUDY, methods=shifted)}}
+    runs = [one, one | changes.get(differs, {"batch_size": 4})]
+    alone = [run_study(**each).estimates() for each in runs]
+    together, claim = threading.Barrier(2), Checkpoint.claim
+    monkeypatch.setattr(Checkpoint, "claim", lambda *x: (together.wait(), claim(*x))[1])
+
+    def attempt(given, folder):
+        with suppress(InputError):
+            return run_study(**given, checkpoint=folder).estimates()
+
+    for race in range(20):
+        with ThreadPoolExecutor(2) as pool:
+            found = list(pool.map(attempt, runs, [tmp_path / str(race)] * 2))
+        finished = [i for i, each in enumerate(found) if each is not None]
+        assert len(finished) == 1 + (differs == "batch_size")
+        for i in finished:
+            assert_frame_equal(found[i], alone[i])
+            assert_frame_equal(open_study(tmp_path / str(race)).estimates(), alone[i])
+
+
+def test_a_batch_of_another_study_is_not_used(tmp_path):
+    ours, _ = (
+        run_study(STUDY, replicates=2, batch_size=2, seed=x, checkpoint=tmp_path / str(x))
+        for x in (0, 1)
+    )
+    (tmp_path / "1" / "batch-0-1.npy").replace(tmp_path / "0" / "batch-0-1.npy")
+    with pytest.warns(JaxsurvWarning, match="belongs to another study"):
+        again = run_study(STUDY, replicates=2, checkpoint=tmp_path / "0")
+    assert_frame_equal(again.estimates(), ours.estimates())
+    assert_frame_equal(open_study(tmp_path / "0").estimates(), ours.estimates())

@@ -15,13 +15,14 @@ from jaxsurv.analysis.pipeline.hypotheses import with_joint_tests
 from jaxsurv.analysis.pipeline.imputing import with_imputation
 from jaxsurv.analysis.pipeline.methods import Capabilities
 from jaxsurv.analysis.pipeline.options import KEYWORD_SETS, RepeatOptions
-from jaxsurv.analysis.pipeline.precision import available_precision, working_precision
+from jaxsurv.analysis.pipeline.precision import available_precision, refuse_fork, working_precision
 from jaxsurv.analysis.pipeline.subgroups import within_subgroups
 from jaxsurv.arguments import LIFE_TABLES
-from jaxsurv.data.arguments import read_for, respelt, since_origin
+from jaxsurv.data.arguments import respelt, table_for
 from jaxsurv.data.bucketing import SMALL, bucketed
+from jaxsurv.data.conditions import Selection
 from jaxsurv.data.life_tables.tables import Source, life_table
-from jaxsurv.data.reading.options import Reading
+from jaxsurv.data.reading.memory import is_table
 from jaxsurv.data.sample import as_frame
 from jaxsurv.errors import InputError, choice, collecting_warnings, suggestion
 from jaxsurv.execution.waiting import announcing
@@ -83,6 +84,7 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
 
     @functools.wraps(function)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
+        refuse_fork()
         _refuse_unknown(function.__name__, kwargs, parameters)
         # None leaves an argument at its default.
         given = {
@@ -94,7 +96,7 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
             _check_kind(name, value, kinds[name])
         progress = cast(bool | None, given.get("progress"))
         with collecting_warnings() as notes, announcing(function.__name__, progress):
-            inputs, given = _prepared(args, given)
+            inputs, given, selection = _read(args, given)
             _check_methods(capabilities, given, parameters, kinds, _enters_late(inputs, given))
             precision = available_precision(kwargs.get("precision"))
             given["precision"] = precision
@@ -111,8 +113,11 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
             return result
         arguments = {name: x for name, x in kwargs.items() if name not in ("data", "scheduler")}
         call = {"function": function.__name__, "arguments": arguments}
+        inference = f"{selection.sentence} {result.inference}" if selection else result.inference
         predictor = result._predictor and Predictor(result._predictor, arguments)
-        return dataclasses.replace(result, warnings=tuple(notes), call=call, _predictor=predictor)
+        return dataclasses.replace(
+            result, inference=inference, warnings=tuple(notes), call=call, _predictor=predictor
+        )
 
     included = [
         each
@@ -202,25 +207,31 @@ def _enters_late(inputs: tuple[object, ...], given: Mapping[str, object]) -> boo
     return bool((starts.groupby(frame[names[0]], observed=True).min() > 0).any())
 
 
-def _prepared(
+def _read(
     args: tuple[object, ...], kwargs: dict[str, object]
-) -> tuple[tuple[object, ...], dict[str, object]]:
-    """The arguments with `data` read, if it is a table in any form, and dates turned into times."""
+) -> tuple[tuple[object, ...], dict[str, object], Selection | None]:
+    """The arguments with `data` read and selected, if it is one or more tables in any form."""
     data = args[0] if args else kwargs.get("data")
-    if not isinstance(data, pd.DataFrame | str | Path) and not hasattr(data, "to_pandas"):
-        if kwargs.get("origin") is not None:
-            raise InputError("`origin` needs `data` to be one table.")
-        return args, kwargs
+    several = isinstance(data, list | tuple) and len(data) > 0 and all(map(_is_source, data))
+    if kwargs.get("origin") is not None and not _is_source(data):
+        raise InputError("`origin` needs `data` to be one table.")
+    if not several and not _is_source(data):
+        if kwargs.get("where") is not None:
+            raise InputError("`where` needs `data` to be a table.")
+        return args, kwargs, None
     given = {name: value for name, value in kwargs.items() if name != "data"}
     for name in given.keys() & LIFE_TABLES:
         given[name] = life_table(cast(Source, given[name]))
-    if isinstance(data, str | Path):
-        data = read_for(data, given.values(), Reading())
-    frame = respelt(as_frame(data), given)
     if given.get("origin") is not None:
         given["time_unit"] = given.get("time_unit") or "days"
-        frame = since_origin(frame, given)
-    return (frame, *args[1:]), given
+    found = [table_for(each, given) for each in (cast(list, data) if several else [data])]
+    frames, selection = [x.frame for x in found], found[0] if found[0].removed else None
+    given.pop("where", None)
+    return (frames if several else frames[0], *args[1:]), given, selection
+
+
+def _is_source(data: object) -> bool:
+    return isinstance(data, str | Path) or is_table(data)
 
 
 @dataclass(frozen=True)

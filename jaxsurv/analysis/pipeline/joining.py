@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.columns import Levels, levels
+from jaxsurv.data.identifiers import FEWEST_PIECES
 from jaxsurv.data.sample import MAX_ROWS, Sample, follow_up
 from jaxsurv.data.subjects.panel import fixed_values, refuse_subjects
 from jaxsurv.errors import InputError
-
-# Fewer late entries than this could all meet an exit by chance.
-_FEWEST_PIECES = 10
 
 
 def joined(
@@ -78,7 +76,7 @@ def looks_split(sample: Sample, time: np.ndarray, entry: np.ndarray, event: np.n
     late = entry > entry.min()
     if sample.cluster is None:
         begun, ended = (pd.Series(x).value_counts() for x in (entry[late], time[event == 0]))
-        return late.sum() >= _FEWEST_PIECES and begun.le(ended.reindex(begun.index)).all()
+        return late.sum() >= FEWEST_PIECES and begun.le(ended.reindex(begun.index)).all()
     order = np.lexsort((entry, sample.cluster))
     gap = (entry[order][1:] - time[order][:-1])[np.diff(sample.cluster[order]) == 0]
     return bool((gap >= 0).all() and (gap == 0).any())

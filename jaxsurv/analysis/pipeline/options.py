@@ -9,6 +9,7 @@ from typing import Literal, TypedDict, TypeVar
 import numpy as np
 
 from jaxsurv.arguments import Column, Columns, Labels, Numbers, Precision, Scheduler, Terms
+from jaxsurv.data.conditions import Conditions
 from jaxsurv.data.events import as_list
 from jaxsurv.errors import InputError
 from jaxsurv.execution.remote import SchedulerError
@@ -29,18 +30,22 @@ def keyword_set(keywords: Keywords) -> Keywords:
 class RowOptions(TypedDict, total=False):
     """Arguments that describe the rows:
 
+    where: a condition that selects rows, such as "PARAMCD == 'OS' and AGE >= 65" or just PARAMCD=OS.
+        Several must all hold.
     entry: column of entry times, for delayed entry or start-stop rows.
     origin: column of starting dates, where `time` and `entry` are dates. Times are then in days.
     weights: column of case weights, taken as known sampling weights.
     counts: column of how many identical subjects a row stands for, in a frequency table.
     cause: the value of `event`, or list of values, that is the event. Not needed for 0/1.
-    censored: the value or values of `event` that mean censoring; 0 by default.
+    censored: the value or values of `event` that mean censoring; by default 0, or for CDISC's CNSR
+        every code but 0.
     missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them. In a comparison
         of groups, "impute" imputes the confounders and pools the results.
     time_unit: the unit of the times, such as "days".
     precision: "float64" or "float32", whose estimates are checked against float64.
     """
 
+    where: Conditions | None
     entry: Column | None
     origin: Column | None
     weights: Column | None

@@ -7,13 +7,21 @@ import jax
 import numpy as np
 
 from jaxsurv.core.protocols import PyTree
-from jaxsurv.errors import choice, warn
+from jaxsurv.errors import JaxsurvError, choice, warn
 from jaxsurv.execution import devices
 
 # Rounding may move an estimate by this share of its standard error without a warning.
 TOLERANCE = 0.01
 # An estimate with no standard error is judged as if that were this share of its size.
 _ASSUMED_ERROR = 1e-3
+
+
+def refuse_fork() -> None:
+    """Refuse to work in a forked process, before anything can wait for a thread that is not there."""
+    try:
+        devices.check_not_forked()
+    except devices.ForkError as error:
+        raise JaxsurvError(str(error)) from None
 
 
 def available_precision(asked: object) -> str:
@@ -31,10 +39,11 @@ def available_precision(asked: object) -> str:
 @contextmanager
 def working_precision(precision: str) -> Iterator[None]:
     """Have JAX compute in `precision`, on the host if need be. The user's settings are left alone."""
+    refuse_fork()
     with ExitStack() as stack:
         if precision == "float64" and not devices.has_float64():
             stack.enter_context(jax.default_device(devices.host()))
-        stack.enter_context(devices.without_mesh())
+        stack.enter_context(devices.own_settings())
         stack.enter_context(jax.enable_x64(precision == "float64"))
         yield
 

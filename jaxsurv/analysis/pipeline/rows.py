@@ -1,8 +1,8 @@
 """The one place where an analysis's rows are selected and checked."""
 
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -18,13 +18,14 @@ from jaxsurv.analysis.pipeline.groups import (
 )
 from jaxsurv.analysis.pipeline.joining import copies, joined, looks_split
 from jaxsurv.analysis.pipeline.options import Settings
+from jaxsurv.data.attrition import selective_loss
 from jaxsurv.data.columns import Levels, levels, non_negative, refuse, require_column
 from jaxsurv.data.events import as_list, cause_codes, event_indicator, one_cause
 from jaxsurv.data.formulas.design import Design, design
 from jaxsurv.data.formulas.formula import Formula, formula
 from jaxsurv.data.sample import Sample, cluster_codes, follow_up, from_index_age, select
 from jaxsurv.data.subjects.panel import fixed_values
-from jaxsurv.errors import InputError, JaxsurvWarning, counted, warn
+from jaxsurv.errors import InputError, counted, holding_warnings, warn
 
 MAX_DEFAULT_TIMES = 100
 # Each estimate has an influence value for each row: 2 GB of them at most.
@@ -196,6 +197,13 @@ def checked_rows(
         missing=settings.missing,
         counts=settings.counts,
         subject=settings.subject,
+        remark=partial(
+            selective_loss,
+            event=event,
+            group=grouping.column,
+            cause=settings.cause,
+            censored=settings.censored,
+        ),
     )
     models = {each.argument: each for each in formulas if each}
     for model in models.values():
@@ -252,8 +260,7 @@ def _as_people(
     subject, entry = settings.subject, settings.entry
     if subject is None and (entry is None or pieces == "spells" or not adjusts):
         return sample, settings
-    with warnings.catch_warnings():  # the rows that remain are coded again
-        warnings.simplefilter("ignore", JaxsurvWarning)
+    with holding_warnings():  # the rows that remain are coded again
         events = _events(sample.frame[event], settings, coding)[0]
     if subject is None:
         exits, entries, _ = follow_up(sample.frame, time, entry)

@@ -48,7 +48,7 @@ def within_subgroups(analyse: Analysis, frame: pd.DataFrame, given: Mapping[str,
         )
 
     given, results, failures = _fixed(frame, given, names), {}, {}
-    reduced = {}
+    reduced, said = {}, {}
     for code in range(len(coded.values)):
         with holding_warnings() as notes:
             try:
@@ -60,8 +60,11 @@ def within_subgroups(analyse: Analysis, frame: pd.DataFrame, given: Mapping[str,
                 raise
             except JaxsurvError as error:
                 failures[code] = error
-        for note in dict.fromkeys(notes):
-            warn(f"Where {coded.label(code)}: {note}")
+        said[code] = dict.fromkeys(notes)
+    for code, own_notes in said.items():
+        for note in own_notes:
+            everywhere = all(note in each for each in said.values())
+            warn(note if everywhere else f"Where {coded.label(code)}: {note}")
     if not results:
         raise type(failures[0])(f"No subgroup has a result. Where {coded.label(0)}: {failures[0]}")
     for code, failure in failures.items():

@@ -2,8 +2,10 @@
 
 import ast
 import re
+import threading
 import warnings
 from collections.abc import Container, Hashable, Iterable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -21,6 +23,8 @@ from jaxsurv.data.formulas.transforms import FUNCTIONS
 from jaxsurv.errors import BadValueError, InputError, counted, listing, warn
 
 MAX_COLUMNS = 500
+# Python's warning filters belong to the whole process, so threads must take turns to change them.
+_FILTERS = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -298,8 +302,11 @@ def evaluate(
 ) -> formulaic.ModelMatrix:
     """Run formulaic on `frame`, with its failures as ours."""
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+        with np.errstate(all="ignore"), ExitStack() as stack:
+            if isinstance(spec, formulaic.ModelSpec):  # only new rows can have new levels
+                stack.enter_context(_FILTERS)
+                stack.enter_context(warnings.catch_warnings())
+                warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
             return spec.get_model_matrix(
                 frame.reset_index(drop=True), context=FUNCTIONS, output="numpy", na_action="ignore"
             )

@@ -47,6 +47,7 @@ def adjust_life_table(
         diagonals=np.pad(np.cumsum(rates, axis=2), ((0, 0), (0, 0), (1, 0))),
         columns=(*table.columns, condition),
         strata=tuple((*stratum, has) for has in (0, 1) for stratum in table.strata),
+        last_ages=2 * table.last_ages,
     )
 
 

@@ -117,8 +117,9 @@ def _spans_groups(
 
 def hazards(
     grid: np.ndarray, ages: np.ndarray, kind: str, heading: str, ranges: bool, span: str | None
-) -> tuple[np.ndarray, str]:
-    """Hazards per year like `grid`, with the last known carried on, and what the values were taken for.
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """Hazards per year like `grid`, with the last known carried on; the place [strata, years] of the
+    oldest age that has a positive one of its own; and what the values were taken for.
 
     `ranges` says whether the ages are written as such.
     """
@@ -160,7 +161,10 @@ def hazards(
             f"Read as {reading}, the life table has everyone die at age {age}. Say what it is {_SAY}."
         )
     last_known = np.maximum.accumulate(np.where(known, np.arange(len(ages))[:, None], 0), axis=1)
-    return np.take_along_axis(grid, last_known, axis=1), reading
+    real = np.where(known & ((grid > 0) | (ages < _LAST_NEEDED)[:, None]), last_known, 0).max(
+        axis=1
+    )
+    return np.take_along_axis(grid, last_known, axis=1), real, reading
 
 
 def check_plausible(

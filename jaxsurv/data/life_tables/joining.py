@@ -1,7 +1,7 @@
 """Join the sheets and files of a life table, and find which of its columns are strata."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 import pandas as pd
@@ -19,7 +19,7 @@ from jaxsurv.data.life_tables.layouts import (
 )
 from jaxsurv.data.life_tables.sheets import Sheet
 from jaxsurv.data.life_tables.words import sex_in, sex_of, years_of
-from jaxsurv.errors import InputError, listing
+from jaxsurv.errors import InputError, listing, plain, warn
 
 
 class Part(NamedTuple):
@@ -38,6 +38,32 @@ class Joined(NamedTuple):
     long: Long
     strata: list[str]
     fixed: dict[str, Hashable]
+
+
+def choosing(stratum: str, values: Iterable[object]) -> str:
+    """How to keep one of the populations that a table holds."""
+    values = list(values)
+    return (
+        f"The life table has several values of {stratum!r} ({listing(values)}). Choose one with "
+        f'`where` of jaxsurv.life_table, such as "{stratum}={plain(values[0])}".'
+    )
+
+
+def _note_other_populations(parts: list[Part], tables: list[pd.DataFrame]) -> None:
+    """Warn if the titles of two sexes' tables differ in more than that, as in white men and black women."""
+    words: dict[Hashable, set[str]] = {}
+    for part, rows in zip(parts, tables, strict=True):
+        if "sex" in rows and rows["sex"].nunique() == 1 and part.sheet.title:
+            title = re.split(r"last modified", part.sheet.title.lower())[0]
+            own = {x for x in re.findall(r"[^\W\d_]{2,}", title) if not sex_of(x)}
+            words.setdefault(rows["sex"].iloc[0], set()).update(own)
+    if len(words) > 1 and (
+        differ := set.union(*words.values()) - set.intersection(*words.values())
+    ):
+        warn(
+            f"The life tables are joined by sex, but their titles also differ in "
+            f"{listing(sorted(differ))}. Check that they describe the same population."
+        )
 
 
 def _own_sex(sheet: Sheet, among_several: bool) -> str | None:
@@ -99,6 +125,7 @@ def joined(parts: list[Part], value: str | None, kind: str | None) -> Joined:
             raise InputError(
                 f"The life table {silent!r} does not say its {what}, as the others do."
             )
+    _note_other_populations(parts, tables)
     rows, labels = pd.concat(tables, ignore_index=True), [x.drop(columns=VALUE) for x in tables]
     if len(parts) > 1 and "sex" not in rows and all(x.equals(labels[0]) for x in labels):
         raise InputError(

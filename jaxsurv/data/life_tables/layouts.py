@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.columns import UNSETTLED, numbers, other_names, refuse
-from jaxsurv.data.life_tables.sheets import Sheet
+from jaxsurv.data.life_tables.sheets import Sheet, no_ages
 from jaxsurv.data.life_tables.words import (
     COHORT,
     MEASURES,
@@ -45,9 +45,14 @@ class Long(NamedTuple):
 
 
 def _unclear(names: list[str]) -> InputError:
+    if not names:
+        return InputError(
+            "No names were found above the life table's values. Give the line that has them in `header` "
+            "of jaxsurv.life_table, or add one, such as age and qx."
+        )
     return InputError(
-        f"It is not clear which of the life table's columns {listing(names)} holds what. Call it rate (a "
-        "hazard per year), qx (the probability of dying) or px (of surviving), or name it with "
+        f"It is not clear which of the life table's columns {listing(names, 20)} holds what. Call it "
+        "rate (a hazard per year), qx (the probability of dying) or px (of surviving), or name it with "
         "`value` and `kind` of jaxsurv.life_table."
     )
 
@@ -56,7 +61,7 @@ def _ages(column: pd.Series) -> pd.DataFrame:
     refuse(column, column.isna(), "of the life table is missing", "Fill it in.")
     codes, values = pd.factorize(column)
     found = [ages_of(x) for x in values]
-    spare = np.array([str(x).lower() in _NOT_AGES for x in values])[codes]
+    spare = np.array([str(x).lower().partition(":")[0] in _NOT_AGES for x in values])[codes]
     table = np.array([x or Ages(np.nan) for x in found], float)[codes]
     bad = ~spare & ~((table[:, 0] % 1 == 0) & (table[:, 0] >= 0) & (table[:, 0] <= 150))
     remedy = "It must be in whole years from 0 to 150, as in 70, 70-74 or 85+."
@@ -157,10 +162,7 @@ def as_long(sheet: Sheet, value: str | None, kind: str | None) -> Long:
             "The life table is for birth cohorts, so its years are not calendar years. Give a period table."
         )
     if "age" not in roles.values():
-        names = [x[-1] for x in sheet.headers if x]
-        raise InputError(
-            f"Column 'age' (in `life_table`) is not in the data. {suggestion('age', names)}"
-        )
+        raise no_ages(x[-1] for x in sheet.headers if x)
 
     def taken(role: str) -> pd.Series | None:
         """The column of that very name, or else the first with the role."""
@@ -169,6 +171,17 @@ def as_long(sheet: Sheet, value: str | None, kind: str | None) -> Long:
         return columns.pop(own[0]) if own else None
 
     base, years, sex = _ages(taken("age")), taken("year"), taken("sex")
+    for other in (x for i, x in columns.items() if sheet.headers[i][-1:] == ["age"]):
+        refuse(
+            other,
+            other.notna()
+            & (
+                other.map(lambda x: (ages_of(x) or (np.nan,))[0]).to_numpy(float)
+                != base[AGE].to_numpy()
+            ),
+            "of the life table differs from the ages beside it",
+            "Line up the tables that stand side by side.",
+        )
     base[[YEAR, YEAR_TO]] = 0 if years is None else _years(years)
     kept = base[[AGE, YEAR]].notna().all(axis=1).to_numpy()
     headings = {i: heading_of(sheet.headers[i]) for i in columns if sheet.headers[i]}
@@ -189,6 +202,14 @@ def as_long(sheet: Sheet, value: str | None, kind: str | None) -> Long:
         measure, heading = measures[fitting[0]], re.split(r" - ", str(fitting[0]))[0]
         value = None if asked else value
         headings.pop(which, None)
+    if value is None and kind is None and any(x.measure == "death" for x in headings.values()):
+        # Beside qx, an M(x) in the hundreds is the actuaries' commutation function, and no rate.
+        for index, each in headings.items():
+            if (
+                each.measure == "rate"
+                and pd.to_numeric(columns[index], errors="coerce").median() > 1
+            ):
+                headings[index] = each._replace(measure="other")
     chosen = _value_columns(headings, roles, value, None if heading else kind)
     if not heading and (headings[chosen[0]].measure or value is not None):
         measure, heading = headings[chosen[0]].measure, headings[chosen[0]].name

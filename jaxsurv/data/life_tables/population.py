@@ -10,12 +10,15 @@ import pandas as pd
 from jaxsurv.core.life_table import LifeTable, Population
 from jaxsurv.data.columns import joint_levels, non_negative, other_names, refuse
 from jaxsurv.data.dates import calendar_years
+from jaxsurv.data.life_tables.joining import choosing
 from jaxsurv.data.life_tables.words import role_of, sex_of
 from jaxsurv.errors import InputError, choice, counted, listing, plain, warn
 
 # 365.241 days to the year is the convention of R's relsurv.
 YEARS_IN = {"days": 1 / 365.241, "weeks": 7 / 365.241, "months": 1 / 12, "years": 1.0}
 _OLDEST = 125
+# Follow-up is looked at in this many places, and this share of it may lie past a year's last age.
+_STEPS, _MUCH = 8, 0.01
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,30 @@ class Matching:
             )
         self._note_extrapolation(age, date, years)
         self._check_fixed(frame)
-        return Population(self.table, age, date, self._strata(frame), np.asarray(unit))  # type: ignore[arg-type]
+        strata = self._strata(frame)
+        self._note_early_end(age, date, years, strata)
+        return Population(self.table, age, date, strata, np.asarray(unit))  # type: ignore[arg-type]
+
+    def _note_early_end(
+        self, age: np.ndarray, date: np.ndarray, years: np.ndarray, strata: np.ndarray
+    ) -> None:
+        """Warn of follow-up at ages that the table has, but not for the patient's year or stratum."""
+        if not self.table.last_ages or not years.any():
+            return
+        last, first = np.array(self.table.last_ages), (self.table.years or (0,))[0]
+        beyond, ends = 0.0, set[int]()
+        for share in (np.arange(_STEPS) + 0.5) / _STEPS:
+            year = np.clip(date + share * years - first, 0, last.shape[1] - 1).astype(int)
+            end, reached = last[strata, year], age + share * years
+            past = (reached >= end + 1) & (reached < self.table.ages[1] + 1)
+            beyond, ends = beyond + years[past].sum() / _STEPS, ends | set(np.unique(end[past]))
+        if beyond > _MUCH * years.sum():
+            warn(
+                f"{beyond / years.sum():.0%} of the follow-up lies past the life table's last age with a "
+                f"value for that year, which is as low as {min(ends)}. That age's hazard is carried on, so "
+                "the expected mortality of older patients is wrong. Use a table that goes on to the "
+                "oldest ages, or analyse younger patients."
+            )
 
     def _note_extrapolation(self, age: np.ndarray, date: np.ndarray, years: np.ndarray) -> None:
         for what, start, limits in (
@@ -222,6 +248,12 @@ def matching(
         own = given.get(name, name if name in columns or not alike else alike[0])
         return (own[0], own[1]) if isinstance(own, tuple | list) else (own, {})
 
+    for position, name in enumerate(table.columns):
+        if name != "sex" and name not in given and pair(name)[0] not in columns:
+            raise InputError(
+                f"{choosing(name, dict.fromkeys(x[position] for x in table.strata))} Or name the data's "
+                "column for it in `match`."
+            )
     return Matching(
         table,
         age,

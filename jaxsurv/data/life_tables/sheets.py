@@ -1,7 +1,8 @@
 """Find the life tables in a file: in each of its sheets, the titles, the header and the rows."""
 
 import re
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path, PurePath
@@ -9,21 +10,30 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxsurv.data.life_tables.words import ages_of, measure_of, role_of, sex_of, years_of
+from jaxsurv.data.conditions import Conditions, selected
+from jaxsurv.data.life_tables.words import (
+    ages_of,
+    heading_of,
+    measure_of,
+    role_of,
+    sex_of,
+    years_of,
+)
 from jaxsurv.data.reading.cells import as_table, interpret
 from jaxsurv.data.reading.delimited import text_grid
-from jaxsurv.data.reading.files import every_column, raw_table
+from jaxsurv.data.reading.files import raw_table
 from jaxsurv.data.reading.numbers import looks_numeric
-from jaxsurv.data.reading.options import Reading, tidy_name
+from jaxsurv.data.reading.options import Reading, every_column, tidy_name
 from jaxsurv.data.reading.raw import Raw, RawTable, as_cells
 from jaxsurv.data.reading.sheets import cell_column, sheets
 from jaxsurv.data.reading.sources import File, opened
-from jaxsurv.errors import InputError, plain
+from jaxsurv.errors import InputError, listing, plain, suggestion
 
 MAX_TEXT = 2**28
 _TITLE_ROWS = 60
 _HEADER_ROWS = 4
 _MISSING = (":", "-", "–", "—", "..", "...", "…", "*")
+_FLAGS = {"", "e", "p", "r", "s", "v", "()"}
 # Eurostat marks a value as estimated, provisional and so on with letters behind it.
 _FLAGGED = re.compile(r"^(:|[\d.,eE+-]+) +[a-z@]{1,4} *$")
 
@@ -41,39 +51,111 @@ class Sheet(NamedTuple):
     headers: list[list[str]]
     rows: pd.DataFrame
 
+    def where(self, conditions: Conditions) -> "Sheet":
+        """The table with only the rows that meet them."""
+        return self._replace(rows=selected(self.rows, conditions).frame)
 
-def frame_sheet(frame: pd.DataFrame, name: str = "") -> Sheet:
-    """A table that has its header in its labels."""
-    if any(role_of(x) for x in frame.index.names if x is not None and x not in frame.columns):
+
+def no_ages(names: Iterable[object]) -> InputError:
+    """The error for a table with these columns, none of which is known to hold ages."""
+    among = f" among {listing(names, 20)}" if (names := list(names)) else ""
+    return InputError(
+        f"No column of ages was found in the life table{among}. Call it age, or name it with `age` of "
+        "jaxsurv.life_table."
+    )
+
+
+def _by_role(
+    names: Sequence[object], first: Sequence[object], roles: Mapping[str, str]
+) -> list[object]:
+    """A header with their roles for the columns that the user names, or the `first` row describes.
+
+    The WHO's portal says what Dim1 is in the column "Dim1 type".
+    """
+    kinds = {str(x).replace(" ", "").lower(): kind for x, kind in zip(names, first, strict=False)}
+    given = {tidy_name(name).casefold(): role for name, role in roles.items()}
+
+    def renamed(name: object) -> object:
+        text = tidy_name(name).casefold()
+        if text in given:
+            return given[text]
+        if role_of(name) in given.values():
+            return f"other {name}"
+        return (text.startswith("dim") and role_of(kinds.get(f"{text}type"))) or name
+
+    return list(map(renamed, names))
+
+
+def _check_roles(names: Sequence[object], roles: Mapping[str, str]) -> None:
+    known = {tidy_name(x).casefold() for x in names}
+    for name, role in roles.items():
+        if tidy_name(name).casefold() not in known:
+            raise InputError(
+                f"Column {name!r} (in `{role}` of jaxsurv.life_table) is not in the life table. "
+                f"{suggestion(name, names)}"
+            )
+
+
+def frame_sheet(frame: pd.DataFrame, roles: Mapping[str, str], name: str = "") -> Sheet:
+    """A table that has its header in its labels. `roles` says which columns are ages and years."""
+    index = [x for x in frame.index.names if x is not None and x not in frame.columns]
+    if any(role_of(x) or x in roles for x in index):
         frame = frame.reset_index()
     headers = [[str(plain(x)) for x in (own if isinstance(own, tuple) else [own])] for own in frame]
-    return Sheet(name, "", headers, frame)
+    _check_roles(names := [x[-1] for x in headers], roles)
+    names = list(map(str, _by_role(names, frame.iloc[0].tolist() if len(frame) else [], roles)))
+    return Sheet(name, "", [[*x[:-1], y] for x, y in zip(headers, names, strict=True)], frame)
 
 
-def file_sheets(path: str | Path, reading: Reading) -> list[Sheet]:
+def file_sheets(path: str | Path, reading: Reading, roles: Mapping[str, str]) -> list[Sheet]:
     """Every table in a file, a workbook or a zip archive that has a column of ages."""
+    seen: list[object] = []
     with opened(path, reading.sheet) as files:
-        found = [sheet for file in files for sheet in _sheets(file, reading)]
+        found = [sheet for file in files for sheet in _sheets(file, reading, roles, seen)]
+    _check_roles(seen, roles if seen else {})
     if not found:
-        raise InputError(f"No column of ages was found in the life table {path}. Call it age.")
+        raise no_ages(dict.fromkeys(seen))
     return found
 
 
-def _sheets(file: File, reading: Reading) -> Iterator[Sheet]:
+def _sheets(
+    file: File, reading: Reading, roles: Mapping[str, str], seen: list[object]
+) -> Iterator[Sheet]:
+    """The tables in a file. The words at the top of each sheet are added to `seen`, for messages."""
     name = PurePath(file.name).name
+    grids: Iterable[tuple[str, Sequence[Sequence[object]], Sequence[int], str]]
     if file.format == "text":
         if file.stream.seek(0, 2) > MAX_TEXT:
             raise InputError(f"The life table is over the limit of {MAX_TEXT >> 20} MB of text.")
-        grid, lines, dialect = text_grid(file, reading)
-        if sum(map(any, grid)) < 2:
+        text, numbers, dialect = text_grid(file, reading)
+        if sum(map(any, text)) < 2:
             raise InputError("There are no rows in the life table.")
-        yield from _found(name, grid, lines, reading, dialect.separator)
+        grids = [(name, text, numbers, dialect.separator)]
     elif file.format in ("xlsx", "xls"):
-        for title, cells in sheets(file, reading.sheet):
-            yield from _found(f"{name}:{title}", cells, range(1, len(cells) + 1), reading, "")
+        grids = ((f"{name}:{tab}", x, range(1, len(x) + 1), "") for tab, x in sheets(file, reading))
     else:
-        table = raw_table(file, reading, every_column)
-        yield frame_sheet(_interpreted(table, reading), name)
+        yield frame_sheet(
+            _interpreted(raw_table(file, reading, every_column), reading), roles, name
+        )
+        return
+    for title, cells, lines, separator in grids:
+        start = bisect_left(lines, reading.header or 0)
+        grid, above = _unpacked(cells[start:]), _text(cells[:start])
+        for place, (row, below) in enumerate(pairwise(grid[: _TITLE_ROWS + 1])):
+            words = [x for x in row if str(x).strip()]
+            if len(words) > 1 and (not _holds_numbers(row) or any(map(years_of, words[-2:]))):
+                seen += [x for x in words if not looks_numeric(str(x))]
+            grid[place] = _by_role(row, below, roles)
+        for sheet in _found(title, grid, lines[start:], reading, separator):
+            yield sheet._replace(title=f"{above} {sheet.title}".strip())
+
+
+def _text(rows: Sequence[Sequence[object]]) -> str:
+    return " ".join(str(x) for row in rows for x in row if str(x).strip())
+
+
+def _holds_numbers(row: Sequence[object]) -> bool:
+    return any(looks_numeric(str(x).strip().split(" ")[0]) for x in row)
 
 
 def _interpreted(table: RawTable, reading: Reading) -> pd.DataFrame:
@@ -107,16 +189,33 @@ def _start(grid: list[list[object]]) -> tuple[int, int, int] | None:
     named = [(i, j) for i in top for j, cell in enumerate(grid[i]) if role_of(cell) == "age"]
     for row, column in named:
         below = range(row + 1, min(row + 1 + _HEADER_ROWS, len(grid)))
-        first = next((i for i in below if is_age(i, column)), None)
-        if first is not None and any(looks_numeric(str(x).split(" ")[0]) for x in grid[first]):
+        first = next((i for i in below if is_age(i, column) and not _section(grid[i])), None)
+        if first is not None and _holds_numbers(grid[first]):
             return column, row, first
     # Without a heading, the ages must be the first column, and count from birth.
     for first in top[1:-10]:
-        if all(is_age(first + i, 0) for i in range(10)):
+        if all(is_age(first + i, 0) and not _section(grid[first + i]) for i in range(10)):
             ages = [ages_of(grid[first + i][0]) or (0,) for i in range(10)]
             rising = all(0 < b[0] - a[0] <= 10 for a, b in pairwise(ages))
             return (0, first - 1, first) if rising and not ages[0][0] else None
     return None
+
+
+def _section(row: Sequence[object]) -> tuple[str, object] | None:
+    """The year or the sex of the rows below, if the row holds nothing else."""
+    cells = [x for x in row if str(x).strip()]
+    role = len(cells) == 1 and ("year" if years_of(cells[0]) else sex_of(cells[0]) and "sex")
+    return (role, cells[0]) if role else None
+
+
+def _sections(grid: list[list[object]], top: int, body: list[int]) -> dict[str, list[object]]:
+    """For tables that stand under each other, as those of Destatis do, each row's year or sex."""
+    marks = {i: x for i in range(top, body[-1]) if (x := _section(grid[i]))}
+    found = {}
+    for role in {role for i, (role, _) in marks.items() if i > body[0]}:
+        own = pd.Series({i: x for i, (kind, x) in marks.items() if kind == role}, dtype=object)
+        found[role] = own.reindex(body, method="ffill").fillna("").tolist()
+    return found
 
 
 def _is_label(cell: str) -> bool:
@@ -126,7 +225,9 @@ def _is_label(cell: str) -> bool:
 def _headers(rows: list[list[str]], age: int) -> list[list[str]]:
     """Each column's cells. One that names a sex, a year or a measure above others spans the next blanks."""
     for row in rows[:-1]:
-        for column in range(age + 2, len(row)):
+        # The ONS writes each sex above that table's ages.
+        first = age + 1 if sex_of(row[age]) and any(map(sex_of, row[age + 1 :])) else age + 2
+        for column in range(first, len(row)):
             if not row[column] and _is_label(row[column - 1]) and rows[-1][column]:
                 row[column] = row[column - 1]
     return [[cell for cell in cells if cell] for cells in zip(*rows, strict=True)]
@@ -143,7 +244,8 @@ def _found(
     if (start := _start(grid)) is None:
         return
     age, top, first = start
-    body = [i for i in range(first, len(grid)) if any(str(x).strip() for x in grid[i])]
+    filled = (i for i in range(first, len(grid)) if any(str(x).strip() for x in grid[i]))
+    body = [i for i in filled if not _section(grid[i])]
     # Footnotes have neither an age nor a number, or are prose that was parted at its spaces.
     while (len(grid[body[-1]]) <= age or ages_of(grid[body[-1]][age]) is None) and (
         separator == " "
@@ -151,6 +253,8 @@ def _found(
     ):
         body.pop()
     width = max(len(row) for row in grid[top:first])
+    if role_of([*grid[top], *[""] * age, ""][age]) != "age":
+        width = max(width, *map(len, grid[max(top - 2, 0) : first]))
     for row in body if separator else ():
         if len(grid[row]) < len(grid[first]) or any(str(x).strip() for x in grid[row][width:]):
             raise InputError(
@@ -158,14 +262,22 @@ def _found(
                 f"{width}. Correct or remove that line, or give `separator`."
             )
     above = [[tidy_name(plain(x)) for x in [*row, *[""] * width]][:width] for row in grid[:first]]
+    # Under the names there may be a row of units, and the heading of the first section.
+    for row in range(top, max(top - 3, -1), -1) if role_of(above[top][age]) != "age" else ():
+        if any(map(_is_label, above[row][age + 1 :])):
+            top = row
+            break
     while top and separator != " " and any(map(_is_label, above[top - 1][age + 1 :])):
         top -= 1
-    headers = _headers([row for row in above[top:first] if any(row)], age)
+    named = [row for row in above[top:first] if any(row) and not _section(row)]
+    headers = _headers(named or [[""] * width], age)
     headers[age] = ["age"]
     columns = []
     for index, own in enumerate(headers):
         values = [grid[row][index] if index < len(grid[row]) else "" for row in body]
         label = own[-1] if own else f"column {index + 1}"
+        if set(values) <= _FLAGS and heading_of(own).measure:
+            headers[index] = []  # Destatis has a column of flags beside each one of values
         if any(isinstance(x, str) and x.strip() for x in values):
             values = [_FLAGGED.sub(r"\1", x) if isinstance(x, str) else x for x in values]
         column = (
@@ -174,7 +286,10 @@ def _found(
             else cell_column(label, values)
         )
         columns.append(column._replace(typed=False))
+    for role, values in _sections(grid, top, body).items():
+        headers.append([role])
+        columns.append(Raw(role, as_cells([str(plain(x)) for x in values]), typed=False))
     rows = pd.Index([lines[row] for row in body], name="line")
-    title = " ".join(str(x) for row in grid[:top] for x in row if str(x).strip())
+    title = _text([*grid[:top], *filter(_section, grid[top:first])])
     frame = _interpreted(RawTable(columns, rows, "", separator in (",", " ")), reading)
     yield Sheet(name, title, headers, frame)

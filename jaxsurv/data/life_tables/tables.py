@@ -12,8 +12,9 @@ import pandas as pd
 
 from jaxsurv.core.life_table import AGES, LifeTable
 from jaxsurv.data.columns import joint_levels
+from jaxsurv.data.conditions import Conditions
 from jaxsurv.data.life_tables import hazards
-from jaxsurv.data.life_tables.joining import Joined, Part, joined
+from jaxsurv.data.life_tables.joining import Joined, Part, choosing, joined
 from jaxsurv.data.life_tables.layouts import AGE, AGE_TO, VALUE, YEAR, YEAR_TO
 from jaxsurv.data.life_tables.sheets import file_sheets, frame_sheet
 from jaxsurv.data.reading.options import Decimal, MissingCodes, Reading
@@ -33,6 +34,11 @@ def life_table(
     value: str | None = None,
     kind: str | None = None,
     span: Literal["year", "group"] | None = None,
+    age: str | None = None,
+    year: str | None = None,
+    where: Conditions | None = None,
+    header: int | None = None,
+    comment: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
@@ -52,6 +58,11 @@ def life_table(
         kind: what the life table's values are: "rate" (a hazard per year), "death" (the probability of
             dying), "survival" (of surviving) or "survivors" (survival from birth).
         span: whether a probability in a life table with age groups is for a "year" or the whole "group".
+        age: the life table's column of ages, if its name is not recognised.
+        year: likewise its column of calendar years.
+        where: a condition that selects rows of the life table, such as geo=DE.
+        header: the line of the life table, counting from 1, that holds the names of its columns.
+        comment: skip the lines of the life table that begin with this.
         sheet: the one sheet of the life table to read; by default all that hold a table.
         encoding, separator, decimal, na: as in `read_table`.
     """
@@ -59,12 +70,28 @@ def life_table(
         choice("kind", kind, hazards.KINDS)
     if span is not None:
         choice("span", span, ("year", "group"))
+    roles = {name: role for name, role in ((age, "age"), (year, "year")) if name is not None}
     if isinstance(source, LifeTable):
+        if where is not None or roles:
+            raise InputError("`where`, `age` and `year` need the life table's file or DataFrame.")
         return source
-    if isinstance(source, str) and source in BUNDLED and value is None and kind is None:
+    if isinstance(source, str) and source in BUNDLED and not (value or kind or where or roles):
         return _bundled(source)
-    reading = Reading(encoding, separator, decimal, sheet=sheet, na=na)
-    return _built(joined(_parts(source, reading), value, kind), kind, span)
+    reading = Reading(
+        encoding, separator, decimal, sheet=sheet, na=na, header=header, comment=comment
+    )
+    parts = _parts(source, reading, roles)
+    if where is not None:
+        parts = [x._replace(sheet=x.sheet.where(where)) for x in parts]
+    table = joined(parts, value, kind)
+    try:
+        return _built(table, kind, span)
+    except InputError as error:
+        several = [x for x in table.strata if x != "sex"]
+        if not several:
+            raise
+        remedy = choosing(several[0], table.long.rows[several[0]].unique())
+        raise InputError(f"{remedy} With all of them: {error}") from None
 
 
 @cache
@@ -73,23 +100,27 @@ def _bundled(name: str) -> LifeTable:
         return life_table([name])
 
 
-def _parts(source: Source, reading: Reading) -> list[Part]:
+def _parts(source: Source, reading: Reading, roles: Mapping[str, str]) -> list[Part]:
     if isinstance(source, Mapping | list | tuple) and not source:
         raise InputError("`life_table` is empty.")
     if isinstance(source, Mapping):
-        return [x._replace(sex=sex) for sex, each in source.items() for x in _parts(each, reading)]
+        return [
+            x._replace(sex=sex)
+            for sex, each in source.items()
+            for x in _parts(each, reading, roles)
+        ]
     if isinstance(source, list | tuple):
-        return [part for each in source for part in _parts(each, reading)]
+        return [part for each in source for part in _parts(each, reading, roles)]
     if isinstance(source, str) and source in BUNDLED:
         with as_file(files("jaxsurv.data") / "bundled" / f"{source}.csv.gz") as path:
-            return [Part(frame_sheet(pd.read_csv(path)))]
+            return [Part(frame_sheet(pd.read_csv(path), roles))]
     if not isinstance(source, str | Path):
-        return [Part(frame_sheet(as_frame(source, "life_table")))]
+        return [Part(frame_sheet(as_frame(source, "life_table"), roles))]
     if not Path(source).exists():
         raise InputError(
             f"The life table {source} is neither a file nor one of {listing(BUNDLED)}."
         )
-    return [Part(sheet) for sheet in file_sheets(source, reading)]
+    return [Part(sheet) for sheet in file_sheets(source, reading, roles)]
 
 
 def _calendar(rows: pd.DataFrame) -> tuple[np.ndarray, int, str]:
@@ -126,7 +157,8 @@ def _built(table: Joined, kind: str | None, span: str | None) -> LifeTable:
     labels = {"stratum": strata, "age": ages.tolist(), "year": [x or None for x in years.tolist()]}
     grid = hazards.value_grid(cells, rows[VALUE].to_numpy(float), labels)
     kind = kind or measure or hazards.guessed_kind(grid, ages)
-    rates, reading = hazards.hazards(grid, ages, kind, heading, rows[AGE_TO].notna().any(), span)
+    ranges = rows[AGE_TO].notna().any()
+    rates, real, reading = hazards.hazards(grid, ages, kind, heading, ranges, span)
     reading += f" (column {heading!r})" * bool(heading)
     hazards.check_plausible(rates, ages, reading, labels)
 
@@ -144,4 +176,7 @@ def _built(table: Joined, kind: str | None, span: str | None) -> LifeTable:
         reading=reading + remark,
     )
     fixed = tuple((name, plain(x)) for name, x in table.fixed.items())
-    return replace(found, fixed=fixed, codes=codes)
+    last = np.append(ages[1:] - 1, int(oldest))[real][:, every_year]
+    # One closing row, where all die, is not an early end.
+    early = tuple(map(tuple, last.tolist())) if last.min() < oldest - 1 else ()
+    return replace(found, fixed=fixed, codes=codes, last_ages=early)

@@ -24,7 +24,7 @@ MEASURES = {
 _ROLES = {
     "age": r"ages?|x|(exact |attained |single )?age.?(group|grp|interval|class|band|years?|in years|x"
     r"|display)?|alter|âge|edad|età|idade|leeftijd|ålder|alder",
-    "year": r"years?|(calendar |time.)?(year|period)|time|year display|jahr|année|año|anno",
+    "year": r"years?|ref.date|(calendar |time.)?(year|period)|time|year display|jahr|année|año|anno",
     "sex": r"sex|gender|sex display|geschlecht|sexe|sexo",
     "value": r"value|values|obs.value|numeric|factvaluenumeric",
     "cohort": r"(birth.)?cohort|birth.?year|year.of.birth|yob|generation",
@@ -35,7 +35,7 @@ _UNIT = r"(?: ?(?:years?|yrs?|y|jahre?|ans?|años|år))?(?: old| of age)?"
 _OVER = r"\+|plus|(?:and|or|&) (?:over|older|above|more)|und (?:mehr|älter)|et plus|y más"
 COHORT = re.compile(
     r"cohort \d+x\d+|cohort (life|table|death|mortality|[mq]x)|birth cohort|year of birth"
-    r"|generation(al)? life|\bcMx_|[mfb]ltcoh",
+    r"|generation(al)? life|\bcMx_|[mfb]ltcoh|CohLifeTables",
     re.IGNORECASE,
 )
 
@@ -52,9 +52,14 @@ def _bare(text: object) -> str:
     return " ".join(re.sub(r"[()\[\]]", " ", str(plain(text))).casefold().strip("_ ").split())
 
 
+def _label(text: object) -> str:
+    """Eurostat can give a code with its label, as in "F:Females" or "age: Age class"."""
+    return re.sub(r"^\w+: ?(?=\w)", "", _bare(text))
+
+
 def ages_of(cell: object) -> Ages | None:
     """From 70, 70-74, <1 year, Y_LT1, 100 and over, and so on; None for anything else."""
-    text = re.sub(r"^(?:ages?|years?|y)[_ ]?(?=\d|lt|ge|[<>])", "", _bare(cell))
+    text = re.sub(r"^(?:ages?|years?|y)[_ ]?(?=\d|lt|ge|[<>])", "", _label(cell))
     if found := re.fullmatch(rf"(-?\d+(?:\.\d+)?){_UNIT}", text):
         return Ages(float(found[1]))
     if found := re.fullmatch(rf"(\d+){_UNIT} ?(?:[-–—_,]|to|bis|à) ?(\d+){_UNIT}", text):
@@ -80,7 +85,7 @@ def years_of(text: object, whole: bool = True) -> tuple[int, int] | None:
 
 def sex_of(text: object) -> str | None:
     """ "male", "female" or "total", if the whole text says so."""
-    return next((sex for sex, words in _SEXES.items() if re.fullmatch(words, _bare(text))), None)
+    return next((sex for sex, words in _SEXES.items() if re.fullmatch(words, _label(text))), None)
 
 
 def sex_in(text: str) -> str | None:
@@ -93,6 +98,11 @@ def sex_in(text: str) -> str | None:
 
 def measure_of(text: object) -> str | None:
     """The key of `MEASURES` that a heading or an indicator names, as in "nMx - age-specific ..."."""
+    if re.search(r"(?i)margin of error|standard error|confidence", str(text)):
+        return "other"
+    # A symbol in brackets, as in "Sterbewahrscheinlichkeit [q(x)]", is surer than the words before it.
+    if symbol := re.search(r". [(\[](n?[A-Za-z])\(?x\)?[)\]]$", str(text).strip()):
+        return measure_of(f"{symbol[1]}x")
     name = re.split(r" - |:| between | at age | to age | per ", str(text).strip())[0]
     if re.fullmatch(r"n?L\(?x\)?", name):
         return "other"
@@ -114,7 +124,8 @@ def measure_in(title: str) -> str | None:
 
 def role_of(text: object) -> str | None:
     """Whether a heading is that of the ages, the years, the sexes, or of something else that is known."""
-    return next((role for role, words in _ROLES.items() if re.fullmatch(words, _bare(text))), None)
+    name = _bare(text).partition(":")[0]
+    return next((role for role, words in _ROLES.items() if re.fullmatch(words, name)), None)
 
 
 class Heading(NamedTuple):

@@ -85,7 +85,7 @@ def _from_text(
                 return Column(text.series)
             return Column(text.series, str(error), mendable=True, borrows=borrows)
     else:
-        values = text.text if reading.is_text(name) else text.labels()
+        values = text.text if reading.is_text(name) else text.labels(reading.answers)
     if isinstance(values, pa.ChunkedArray):
         return Column(as_series(values, table.rows, name), style=style, borrows=borrows)
     found = pd.Series(values, name=name, copy=False).set_axis(table.rows)

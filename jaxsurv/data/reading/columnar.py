@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from pandas.api import types
 
+from jaxsurv.data.columns import levels
 from jaxsurv.data.reading.limits import check_shape
 from jaxsurv.data.reading.options import Wanted, tidy_name
 from jaxsurv.data.reading.raw import Raw, RawTable, as_cells
@@ -45,8 +46,36 @@ def typed_column(name: str, values: pd.Series) -> Raw:
     return odd_type(name, values, kind)
 
 
-def _arrow_column(name: str, values: pa.ChunkedArray) -> Raw:
+def is_index(name: str) -> bool:
+    """Whether a column is an index without a name that pandas stored."""
+    return name.startswith("__index_level_")
+
+
+def ordered_columns(schema: pa.Schema) -> set[str]:
+    """The columns whose categories are in an order that someone chose, in pandas, R or a Polars Enum."""
+    described = (schema.pandas_metadata or {}).get("columns", ())
+    own = {x.get("field_name") for x in described if x.get("pandas_type") == "categorical"}
+    from_r = b"r" in (schema.metadata or {})
+    enums = {x.name for x in schema if any(b"_PL_ENUM" in key for key in x.metadata or {})}
+    return set(schema.names) if from_r else own | enums
+
+
+def _categories(values: pa.ChunkedArray, ordered: bool) -> pd.Series:
+    """A dictionary's own order is that in which its values happened to be met, unless it says otherwise."""
     kind = values.type
+    text = pa.large_string() if pa.types.is_string_view(kind.value_type) else kind.value_type
+    column = values.cast(pa.dictionary(pa.int32(), text, kind.ordered)).to_pandas()
+    if ordered or kind.ordered:
+        return column
+    return column.cat.reorder_categories(levels(pd.Series(column.cat.categories)).values)
+
+
+def arrow_column(name: str, values: pa.ChunkedArray, ordered: bool) -> Raw:
+    """A column of Arrow's. If it has categories, they keep their order only if they are `ordered`."""
+    kind = values.type
+    if pa.types.is_dictionary(kind):
+        values.validate(full=True)
+        return Raw(name, _categories(values, ordered))
     if pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_string_view(kind):
         with suppress(pa.ArrowInvalid):
             values, kind = values.cast(pa.large_string()), pa.large_string()
@@ -77,13 +106,14 @@ def read_columnar(file: File, wanted: Wanted) -> RawTable:
         names, rows = pa.ipc.open_file(file.rewound()).schema.names, 0
         for batch in range(first.num_record_batches):
             check_shape(rows := rows + first.get_batch(batch).num_rows)
-    names = [name for name in names if not name.startswith("__index_level_")]
+    names = [name for name in names if not is_index(name)]
     kept = [name for name in dict.fromkeys(names) if wanted(tidy_name(name))]
     check_shape(rows, len(kept))
     read = source.read if file.format == "parquet" else partial(feather.read_table, file.rewound())
     table = read(kept or names[:1])
+    ordered = ordered_columns(table.schema)
     columns = [
-        _arrow_column(name, table.column(name)) if name in kept else Raw(name, None)
+        arrow_column(name, table.column(name), name in ordered) if name in kept else Raw(name, None)
         for name in names
     ]
     return RawTable(columns, pd.RangeIndex(rows), f"a {file.format.capitalize()} file")

@@ -15,7 +15,14 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from jaxsurv.data.reading.decoding import encoding_of, text_blocks
-from jaxsurv.data.reading.dialect import Dialect, dialect_of, first_lines, header_of, lines_of
+from jaxsurv.data.reading.dialect import (
+    Dialect,
+    dialect_of,
+    first_lines,
+    header_of,
+    lines_of,
+    without_comments,
+)
 from jaxsurv.data.reading.limits import MANY_ROWS, SAMPLED_ROWS, check_line, check_shape
 from jaxsurv.data.reading.options import Reading, Wanted, tidy_name
 from jaxsurv.data.reading.raw import Raw, RawTable, under_names
@@ -92,7 +99,8 @@ class _Parser:
             if any(cell.strip() for cell in spare):
                 raise InputError(
                     f"Line {first + start} has {len(row)} cells, but the header on line {self.header} "
-                    f"has {self.named}. Correct or remove that line, or give `separator`."
+                    f"has {self.named}. Correct or remove that line; or describe the layout with "
+                    "`separator`, `header`, `comment`, or for columns of fixed width `widths`."
                 )
             rows.append(row[: self.width] + [""] * (self.width - len(row)))
             numbers.append(first + start)
@@ -185,9 +193,14 @@ def read_delimited(
 ) -> RawTable:
     """The cells of the `wanted` columns, and of the first, which may mark a row of totals."""
     coding = encoding or encoding_of(file, reading.encoding)
-    sample = first_lines(text_blocks(file, coding))
+    skipped = max((reading.header or 0) - 1, 0)
+
+    def blocks(after: int) -> Iterator[bytes]:
+        return _below(without_comments(text_blocks(file, coding), reading.comment), after)
+
+    sample = first_lines(blocks(skipped))
     dialect = dialect_of(sample, reading)
-    names, header = header_of(sample, dialect)
+    names, header = header_of(sample, dialect, reading.header)
     check_shape(file.lines - SAMPLED_ROWS, len(names))
     parser, many = (
         _Parser(dialect, names, header, reading.quotes == "enclose"),
@@ -196,14 +209,12 @@ def read_delimited(
     kept = [i for i, name in enumerate(names) if not i or not name or wanted(tidy_name(name))]
     # Measurements are not kept as text first, unless one of them turns out to be something else.
     decimals = (
-        _decimal_columns(parser, "".join(sample[header:]).encode(), names, reading)
+        _decimal_columns(parser, "".join(sample[header - skipped :]).encode(), names, reading)
         if many
         else set()
     )
     decimals &= set(kept)
-    while not (
-        found := _cells(parser, _below(text_blocks(file, coding), header), kept, decimals, many)
-    ):
+    while not (found := _cells(parser, blocks(header), kept, decimals, many)):
         decimals = set()
     chunks, lines = found
 
@@ -215,7 +226,8 @@ def read_delimited(
 
     columns = under_names([column(*each) for each in enumerate(names)])
     between = {"\t": "tabs", " ": "spaces"}.get(dialect.separator, repr(dialect.separator))
-    how = f"{coding[0]} text, with {between} between cells and the header on line {header}"
+    how = f"{coding[0]} text, with {between} between cells and "
+    how += f"the header on line {header}" if header else "no header"
     rows = pd.Index(lines, name="line", copy=False)
     return RawTable(columns, rows, how, dialect.separator == ",", typed_by_hand=True)
 
@@ -223,7 +235,7 @@ def read_delimited(
 def text_grid(file: File, reading: Reading) -> tuple[list[list[str]], list[int], Dialect]:
     """Every row of a small file, titles included, and its line."""
     blocks = text_blocks(file, encoding_of(file, reading.encoding))
-    lines = list(chain.from_iterable(map(lines_of, blocks)))
+    lines = list(chain.from_iterable(map(lines_of, without_comments(blocks, reading.comment))))
     dialect = dialect_of(lines, reading)
     reader = dialect.rows(lines)
     found = [(row, reader.line_num) for row in reader]

@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import islice, takewhile
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from jaxsurv.data.reading.limits import MAX_LINE, SAMPLED_ROWS, check_shape
@@ -37,6 +37,14 @@ class Dialect(NamedTuple):
 def lines_of(block: bytes) -> list[str]:
     """A block's lines, with their ends."""
     return [line + "\n" for line in block.decode().split("\n")[:-1]]
+
+
+def without_comments(blocks: Iterator[bytes], comment: str | None) -> Iterator[bytes]:
+    """The blocks with the lines that begin with `comment` blanked, so that others keep their numbers."""
+    if comment is None:
+        return blocks
+    lines = re.compile(rb'^[ "]*' + re.escape(comment.encode()) + rb".*", re.MULTILINE)
+    return (lines.sub(b"", block) for block in blocks)
 
 
 def first_lines(blocks: Iterator[bytes]) -> list[str]:
@@ -82,12 +90,30 @@ def _separator(lines: list[str], quoted: bool) -> str:
     return " " if spaced else best
 
 
+def _after_comments(rows: Sequence[Sequence[object]], first: int) -> int:
+    """Where the header is if the rows from `first` on begin with #, as cBioPortal's do.
+
+    It is the next row, unless that holds values. Then the last of them is the header.
+    """
+    filled = [i for i in range(first, len(rows)) if any(str(x).strip() for x in rows[i])]
+    marked = list(takewhile(lambda i: str(rows[i][0]).startswith("#"), filled))
+    if not marked or len(marked) == len(filled):
+        return first
+    below = filled[len(marked)]
+    values = any(re.fullmatch(r"[-+\d.,/: ]*\d", str(x).strip()) for x in rows[below])
+    if values and len(marked) > 1 and any(looks_numeric(str(x)) for x in rows[marked[-1]]):
+        return first  # a header, and rows whose identifiers begin with #
+    return marked[-1] if values else below
+
+
 def header_row(rows: Sequence[Sequence[object]]) -> int:
     """The first row that is more than half as full as the fullest; those above it are titles."""
     filled = [sum(bool(str(cell).strip()) for cell in row) for row in rows[:SAMPLED_ROWS]]
     if not any(filled):
         raise InputError("The file is empty: there are no rows.")
     first = next(index for index, count in enumerate(filled) if count > max(filled) / 2)
+    if (after := _after_comments(rows[: len(filled)], first)) > first:
+        return after
     # A table of two columns, of which the first has no name, as pandas writes its index.
     above = rows[first - 1]
     if first and max(filled) == len(above) == 2 and str(above[1]).strip():
@@ -99,16 +125,38 @@ def column_names(header: Sequence[object]) -> list[str]:
     """The names in a header, which must not be a row of data."""
     check_shape(1, len(header))
     names = [str(name).strip() for name in header]
-    if all(looks_numeric(name) or name.lower() in MISSING for name in names):
-        raise InputError("The first row holds numbers. Add a row of column names above it.")
+    if all(looks_numeric(name) or name.lower().strip(".") in MISSING for name in names):
+        raise InputError(
+            "The first row holds numbers, not column names. Add a row of names above it, or give "
+            "`header=0`. If the columns are of fixed width, give their positions in `widths`."
+        )
     return names
 
 
-def header_of(lines: list[str], dialect: Dialect) -> tuple[list[str], int]:
-    """The names of the columns, and the line on which they end."""
+def unnamed(rows: Sequence[Sequence[object]]) -> list[str]:
+    """Names for the columns of a file without a header."""
+    if not any(rows):
+        raise InputError("The file is empty: there are no rows.")
+    return [f"column{i + 1}" for i in range(max(map(len, rows[:SAMPLED_ROWS])))]
+
+
+def given_header(rows: Sequence[Sequence[object]], line: int) -> list[str]:
+    """The names in the first of `rows`, which the user says is the header and is on that `line`."""
+    if not rows or not any(str(x).strip() for x in rows[0]):
+        raise InputError(
+            f"`header={line}` names a line that is empty, or past the end of the file."
+        )
+    check_shape(1, len(rows[0]))
+    return [str(name).strip() for name in rows[0]]
+
+
+def header_of(lines: list[str], dialect: Dialect, given: int | None) -> tuple[list[str], int]:
+    """The names of the columns, and the line on which they end. `lines` begin at any `given` header."""
     reader = dialect.rows(lines)
     found = [(row, reader.line_num) for row in islice(reader, SAMPLED_ROWS)]
     rows = [row for row, _ in found]
+    if given is not None:
+        return (given_header(rows, given), given - 1 + found[0][1]) if given else (unnamed(rows), 0)
     first, width = header_row(rows), _usual_width(rows)[0]
     if dialect.separator == " ":
         # A title has many words, so it is told by the blank line under it.

@@ -9,6 +9,7 @@ from jaxsurv.data.reading.cells import Column, as_table, interpret
 from jaxsurv.data.reading.columnar import read_columnar
 from jaxsurv.data.reading.decoding import encoding_of
 from jaxsurv.data.reading.delimited import read_delimited
+from jaxsurv.data.reading.fixed import read_fixed
 from jaxsurv.data.reading.options import (
     DateOrder,
     Decimal,
@@ -17,6 +18,8 @@ from jaxsurv.data.reading.options import (
     Reading,
     TextColumns,
     Wanted,
+    Widths,
+    every_column,
     tidy_name,
 )
 from jaxsurv.data.reading.raw import RawTable
@@ -24,7 +27,7 @@ from jaxsurv.data.reading.rds import read_rds
 from jaxsurv.data.reading.sheets import read_sheet
 from jaxsurv.data.reading.sources import File, only_file, opened
 from jaxsurv.data.reading.statistical import read_statistical
-from jaxsurv.data.reading.totals import refuse_totals
+from jaxsurv.data.reading.totals import note_comments, refuse_totals
 from jaxsurv.errors import InputError, suggestion, warn
 
 
@@ -47,6 +50,9 @@ def read_table(
     na: MissingCodes = (),
     text: TextColumns = (),
     quotes: Quotes | None = None,
+    header: int | None = None,
+    comment: str | None = None,
+    widths: Widths = (),
     strict: bool = True,
 ) -> pd.DataFrame:
     """Read delimited text, Excel, Parquet, Feather, RDS, Stata, SAS or SPSS; "-" is standard input.
@@ -66,11 +72,16 @@ def read_table(
         text: columns to keep as labels, whatever they look like.
         quotes: "literal" if a quote is a character like any other; "enclose" to confirm that quoted
             cells hold lines that look like rows.
+        header: the line, counting from 1, that holds the names of the columns; 0 if none does.
+        comment: skip the lines that begin with this, such as "#".
+        widths: for a file of fixed width, each column's name with its first and last position, counting
+            from 1, as in "id=1-6" or {"id": (1, 6)}; or just the widths, if the file has a header.
         strict: refuse a column that is ambiguous or mixes numbers with words. Otherwise it stays
             as text, and an analysis refuses it only if it uses it.
     """
+    layout = (quotes, header, comment, widths)
     read = read_file(
-        source, Reading(encoding, separator, decimal, date_order, sheet, na, text, quotes)
+        source, Reading(encoding, separator, decimal, date_order, sheet, na, text, *layout)
     )
     for column in read.columns:
         if strict and column.mendable:
@@ -86,17 +97,18 @@ def raw_table(
 ) -> RawTable:
     """The `wanted` columns of a file of any format."""
     if file.format == "text":
-        return read_delimited(file, reading, encoding, wanted)
-    if file.format in ("xlsx", "xls"):
-        return read_sheet(file, reading.sheet, wanted)
+        return (read_fixed if reading.widths else read_delimited)(file, reading, encoding, wanted)
+    is_sheet = file.format in ("xlsx", "xls")
+    for name in ("widths", *(() if is_sheet else ("header", "comment"))):
+        if getattr(reading, name) not in (None, (), []):
+            raise InputError(
+                f"`{name}` does not apply to this file, whose format is {file.format}."
+            )
+    if is_sheet:
+        return read_sheet(file, reading, wanted)
     if file.format in ("parquet", "feather"):
         return read_columnar(file, wanted)
     return (read_rds if file.format == "rds" else read_statistical)(file, reading.encoding, wanted)
-
-
-def every_column(name: str) -> bool:
-    """Want all."""
-    return True
 
 
 def read_file(source: str | Path, reading: Reading, wanted: Wanted = every_column) -> Read:
@@ -106,6 +118,8 @@ def read_file(source: str | Path, reading: Reading, wanted: Wanted = every_colum
         encoding = encoding_of(file, reading.encoding) if file.format == "text" else None
         table = raw_table(file, reading, wanted, encoding)
         _check_names(reading, [tidy_name(each.name) for each in table.columns])
+        if table.typed_by_hand and table.columns:
+            note_comments(table.columns[0].values, table.rows)
         partly = any(each.values is None for each in table.columns)
         columns = interpret(table, reading)
         if partly and any(each.borrows for each in columns):

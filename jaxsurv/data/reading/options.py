@@ -6,17 +6,23 @@ from typing import Annotated, Literal
 
 from jaxsurv.arguments import Form
 from jaxsurv.data.events import as_list
-from jaxsurv.errors import choice, plain
+from jaxsurv.errors import InputError, choice, plain
 
 Decimal = Literal["point", "comma"]
 DateOrder = Literal["day_first", "month_first"]
 Quotes = Literal["enclose", "literal"]
 MissingCodes = Annotated[Sequence[str] | Mapping[str, object], Form.LEVELS]
 TextColumns = Annotated[Sequence[str], Form.COLUMNS]
+Widths = Annotated[Sequence[str | int] | Mapping[str, object], Form.LEVELS]
 # Whether the column of this name is to be read.
 Wanted = Callable[[str], bool]
 
 MISSING = ("", "na", "n/a", "#n/a", "nan", "<na>", "nat", "null", ".", "\\n")
+
+
+def every_column(name: str) -> bool:
+    """Want all."""
+    return True
 
 
 def tidy_name(name: object) -> str:
@@ -26,7 +32,7 @@ def tidy_name(name: object) -> str:
 
 @dataclass(frozen=True)
 class Reading:
-    """The options of `read_table`."""
+    """The options of `read_table`; and whether `answers` such as yes and no become 1 and 0."""
 
     encoding: str | None = None
     separator: str | None = None
@@ -36,8 +42,22 @@ class Reading:
     na: MissingCodes = ()
     text: TextColumns = ()
     quotes: Quotes | None = None
+    header: int | None = None
+    comment: str | None = None
+    widths: Widths = ()
+    answers: bool = True
 
     def __post_init__(self) -> None:
+        if self.header is not None and (type(plain(self.header)) is not int or self.header < 0):
+            raise InputError(
+                f"`header` must be the number of a line, from 1, or 0 for none; not {self.header!r}."
+            )
+        if self.comment is not None and not (
+            isinstance(self.comment, str) and self.comment.strip()
+        ):
+            raise InputError(
+                f"`comment` must be the start of a line, such as '#', not {self.comment!r}."
+            )
         for name, known in (
             ("decimal", ("point", "comma")),
             ("date_order", ("day_first", "month_first")),

@@ -162,6 +162,7 @@ def _members(archive: zipfile.ZipFile, member: str | None) -> list[str]:
         name
         for name in names
         if not PurePath(name.lower()).name.startswith(_COMPANIONS)
+        and not PurePath(name.lower()).stem.endswith("_metadata")
         and PurePath(name.lower()).suffix not in (".pdf", ".md", ".doc", ".docx", ".html")
     ]
     if not names:

@@ -50,9 +50,11 @@ def cleaned(text: Cells, codes: Sequence[str]) -> tuple[Cells, set[int]]:
             text = pc.replace_substring_regex(text, stray, " ")
         present = characters(text)
     folded = set(bytes(present).lower())
+    # The Genomic Data Commons marks a missing value so. Beside ++ and +-, it is a test's result.
+    dashes = ("'--", *["--"] * (ord("+") not in present))
     spellings = [
         x
-        for x in {*MISSING, *map(str.lower, codes)}
+        for x in {*MISSING, *dashes, *map(str.lower, codes)}
         if not x.isascii() or set(x.encode()) <= folded
     ]
     longest, lengths = max(len(x.encode()) for x in spellings), pc.binary_length(text)
@@ -245,14 +247,14 @@ class TextColumn:
         """Whether no two rows have the same value."""
         return bool((self._coded[2] == 1).all())
 
-    def labels(self) -> np.ndarray | Cells:
-        """Answers as 0 and 1, and other labels with one spelling each."""
+    def labels(self, as_numbers: bool) -> np.ndarray | Cells:
+        """Answers as 0 and 1 if wanted `as_numbers`, and other labels with one spelling each."""
         if len(pc.unique(self._sample)) > max(_MOST_LABELS, 0.9 * len(self._sample)):
             return self.text
         values, _, counts = self._coded
         keys = pc.utf8_lower(values)
         seen, answers = pc.unique(keys), ANSWERS | {"0": 0, "1": 1}
-        if len(seen) <= len(answers):
+        if as_numbers and len(seen) <= len(answers):
             words = set(seen.to_pylist())
             if words == {"t", "f"} or (words <= answers.keys() and words - {"0", "1"}) or not words:
                 coded = [(answers | {"t": 1, "f": 0})[key] for key in keys.to_pylist()]

@@ -1,12 +1,16 @@
-"""Tell a row that sums up the others from a patient."""
+"""Tell a row that sums up the others, or one that is commented out, from a patient."""
 
 import re
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from pandas.api import types
 
-from jaxsurv.errors import InputError
+from jaxsurv.data.columns import first_row
+from jaxsurv.data.reading.raw import Cells
+from jaxsurv.errors import InputError, counted, warn
 
 _WORD = r"(?:grand |sub-? ?|overall )?(?:totals?|sum|mean|average)"
 _BEGINS = re.compile(rf"{_WORD}\b", re.IGNORECASE)
@@ -63,3 +67,20 @@ def refuse_totals(frame: pd.DataFrame) -> None:
             raise InputError(
                 f"Line {frame.index[row]} {why}, so it seems to sum up the others. Remove it."
             )
+
+
+def note_comments(first: Cells | pd.Series | None, rows: pd.Index) -> None:
+    """Warn if a few of the cells in the `first` column begin with #."""
+    if not isinstance(first, pa.ChunkedArray):
+        return
+    marked = pc.starts_with(first, "#")
+    if not pc.any(marked).as_py():
+        return
+    # Excel's errors, such as #N/A, are no comments.
+    errors = pc.match_substring_regex(first, r"^#(N/A|[A-Z/0]+[!?])$")
+    marked = pc.fill_null(pc.and_not(marked, errors), False).to_numpy()
+    if 0 < marked.sum() < len(marked) / 2:
+        warn(
+            f"{counted(int(marked.sum()), 'row')} of the file (first at {first_row(rows, marked)}) begin "
+            "with #, and are read as data. To skip them, give `comment='#'`."
+        )

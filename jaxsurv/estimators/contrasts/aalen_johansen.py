@@ -16,6 +16,7 @@ from jaxsurv.core.product_limit import (
     incidence_from_hazards,
     inverse_effective_size,
 )
+from jaxsurv.core.promotion import promoting
 from jaxsurv.estimators.nuisance.cohort import Cohort, causes_of, group_failures, read_incidence
 from jaxsurv.estimators.nuisance.weighting import Weighting, balance, refuse_classic, with_censoring
 
@@ -39,6 +40,7 @@ class AalenJohansen:
         return self._read(data, incidence_from_hazards(self._hazards(data, weight)))
 
     @traceable
+    @promoting
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
         data, fits = with_censoring(data, weight, self.weighting)
@@ -55,6 +57,7 @@ class AalenJohansen:
             group_failures(data, weight),
         )
 
+    @promoting
     def classic_covariance(self, data: Cohort, weight: Array, estimate: Estimate) -> Array:
         """Conner's covariance (4.3), which takes the weights as fixed."""
         refuse_classic(self.weighting)

@@ -20,6 +20,7 @@ from jax import Array, lax
 from jaxsurv.core.arrays import divide, matmul
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.meshes import traceable
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import linear_recurrence, running_sum, shift
 from jaxsurv.core.risk_sets import at_slot, counts, event_sums
 from jaxsurv.core.scatter import scatter_sums
@@ -138,6 +139,7 @@ class CauseSpecific:
         return _Models(hazard * jnp.exp(centre)[:, None], risk, fits)
 
     @traceable
+    @promoting
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         models, bins = self._models(data, weight), _bins(data, weight, self.bins)
         restoring, early = origin_weights(data, weight, self.weighting, outcome_design(data))

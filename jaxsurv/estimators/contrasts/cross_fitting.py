@@ -21,6 +21,7 @@ from jaxsurv.core import loops
 from jaxsurv.core.arrays import PyTree, divide, matmul, weighted_mean, weighted_quantile
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.meshes import traceable
+from jaxsurv.core.promotion import promoting
 from jaxsurv.estimators.nuisance.cohort import Cohort, Target, of_own_group, outcome_design, rows_of
 from jaxsurv.estimators.nuisance.learners import (
     Learner,
@@ -63,6 +64,7 @@ def _combined(data: CrossFit, predicted: Array, residual: Array, weight: Array) 
 
 
 @traceable
+@promoting
 def augmented_mean(data: CrossFit, weight: Array) -> Estimate:
     """`estimator(cross_fit(...), weight)`: RMST or survival [T, G].
 
@@ -184,6 +186,7 @@ def _advanced(
 
 
 @traceable
+@promoting
 def cross_fit(
     data: Cohort,
     weight: ArrayLike,

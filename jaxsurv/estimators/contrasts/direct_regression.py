@@ -12,6 +12,7 @@ from jaxsurv.core.arrays import matmul, weighted_mean, with_intercept
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.glm import fit_linear
 from jaxsurv.core.meshes import traceable
+from jaxsurv.core.promotion import promoting
 from jaxsurv.estimators.nuisance.cohort import (
     Cohort,
     OutcomeModel,
@@ -43,6 +44,7 @@ class DirectRegression:
     ties: str = "efron"
 
     @traceable
+    @promoting
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         made = responses(
             rows_of(data),

@@ -16,6 +16,7 @@ from jaxsurv.core.cox import baseline_hazard, fit_cox, ridge, tiny_ridge
 from jaxsurv.core.estimate import Estimate, Status
 from jaxsurv.core.meshes import traceable
 from jaxsurv.core.mixture import average_survival
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import event_sums
 from jaxsurv.core.solver import Solution, first_guess
@@ -103,6 +104,7 @@ class GComputation:
     monotone: bool = False
 
     @traceable
+    @promoting
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         outcome = fit_outcome(data, weight, self.outcome_model, self.ties, self.monotone)
         restoring, early = origin_weights(data, weight, self.weighting, outcome_design(data))

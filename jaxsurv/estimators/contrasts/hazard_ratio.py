@@ -13,6 +13,7 @@ from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.core.meshes import traceable
 from jaxsurv.core.product_limit import survival_from_hazards
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.risk_sets import Counts, at_slot, counts, event_sums
 from jaxsurv.core.solver import Solution, first_guess, minimise
 from jaxsurv.estimators.contrasts.pooled_logistic import PooledLogistic
@@ -60,6 +61,7 @@ class HazardRatio:
         return minimise(_loss, start, args), args, sums
 
     @traceable
+    @promoting
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
         data, fits = with_censoring(data, weight, self.weighting, self.ties)
@@ -75,6 +77,7 @@ class HazardRatio:
             group_failures(data, weight),
         )
 
+    @promoting
     def classic_covariance(self, data: Cohort, weight: Array, estimate: Estimate) -> Array:
         """The model's own without weights; with them Lin and Wei's, which takes them as known."""
         refuse_classic(self.weighting)

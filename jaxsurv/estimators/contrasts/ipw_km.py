@@ -15,6 +15,7 @@ from jaxsurv.core.product_limit import (
     inverse_effective_size,
     survival_from_hazards,
 )
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_product
 from jaxsurv.core.risk_sets import counts
 from jaxsurv.estimators.nuisance.cohort import Cohort, Target, from_curves, read_curves
@@ -42,6 +43,7 @@ class WeightedCurves:
         return read_curves(data, self.curves(data, weight), self.target)
 
     @traceable
+    @promoting
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
         data, fits = with_censoring(data, weight, self.weighting, self.censoring_ties)
@@ -61,6 +63,7 @@ class IpwKaplanMeier(WeightedCurves):
         at_risk, events = data.group_sums(partial(counts, data.sets), weight)
         return survival_from_hazards(divide(events, at_risk), data.sets.starts)
 
+    @promoting
     def classic_covariance(self, data: Cohort, weight: Array, estimate: Estimate) -> Array:
         """The covariance [T G, T G] that takes the weights as fixed (Conner 2021, equation 2.2).
 

@@ -13,6 +13,7 @@ from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.glm import fit_logistic
 from jaxsurv.core.intervals import interval_counts
 from jaxsurv.core.meshes import traceable
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_product, running_sum
 from jaxsurv.core.solver import first_guess
 from jaxsurv.core.splines import knot_quantiles, restricted_cubic
@@ -40,6 +41,7 @@ class PooledLogistic:
     knots: int = 4
 
     @traceable
+    @promoting
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         rows, groups = rows_of(data), data.member.shape[1]
         balancing = balance(data, weight, self.weighting)

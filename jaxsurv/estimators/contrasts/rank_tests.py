@@ -20,6 +20,7 @@ from jaxsurv.core.product_limit import (
     just_before,
     survival_from_hazards,
 )
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import RiskSets, counts, risk_sums
 from jaxsurv.core.series import sum_of
@@ -75,6 +76,7 @@ class _RankTest:
         return counted * _power(free, self.rho) * _power(1 - free, self.gamma)
 
     @traceable
+    @promoting
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
         data, fits = with_censoring(data, weight, self.weighting)
@@ -110,6 +112,7 @@ class LogRank(_RankTest):
         at_risk, events = data.group_sums(partial(counts, data.sets), weight)
         return {"survival": survival_from_hazards(divide(events, at_risk))}
 
+    @promoting
     def classic_covariance(self, data: Cohort, weight: Array, estimate: Estimate) -> Array:
         """The hypergeometric covariance [G, G]; under weights, its form with them taken as known."""
         refuse_classic(self.weighting)
@@ -171,6 +174,7 @@ class GrayTest(_RankTest):
         at_risk, events = data.group_sums(partial(cause_counts, data.sets, causes_of(data)), weight)
         return {"incidence": incidence_from_hazards(divide(events, at_risk[..., None]))}
 
+    @promoting
     def classic_covariance(self, data: Cohort, weight: Array, estimate: Estimate) -> Array:
         """Gray's covariance [G, G] (his 2.10), for weights that count subjects; otherwise NaN."""
         refuse_classic(self.weighting)

@@ -15,6 +15,7 @@ from jaxsurv.core import box, loops
 from jaxsurv.core.arrays import PyTree, divide, matmul, namespace, require_shape
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.meshes import on_any_mesh, traceable
+from jaxsurv.core.promotion import promoting
 from jaxsurv.estimators.contrasts.ipw_km import IpwKaplanMeier
 from jaxsurv.estimators.contrasts.sensitivity_problems import (
     AnyEstimator,
@@ -61,6 +62,7 @@ class SensitivityData(NamedTuple):
     start: dict[str, PyTree]
 
 
+@promoting
 def sensitivity_data(cohort: Cohort, lambdas: ArrayLike | Sequence[float]) -> SensitivityData:
     """Prepare a `SensitivityData`."""
     message = "sensitivity bounds need two groups and one horizon"
@@ -131,6 +133,7 @@ def _bounds(problem: Problem, find: Callable[[Part], Array], lambdas: Array) -> 
 
 
 @on_any_mesh
+@promoting
 def weight_bounds(
     function: Callable[[Array], Array],
     fixed: Array,
@@ -239,6 +242,7 @@ class SensitivityBounds:
         return replace(self, thorough=False)
 
     @traceable
+    @promoting
     def __call__(self, data: SensitivityData, weight: Array) -> Estimate:
         cohort, weighting = data.cohort._replace(start=data.start), self.estimator.weighting
         if self.solver not in SOLVERS or weighting.estimand == "overlap":

@@ -16,6 +16,7 @@ from jaxsurv.core import loops
 from jaxsurv.core.arrays import EitherArray, PyTree, divide, linear_predictor, matmul, namespace
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.meshes import traceable
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_product, running_sum, shift
 from jaxsurv.core.risk_sets import at_slot
 from jaxsurv.core.solver import first_guess
@@ -161,6 +162,7 @@ class MarginalStructural:
         return (self.treatment, *optional)
 
     @traceable
+    @promoting
     def __call__(self, data: WeightingData, weight: Array) -> Estimate:
         fits: dict[str, Fit] = {}
 

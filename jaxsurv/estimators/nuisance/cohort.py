@@ -12,6 +12,7 @@ from jaxsurv.core.curves import Horizons, area_under, horizons, value_at
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.padding import TIGHT, Padding
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.risk_sets import RiskSets, risk_sets, risk_sums
 from jaxsurv.core.solver import Solution
 from jaxsurv.estimators.nuisance.censoring import CensoringModel
@@ -74,6 +75,7 @@ class Cohort(NamedTuple):
 
 
 @on_any_mesh
+@promoting
 def cohort(
     time: ArrayLike,
     event: ArrayLike,

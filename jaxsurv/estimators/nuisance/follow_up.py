@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxsurv.core.arrays import namespace
 from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.padding import TIGHT, Padding
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.risk_sets import RiskSets, risk_sets
 
 
@@ -43,6 +44,7 @@ class FollowUp(NamedTuple):
 
 
 @on_any_mesh
+@promoting
 def follow_up(
     time: ArrayLike,
     event: ArrayLike,

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxsurv.core import loops
 from jaxsurv.core.arrays import PyTree, matmul
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.trees import parted
 
 if TYPE_CHECKING:
@@ -89,6 +90,7 @@ def _forward(params: PyTree, row: Array) -> Array:
     return matmul(state, last) + matmul(curves, direct) + offset
 
 
+@promoting
 def network(width: int = 16, depth: int = 2, steps: int | None = None) -> Learner:
     """A perceptron with `depth` hidden layers, plus a smooth curve in each input. It starts at 0."""
     return Learner(_Layers(width, depth), _forward, steps=steps)

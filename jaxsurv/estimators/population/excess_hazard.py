@@ -16,6 +16,7 @@ from jaxsurv.core.life_table import Population
 from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.core.meshes import on_any_mesh, traceable
 from jaxsurv.core.padding import TIGHT, Padding
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.risk_sets import RiskSets, event_sums, risk_sets, risk_sums, sum_while_at_risk
 from jaxsurv.core.series import sum_of
@@ -52,6 +53,7 @@ class ExcessData(NamedTuple):
 
 
 @on_any_mesh
+@promoting
 def excess_data(
     time: ArrayLike,
     event: ArrayLike,
@@ -155,6 +157,7 @@ class PiecewiseExcess:
     """
 
     @traceable
+    @promoting
     def __call__(self, data: ExcessData, weight: Array) -> Estimate:
         slopes = 0 if data.varying is None else data.varying.shape[1]
         guess = jnp.pad(_first_guess(data, weight, _levels(data)), (0, slopes))
@@ -166,6 +169,7 @@ class PiecewiseExcess:
         )
         return conclude(fit.params, {"excess hazard": fit})
 
+    @promoting
     def classic_covariance(self, data: ExcessData, weight: Array, estimate: Estimate) -> Array:
         """The inverse of the observed information."""
         args = (data, weight, data.population.hazard(data.time))
@@ -206,6 +210,7 @@ class EmExcess:
         )
 
     @traceable
+    @promoting
     def __call__(self, data: ExcessData, weight: Array) -> Estimate:
         args, size = (data, weight, data.population.hazard(data.time)), data.covariates.shape[1]
         start = data.start.get("excess hazard")

@@ -23,6 +23,7 @@ from jaxsurv.core.life_table import Population
 from jaxsurv.core.meshes import on_any_mesh, traceable
 from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.product_limit import survival_from_hazards
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.pseudo import pseudo_values
 from jaxsurv.core.risk_sets import RiskSets, at_slot, event_sums, risk_sets, risk_sums, slot_sums
 from jaxsurv.core.solver import Solution
@@ -56,6 +57,7 @@ class PseudoData(NamedTuple):
 
 
 @on_any_mesh
+@promoting
 def pseudo_data(
     time: ArrayLike,
     event: ArrayLike,
@@ -135,6 +137,7 @@ class PseudoNetSurvival:
     approximate: bool = False
 
     @traceable
+    @promoting
     def __call__(self, data: PseudoData, weight: Array) -> Estimate:
         inverse = _inverse_survival(data)
         fits: dict[str, Solution]
@@ -149,6 +152,7 @@ class PseudoNetSurvival:
         empty = jnp.any(jnp.sum(data.member * weight[:, None], axis=0) <= 0)
         return conclude(value, fits, failures={Status.EMPTY_GROUP: empty})
 
+    @promoting
     def classic_covariance(self, data: PseudoData, weight: Array, estimate: Estimate) -> Array:
         """Pavlič's variance at each time; she gives no covariance between times."""
         inverse = _inverse_survival(data)
@@ -230,6 +234,7 @@ class NetRegression:
     link: str = "cloglog"
 
     @traceable
+    @promoting
     def __call__(self, data: PseudoData, weight: Array) -> Estimate:
         if data.covariates is None:
             raise ValueError("this estimator needs pseudo_data(..., covariates=...)")

@@ -19,6 +19,7 @@ from jaxsurv.core.meshes import on_any_mesh, traceable
 from jaxsurv.core.moving_sums import Timeline, moving_sums, timeline
 from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.product_limit import survival_from_hazards
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.risk_sets import event_sums, risk_sums
 from jaxsurv.core.scatter import scatter_sums
@@ -65,6 +66,7 @@ def _standardised(data: NetData, weight: Array) -> Array:
 
 
 @on_any_mesh
+@promoting
 def net_data(
     time: ArrayLike,
     event: ArrayLike,
@@ -146,6 +148,7 @@ def _empty(data: NetData, weight: Array) -> dict[Status, Array]:
 
 
 @traceable
+@promoting
 def expected_survival(population: Population, member: Array, weight: Array, at: Array) -> Array:
     """[T, G] the mean survival that the table gives each group, whatever their follow-up."""
     by_group = member * weight[:, None]
@@ -161,6 +164,7 @@ class NetSurvival:
     method: str = "pohar_perme"
 
     @traceable
+    @promoting
     def __call__(self, data: NetData, weight: Array) -> Estimate:
         if self.method not in ("pohar_perme", "ederer1", "ederer2"):
             raise ValueError(
@@ -181,6 +185,7 @@ class NetSurvival:
         details = {**curve, "log_variance": log_variance}
         return conclude(value, found.fits, details, _empty(data, weight))
 
+    @promoting
     def classic_covariance(self, data: NetData, weight: Array, estimate: Estimate) -> Array:
         """From the optional variation of the cumulative excess hazard, sum of (w dN / Y)²."""
         slot, value = data.line.at_slot, estimate.value
@@ -189,6 +194,7 @@ class NetSurvival:
 
 
 @traceable
+@promoting
 def crude_mortality(data: NetData, weight: Array) -> Estimate:
     """[T, G, 2] the real-world probabilities of dying of the disease, and of other causes."""
     found = _increments(data, weight, False)
@@ -209,6 +215,7 @@ class NetLogRank:
     groups: int = 2
 
     @traceable
+    @promoting
     def __call__(self, data: NetData, weight: Array) -> Estimate:
         found = _increments(data, weight, True)
 
@@ -236,6 +243,7 @@ class NetLogRank:
         )
         return conclude(value, found.fits, {"covariance": spread})
 
+    @promoting
     def classic_covariance(self, data: NetData, weight: Array, estimate: Estimate) -> Array:
         """The covariance of Grafféo et al. (2016)."""
         return estimate.details["covariance"]

@@ -14,6 +14,7 @@ from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.core.meshes import on_any_mesh, traceable
 from jaxsurv.core.padding import TIGHT, Padding
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import RiskSets, at_slot
 from jaxsurv.core.solver import Solution, first_guess
@@ -53,6 +54,7 @@ class CoxData(NamedTuple):
 
 
 @on_any_mesh
+@promoting
 def cox_data(
     sets: RiskSets,
     covariates: ArrayLike,
@@ -89,6 +91,7 @@ class CoxRegression:
     cost = 2
 
     @traceable
+    @promoting
     def __call__(self, data: CoxData, weight: Array) -> Estimate:
         sets, start = data.sets, first_guess(data.start, "Cox")
         fit = cox.fit_cox(
@@ -123,6 +126,7 @@ class CoxRegression:
         )[1]
         return estimate, matmul(weight[:, None] * scores, invert_symmetric(information)[0]).T
 
+    @promoting
     def classic_covariance(self, data: CoxData, weight: Array, estimate: Estimate) -> Array:
         """The inverse information, extended to the baseline hazards as in Tsiatis (1981)."""
         sets = data.sets
@@ -164,11 +168,13 @@ class FineGray(CoxRegression):
         return data._replace(sets=sets), fits
 
     @traceable
+    @promoting
     def __call__(self, data: CoxData, weight: Array) -> Estimate:
         data, fits = self._subdistribution(data, weight)
         found = super().__call__(data, weight)
         return conclude(found.value, fits | found.fits)
 
+    @promoting
     def classic_covariance(self, data: CoxData, weight: Array, estimate: Estimate) -> Array:
         """The sandwich that takes the censoring weights as known, as R's finegray and coxph give."""
         fixed, plain = self._subdistribution(data, weight)[0], CoxRegression(self.ties)

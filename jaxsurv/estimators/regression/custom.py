@@ -14,6 +14,7 @@ from jaxsurv.core.descent import descend
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.core.meshes import traceable
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.solver import Solution, find_root, minimise
 from jaxsurv.core.trees import without_code
 
@@ -63,10 +64,12 @@ class MaximumLikelihood(_RowWise):
         return -self._mean(params, args)
 
     @traceable
+    @promoting
     def __call__(self, data: PyTree, weight: Array) -> Estimate:
         fit = minimise(self._loss, self._start(self._loss, (data, weight)), (data, weight))
         return _concluded("likelihood", fit)
 
+    @promoting
     def classic_covariance(self, data: PyTree, weight: Array, estimate: Estimate) -> Array:
         """The inverse of the observed information, with weights as counts."""
         (flat, unravel), whole = ravel_pytree(estimate.value), without_code(self.start)[1]
@@ -88,6 +91,7 @@ class EstimatingEquations(_RowWise):
         return jnp.sum(ravel_pytree(self._mean(params, args))[0] ** 2)
 
     @traceable
+    @promoting
     def __call__(self, data: PyTree, weight: Array) -> Estimate:
         fit = find_root(self._mean, self._start(self._loss, (data, weight)), (data, weight))
         return _concluded("estimating equation", fit)

@@ -21,6 +21,7 @@ from jaxsurv.core.flexible import log_likelihood
 from jaxsurv.core.glm import elementwise_slope
 from jaxsurv.core.meshes import on_any_mesh, traceable
 from jaxsurv.core.padding import TIGHT, Padding
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import shift
 from jaxsurv.core.risk_sets import RiskSets, risk_sets, sum_after_competing_event
 from jaxsurv.core.series import sum_of
@@ -63,6 +64,7 @@ class LifetimeData(NamedTuple):
 
 
 @on_any_mesh
+@promoting
 def lifetime_data(
     time: ArrayLike,
     event: ArrayLike,
@@ -147,6 +149,7 @@ class TimeVaryingFineGray:
         return 2 * self.nodes
 
     @traceable
+    @promoting
     def __call__(self, data: LifetimeData, weight: Array) -> Estimate:
         sets, fits = subdistribution(
             data.sets, weight, data.of_interest, data.rows, "efron", data.start
@@ -232,6 +235,7 @@ class FlexibleSubdistribution:
         return penalty + own + sum_of(lingering, *nodes)
 
     @traceable
+    @promoting
     def __call__(self, data: LifetimeData, weight: Array) -> Estimate:
         sets, fits = subdistribution(
             data.sets, weight, data.of_interest, data.rows, "efron", data.start

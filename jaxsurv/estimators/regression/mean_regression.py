@@ -24,6 +24,7 @@ from jaxsurv.core.glm import LINKS, elementwise_slope, fit_mean
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.meshes import on_any_mesh, traceable
 from jaxsurv.core.product_limit import hazard
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.risk_sets import at_slot, risk_sums, sum_while_at_risk
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
 from jaxsurv.estimators.nuisance.responses import responses
@@ -39,6 +40,7 @@ class RegressionData(NamedTuple):
 
 
 @on_any_mesh
+@promoting
 def regression_data(follow_up: FollowUp, covariates: ArrayLike, tau: ArrayLike) -> RegressionData:
     """Prepare a `RegressionData`."""
     xp = namespace(covariates, tau)
@@ -68,6 +70,7 @@ class MeanRegression:
         return data.tau if self.measure in ("rmst", "rmtl") else jnp.ones_like(data.tau)
 
     @traceable
+    @promoting
     def __call__(self, data: RegressionData, weight: Array) -> Estimate:
         made = responses(
             data.follow_up,
@@ -101,6 +104,7 @@ class MeanRegression:
         details = {"share": share, "factor": factor}
         return conclude(coefficients, {**made.fits, "regression": fit}, details)
 
+    @promoting
     def classic_covariance(self, data: RegressionData, weight: Array, estimate: Estimate) -> Array:
         """The sandwich of the source papers.
 

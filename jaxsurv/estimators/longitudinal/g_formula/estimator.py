@@ -16,6 +16,7 @@ from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.glm import fit_logistic
 from jaxsurv.core.meshes import traceable
 from jaxsurv.core.padding import bucket
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.solver import first_guess
 from jaxsurv.estimators.longitudinal.g_formula.history import History, Rule
 from jaxsurv.estimators.longitudinal.g_formula.models import Fit, Model, Observations
@@ -150,6 +151,7 @@ class GFormula:
         return GData(rows, first, 1.0 * member, ranges, xp.asarray(seed, "uint32"), {})
 
     @traceable
+    @promoting
     def __call__(self, data: GData, weight: Array) -> Estimate:
         fits = {
             model.name: model.fit(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import jax
 
 from jaxsurv.core.arrays import EitherArray, namespace
+from jaxsurv.core.promotion import promoting
 
 
 @jax.tree_util.register_dataclass
@@ -72,6 +73,7 @@ class Rule:
     high: float = float("inf")
     when: Function | None = None
 
+    @promoting
     def __call__(self, history: History) -> EitherArray:
         natural = history[self.name]
         given = self.value(history) if callable(self.value) else self.value

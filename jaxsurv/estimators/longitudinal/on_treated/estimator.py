@@ -14,6 +14,7 @@ from jaxsurv.core.curves import area_under, horizons, value_at
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.meshes import traceable
 from jaxsurv.core.mixture import average_survival
+from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import at_slot
 from jaxsurv.core.solver import first_guess
@@ -55,6 +56,7 @@ class EffectOnTreated:
     cost = 100
 
     @traceable
+    @promoting
     def __call__(self, data: WaitingList, weight: Array) -> Estimate:
         data = jax.tree.map(jnp.asarray, data)
         subjects, blocks, fits, baselines = data.subjects, data.blocks, {}, {}
