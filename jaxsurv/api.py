@@ -4,6 +4,7 @@ from jaxsurv.analysis.contrasts.baseline import baseline_table
 from jaxsurv.analysis.contrasts.competing import cumulative_incidence, lifetime_risk, rmtl
 from jaxsurv.analysis.contrasts.dose_response import dose_response
 from jaxsurv.analysis.contrasts.hazards import gray_test, hazard_ratio, logrank
+from jaxsurv.analysis.contrasts.methods import Adjustment
 from jaxsurv.analysis.contrasts.quantiles import survival_quantiles
 from jaxsurv.analysis.contrasts.sensitivity import rmst_sensitivity, rmtl_sensitivity
 from jaxsurv.analysis.contrasts.survival import rmst, survival_curves
@@ -12,7 +13,9 @@ from jaxsurv.analysis.longitudinal.marginal_structural import marginal_structura
 from jaxsurv.analysis.longitudinal.on_treated import effect_on_treated
 from jaxsurv.analysis.longitudinal.person_periods import person_periods
 from jaxsurv.analysis.pipeline.custom import infer
+from jaxsurv.analysis.pipeline.deriving import derive
 from jaxsurv.analysis.pipeline.pooling import pool
+from jaxsurv.analysis.pipeline.preparing import Prepared, prepare
 from jaxsurv.analysis.population.excess_hazard import excess_hazard
 from jaxsurv.analysis.population.life_lost import life_lost, mortality_ratio
 from jaxsurv.analysis.population.net_models import (

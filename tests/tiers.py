@@ -37,7 +37,7 @@ TIERS = {
     # `make test-slow`
     "slow": [""],
 }
-_BY_CASE = ("properties/test_(properties|arguments).py", "cli/test_every_command.py")
+_BY_CASE = ("properties/test_(properties|arguments|two_forms).py", "cli/test_every_command.py")
 
 
 def tier(test):

@@ -124,7 +124,7 @@ def flags_of(
     prefix: str = "",
 ) -> list[click.Option]:
     """A flag for each keyword of `function`, or for `only` some. With `optional`, none is required."""
-    from jaxsurv.analysis.pipeline.calling import capabilities_of, parameters_of
+    from jaxsurv.analysis.pipeline.calling import aliases_of, capabilities_of, parameters_of
 
     flags, methods = [], list(capabilities_of(function).methods)
     parameters = parameters_of(function)
@@ -143,7 +143,8 @@ def flags_of(
         if "callback" not in parsing and not parsing.get("is_flag"):
             parsing = {**parsing, "multiple": True, "callback": _gathered}
         flag = as_flags(f"`{prefix}{name}`")
-        flags.append(click.Option([flag], required=required, help=text, **parsing))
+        others = [f"--{alias}" for alias, own in aliases_of(function).items() if own == name]
+        flags.append(click.Option([flag, *others], required=required, help=text, **parsing))
     return flags
 
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def _checked(function: Callable[..., object], given: dict[str, Any], path: Path) -> dict[str, Any]:
-    _, *parameters = inspect.signature(function).parameters.values()
+    _, *parameters = inspect.signature(inspect.unwrap(function)).parameters.values()
     named = [each for each in parameters if each.kind is each.KEYWORD_ONLY]
     for each in named:
         if each.default is each.empty and each.name not in given:

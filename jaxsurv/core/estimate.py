@@ -19,6 +19,7 @@ class Status(IntEnum):
     EMPTY_GROUP = 1
     NOT_CONVERGED = 2
     INACCURATE = 3
+    INVALID = 4
 
 
 class Estimate(NamedTuple):

@@ -14,6 +14,7 @@ from jaxsurv.core.risk_sets import sort_order
 from jaxsurv.data.bucketing import current_padding
 from jaxsurv.data.columns import first_row, levels, non_negative, refuse, require_column
 from jaxsurv.data.events import as_list
+from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.formulas.formula import Formula
 from jaxsurv.data.reading.files import read_table
 from jaxsurv.data.reading.limits import MAX_ROWS
@@ -23,6 +24,8 @@ from jaxsurv.errors import InputError, counted, warn
 
 # With fewer, a variance by cluster is noticeably too small.
 FEW_CLUSTERS = 30
+# Where a sample's rows are the subjects of a long table, the column with each one's first row there.
+FIRST_ROW = "(first row)"
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Sample:
         places: [n] where the rows are in arrays that the user made, or None if `pad` makes them.
         firsts: where rows stand for several subjects, the first copy of each row that is `used`.
         padding: the buckets to which `pad` and the estimators' data round their sizes.
+        designs: the columns that formulas have made of these rows, by argument.
     """
 
     frame: pd.DataFrame
@@ -50,6 +54,7 @@ class Sample:
     places: np.ndarray | None = None
     firsts: np.ndarray | None = None
     padding: Padding = field(default_factory=current_padding)
+    designs: dict[str, Design] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.frame)

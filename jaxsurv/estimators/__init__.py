@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxsurv.estimators.contrasts.hazard_ratio import HazardRatio
     from jaxsurv.estimators.contrasts.ipw_cox import IpwCox
     from jaxsurv.estimators.contrasts.ipw_km import IpwKaplanMeier
+    from jaxsurv.estimators.contrasts.own_curves import Nuisances
     from jaxsurv.estimators.contrasts.pooled_logistic import PooledLogistic
     from jaxsurv.estimators.contrasts.rank_tests import GrayTest, LogRank
     from jaxsurv.estimators.contrasts.sensitivity import (
@@ -84,6 +85,7 @@ __all__ = [
     "NetLogRank",
     "NetRegression",
     "NetSurvival",
+    "Nuisances",
     "Panel",
     "PiecewiseExcess",
     "PooledLogistic",

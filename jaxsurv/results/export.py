@@ -9,11 +9,12 @@ from typing import Any
 
 import pandas as pd
 
+from jaxsurv.results.dependence import MOST_ENTRIES, components
 from jaxsurv.results.record import Record
 from jaxsurv.results.scales import public
 from jaxsurv.version import __version__
 
-FORMAT = 2
+FORMAT = 3
 KIND = "jaxsurv result"
 
 
@@ -65,7 +66,7 @@ def call_text(call: Mapping[str, Any]) -> str:
 
 
 def as_json(result: Record) -> str:
-    """The summary, its scales and texts, and the call. A missing number is null, infinity "inf"."""
+    """The summary, its scales, covariance and texts, and the call. NaN is null, and infinity "inf"."""
     document = {
         "format": KIND,
         "format_version": FORMAT,
@@ -77,4 +78,10 @@ def as_json(result: Record) -> str:
         "summary": result.summary().to_dict("records"),
         "scales": result.scales().to_dict("records"),
     }
-    return json.dumps(plain_value(document), indent=1, ensure_ascii=False) + "\n"
+    blocks = [
+        {"rows": x.rows, "lower": [row[: i + 1] for i, row in enumerate(x.covariance)]}
+        for x in components(result._table, most=MOST_ENTRIES)
+    ]
+    # The covariance has one line, and not one for each number.
+    text = json.dumps(plain_value(document), indent=1, ensure_ascii=False).removesuffix("\n}")
+    return f'{text},\n "covariance": {json.dumps(plain_value(blocks))}\n}}\n'

@@ -2,12 +2,14 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import InputError, listing
+from jaxsurv.results.dependence import Component, with_components
 from jaxsurv.results.export import FORMAT, KIND
 from jaxsurv.results.result import Result
 from jaxsurv.results.scales import DF_COLUMN, SCALE_COLUMN, SCALES, ScaleName
@@ -55,11 +57,20 @@ def _with_scales(table: pd.DataFrame, scales: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{SCALE_COLUMN: scales["scale"], DF_COLUMN: df})
 
 
+def _component(block: Mapping[str, list]) -> Component:
+    rows = np.array(block["rows"], int)
+    lower, matrix = np.tril_indices(len(rows)), np.zeros((len(rows),) * 2)
+    matrix[lower] = matrix[lower[::-1]] = np.array(
+        [x for row in block["lower"] for x in row], float
+    )
+    return Component(rows, matrix)
+
+
 def load_result(path: str | Path) -> Result:
-    """Open a result that was saved as JSON. It has its summary, texts and call, but no plots."""
+    """Open a result saved as JSON. It has its summary, covariance, texts and call, but no plots."""
     try:
         saved = json.loads(Path(path).read_bytes())
-        if saved["format"] != KIND or saved["format_version"] not in (1, FORMAT):
+        if saved["format"] != KIND or saved["format_version"] not in range(1, FORMAT + 1):
             raise ValueError(
                 f"it is in format {saved['format_version']}, and this release reads 1 to {FORMAT}"
             )
@@ -72,12 +83,13 @@ def load_result(path: str | Path) -> Result:
             scales = pd.DataFrame({"scale": names, "df": math.inf})
         else:
             scales = pd.DataFrame(saved["scales"])
+        blocks = saved["covariance"] if saved["format_version"] > 2 else []
         texts = saved["description"], saved["inference"], saved["source"]
         return Result(
-            _with_scales(table, scales),
+            with_components(_with_scales(table, scales), list(map(_component, blocks))),
             *texts,
             warnings=tuple(saved["warnings"]),
             call=saved["call"],
         )
-    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+    except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
         raise InputError(f"{path} cannot be opened as a jaxsurv result: {error}") from None

@@ -10,6 +10,9 @@ class Record(Protocol):
     """A result's texts and tables. `Result` describes each of them."""
 
     @property
+    def _table(self) -> pd.DataFrame: ...
+
+    @property
     def description(self) -> str: ...
 
     @property

@@ -7,12 +7,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import InputError, choice
+from jaxsurv.results import dependence
+from jaxsurv.results.calls import level_of
 from jaxsurv.results.export import as_csv, as_json
+from jaxsurv.results.fragility import fragility_table, tested_rows
+from jaxsurv.results.origins import row_names
 from jaxsurv.results.plots.canvas import Plot as Plot
 from jaxsurv.results.plots.canvas import render
+from jaxsurv.results.plots.influence import InfluencePlot
 from jaxsurv.results.report import page
 from jaxsurv.results.scales import public, row_scales
 from jaxsurv.results.tables import formatted
@@ -112,21 +118,77 @@ class Result:
         """
         return row_scales(self._table)
 
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of the summary's rows, on their plain scale; its diagonal is `std_error` squared.
+
+        Rows are named by their term and whatever tells them apart, as in rmst[group=1]. Subgroups are
+        independent unless clusters span them. An entry that cannot be known is NaN.
+        """
+        return dependence.covariance_table(self._table)
+
+    def influence(self) -> pd.DataFrame:
+        """The influence of each row analysed, by its label, on each estimate.
+
+        It is the derivative of the estimate in the row's relative weight, so leaving the row out lowers
+        the estimate by about that much. A long table has a row for each subject.
+        """
+        return dependence.influence_table(self._table)
+
+    def fragility(self, term: str | None = None) -> pd.DataFrame:
+        """The fewest subjects whose removal changes the sign, or the significance, of each contrast.
+
+        Subjects go in the order of their influence, and every count is confirmed by a refit, so
+        `removed` is an upper bound; it is NaN if half of them are not enough. Any marginal result flips
+        easily, so compare it with `expected`: the count for a result with the same p-value and normal
+        influence values. `estimate` and `p_value` are those without the `rows`.
+
+        Args:
+            term: only this term, or this one row as `covariance` names it.
+        """
+        return fragility_table(self._table, level_of(self.call), self._rows(term))
+
+    def _rows(self, term: str | None) -> np.ndarray:
+        names, terms = row_names(self._table), self._table.get("term", pd.Series()).tolist()
+        if term is None:
+            return np.arange(len(names))
+        choice("term", term, dict.fromkeys([*terms, *names]))
+        return np.flatnonzero([term in pair for pair in zip(names, terms, strict=True)])
+
+    def _influence_plot(self, term: str | None) -> InfluencePlot:
+        values, rows = self.influence(), self._rows(term)
+        rows = rows[np.abs(values.to_numpy()[:, rows]).sum(axis=0) > 0]
+        if not len(rows):
+            raise InputError(
+                "No row has any influence on that estimate, so there is nothing to plot."
+            )
+        first = [*np.intersect1d(rows, tested_rows(self._table)), *rows][0]
+        return InfluencePlot(values.iloc[:, first])
+
     @property
     def plots(self) -> tuple[str, ...]:
         """The kinds of plot that `plot` can draw. The first is the default."""
         return tuple(self._plots)
 
     def plot(
-        self, kind: str | None = None, *, ax: "Axes | None" = None, path: str | Path | None = None
+        self,
+        kind: str | None = None,
+        *,
+        ax: "Axes | None" = None,
+        path: str | Path | None = None,
+        term: str | None = None,
     ) -> "Axes":
         """Draw a plot and return its matplotlib axes.
 
         Args:
-            kind: one of `plots`.
+            kind: one of `plots`, or "influence".
             ax: axes to draw on; by default a new figure's.
             path: save the figure there, in the format of its suffix, and open no window.
+            term: for "influence", the estimate; by default the first contrast.
         """
+        if kind == "influence":
+            return render(self._influence_plot(term), ax, path)
+        if term is not None:
+            raise InputError("`term` goes with `kind='influence'`.")
         if not self._plots:
             raise InputError("This result has no plot.")
         return render(self._plots[choice("kind", kind or self.plots[0], self.plots)], ax, path)
@@ -134,7 +196,9 @@ class Result:
     def predict(self, data: object = None, **options: object) -> pd.DataFrame:
         """A model's predictions for the rows of `data`; the model's function lists the options."""
         if self._predictor is None:
-            raise InputError("This result is not a regression model, so it makes no predictions.")
+            raise InputError(
+                "This result is not a regression model, or is several of them, so it makes no predictions."
+            )
         return self._predictor(data, **options)
 
     def report(self, path: str | Path | None = None) -> str:
@@ -149,6 +213,10 @@ class Result:
         check_table_name(path)
         text = as_json(self) if Path(path).suffix.lower() == ".json" else as_csv(self._table)
         write_atomically(path, text.encode())
+
+    def __getstate__(self) -> dict[str, object]:
+        found = dependence.components(self._table, refit=False, most=dependence.MOST_ENTRIES)
+        return {**vars(self), "_table": dependence.with_components(self._table, found)}
 
     def __repr__(self) -> str:
         table = self.formatted().to_string(index=False, max_rows=_PRINTED_ROWS)

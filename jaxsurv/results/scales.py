@@ -9,6 +9,8 @@ import pandas as pd
 # The name of each row's scale, and the degrees of freedom of its interval: inf for a normal one.
 SCALE_COLUMN = "_scale"
 DF_COLUMN = "_df"
+# The fit that each row comes from; see origins.py.
+ORIGIN_COLUMN = "_origin"
 
 ScaleName = Literal["identity", "log", "survival", "risk"]
 Transform = Callable[[np.ndarray], np.ndarray]
@@ -58,13 +60,10 @@ def relative_to(expected: np.ndarray) -> Scale:
     )
 
 
-def within_range(table: pd.DataFrame) -> pd.DataFrame:
-    """A summary whose limits stay within what restricted means, probabilities and their differences can be.
-
-    An estimate that is itself outside its range keeps its limits.
-    """
+def ranges(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the most that a summary's restricted means, probabilities and differences can be."""
     if not {"term", "time"} <= set(table.columns):
-        return table
+        return np.full(len(table), -np.inf), np.full(len(table), np.inf)
     terms, horizon = table["term"].to_numpy(object), table["time"].to_numpy(float)
     durations, probabilities = np.isin(terms, _DURATIONS), np.isin(terms, _PROBABILITIES)
     of_durations = np.isin(terms, ["rmst_difference", "rmtl_difference"])
@@ -76,17 +75,28 @@ def within_range(table: pd.DataFrame) -> pd.DataFrame:
     most = np.select(
         [durations | of_durations, probabilities | of_probabilities], [horizon, 1], np.inf
     )
-    least = np.where(durations | probabilities, 0, -most)
-    estimate = table["estimate"].to_numpy(float)
-    inside = (least <= estimate) & (estimate <= most)
-    least, most = np.where(inside, least, -np.inf), np.where(inside, most, np.inf)
+    return np.where(durations | probabilities, 0, -most), most
+
+
+def clipped_limit(
+    limit: np.ndarray, estimate: np.ndarray, least: np.ndarray | float, most: np.ndarray | float
+) -> np.ndarray:
+    """A limit within that range. An estimate that is itself outside it keeps its limits."""
+    return np.where((least <= estimate) & (estimate <= most), limit.clip(least, most), limit)
+
+
+def within_range(table: pd.DataFrame) -> pd.DataFrame:
+    """A summary whose limits stay within their `ranges`."""
+    if not {"term", "time"} <= set(table.columns):
+        return table
+    known = table["estimate"].to_numpy(float), *ranges(table)
     limits = [x for x in ("conf_low", "conf_high", "band_low", "band_high") if x in table]
-    return table.assign(**{x: table[x].to_numpy(float).clip(least, most) for x in limits})
+    return table.assign(**{x: clipped_limit(table[x].to_numpy(float), *known) for x in limits})
 
 
 def public(table: pd.DataFrame) -> pd.DataFrame:
-    """The table without the two columns; the same object if it has neither."""
-    hidden = [name for name in (SCALE_COLUMN, DF_COLUMN) if name in table.columns]
+    """The table without those columns; the same object if it has none."""
+    hidden = [name for name in (SCALE_COLUMN, DF_COLUMN, ORIGIN_COLUMN) if name in table.columns]
     return table.drop(columns=hidden) if hidden else table
 
 

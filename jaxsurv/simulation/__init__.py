@@ -4,7 +4,8 @@ from jaxsurv.simulation.designs import ready_study
 from jaxsurv.simulation.method import Inferred, Method
 from jaxsurv.simulation.outcome import StudyResult, open_study
 from jaxsurv.simulation.planning import power
-from jaxsurv.simulation.runner import run_study
+from jaxsurv.simulation.plasmodes import plasmode
+from jaxsurv.simulation.runner import data_set, run_study
 from jaxsurv.simulation.study import Study, grid
 from jaxsurv.simulation.times import (
     censor,
@@ -25,6 +26,7 @@ __all__ = [
     "StudyResult",
     "censor",
     "censoring_for_share",
+    "data_set",
     "delayed_entry",
     "first_event",
     "gompertz_times",
@@ -33,6 +35,7 @@ __all__ = [
     "inverted_times",
     "open_study",
     "piecewise_exponential_times",
+    "plasmode",
     "power",
     "ready_study",
     "run_study",

@@ -5,7 +5,8 @@ A checkpoint is a folder. `study.json` holds a `Plan` and the key "format". Each
 row is, and the last axis is estimate, standard error, lower limit, upper limit and p-value.
 
 In format 2 the array is followed by `Plan.stamp`, which says whose batch it is. A folder of format 1
-stays in that format, since its older batches have none.
+stays in that format, since its older batches have none. Methods and scenarios that are added later go
+in the subfolders `part-1`, `part-2` and so on, each a checkpoint of its own.
 """
 
 import hashlib
@@ -13,9 +14,9 @@ import io
 import json
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -39,12 +40,14 @@ class Plan:
         truth: [scenarios][columns], None where unknown.
         groups: the scenarios that share one compiled program, by position.
         batch_sizes: data sets in a batch, for each group.
+        null: the value that is tested, or one for each column; None for no test.
+        notes: for each call among the methods, how it runs.
     """
 
     name: str
     seed: int
     level: float
-    null: float
+    null: float | list[float | None]
     precision: str
     scenarios: list[dict[str, Setting]]
     columns: list[list[str]]
@@ -53,6 +56,17 @@ class Plan:
     truth: list[list[float | None]]
     replicates: int
     format: int = FORMAT
+    notes: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def nulls(self) -> np.ndarray:
+        """[columns] the values that are tested, or NaN."""
+        return np.broadcast_to(np.array(self.null, float), len(self.columns))
+
+    @property
+    def methods(self) -> list[str]:
+        """Their names."""
+        return list(dict.fromkeys(method for method, _ in self.columns))
 
     def stamp(self, group: int, index: int) -> bytes:
         """A digest of the study's identity and of a batch's place in it."""
@@ -120,10 +134,23 @@ class Checkpoint:
             f"{path} has format {version}; this jaxsurv reads 1 to {FORMAT}. Upgrade jaxsurv."
         )
 
-    def check_same(self, stored: Plan, plan: Plan) -> None:
+    def part(self, number: int) -> "Checkpoint":
+        """The folder of what was added at that time; 0 is the study as it began."""
+        return Checkpoint(self.folder / f"part-{number}") if number else self
+
+    def plans(self) -> list[Plan]:
+        """Those of all its parts."""
+        found: list[Plan] = []
+        while (plan := self.part(len(found)).plan()) is not None:
+            found.append(plan)
+        return found
+
+    def check_same(
+        self, stored: Plan, plan: Plan, only: Collection[str] = tuple(_IDENTITY)
+    ) -> None:
         """Refuse to mix the batches of two studies."""
         for name, words in _IDENTITY.items():
-            if getattr(stored, name) != getattr(plan, name):
+            if name in only and getattr(stored, name) != getattr(plan, name):
                 was, now = (str(getattr(each, name))[:200] for each in (stored, plan))
                 raise self.refusal(f"its {words} is {was}, not {now}")
 
@@ -149,7 +176,8 @@ class Checkpoint:
 
     def store_plan(self, plan: Plan, *, replace: bool = True) -> bool:
         """Write study.json; False if there is one, and it is not to be replaced."""
-        text = json.dumps(asdict(plan), indent=1)
+        # Format 1 has no notes.
+        text = json.dumps({x: y for x, y in asdict(plan).items() if y != {}}, indent=1)
         return write_atomically(self.folder / "study.json", text.encode(), replace=replace)
 
     def _path(self, group: int, index: int) -> Path:

@@ -1,6 +1,6 @@
 """How a study analyses one data set, inside compiled code."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxsurv.core.arrays import PyTree, matmul
 from jaxsurv.core.protocols import Detailed, Estimator, HasClassicVariance
+from jaxsurv.data.events import as_list
 from jaxsurv.errors import InputError, choice
 from jaxsurv.execution.devices import default_batch_size
 from jaxsurv.inference.few_clusters import MOST_REFITS, cluster_terms, refit_priority, spread_and_df
@@ -25,6 +26,8 @@ from jaxsurv.inference.outputs import (
 )
 from jaxsurv.inference.resampling import resample, row_units
 from jaxsurv.inference.small_sample import small_sample_correction
+from jaxsurv.results.result import Result
+from jaxsurv.simulation.calls import Call
 from jaxsurv.simulation.study import Inferred, Scenario
 
 
@@ -98,6 +101,30 @@ class Method:
                 "This estimator has no classic variance. Use variance='influence' or 'bootstrap', "
                 "or give it a method `classic_covariance(data, weight, estimate)`."
             )
+
+    @staticmethod
+    def of(
+        function: Callable[..., Result],
+        /,
+        *,
+        terms: str | Sequence[str] | None = None,
+        compiled: bool = True,
+        **arguments: object,
+    ) -> Call:
+        """The call `function(table, **arguments)` as a method, for a study that generates columns.
+
+        It has the call's defaults, intervals and null values, and a data set that the call refuses
+        counts as failed. It is compiled where it can be, and the study's result says whether it was.
+
+        Args:
+            function: an analysis, such as `jaxsurv.rmst`, or your own function that returns a Result.
+            terms: the rows of the summary to keep, such as "difference" or "rmst[group=1]"; by default all.
+            compiled: False makes the call itself on every data set.
+        """
+        if not callable(function):
+            raise InputError("`function` must be an analysis, such as jaxsurv.rmst.")
+        given = {name: x for name, x in arguments.items() if x is not None}
+        return Call(function, given, None if terms is None else as_list(terms), compiled)
 
     def _reported(self, output: PyTree) -> PyTree:
         value = checked(output)[0]

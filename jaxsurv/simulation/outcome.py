@@ -1,6 +1,7 @@
 """What a simulation study found."""
 
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,32 +22,56 @@ if TYPE_CHECKING:
 _MOST_KEPT = 2_000_000
 
 
+def _key(scenario: Mapping[str, Setting]) -> tuple[tuple[str, Setting], ...]:
+    return tuple(sorted(scenario.items()))
+
+
 class StudyResult:
     """Performance measures and single estimates; `run_study` and `open_study` make one."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
-        self._tally = Tally(np.array(plan.truth, float), plan.level, plan.null)
-        scenarios, columns = self._tally.truth.shape
-        kept = min(plan.replicates, max(_MOST_KEPT // (scenarios * columns), 1))
-        self._kept = np.full((scenarios, kept, columns, len(FIELDS)), np.nan)
-        self._seen = np.zeros((scenarios, kept), bool)
-        self._done = 0
+    def __init__(self, plans: Sequence[Plan]) -> None:
+        """`plans` are the parts of one study."""
+        self._plans, self._plan = plans, plans[0]
+        rows = {_key(each): each for plan in plans for each in plan.scenarios}
+        names = dict.fromkeys(tuple(each) for plan in plans for each in plan.columns)
+        self._scenarios, self._columns = list(rows.values()), list(names)
+        row_of, column_of = ({x: i for i, x in enumerate(each)} for each in (rows, names))
+        self._places = [
+            (
+                np.array([row_of[_key(x)] for x in plan.scenarios]),
+                np.array([column_of[tuple(x)] for x in plan.columns]),
+            )
+            for plan in plans
+        ]
+        truth, null = np.full((len(rows), len(names)), np.nan), np.zeros(len(names))
+        for plan, places in zip(plans, self._places, strict=True):
+            truth[np.ix_(*places)], null[places[1]] = np.array(plan.truth, float), plan.nulls
+        self._tally = Tally(truth, self._plan.level, null)
+        self._replicates = max(plan.replicates for plan in plans)
+        kept = min(self._replicates, max(_MOST_KEPT // truth.size, 1))
+        self._kept = np.full((len(rows), kept, len(names), len(FIELDS)), np.nan)
+        self._seen = np.zeros(self._kept.shape[:3], bool)
+        self._done, self._remarks = 0, ""
 
-    def _add(self, group: int, index: int, values: np.ndarray) -> int:
-        scenario, replicate = self._plan.lanes(group, index)
-        wanted = replicate < self._plan.replicates
-        self._tally.add(scenario[wanted], values[wanted])
-        keep = replicate < self._kept.shape[1]
-        self._kept[scenario[keep], replicate[keep]] = values[keep]
-        self._seen[scenario[keep], replicate[keep]] = True
+    def _add(self, part: int, group: int, index: int, values: np.ndarray) -> int:
+        plan, (rows, columns) = self._plans[part], self._places[part]
+        scenario, replicate = plan.lanes(group, index)
+        scenario, wanted = rows[scenario], replicate < plan.replicates
+        self._tally.add(scenario[wanted], values[wanted], columns)
+        keep = wanted & (replicate < self._kept.shape[1])
+        cells = (scenario[keep, None], replicate[keep, None], columns)
+        self._kept[cells], self._seen[cells] = values[keep], True
         self._done += int(wanted.sum())
         return int(wanted.sum())
 
+    @property
+    def how(self) -> dict[str, str]:
+        """For each `Method.of`, whether it ran compiled, or else why it ran call by call."""
+        return {name: how for plan in self._plans for name, how in plan.notes.items()}
+
     def _labels(self, scenario: np.ndarray, column: np.ndarray) -> pd.DataFrame:
-        plan = self._plan
-        table = pd.DataFrame(plan.scenarios, index=range(len(plan.scenarios))).iloc[scenario]
-        names = np.array(plan.columns, object)[column]
+        table = pd.DataFrame(self._scenarios, index=range(len(self._scenarios))).iloc[scenario]
+        names = np.array(self._columns, object)[column]
         truth = self._tally.truth[scenario, column]
         return table.reset_index(drop=True).assign(
             method=names[:, 0], term=names[:, 1], truth=truth
@@ -78,13 +103,12 @@ class StudyResult:
 
         Past two million rows only the first replicates are held; a checkpoint has them all.
         """
-        if self._kept.shape[1] < self._plan.replicates:
+        if self._kept.shape[1] < self._replicates:
             warn(f"Only the first {self._kept.shape[1]:,} replicates of each scenario are listed.")
         return self._estimates()
 
     def _estimates(self) -> pd.DataFrame:
-        seen = np.broadcast_to(self._seen[..., None], self._kept.shape[:3])
-        scenario, replicate, column = np.nonzero(seen)
+        scenario, replicate, column = np.nonzero(self._seen)
         values = dict(zip(FIELDS, self._kept[scenario, replicate, column].T, strict=True))
         return self._labels(scenario, column).assign(replicate=replicate, **values)
 
@@ -138,19 +162,27 @@ class StudyResult:
             axis=1, how="all"
         )
         text = table.to_string(index=False, float_format="{:.4g}".format, na_rep="", max_rows=400)
-        return f"{self._plan.name}: {counted(self._done, 'data set')}, seed {self._plan.seed}\n\n{text}"
+        done = counted(self._tally.data_sets(), "data set")
+        notes = " ".join([*(f"{x} ran {how}." for x, how in self.how.items()), self._remarks])
+        parts = (
+            f"{self._plan.name}: {done}, seed {self._plan.seed}",
+            text,
+            textwrap.fill(notes, 100),
+        )
+        return "\n\n".join(filter(None, parts))
 
 
 def open_study(folder: str | Path) -> StudyResult:
     """Read the finished batches of a checkpoint. The study's code is not needed."""
     checkpoint = Checkpoint(Path(folder))
-    plan = checkpoint.plan()
-    if plan is None:
+    if not (plans := checkpoint.plans()):
         raise InputError(f"There is no checkpoint in {folder}.")
-    result = StudyResult(plan)
-    for group, index in plan.all_batches():
-        if (values := checkpoint.load(plan, group, index)) is not None:
-            result._add(group, index, values)
-    if result._done < (planned := plan.replicates * len(plan.scenarios)):
+    result = StudyResult(plans)
+    for part, plan in enumerate(plans):
+        checkpoint.part(part).check_same(plan, plans[0], ("name", "seed", "level", "precision"))
+        for group, index in plan.all_batches():
+            if (values := checkpoint.part(part).load(plan, group, index)) is not None:
+                result._add(part, group, index, values)
+    if result._done < (planned := sum(x.replicates * len(x.scenarios) for x in plans)):
         warn(f"The study is unfinished: {result._done:,} of {planned:,} data sets are done.")
     return result

@@ -11,7 +11,7 @@ FIELDS = ("estimate", "std_error", "conf_low", "conf_high", "p_value")
 _SUMS = "runs fits error error2 error4 with_error variance variance2 with_interval covered tests rejected"
 
 
-def completed(raw: np.ndarray, level: float, null: float) -> np.ndarray:
+def completed(raw: np.ndarray, level: float, null: np.ndarray | float) -> np.ndarray:
     """The `FIELDS` [..., 5] from `Inferred` values [..., 7], with the missing ones filled in."""
     estimate, std_error, low, high, p_value, spread, df = np.moveaxis(raw.astype(float), -1, 0)
     spread = np.where(np.isnan(spread), std_error, spread)
@@ -19,7 +19,7 @@ def completed(raw: np.ndarray, level: float, null: float) -> np.ndarray:
     with np.errstate(all="ignore"):
         margin = t_quantile(df, (1 + level) / 2) * spread
         tail = two_sided_p(df, (estimate - null) / spread)
-    low, high = np.where(wald, estimate - margin, low), np.where(wald, estimate + margin, high)
+        low, high = np.where(wald, estimate - margin, low), np.where(wald, estimate + margin, high)
     fields = np.stack(
         [estimate, std_error, low, high, np.where(wald & np.isnan(p_value), tail, p_value)], -1
     )
@@ -27,27 +27,38 @@ def completed(raw: np.ndarray, level: float, null: float) -> np.ndarray:
 
 
 class Tally:
-    """Sums for each of S scenarios and C pairs of method and term, whose true values are [S, C]."""
+    """Sums for each of S scenarios and C pairs of method and term, whose true values are [S, C].
 
-    def __init__(self, truth: np.ndarray, level: float, null: float) -> None:
-        self.truth, self.level, self.null = truth, level, null
+    `null` is one value or [C], and NaN for a term that is not tested.
+    """
+
+    def __init__(self, truth: np.ndarray, level: float, null: np.ndarray | float) -> None:
+        self.truth, self.level, self.null = truth, level, np.broadcast_to(null, truth.shape[1:])
         self._centre = np.where(np.isfinite(truth), truth, 0)
         self._sums = np.zeros((*truth.shape, len(_SUMS.split())))
 
-    def add(self, scenario: np.ndarray, values: np.ndarray) -> None:
-        """Count data sets of the scenarios [B] with the `FIELDS` [B, C, 5]."""
+    def add(
+        self, scenario: np.ndarray, values: np.ndarray, columns: np.ndarray | None = None
+    ) -> None:
+        """Count data sets of the scenarios [B] with the `FIELDS` [B, c, 5] of all or some `columns`."""
+        columns = np.arange(len(self.null)) if columns is None else columns
+        cells, null = (scenario[:, None], columns), self.null[columns]
         estimate, std_error, low, high, p_value = np.moveaxis(values, -1, 0)
-        truth, error = self.truth[scenario], np.nan_to_num(estimate - self._centre[scenario])
+        truth, error = self.truth[cells], np.nan_to_num(estimate - self._centre[cells])
         variance, with_interval = np.nan_to_num(std_error**2), ~np.isnan(low) & ~np.isnan(high)
         by_p = np.isfinite(p_value)
-        rejected = np.where(by_p, p_value < 1 - self.level, (low > self.null) | (high < self.null))
+        rejected = np.where(by_p, p_value < 1 - self.level, (low > null) | (high < null))
         terms = [
             *(np.ones_like(error), np.isfinite(estimate), error, error**2, error**4),
             *(np.isfinite(std_error), variance, variance**2),
             *(with_interval & np.isfinite(truth), (low <= truth) & (truth <= high)),
-            *(by_p | with_interval, rejected),
+            *((by_p | with_interval) & ~np.isnan(null), rejected & ~np.isnan(null)),
         ]
-        np.add.at(self._sums, scenario, np.stack(terms, axis=-1))
+        np.add.at(self._sums, cells, np.stack(terms, axis=-1))
+
+    def data_sets(self) -> int:
+        """How many have been counted."""
+        return int(self._sums[..., 0].max(axis=1).sum())
 
     def measures(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each measure [S, C] and its Monte Carlo error; NaN where it does not apply."""

@@ -1,6 +1,7 @@
 """The power of an adjusted RMST comparison, and the size of study that it needs."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TypeAlias, cast
@@ -12,29 +13,25 @@ from jax import Array
 from scipy import optimize, special, stats
 
 from jaxsurv.analysis.contrasts.comparison import WeightingOptions
+from jaxsurv.analysis.contrasts.methods import METHODS, Adjustment
+from jaxsurv.analysis.contrasts.survival import rmst
 from jaxsurv.analysis.pipeline.options import check_level, whole_number
 from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.arguments import Label, Labels, Numbers, Terms
-from jaxsurv.core.protocols import Estimator
 from jaxsurv.data.events import as_list
 from jaxsurv.data.times import one_time
 from jaxsurv.errors import InputError, choice, collecting_warnings, listing, warn
-from jaxsurv.estimators import Cohort, DoublyRobust, GComputation, IpwKaplanMeier, cohort, follow_up
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.result import Result
-from jaxsurv.simulation.method import Method, case_weights
+from jaxsurv.simulation.calls import Call, flat_columns
+from jaxsurv.simulation.method import Method
 from jaxsurv.simulation.pilot import pilot
-from jaxsurv.simulation.runner import run_study
-from jaxsurv.simulation.study import Inferred, Scenario, Study, grid
+from jaxsurv.simulation.runner import data_set, run_study
+from jaxsurv.simulation.study import Scenario, Study, grid
 
 Data: TypeAlias = Mapping[str, Array]
 Design: TypeAlias = Callable[[Array, int, Array], Data]
 
-_ESTIMATORS: dict[str, Estimator] = {
-    "ipw_km": IpwKaplanMeier(),
-    "g_computation": GComputation(),
-    "doubly_robust": DoublyRobust(),
-}
 _MOST_DATA_SETS = 2_000_000
 _NEAREST_SIZES = 3
 _MONTE_CARLO = special.ndtri(0.975)
@@ -47,7 +44,7 @@ def power(
     sizes: Numbers,
     effects: Numbers,
     target: float = 0.8,
-    method: str = "ipw_km",
+    method: str | Adjustment = "ipw_km",
     level: float = 0.95,
     replicates: int = 1000,
     seed: int = 0,
@@ -70,7 +67,7 @@ def power(
         effects: for pilot data, differences in RMST, in the unit of `time`. A function gets them as
             they are.
         target: the power for which the size is sought.
-        method: "ipw_km", "g_computation" or "doubly_robust", as in `rmst`.
+        method: any one of those of `rmst`.
         level: one less the size of the test.
         replicates: data sets for each size and effect.
         seed: a whole number.
@@ -91,7 +88,7 @@ def power(
     whole_number("replicates", replicates, 10, _MOST_DATA_SETS // (len(counts) * len(changes)))
     columns = {"time": time, "event": event, "exposure": exposure}
     coding = {"reference": reference, "cause": cause, "censored": censored}
-    test = partial(_test, _ESTIMATORS[choice("method", method, _ESTIMATORS)])
+    label = method.name if isinstance(method, Adjustment) else choice("method", method, METHODS)
     with collecting_warnings() as notes:
         if callable(design):
             given = columns | coding | {"confounders": confounders}
@@ -112,12 +109,13 @@ def power(
             parameters = {x: draw.log_ratio(x) for x in changes}
         study = Study(
             partial(_generated, draw),
-            {method: test},
+            {label: Method.of(rmst)},
             grid(effect=changes, size=counts),
             static=["size"],
-            derive=lambda x: {"parameter": parameters[x["effect"]], "tau": horizon},
+            derive=lambda x: {"parameter": parameters[x["effect"]]},
             name="power",
         )
+        study = replace(study, methods={label: _call(study, method, horizon)})
         found = run_study(study, replicates=replicates, seed=seed, level=level, progress=progress)
         cells = _cells(found.estimates())
         needed = [_needed(rows, replicates, target, level) for _, rows in cells.groupby("effect")]
@@ -128,7 +126,7 @@ def power(
         "sizes": counts,
         "effects": changes,
         "target": target,
-        "method": method,
+        "method": label,
     }
     arguments |= {"level": level, "replicates": replicates, "seed": seed, **columns, **coding}
     title, shown = "Power, with Monte Carlo limits", powers.astype({"size": int})
@@ -138,7 +136,7 @@ def power(
     }
     return Result(
         table.astype({"size": "Int64"}),
-        f"Power to find a difference in RMST up to {tau:g} by {method} at the "
+        f"Power to find a difference in RMST up to {tau:g} by {label} at the "
         f"{100 * (1 - level):g}% level, "
         f"and the size needed for {100 * target:g}%, in studies {what}.",
         f"{replicates:,} data sets for each size and effect. 95% Monte Carlo limits.",
@@ -162,35 +160,31 @@ def _generated(draw: Design, key: Array, scenario: Scenario) -> Data:
         raise InputError(
             f"`design` must return a mapping with {listing(sorted(needed))}, and perhaps 'confounders'."
         )
-    return data
+    # An exposure that is not 0 or 1 spoils its data set.
+    time = jnp.where(jnp.isin(1 * data["exposure"], jnp.arange(2)).all(), data["time"], -1)
+    return {
+        **data,
+        "time": time,
+        "event": 1 * (data["event"] != 0),
+        "exposure": 1 * data["exposure"],
+    }
 
 
-def _prepare(data: Data, scenario: Scenario) -> Cohort:
-    outcome, exposure = (data["time"], data["event"]), 1 * data["exposure"]
-    rows = follow_up(*outcome, censoring_strata=exposure, strata=2)
-    return cohort(
-        *outcome, exposure, at=scenario["tau"], confounders=data.get("confounders"), rows=rows
+def _call(study: Study, method: str | Adjustment, tau: float) -> Call:
+    """`rmst` with all the columns that the study generates."""
+    data = data_set(study)
+    confounders = [name for name in flat_columns(data) if name.startswith("confounders")]
+    return Method.of(
+        rmst,
+        terms="difference",
+        time="time",
+        event="event",
+        exposure="exposure",
+        confounders=confounders or None,
+        weights="weight" if "weight" in data else None,
+        tau=tau,
+        method=method,
     )
-
-
-def _test(estimator: Estimator, key: Array, data: Data, scenario: Scenario) -> dict[str, Inferred]:
-    """As `rmst` would find it, which refuses a horizon beyond a group's follow-up."""
-    weighted = "confounders" in data
-    method = Method(
-        estimator, _prepare, lambda x: {"difference": x[0, 1] - x[0, 0]}, small_sample=weighted
-    )
-    found, usable = (
-        method(key, data, scenario)["difference"],
-        jnp.isin(1 * data["exposure"], jnp.arange(2)).all(),
-    )
-    for group in range(2):
-        time = jnp.where(
-            (data["exposure"] == group) & (case_weights(data) > 0), data["time"], -jnp.inf
-        )
-        usable &= (time.max() >= scenario["tau"]) | jnp.all(
-            (time < time.max()) | (data["event"] != 0)
-        )
-    return {"difference": found._replace(estimate=jnp.where(usable, found.estimate, jnp.nan))}
 
 
 def _cells(estimates: pd.DataFrame) -> pd.DataFrame:

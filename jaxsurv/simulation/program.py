@@ -2,8 +2,10 @@
 
 import json
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from jax import Array
 
 from jaxsurv.core.arrays import PyTree
 from jaxsurv.errors import InputError
+from jaxsurv.execution.compiling import compiled
 from jaxsurv.execution.jobs import Job
 from jaxsurv.simulation.method import Inferred, row_count
 from jaxsurv.simulation.study import Analysis, Scenario, Setting, Study
@@ -25,11 +28,15 @@ _Lanes = tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]
 
 @dataclass(frozen=True)
 class Program:
-    """The code of a study, with its static parameters. Equal programs share compiled code."""
+    """The code of a study, with its static parameters. Equal programs share compiled code.
+
+    With `narrow` it generates in float64, and analyses in float32.
+    """
 
     generate: Callable[[Array, Scenario], PyTree]
     methods: tuple[tuple[str, Analysis], ...]
     static: tuple[tuple[str, Setting], ...]
+    narrow: bool = False
 
     def data_set(self, key: Array, numbers: Scenario) -> tuple[PyTree, Scenario]:
         """One data set, and its whole scenario."""
@@ -39,22 +46,37 @@ class Program:
     def one(self, key: Array, numbers: Scenario) -> dict[tuple[int, str], Array]:
         """The `Inferred` values [7] of one data set, by the method's position and the term."""
         data, scenario = self.data_set(key, numbers)
-        found = {}
-        for position, (_, method) in enumerate(self.methods):
-            for term, value in method(jax.random.fold_in(key, 1), data, scenario).items():
-                fields = value if isinstance(value, Inferred) else Inferred(value)
-                found[position, term] = jnp.stack([jnp.asarray(x, float) for x in fields])
+        found, key = {}, jax.random.fold_in(key, 1)
+        if self.narrow:
+            data, scenario = jax.tree.map(_narrowed, (data, scenario))
+        with jax.enable_x64(False) if self.narrow else nullcontext():
+            for position, (_, method) in enumerate(self.methods):
+                for term, value in method(key, data, scenario).items():
+                    fields = value if isinstance(value, Inferred) else Inferred(value)
+                    found[position, term] = jnp.stack([jnp.asarray(x, float) for x in fields])
         return found
 
     def __call__(
         self, seed: Array, lanes: tuple[Array, Array, Scenario]
     ) -> dict[tuple[int, str], Array]:
-        key = jax.random.key(seed, impl="threefry2x32")
-
         def lane(label: Array, replicate: Array, numbers: Scenario) -> dict[tuple[int, str], Array]:
-            return self.one(jax.random.fold_in(jax.random.fold_in(key, label), replicate), numbers)
+            return self.one(_key(seed, label, replicate), numbers)
 
         return jax.vmap(lane)(*lanes)
+
+
+def _key(seed: Array, label: Array, replicate: Array) -> Array:
+    key = jax.random.key(seed, impl="threefry2x32")
+    return jax.random.fold_in(jax.random.fold_in(key, label), replicate)
+
+
+def _narrowed(leaf: PyTree) -> PyTree:
+    kind = str(getattr(leaf, "dtype", ""))
+    return leaf.astype(kind.replace("64", "32")) if kind.endswith("64") else leaf
+
+
+def _generated(program: Program, seed: Array, lane: tuple[Array, Array, Scenario]) -> PyTree:
+    return program.data_set(_key(seed, *lane[:2]), lane[2])[0]
 
 
 @dataclass(frozen=True)
@@ -78,6 +100,18 @@ class Group:
         place = np.searchsorted(self.members, scenario)
         numbers = {name: values[place] for name, values in self.numbers.items()}
         return self.labels[scenario], replicate.astype("uint32"), numbers
+
+    def data_set(self, seed: int, scenario: int, replicate: int) -> PyTree:
+        """One data set, as NumPy arrays."""
+        lane = jax.tree.map(itemgetter(0), self.batch(np.array([scenario]), np.array([replicate])))
+        generate = compiled(_generated, replace(self.program, methods=(), narrow=False))
+        return jax.device_get(generate(np.uint32(seed), lane))
+
+    def using(self, methods: Mapping[str, Analysis], narrow: bool) -> "Group":
+        """The same scenarios with a program for those methods."""
+        return replace(
+            self, program=replace(self.program, methods=(*methods.items(),), narrow=narrow)
+        )
 
     def any_batch(self, size: int) -> _Lanes:
         """A batch of `size` data sets, for its shape."""
@@ -105,7 +139,7 @@ class Group:
 
 
 def scenario_groups(study: Study, level: float) -> tuple[list[Group], list[Scenario]]:
-    """Split the scenarios by their static parameters; also return them with the derived ones."""
+    """The scenarios by their static parameters, as yet without methods; and with the derived ones."""
     whole = [{**each, **(study.derive(each) if study.derive else {})} for each in study.scenarios]
     used = [name for name in whole[0] if name not in study.labels]
     static = [
@@ -121,7 +155,7 @@ def scenario_groups(study: Study, level: float) -> tuple[list[Group], list[Scena
         ).append(position)
     groups = [
         Group(
-            Program(study.generate, tuple(study.methods.items()), values),
+            Program(study.generate, (), values),
             positions,
             labels,
             # Whole numbers are traced as floats too, so that 1 and 1.5 share a program.

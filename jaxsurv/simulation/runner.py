@@ -1,24 +1,23 @@
 """Run a study, batch by batch."""
 
-import dataclasses
-from collections.abc import Generator, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
-
-import numpy as np
 
 from jaxsurv.analysis.pipeline.options import check_level, scheduler_errors, whole_number
 from jaxsurv.analysis.pipeline.precision import available_precision, working_precision
 from jaxsurv.arguments import Precision, Scheduler
-from jaxsurv.errors import InputError
-from jaxsurv.execution.batching import default_size, progress_bar, run_batches
-from jaxsurv.execution.jobs import Job
+from jaxsurv.core.arrays import PyTree
+from jaxsurv.errors import choice
+from jaxsurv.execution import devices
+from jaxsurv.execution.batching import progress_bar
 from jaxsurv.execution.waiting import announcing
 from jaxsurv.simulation.checkpoint import Checkpoint, Plan
-from jaxsurv.simulation.method import Method, NamesVariance
 from jaxsurv.simulation.outcome import StudyResult
-from jaxsurv.simulation.performance import completed
-from jaxsurv.simulation.program import Group, scenario_groups
+from jaxsurv.simulation.parts import Part, Run
+from jaxsurv.simulation.program import scenario_groups
 from jaxsurv.simulation.study import Study
 
 MAX_REPLICATES = 10**9
@@ -38,7 +37,8 @@ def run_study(
 ) -> StudyResult:
     """Generate and analyse every data set of a study, in compiled batches on every device.
 
-    A data set depends on the seed, its scenario's values and its replicate number alone.
+    A data set depends on the seed, its scenario's values and its replicate number alone. It is
+    generated in float64, whatever the precision of the analysis.
 
     Args:
         study: what to run.
@@ -46,7 +46,7 @@ def run_study(
         seed: a whole number from 0 to 2³² - 1.
         level: the coverage of the intervals; methods find it in the scenario as "level".
         checkpoint: a folder that gets each batch as it finishes. Running again with the same folder
-            resumes, or extends the study if `replicates` has grown.
+            resumes, and computes only what is new if there are more replicates, methods or scenarios.
         batch_size: data sets computed at once on a device; by default chosen for the backend. A
             resumed study keeps the size of its files, and computes each in parts if this is smaller.
         precision: "float64" or "float32".
@@ -61,127 +61,77 @@ def run_study(
     if batch_size is not None:
         whole_number("batch_size", batch_size, 1, 10**6)
     store = None if checkpoint is None else Checkpoint(Path(checkpoint))
-    stored = store.plan() if store else None
-    with working_precision("float64"):
-        groups, scenarios = scenario_groups(study, level)
-    used = available_precision(precision)
-    with working_precision(used), scheduler_errors(), announcing(study.name, progress):
-        jobs = [dataclasses.replace(group.job(seed), most_lanes=batch_size) for group in groups]
-        if stored and len(stored.groups) == len(groups):
-            sizes = stored.batch_sizes
-        else:
-            sizes = [
-                batch_size or _batch_size(study, group, job, count, scheduler)
-                for group, job in zip(groups, jobs, strict=True)
-            ]
-        columns = _columns(study, groups, jobs, [min(x, batch_size or x) for x in sizes])
+    stored, used = store.plans() if store else [], available_precision(precision)
+    # Format 1 generated its data in the precision of the analysis.
+    wide = devices.has_float64() and not (stored and stored[0].format == 1)
+    run = Run(count, seed, level, used, wide and used == "float32", batch_size, scheduler)
+    with (
+        working_precision("float64" if wide else used),
+        scheduler_errors(),
+        announcing(study.name, progress),
+    ):
+        studies = _parts(study, stored, store) if store else [study]
+        parts = [run.planned(x, before) for x, before in zip_longest(studies, stored)]
+        _check_terms(study, [x.plan for x in parts])
+        done: list[list[set[int]]] = []
+        for number, part in enumerate(parts):
+            # What is stored comes first, and is checked before anything is added to the folder.
+            if store:
+                part.claim(store.part(number))
+            done.append([part.finished(group) for group in range(len(part.groups))])
+        for part, before in zip(parts, stored, strict=False):
+            if part.store and count > before.replicates:
+                part.store.store_plan(part.plan)
+        return _run(parts, done, progress)
+
+
+def data_set(study: Study, replicate: int = 0, *, scenario: int = 0, seed: int = 0) -> PyTree:
+    """One data set of a study, as `run_study` generates it. `scenario` is a position in its list."""
+    whole_number("replicate", replicate, 0, MAX_REPLICATES)
+    whole_number("scenario", scenario, 0, len(study.scenarios) - 1)
+    with working_precision("float64" if devices.has_float64() else "float32"):
+        (group,) = scenario_groups(replace(study, scenarios=[study.scenarios[scenario]]), 0.95)[0]
+        return group.data_set(whole_number("seed", seed, 0, 2**32 - 1), 0, replicate)
+
+
+def _parts(study: Study, stored: Sequence[Plan], store: Checkpoint) -> list[Study]:
+    """The study as its `stored` parts, and new ones for the methods and scenarios that those lack."""
+    found, lacking = [], {}
+    for plan in stored:
+        for words, was, now in (
+            ("scenarios", plan.scenarios, study.scenarios),
+            ("methods and terms", plan.methods, study.methods),
+        ):
+            if gone := [x for x in was if x not in now]:
+                raise store.refusal(f"its list of {words} has {gone[0]!r}, and this one does not")
+        scenarios = [study.scenarios[study.scenarios.index(x)] for x in plan.scenarios]
+        found.append(replace(study.select(plan.methods), scenarios=scenarios))
+    for scenario in study.scenarios:
+        had = {name for plan in stored if scenario in plan.scenarios for name in plan.methods}
+        if new := tuple(name for name in study.methods if name not in had):
+            lacking[new] = [*lacking.get(new, []), scenario]
+    return found + [replace(study.select(new), scenarios=own) for new, own in lacking.items()]
+
+
+def _check_terms(study: Study, plans: Sequence[Plan]) -> None:
+    terms = list(dict.fromkeys(term for plan in plans for _, term in plan.columns))
+    for term in study.null if isinstance(study.null, Mapping) else ():
+        choice("null", term, terms)
+    if all(x is None for plan in plans for row in plan.truth for x in row):
         with working_precision("float64"):
-            truth = [study.true_value(each, [term for _, term in columns]) for each in scenarios]
-        plan = Plan(
-            study.name,
-            seed,
-            level,
-            study.null,
-            used,
-            [dict(each) for each in study.scenarios],
-            columns,
-            [group.members for group in groups],
-            sizes,
-            [[None if np.isnan(value) else value for value in row] for row in truth],
-            count,
-        )
-        if store:
-            stored = store.claim(plan)
-            plan = dataclasses.replace(plan, batch_sizes=stored.batch_sizes, format=stored.format)
-        work = [
-            _Work(plan, *each, scheduler)
-            for each in zip(range(len(jobs)), groups, jobs, strict=True)
-        ]
-        # Every group's stored batches are checked before anything is added to the folder.
-        done = [_finished(each, store) if store else set() for each in work]
-        if store and stored and count > stored.replicates:
-            store.store_plan(plan)
-        return _run(plan, work, store, done, progress)
+            study.true_value(scenario_groups(study, plans[0].level)[1][0], terms)
 
 
-def _batch_size(
-    study: Study, group: Group, job: Job, replicates: int, scheduler: Scheduler | None
-) -> int:
-    # A method that bootstraps takes the room of all its replicates.
-    inner = [
-        getattr(method, "replicates", Method.replicates)
-        for method in study.methods.values()
-        if isinstance(method, NamesVariance) and method.variance == "bootstrap"
-    ]
-    job = dataclasses.replace(job, rows=job.rows * max([1, *inner]))
-    return default_size(job, replicates * len(group.members), group.any_batch, scheduler)
-
-
-def _columns(
-    study: Study, groups: list[Group], jobs: list[Job], sizes: list[int]
-) -> list[list[str]]:
-    """Each method and term. Tracing every group now finds mistakes early, and starts the compilers."""
-    found = [
-        list(job.program.start(job.shared, group.any_batch(size)).out_info)
-        for group, job, size in zip(groups, jobs, sizes, strict=True)
-    ]
-    if any(each != found[0] for each in found):
-        raise InputError("A method must report the same terms in every scenario.")
-    return [[list(study.methods)[method], term] for method, term in found[0]]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Work:
-    """The batches of the group at position `number`."""
-
-    plan: Plan
-    number: int
-    group: Group
-    job: Job
-    scheduler: Scheduler | None
-
-    def compute(self, indices: Sequence[int]) -> Generator[np.ndarray, None, None]:
-        batches = (self.group.batch(*self.plan.lanes(self.number, index)) for index in indices)
-        for found in run_batches(self.job, batches, len(indices), self.scheduler):
-            yield completed(np.stack(list(found.values()), axis=1), self.plan.level, self.plan.null)
-
-
-def _run(
-    plan: Plan,
-    work: list[_Work],
-    store: Checkpoint | None,
-    finished: list[set[int]],
-    progress: bool | None,
-) -> StudyResult:
-    result = StudyResult(plan)
-    with progress_bar(plan.replicates * len(plan.scenarios), plan.name, progress) as bar:
-        for number, each in enumerate(work):
-            indices, done = plan.batches(number), finished[number]
-            with closing(
-                each.compute([i for i in indices if i not in done] if done else indices)
-            ) as fresh:
-                for index in indices:
-                    if store and index in done:
+def _run(parts: list[Part], done: list[list[set[int]]], progress: bool | None) -> StudyResult:
+    result = StudyResult([part.plan for part in parts])
+    total = sum(part.plan.replicates * len(part.plan.scenarios) for part in parts)
+    with progress_bar(total, parts[0].plan.name, progress) as bar:
+        for number, (part, finished) in enumerate(zip(parts, done, strict=True)):
+            for group, stored in enumerate(finished):
+                with closing(part.batches(group, stored)) as batches:
+                    for index, values in batches:
+                        added = result._add(number, group, index, values)
                         # Stored batches take no time, and must not flatter the estimate of what is left.
-                        bar.total -= result._add(number, index, _reloaded(each, store, index))
-                        continue
-                    values = next(fresh)
-                    if store:
-                        store.save(plan, number, index, values)
-                    bar.update(result._add(number, index, values))
+                        bar.total -= added * (index in stored)
+                        bar.update(added * (index not in stored))
     return result
-
-
-def _reloaded(work: _Work, store: Checkpoint, index: int) -> np.ndarray:
-    """A stored batch, computed again if its file has gone in the meantime."""
-    values = store.load(work.plan, work.number, index)
-    return next(work.compute([index])) if values is None else values
-
-
-def _finished(work: _Work, store: Checkpoint) -> set[int]:
-    """The stored batches. One is computed again, which shows whether the code is still the same."""
-    plan, number = work.plan, work.number
-    done = {i for i in plan.batches(number) if store.load(plan, number, i) is not None}
-    if done:
-        store.check_batch(plan, _reloaded(work, store, min(done)), *work.compute([min(done)]))
-    return done

@@ -1,10 +1,20 @@
 """The description of a simulation study."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any, NamedTuple, Protocol, SupportsFloat, TypeAlias, cast, runtime_checkable
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    NamedTuple,
+    Protocol,
+    SupportsFloat,
+    TypeAlias,
+    cast,
+    runtime_checkable,
+)
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +22,9 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import PyTree
 from jaxsurv.errors import InputError, listing, suggestion
+
+if TYPE_CHECKING:
+    from jaxsurv.simulation.calls import Call
 
 Setting: TypeAlias = float | str
 """The value of one parameter, as a study states it."""
@@ -21,6 +34,9 @@ Scenario = Mapping[str, Any]
 
 Truth: TypeAlias = SupportsFloat | Mapping[str, SupportsFloat]
 """One true value for every term, or one for each."""
+
+
+Nulls: TypeAlias = float | Mapping[str, float | None]
 
 
 class Inferred(NamedTuple):
@@ -57,7 +73,8 @@ class Study:
     Attributes:
         generate: `(key, scenario) -> data`, a JAX function that returns a pytree of arrays. If it
             is a mapping with "weight", those are the case weights, and 0 pads.
-        methods: by name, a `Method` or any JAX function `(key, data, scenario) -> {term: Inferred}`.
+        methods: by name, `Method.of` a call, a `Method`, or any JAX function
+            `(key, data, scenario) -> {term: Inferred}`.
         scenarios: mappings with the same keys, whose values are numbers or text; see `grid`.
         truth: a number, a mapping from terms to numbers, or a function of the scenario that
             returns either.
@@ -68,18 +85,19 @@ class Study:
         labels: text parameters that only `derive` and `truth` read, so they need no compiling.
         replicates: data sets for each scenario.
         name: for progress bars, plots and checkpoints.
-        null: the value whose rejection gives size and power.
+        null: the value whose rejection gives size and power, or a mapping from terms to such values or
+            None. By default it is 0, and for `Method.of` whatever the call tests.
     """
 
     generate: Callable[[Array, Scenario], PyTree]
-    methods: Mapping[str, Analysis]
+    methods: "Mapping[str, Analysis | Call]"
     scenarios: Sequence[Scenario] = field(default_factory=lambda: [{}])
     truth: Truth | Callable[[Scenario], Truth] = float("nan")
     static: Sequence[str] = ()
     derive: Callable[[Scenario], Scenario] | None = None
     replicates: int = 1000
     name: str = "study"
-    null: float = 0.0
+    null: Nulls = 0.0
     labels: Sequence[str] = ()
 
     def __post_init__(self) -> None:
@@ -93,6 +111,9 @@ class Study:
             raise InputError("Every scenario must have the same parameters.")
         if len({tuple(sorted(each.items())) for each in scenarios}) < len(scenarios):
             raise InputError("Two scenarios are the same. Remove one.")
+        nulls = self.null.values() if isinstance(self.null, Mapping) else [self.null]
+        if not all(x is None or (isinstance(x, Real) and abs(x) < math.inf) for x in nulls):
+            raise InputError("`null` must be a number, or a mapping from terms to numbers or None.")
         for name in self.static:
             self._require(name, "static")
         if taken := scenarios[0].keys() & RESERVED:
@@ -124,12 +145,14 @@ class Study:
         kept = self.methods if methods is None else {name: self.methods[name] for name in methods}
         return replace(self, scenarios=scenarios, methods=kept)
 
-    def true_value(self, scenario: Scenario, terms: Sequence[str]) -> list[float]:
+    def true_value(
+        self, scenario: Scenario, terms: Sequence[str], strict: bool = True
+    ) -> list[float]:
         """The truth of each term; NaN for one that has none."""
         truth = self.truth(scenario) if callable(self.truth) else self.truth
         if not isinstance(truth, Mapping):
             return [float(truth)] * len(terms)
-        if not truth.keys() & set(terms):
+        if not truth.keys() & set(terms) and strict:
             raise InputError(f"`truth` names {listing(truth)}, but the terms are {listing(terms)}.")
         return [float(truth.get(term, "nan")) for term in terms]
 

@@ -438,17 +438,23 @@ def comparison(
     )
 
 
+def _last_event(rows: CheckedRows) -> np.ndarray:
+    return np.asarray(rows.time[rows.event != 0].max(keepdims=True))
+
+
+def _event_times(rows: CheckedRows) -> np.ndarray:
+    return default_times(rows.time[rows.event != 0], rows.ends.min())
+
+
 def whole_follow_up(tau: float | None) -> Horizon:
     """The horizon of a sum over event times: `tau`, or else the last event. No group need reach it."""
     if tau is None:
-        return Horizon("tau", lambda rows: rows.time[rows.event != 0].max(keepdims=True), False)
+        return Horizon("tau", _last_event, False)
     return Horizon("tau", np.array([one_time(tau, "tau")]), False)
 
 
 def curve_times(at: Numbers | None) -> Horizon:
     """The times `at`, or else the event times within every group's follow-up."""
     if at is None:
-        return Horizon(
-            "at", lambda rows: default_times(rows.time[rows.event != 0], rows.ends.min())
-        )
+        return Horizon("at", _event_times)
     return Horizon("at", requested_times(at, "at", zero=True))

@@ -1,6 +1,5 @@
 """Cumulative incidence, time lost and lifetime risk under competing risks."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Unpack, cast
 
@@ -16,10 +15,10 @@ from jaxsurv.analysis.contrasts.comparison import (
 from jaxsurv.analysis.contrasts.figures import difference_forest, incidence_plots
 from jaxsurv.analysis.contrasts.methods import (
     INCIDENCE_CAPABILITIES,
-    INCIDENCE_METHODS,
     IncidenceOptions,
     MethodOptions,
-    Prepared,
+    Methods,
+    Setup,
 )
 from jaxsurv.analysis.contrasts.several import by_methods
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
@@ -54,7 +53,7 @@ def cumulative_incidence(
     confounders: Terms | None = None,
     at: Numbers | None = None,
     band: bool = False,
-    method: str | Sequence[str] = "aalen_johansen",
+    method: Methods = "aalen_johansen",
     **options: Unpack[IncidenceOptions],
 ) -> Result:
     """The cumulative incidence of each cause, by group, adjusted for confounders.
@@ -98,7 +97,7 @@ def rmtl(
     tau: Numbers,
     exposure: Columns | None = None,
     confounders: Terms | None = None,
-    method: str | Sequence[str] = "aalen_johansen",
+    method: Methods = "aalen_johansen",
     **options: Unpack[IncidenceOptions],
 ) -> Result:
     """Restricted mean time lost to each cause: the area under its cumulative incidence up to `tau`.
@@ -168,7 +167,7 @@ def lifetime_risk(
 def _analyse(
     study: Comparison,
     term: str,
-    method: str | Sequence[str],
+    method: Methods,
     options: WeightingOptions,
     origin: float = 0,
     band: bool = False,
@@ -194,11 +193,10 @@ def _one_method(
     subject: str,
     origin: float,
     band: bool,
-    name: str,
-    prepared: Prepared,
+    setup: Setup,
 ) -> Result:
     groups, causes = study.groups, study.causes
-    fitted = prepared.fitted(name, study, area=term == "rmtl")
+    fitted = setup.fitted(study, area=term == "rmtl")
     scale = IDENTITY if term == "rmtl" else RISK
     positions = [study.positions * len(causes) + code for code in range(len(causes))]
     by_cause = [
@@ -215,15 +213,15 @@ def _one_method(
         values = np.diff(values, axis=0, prepend=0) / np.diff(study.at, prepend=0)[:, None, None]
     doubt = note_impossible_curve(
         1 - values,
-        f"One less the incidence of `method={name!r}`",
+        f"One less the incidence of `method={setup.name!r}`",
         "That of `method='aalen_johansen'` cannot.",
     )
     tables, plots = study.weight_diagnostics(fitted.output.details)
     curves, drawn = incidence_plots(study, fitted.output.details, term, origin)
-    source = INCIDENCE_METHODS[name].source
+    source = setup.method.source
     return Result(
         shown,
-        f"{subject}, by {prepared.phrase(name, study)}.",
+        f"{subject}, by {setup.phrase(study)}.",
         f"{study.sentence()} {fitted.note}{doubt}",
         source.replace("chapter 4", "section 5.2") if term == "lifetime_risk" else source,
         {
@@ -231,7 +229,7 @@ def _one_method(
             "causes": table,
             "curves": curves,
             **tables,
-            **study.censoring_diagnostics(prepared.censoring),
+            **study.censoring_diagnostics(setup.censoring),
             **fitted.diagnostics,
             **replicate_table(fitted, chosen),
         },

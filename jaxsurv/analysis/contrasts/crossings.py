@@ -9,8 +9,9 @@ from itertools import product
 import numpy as np
 
 from jaxsurv.analysis.contrasts.comparison import TOLERANCE, Comparison
-from jaxsurv.analysis.contrasts.methods import METHODS, Prepared
-from jaxsurv.analysis.pipeline.fitting import Fitted, fit
+from jaxsurv.analysis.contrasts.methods import Setup
+from jaxsurv.analysis.pipeline.fitting import Fitted
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.summary import Rows, summarise
 from jaxsurv.core.curves import horizons
 from jaxsurv.errors import holding_warnings
@@ -26,18 +27,18 @@ class Inversion:
         resting: [P, G] after `solve`, whether a curve stays at exactly that height until the search ends.
     """
 
-    def __init__(self, study: Comparison, name: str, prepared: Prepared) -> None:
-        self._study, self._prepared, end = study, prepared, study.merged_at[-1]
+    def __init__(self, study: Comparison, setup: Setup) -> None:
+        self._study, self._setup, end = study, setup, study.merged_at[-1]
         self._room, self.ends = len(study.at) - 1, np.minimum(study.ends, end)
         self.resting = np.zeros((0, len(study.groups)), bool)
-        self._smooth = "knots" in METHODS[name].takes
+        self._smooth = "knots" in setup.method.takes
         self._grid = np.unique(np.append(study.time[(study.event != 0) & (study.time < end)], end))
         if self._smooth:
             self._grid = np.linspace(0, end, 2001)[1:]
         # The curve and its two limits, NaN where they have not been read.
         self._known = np.full((3, len(self._grid), len(study.groups)), np.nan)
         places = np.unique(np.linspace(0, len(self._grid) - 1, self._room).round().astype(int))
-        self.first = self._at(self._grid[places]).fitted(name, study, area=False)
+        self.first = self._at(self._grid[places]).fitted(study, area=False)
         self._record(places, self.first)
         details, self._guide = self.first.output.details, np.zeros_like(self._known[0])
         if "survival" in details and not self._smooth:
@@ -47,22 +48,22 @@ class Inversion:
             self._guide = np.vstack([np.ones(len(study.groups)), details["survival"]])[step]
             self._known[0] = self._guide
 
-    def _at(self, times: np.ndarray) -> Prepared:
+    def _at(self, times: np.ndarray) -> Setup:
         # The last horizon stays, since the model of loss and any spline depend on it.
-        data, study = self._prepared.data, self._study
+        data, study = self._setup.data, self._study
         at = np.append(times, study.padded_at[len(times) :])
-        return self._prepared._replace(data=data._replace(at=horizons(data.sets.time, at)))
+        return self._setup._replace(data=data._replace(at=horizons(data.sets.time, at)))
 
     def read(self, times: np.ndarray) -> Fitted:
         """The curves at some `times`, which come first among the horizons."""
-        study, prepared = self._study, self._at(times)
+        study, setup = self._study, self._at(times)
         with holding_warnings():
             return fit(
-                prepared.estimator,
-                prepared.data,
+                setup.estimator,
+                setup.data,
                 study.sample,
                 study.settings,
-                explain=prepared.explain,
+                explain=setup.explain,
                 strata=study.groups.codes,
             )
 

@@ -12,15 +12,17 @@ from scipy import special
 import jaxsurv.estimators.contrasts.dose_response as model
 from jaxsurv.analysis.contrasts.dose_weighting import Weights, check_weights, exposure_scales
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
-from jaxsurv.analysis.pipeline.fitting import Fitted, fit
+from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.methods import Capabilities
 from jaxsurv.analysis.pipeline.options import (
     Options,
+    SubgroupOptions,
     check_level,
     settings,
     truncation,
     whole_number,
 )
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.rows import (
     checked_rows,
 )
@@ -46,6 +48,10 @@ _CENTILES = (
 )
 
 
+class DoseOptions(Options, SubgroupOptions, total=False):
+    """The keywords of `dose_response`."""
+
+
 @analysis
 @capable_of(Capabilities(runs_long=True))
 def dose_response(
@@ -64,7 +70,7 @@ def dose_response(
     within: Numbers | None = None,
     alpha: float = 0.05,
     ties: Ties = "efron",
-    **options: Unpack[Options],
+    **options: Unpack[DoseOptions],
 ) -> Result:
     """The marginal structural Cox model of a continuous exposure (Nguyen 2023, chapter 3).
 
@@ -183,6 +189,7 @@ def dose_response(
         arrays._replace(families=(candidates[index],)),
         sample,
         given,
+        fixed=("the form of the dose-response curve, for its coefficients",),
     )
     coefficients = _coefficients(fixed, names[index], np.asarray(candidates[index].rotation[0]))
     if not edge and _has_no_effect(details, fixed, estimator.alpha):

@@ -17,12 +17,13 @@ from jaxsurv.analysis.contrasts.figures import forest_plot, incidence_plots, sur
 from jaxsurv.analysis.contrasts.methods import MethodOptions, Request, SplineOptions, TiesOptions
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.censoring import CensoringPlan, suspects
-from jaxsurv.analysis.pipeline.fitting import Fitted, fit
+from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.groups import check_entries, crossed, strata_groups
 from jaxsurv.analysis.pipeline.hypotheses import hypothesis, statistic_table
 from jaxsurv.analysis.pipeline.matched_sets import small_strata_as_clusters
 from jaxsurv.analysis.pipeline.methods import TEST_ONLY, Capabilities, Method
 from jaxsurv.analysis.pipeline.options import whole_number
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.rows import Coding
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
 from jaxsurv.arguments import Column, Columns, Terms

@@ -1,8 +1,8 @@
 """The ways to adjust a survival curve: what each needs, and the estimator and data that it gets."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, TypedDict
+from typing import Literal, NamedTuple, Self, TypeAlias, TypedDict
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from jaxsurv.analysis.contrasts.comparison import Comparison, WeightingOptions
 from jaxsurv.analysis.contrasts.learned import LearnerOptions, Learning
 from jaxsurv.analysis.contrasts.proportional import check_proportional
 from jaxsurv.analysis.pipeline.censoring import CensoringPlan, censoring_plan, suspects
-from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted, fit
+from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted, run_once
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.options import keyword_set, whole_number
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.terms import (
     check_log_time,
     check_reach_of_terms,
@@ -22,7 +23,7 @@ from jaxsurv.arguments import Terms, Ties
 from jaxsurv.core.protocols import Estimator
 from jaxsurv.core.solver import Solution
 from jaxsurv.data.events import as_list
-from jaxsurv.errors import FitError, InputError, counted, listing, plain, warn
+from jaxsurv.errors import FitError, InputError, choice, counted, listing, plain, warn
 from jaxsurv.estimators.contrasts.aalen_johansen import AalenJohansen
 from jaxsurv.estimators.contrasts.cause_specific import CauseSpecific, DoublyRobustIncidence
 from jaxsurv.estimators.contrasts.cross_fitting import CrossFit, augmented_mean
@@ -32,9 +33,16 @@ from jaxsurv.estimators.contrasts.flexible_curves import FlexibleCurves
 from jaxsurv.estimators.contrasts.g_computation import GComputation
 from jaxsurv.estimators.contrasts.ipw_cox import IpwCox
 from jaxsurv.estimators.contrasts.ipw_km import IpwKaplanMeier
+from jaxsurv.estimators.contrasts.own_curves import (
+    CurveModel,
+    OwnCurves,
+    PropensityModel,
+    UnusedArgumentError,
+)
 from jaxsurv.estimators.contrasts.pooled_logistic import PooledLogistic
 from jaxsurv.estimators.nuisance.cohort import Cohort, OutcomeModel, Target, outcome_design
 from jaxsurv.estimators.nuisance.weighting import Weighting
+from jaxsurv.execution.retracing import guarded
 
 
 @keyword_set
@@ -120,9 +128,9 @@ class Request:
         )
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Adjustment(Method):
-    """A method, with its estimator and what that needs.
+    """A way to adjust curves, for `method=`. Make your own with `from_propensity` or `from_curves`.
 
     Attributes:
         censoring: how loss can bias it. Weighted "curves" suffer if loss depends on a predictor of the
@@ -141,11 +149,79 @@ class Adjustment(Method):
     steps: bool = True
     proportional: str | None = None
 
+    @classmethod
+    def from_propensity(
+        cls, function: PropensityModel, *, name: str | None = None, source: str = ""
+    ) -> Self:
+        """Weighted Kaplan-Meier or Aalen-Johansen curves with your own propensity scores.
+
+        Args:
+            function: `(cohort, weight) -> [n, G]` each row's probability of each group, or with two
+                groups [n] that of the second. It fits its model under the case weights `weight`.
+                Return `core.conclude(scores, fits)` to have a failed fit refused.
+            name: for tables; by default the function's.
+            source: the publication to cite.
+        """
+        name, own = _named(function, name), guarded(function)
+        return cls(
+            f"curves weighted by {name}",
+            source,
+            ("truncate", "stabilise", "at_risk", *_ENTRY),
+            name,
+            estimator=lambda x: OwnCurves(None, own, x.target, x.weighting),
+        )
+
+    @classmethod
+    def from_curves(
+        cls,
+        function: CurveModel,
+        *,
+        needs: Collection[str],
+        name: str | None = None,
+        source: str = "",
+    ) -> Self:
+        """Any estimator of each group's curve.
+
+        Args:
+            function: `(cohort, weight, models) ->` survival [m, G] at `cohort.sets.time`, or under
+                competing risks cumulative incidence [m, G, K]; or `core.conclude` of that. `models`
+                is an `estimators.Nuisances`, with the weights and the covariates.
+            needs: "weights" if it balances the groups by weighting, "outcome" if it models the outcome,
+                or both; and "entry" if it allows for delayed entry. Other arguments are refused.
+            name, source: as in `from_propensity`.
+        """
+        name, own = _named(function, name), guarded(function)
+        needs = {choice("needs", x, _NEEDS) for x in as_list(needs)}
+        if not needs & {"weights", "outcome"}:
+            raise InputError("`needs` must have 'weights', 'outcome' or both.")
+        return cls(
+            f"the curves of {name}",
+            source,
+            tuple(x for need in sorted(needs) for x in _NEEDS[need]),
+            name,
+            estimator=lambda x: OwnCurves(own, None, x.target, x.weighting),
+        )
+
+    @property
+    def weighs(self) -> bool:
+        """Whether it balances the groups by weighting."""
+        return "truncate" in self.takes
+
+    def __repr__(self) -> str:
+        return f"Adjustment({self.name or self.phrase!r})"
+
+
+def _named(function: object, name: str | None) -> str:
+    if not callable(function):
+        raise InputError("An adjustment is made from a function.")
+    return name or str(getattr(function, "__name__", type(function).__name__)).strip("<>")
+
 
 _EVENTS_PER_TERM = 10
 _WEIGHTS = ("propensity", "truncate", "stabilise", "balancing", "at_risk")
 _ENTRY = ("entry", "entry_weights")
 _OUTCOME = ("outcome_covariates", "outcome_model")
+_NEEDS = {"weights": _WEIGHTS, "outcome": _OUTCOME[:1], "entry": _ENTRY}
 METHODS = {
     "ipw_km": Adjustment(
         "Kaplan-Meier curves",
@@ -250,24 +326,22 @@ INCIDENCE_METHODS = {
         ),
     ),
 }
-CAPABILITIES = Capabilities(METHODS, essential=["entry"])
+CAPABILITIES = Capabilities(METHODS, essential=["entry"], extensible=True)
 _LEARNED = replace(
     METHODS["doubly_robust"], takes=(*METHODS["doubly_robust"].takes, "learner", "folds")
 )
 LEARNED_CAPABILITIES = Capabilities(
-    METHODS | {"doubly_robust": _LEARNED}, essential=["entry", "learner"]
+    METHODS | {"doubly_robust": _LEARNED}, essential=["entry", "learner"], extensible=True
 )
-INCIDENCE_CAPABILITIES = Capabilities(INCIDENCE_METHODS, essential=["entry"])
+INCIDENCE_CAPABILITIES = Capabilities(INCIDENCE_METHODS, essential=["entry"], extensible=True)
+Methods: TypeAlias = str | Adjustment | Sequence[str | Adjustment]
 
 
-def methods_of(study: Comparison) -> dict[str, Adjustment]:
-    """The methods for its curves: of survival, or under competing risks of incidence."""
-    return INCIDENCE_METHODS if study.causes else METHODS
-
-
-class Prepared(NamedTuple):
+class Setup(NamedTuple):
     """A method's estimator, its data, its model of loss, and what to say if a model fails."""
 
+    name: str
+    method: Adjustment
     estimator: Estimator
     data: Cohort
     censoring: CensoringPlan
@@ -280,15 +354,17 @@ class Prepared(NamedTuple):
         """What the estimator is given."""
         return self.data if self.scores is None else self.scores
 
-    def fitted(self, name: str, study: Comparison, area: bool) -> Fitted:
-        """Run the method `name`, and warn if loss that it ignores would bias its curves or their `area`."""
-        check, kind = None, methods_of(study)[name].censoring
+    def fitted(self, study: Comparison, area: bool) -> Fitted:
+        """Run the method, and warn if loss that it ignores would bias its curves or their `area`."""
+        check, kind = None, self.method.censoring
         if kind == "curves":
             check = self.censoring.curve_check(suspects(study.confounders), study.groups, area=area)
         elif kind == "regression":
             check = self.censoring.regression_check(
                 suspects(study.outcome_covariates, study.groups)
             )
+        if isinstance(self.estimator, OwnCurves):
+            _check_weighted(self, study)
         fitted = fit(
             self.estimator,
             self.arrays,
@@ -296,10 +372,11 @@ class Prepared(NamedTuple):
             study.settings,
             explain=self.explain,
             strata=study.groups.codes,
+            fixed=("the learned models",) * bool(self.learning),
         )
         if check:
             check(fitted)
-        model = methods_of(study)[name].proportional
+        model = self.method.proportional
         if (
             model
             and len(study.groups) > 1
@@ -320,20 +397,40 @@ class Prepared(NamedTuple):
         design = np.hstack([member[:, 1:], outcome_design(self.data)[:rows]])
         return params[:, -design.shape[1] :] @ design.T, weight
 
-    def phrase(self, name: str, study: Comparison) -> str:
+    def phrase(self, study: Comparison) -> str:
         """'Kaplan-Meier curves, adjusted for age to the whole sample', for a description."""
-        method = methods_of(study)[name]
-        takes = method.takes
-        adjustment = study.adjustment("propensity" in takes, "outcome_covariates" in takes)
+        method = self.method
+        adjustment = study.adjustment(method.weighs, "outcome_covariates" in method.takes)
         if self.learning:
             return f"{method.phrase}{self.learning.phrase}, {adjustment}"
         return f"{method.phrase}, {adjustment}{self.censoring.phrase}"
 
 
-def check_formulas(name: str, study: Comparison) -> None:
+def _check_weighted(setup: Setup, study: Comparison) -> None:
+    """Refuse a user's function that rows without weight can move, as its standard errors would be wrong."""
+    weight, data = study.sample.pad(study.sample.weight, 0), setup.data
+    idle = (np.arange(len(weight)) % 8 == 0)[:, None]
+    moved = {"member": np.where(idle, np.roll(data.member, 1, axis=1), data.member)}
+    for name in ("confounders", "outcome_covariates"):
+        if (columns := getattr(data, name)) is not None:
+            moved[name] = np.where(idle, 0.5 - columns, columns)
+    try:
+        first, second = (
+            run_once(setup.estimator, x, weight * ~idle[:, 0]).value
+            for x in (data, data._replace(**moved))  # type: ignore[arg-type]
+        )
+    except UnusedArgumentError as error:
+        raise InputError(str(error)) from None
+    if (np.abs(first - second) > np.finfo(first.dtype).eps ** 0.5 * np.abs(first).max()).any():
+        raise InputError(
+            f"Rows with a weight of 0 change the estimates of {setup.name!r}, so its standard errors "
+            "would be wrong. Use `weight` in every sum, mean and fit of that function."
+        )
+
+
+def check_formulas(name: str, method: Adjustment, study: Comparison) -> None:
     """Refuse formulas that leave a method with nothing to adjust by."""
-    takes = methods_of(study)[name].takes
-    if "propensity" not in takes:
+    if not method.weighs:
         if study.outcome_covariates is None and study.propensity is not None:
             raise InputError(f"`method={name!r}` adjusts through `confounders`, which are missing.")
     elif study.outcome_covariates and study.confounders is None and study.propensity is None:
@@ -343,12 +440,17 @@ def check_formulas(name: str, study: Comparison) -> None:
         )
 
 
-def prepare(name: str, request: Request, study: Comparison) -> Prepared:
+def set_up(name: str, method: Adjustment, request: Request, study: Comparison) -> Setup:
     """Check what the method `name` needs of the rows, and lay them out for it."""
-    method, explain = methods_of(study)[name], study.explanations
     if request.learning:
-        return _learned(request.learning, request.target, study)
-    models, censoring = "outcome_covariates" in method.takes, _censoring_model(name, study)
+        # Each group has a baseline hazard of loss of its own in any case.
+        strata = [study.groups] if study.settings.censoring_strata is not None else []
+        censoring, learning = censoring_plan(study, strata), request.learning
+        data = study.cohort(censoring.follow_up(), study.design_if_given("outcome_covariates"))
+        scores = learning.trained(study, data, request.target)
+        return Setup(name, method, augmented_mean, data, censoring, {}, learning, scores)
+    explain = study.explanations
+    models, censoring = "outcome_covariates" in method.takes, _censoring_model(name, method, study)
     if models:
         explain["outcome"] = _outcome_failure(study, request, needs_events=True)
         explain["regression"] = _outcome_failure(study, request, needs_events=False)
@@ -369,7 +471,7 @@ def prepare(name: str, request: Request, study: Comparison) -> Prepared:
                     f"There is no {what} where {' or '.join(empty)}, so the model gives them no hazard."
                 )
                 request = replace(request, monotone=True)
-    if models and request.outcome_model == "by_group" and "propensity" not in method.takes:
+    if models and request.outcome_model == "by_group" and not method.weighs:
         _note_small_models(study)
     if "intervals" in method.takes:
         whole_number("knots", request.knots, 3, 10)
@@ -385,22 +487,12 @@ def prepare(name: str, request: Request, study: Comparison) -> Prepared:
     weighs_censoring = method.censoring == "curves" and study.settings.models_censoring
     rows = censoring.follow_up() if method.follow_up or weighs_censoring else None
     data = study.cohort(rows, study.design_if_given("outcome_covariates") if models else None)
-    return Prepared(method.estimator(request), data, censoring, explain | censoring.explanations)
+    explain |= censoring.explanations
+    return Setup(name, method, method.estimator(request), data, censoring, explain)
 
 
-def _learned(learning: Learning, target: Target, study: Comparison) -> Prepared:
-    # Each group has a baseline hazard of loss of its own in any case.
-    censoring = censoring_plan(
-        study, [study.groups] if study.settings.censoring_strata is not None else []
-    )
-    data = study.cohort(censoring.follow_up(), study.design_if_given("outcome_covariates"))
-    return Prepared(
-        augmented_mean, data, censoring, {}, learning, learning.trained(study, data, target)
-    )
-
-
-def _censoring_model(name: str, study: Comparison) -> CensoringPlan:
-    method, settings = methods_of(study)[name], study.settings
+def _censoring_model(name: str, method: Adjustment, study: Comparison) -> CensoringPlan:
+    settings = study.settings
     if method.censoring == "curves":
         return study.censoring_for_weights()
     if method.censoring == "regression":
@@ -408,7 +500,7 @@ def _censoring_model(name: str, study: Comparison) -> CensoringPlan:
         return censoring_plan(
             study, [] if pooled or settings.censoring_strata is not None else [study.groups]
         )
-    if "propensity" in method.takes:
+    if method.weighs:
         return censoring_plan(study, [study.groups])
     covariates, known = study.outcome_covariates, {study.groups.levels.name}
     known |= set(covariates.recipe.categories if covariates else ())

@@ -1,6 +1,5 @@
 """Medians and other quantiles of adjusted curves, with limits from the curves' own."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Unpack
@@ -12,7 +11,7 @@ from scipy import special
 from jaxsurv.analysis.contrasts.comparison import Comparison, comparison, whole_follow_up
 from jaxsurv.analysis.contrasts.crossings import Inversion
 from jaxsurv.analysis.contrasts.figures import forest_plot, survival_plot
-from jaxsurv.analysis.contrasts.methods import CAPABILITIES, METHODS, MethodOptions, Prepared
+from jaxsurv.analysis.contrasts.methods import CAPABILITIES, MethodOptions, Methods, Setup
 from jaxsurv.analysis.contrasts.several import by_methods, chosen_methods
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.groups import check_entries
@@ -42,7 +41,7 @@ def survival_quantiles(
     exposure: Columns | None = None,
     confounders: Terms | None = None,
     probabilities: Numbers = 0.5,
-    method: str | Sequence[str] = "ipw_km",
+    method: Methods = "ipw_km",
     tau: float | None = None,
     **options: Unpack[MethodOptions],
 ) -> Result:
@@ -77,7 +76,7 @@ def survival_quantiles(
         horizon=whole_follow_up(tau),
         formulas=[formula("outcome_covariates", options.get("outcome_covariates"))],
     )
-    study = _with_end(study, chosen_methods(study, method, options), tau)
+    study = _with_end(study, chosen_methods(study, method, options)[1], tau)
     what = "Median survival time" if list(wanted) == [0.5] else "Quantiles of survival time"
     subject, forest = what + study.by, partial(_forest, study, what)
     analyse = partial(_one_method, study, wanted, subject, what)
@@ -123,9 +122,9 @@ def _forest(study: Comparison, what: str, table: pd.DataFrame) -> ForestPlot:
 
 
 def _one_method(
-    study: Comparison, wanted: np.ndarray, subject: str, what: str, name: str, prepared: Prepared
+    study: Comparison, wanted: np.ndarray, subject: str, what: str, setup: Setup
 ) -> Result:
-    groups, search = study.groups, Inversion(study, name, prepared)
+    groups, search = study.groups, Inversion(study, setup)
     found = search.solve(1 - wanted)
     normal, rows, hypotheses, unreached = special.ndtri((1 + study.settings.level) / 2), [], [], []
     for probability, (estimate, low, high) in zip(wanted.tolist(), found, strict=True):
@@ -162,16 +161,16 @@ def _one_method(
     first = search.first
     tables, plots = study.weight_diagnostics(first.output.details)
     if "survival" in first.output.details:
-        plots = {"curves": survival_plot(study, first.output.details, METHODS[name].steps), **plots}
+        plots = {"curves": survival_plot(study, first.output.details, setup.method.steps), **plots}
     return Result(
         table,
-        f"{subject}, from {prepared.phrase(name, study)}.",
+        f"{subject}, from {setup.phrase(study)}.",
         " ".join([study.sentence(), first.note, *unreached, *resting]),
-        f"{METHODS[name].source}; Brookmeyer and Crowley (1982)",
+        f"{setup.method.source}; Brookmeyer and Crowley (1982)".removeprefix("; "),
         {
             **study.diagnostics(),
             **tables,
-            **study.censoring_diagnostics(prepared.censoring),
+            **study.censoring_diagnostics(setup.censoring),
             **first.diagnostics,
         },
         {**plots, "forest": _forest(study, what, table)},

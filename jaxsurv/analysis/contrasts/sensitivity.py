@@ -9,10 +9,11 @@ import pandas as pd
 from jaxsurv.analysis.contrasts.comparison import Comparison, WeightingOptions, comparison
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.censoring import suspects
-from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate, fit
+from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.options import OptionsWithCensoring, RepeatOptions, keyword_set
 from jaxsurv.analysis.pipeline.precision import working_precision
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.rows import Coding, Horizon
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
 from jaxsurv.arguments import Column, Label, Numbers, Propensity, Terms, Ties

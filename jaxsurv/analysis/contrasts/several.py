@@ -1,21 +1,25 @@
 """One comparison by one method, or by several side by side."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from operator import getitem
+from typing import cast
 
 import pandas as pd
 
 from jaxsurv.analysis.contrasts.comparison import Comparison
 from jaxsurv.analysis.contrasts.methods import (
+    CAPABILITIES,
+    INCIDENCE_CAPABILITIES,
     LEARNED_CAPABILITIES,
+    Adjustment,
     MethodOptions,
-    Prepared,
+    Methods,
     Request,
+    Setup,
     check_formulas,
-    methods_of,
-    prepare,
+    set_up,
 )
 from jaxsurv.analysis.pipeline.censoring import note_idle_ties
 from jaxsurv.analysis.pipeline.fitting import start
@@ -30,36 +34,34 @@ _CHANGES_THE_QUESTION = ("propensity", "truncate", "outcome_covariates")
 
 
 def chosen_methods(
-    study: Comparison, method: str | Sequence[str], options: MethodOptions
-) -> list[str]:
-    """The names that `method` stands for."""
+    study: Comparison, method: Methods, options: MethodOptions
+) -> tuple[Capabilities, list[str], list[str]]:
+    """The methods on offer, the names that `method` stands for, and the arguments that count."""
+    offered = LEARNED_CAPABILITIES if "learner" in options else CAPABILITIES
+    offered = (INCIDENCE_CAPABILITIES if study.causes else offered).with_own(method)
     given = [name for name in options if name != "entry" or study.entry is not None]
-    table = (
-        LEARNED_CAPABILITIES
-        if "learner" in options
-        else Capabilities(methods_of(study), essential=["entry"])
-    )
-    return table.chosen(method, given)
+    return offered, offered.chosen(method, given), given
 
 
 def by_methods(
     study: Comparison,
-    method: str | Sequence[str],
+    method: Methods,
     options: MethodOptions,
     target: Target,
-    analyse: Callable[[str, Prepared], Result],
+    analyse: Callable[[Setup], Result],
     subject: str,
     forest: Callable[[pd.DataFrame], ForestPlot],
 ) -> Result:
     """The result of `analyse` for one `method`, or for several in one table with a `forest` of it."""
-    methods, names = methods_of(study), chosen_methods(study, method, options)
+    offered, names, given = chosen_methods(study, method, options)
+    methods = cast(Mapping[str, Adjustment], offered.methods)
     request = Request.of(target, study, options)
     if all(methods[name].censoring == "regression" for name in names):
         note_idle_ties(options)
     for name in names:
-        check_formulas(name, study)
+        check_formulas(name, methods[name], study)
     if len(names) == 1:
-        result = analyse(names[0], prepare(names[0], request, study))
+        result = analyse(set_up(names[0], methods[names[0]], request, study))
         if "forest" in result.plots or not study.in_subgroup:
             return result
         return replace(result, _plots={**result._plots, "forest": forest(result._table)})
@@ -68,13 +70,13 @@ def by_methods(
     prepared, results, failures = {}, {}, {}
     for name in names:
         try:
-            prepared[name] = prepare(name, request, study)
+            prepared[name] = set_up(name, methods[name], request, study)
             start(prepared[name].estimator, prepared[name].arrays, study.sample, study.settings)
         except JaxsurvError as error:
             failures[name] = error
     for name, each in prepared.items():
         try:
-            results[name] = analyse(name, each)
+            results[name] = analyse(each)
         except JaxsurvError as error:
             failures[name] = error
     if not results:
@@ -85,9 +87,9 @@ def by_methods(
     if method in ("all", ["all"]):
         absent |= {name: "It cannot use `entry`." for name in methods if name not in names}
     remarks = f" No result from {', '.join(absent)}; see the diagnostic 'absent'." * bool(absent)
-    for argument in Capabilities(methods).specific:
+    for argument in offered.specific:
         missed = [name for name in results if argument not in methods[name].takes]
-        if missed and argument in options and (argument != "entry" or study.entry is not None):
+        if missed and argument in given:
             remark = f"`{argument}` does not apply to the rows of {', '.join(missed)}."
             remarks += f" {remark}"
             if argument in _CHANGES_THE_QUESTION:
@@ -101,7 +103,7 @@ def by_methods(
         table,
         f"{subject}, by {len(results)} methods, {study.adjustment(True, True)}.",
         (next(iter(notes)) if len(notes) == 1 else each_note) + remarks,
-        "; ".join(dict.fromkeys(result.source for result in results.values())),
+        "; ".join(dict.fromkeys(x.source for x in results.values() if x.source)),
         {**study.diagnostics(), **baseline, "methods": dict(results), "absent": absent},
         {"forest": forest(table)},
         _hypotheses=[

@@ -1,6 +1,5 @@
 """Adjusted survival curves and restricted mean survival times."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Unpack
@@ -12,10 +11,10 @@ from jaxsurv.analysis.contrasts.comparison import Comparison, comparison, curve_
 from jaxsurv.analysis.contrasts.figures import difference_forest, survival_plot
 from jaxsurv.analysis.contrasts.methods import (
     LEARNED_CAPABILITIES,
-    METHODS,
     LearnedOptions,
     MethodOptions,
-    Prepared,
+    Methods,
+    Setup,
 )
 from jaxsurv.analysis.contrasts.several import by_methods
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
@@ -44,7 +43,7 @@ def rmst(
     tau: Numbers,
     exposure: Columns | None = None,
     confounders: Terms | None = None,
-    method: str | Sequence[str] = "ipw_km",
+    method: Methods = "ipw_km",
     **options: Unpack[LearnedOptions],
 ) -> Result:
     """Restricted mean survival time in each exposure group, with differences and ratios.
@@ -62,7 +61,8 @@ def rmst(
         method: how to adjust. By weighting: "ipw_km", "ipw_cox" or "pooled_logistic". By a model of
             the outcome: "g_computation", "flexible_parametric", "pseudo" or "ipcw". By both:
             "doubly_robust". A list, or
-            "all", compares them in a table with a `method` column and in a forest plot.
+            "all", compares them in a table with a `method` column and in a forest plot. In Python, an
+            `Adjustment` is a method of your own.
 
     Returns:
         The terms `rmst`, `difference` and `ratio`, by `group` and by `time` (tau). With three or
@@ -87,7 +87,7 @@ def survival_curves(
     exposure: Columns | None = None,
     confounders: Terms | None = None,
     at: Numbers | None = None,
-    method: str | Sequence[str] = "ipw_km",
+    method: Methods = "ipw_km",
     band: bool = False,
     ratio: bool = False,
     **options: Unpack[LearnedOptions],
@@ -136,7 +136,7 @@ def _comparison(
 def _analyse(
     study: Comparison,
     target: Target,
-    method: str | Sequence[str],
+    method: Methods,
     options: MethodOptions,
     *,
     band: bool,
@@ -158,26 +158,24 @@ def _forest(study: Comparison, target: Target, table: pd.DataFrame) -> ForestPlo
     return difference_forest(study, "RMST" if target == "rmst" else target, target == "rmst", table)
 
 
-def _one_method(
-    study: Comparison, target: Target, band: bool, ratio: bool, name: str, prepared: Prepared
-) -> Result:
-    groups, method = study.groups, METHODS[name]
-    fitted = prepared.fitted(name, study, area=target == "rmst")
+def _one_method(study: Comparison, target: Target, band: bool, ratio: bool, setup: Setup) -> Result:
+    groups, method = study.groups, setup.method
+    fitted = setup.fitted(study, area=target == "rmst")
     values = fitted.output.value[: len(study.at)]
-    doubt = _impossible(values, study.at, target, name)
+    doubt = _impossible(values, study.at, target, setup.name)
     scale = IDENTITY if target == "rmst" else SURVIVAL
     blocks = groups.rows(target, study.positions, scale=scale, ratio=ratio, time=study.at)
     table = summarise(fitted, blocks, band=band)
 
     details = fitted.output.details
     tables, plots = study.weight_diagnostics(details)
-    tables |= study.censoring_diagnostics(prepared.censoring)
+    tables |= study.censoring_diagnostics(setup.censoring)
     if target == "survival" and "survival" not in details:
         details = {"time": study.at, "survival": values}
     if "survival" in details:
         curves = _annotated(
             study,
-            survival_plot(study, details, method.steps and not prepared.learning),
+            survival_plot(study, details, method.steps and not setup.learning),
             table,
             target,
         )
@@ -188,7 +186,7 @@ def _one_method(
         plots["forest"] = _forest(study, target, table)
     return Result(
         table,
-        f"{_subject(study, target)}, from {prepared.phrase(name, study)}.",
+        f"{_subject(study, target)}, from {setup.phrase(study)}.",
         f"{study.sentence()} {fitted.note}{doubt}",
         method.source,
         {**study.diagnostics(), **tables, **fitted.diagnostics, **replicate_table(fitted, blocks)},

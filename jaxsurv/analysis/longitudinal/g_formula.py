@@ -27,10 +27,11 @@ from jaxsurv.analysis.longitudinal.strategies import (
     horizons_of,
 )
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
-from jaxsurv.analysis.pipeline.fitting import Fitted, fit
+from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.methods import Capabilities
 from jaxsurv.analysis.pipeline.options import Shared, settings, whole_number
-from jaxsurv.analysis.pipeline.pooling import pooled_table
+from jaxsurv.analysis.pipeline.pooled_tables import pooled_summary, pooled_table
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.rows import (
     checked_subjects,
 )
@@ -176,6 +177,7 @@ def g_formula(
             own,
             explain=explain,
             strata=None if groups is None else codes,
+            fixed=("the random numbers of the simulation",),
         )
         _check_support(spec, panel, fitted)
         index = [{}] if groups is None else [{"group": value} for value in groups.values]
@@ -192,7 +194,7 @@ def g_formula(
     diagnostics = dict(fitted.diagnostics)
     if len(runs) > 1:
         summaries, all_curves, checks, fits = (list(each) for each in zip(*runs, strict=True))
-        summary, diagnostics["imputation"] = pooled_table(summaries, chosen.level)
+        summary, diagnostics["imputation"] = pooled_summary(summaries, chosen.level)
         curves = pooled_table(all_curves, chosen.level)[0]
         check, coefficients = (
             each[0].assign(estimate=np.mean([x["estimate"] for x in each], axis=0))
@@ -227,7 +229,9 @@ def _in_order_of_data(panel: Panel, sample: Sample) -> tuple[Panel, Sample]:
     order = np.lexsort([sample.weight, *(key[:count] for key in reversed(keys))])
     padded = np.append(order, np.arange(count, len(panel.followed)))
     cluster = None if sample.cluster is None else sample.cluster[order]
-    sample = replace(sample, weight=sample.weight[order], cluster=cluster)
+    sample = replace(
+        sample, frame=sample.frame.iloc[order], weight=sample.weight[order], cluster=cluster
+    )
     varying, fixed = ({name: x[padded] for name, x in part.items()} for part in panel[:2])  # type: ignore[union-attr]
     return Panel(varying, fixed, panel.followed[padded], panel.event[padded]), sample
 

@@ -23,10 +23,11 @@ from jaxsurv.analysis.longitudinal.strategies import (
 )
 from jaxsurv.analysis.longitudinal.weighting_specification import WeightingSpecification
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
-from jaxsurv.analysis.pipeline.fitting import Fitted, fit
+from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.methods import Capabilities
 from jaxsurv.analysis.pipeline.options import Settings, Shared, settings, truncation, whole_number
 from jaxsurv.analysis.pipeline.pooling import combined
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.rows import checked_subjects
 from jaxsurv.arguments import Column, Numbers, Terms
 from jaxsurv.data.columns import require_column

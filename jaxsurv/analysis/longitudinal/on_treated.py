@@ -13,9 +13,9 @@ from jax import Array
 from jaxsurv.analysis.longitudinal import on_treated_results as results
 from jaxsurv.analysis.longitudinal.on_treated_further import Further
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
-from jaxsurv.analysis.pipeline.fitting import fit
 from jaxsurv.analysis.pipeline.methods import Capabilities
 from jaxsurv.analysis.pipeline.options import Shared, settings
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.rows import (
     checked_subjects,
 )
@@ -66,6 +66,7 @@ def effect_on_treated(
     censoring_covariates: Terms | None = None,
     strata: Columns | None = None,
     weighting: Literal["stabilised", "unstabilised", "none"] = "stabilised",
+    stabilise: bool | None = None,
     cap: float | None = None,
     stop: float | None = None,
     group: Column | None = None,
@@ -94,6 +95,7 @@ def effect_on_treated(
         censoring_covariates: that of censoring, with the values at entry; by default none.
         strata: columns, such as region, with their own baselines before treatment.
         weighting: "stabilised" (the paper's weight B), "unstabilised" (A) or "none".
+        stabilise: as elsewhere; False is `weighting="unstabilised"`.
         cap: the greatest weight.
         stop: end follow-up this long after each cross-section, which tames the weights.
         group: a column whose values at treatment form subgroups. Models that lack it get terms for it,
@@ -112,6 +114,10 @@ def effect_on_treated(
             --tau 365
     """
     chosen, frame, at = settings(options), as_frame(data), requested_times(tau, "tau")
+    if stabilise is not None:
+        if weighting == "none" or (stabilise and weighting == "unstabilised"):
+            raise InputError(f"`stabilise={stabilise}` contradicts `weighting={weighting!r}`.")
+        weighting = "stabilised" if stabilise else "unstabilised"
     if chosen.entry is None:
         raise InputError("`entry` is needed: the column in which each row starts.")
     if stop is not None and one_time(stop, "stop") < at[-1]:
@@ -169,6 +175,7 @@ def effect_on_treated(
         replace(chosen, variance="influence") if classic else chosen,
         explain={name: partial(_blame, each) for name, each in designs.items()},
         strata=stratum if strata else None,
+        fixed=("the number treated, in `total_gain`",),
     )
 
     index = [{} if group is None else {"group": value} for value in groups.values]

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.pipeline.fitting import Fitted, fit
+from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.precision import working_precision
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.summary import Rows, summarise
 from jaxsurv.core.protocols import Estimator, PyTree
 from jaxsurv.core.risk_sets import locate, risk_sets

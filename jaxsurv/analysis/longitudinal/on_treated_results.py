@@ -1,6 +1,7 @@
 """The tables of a fitted effect on the treated."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
 from jaxsurv.core.protocols import PyTree
 from jaxsurv.errors import warn
-from jaxsurv.results.scales import IDENTITY, SURVIVAL
+from jaxsurv.results.scales import IDENTITY, ORIGIN_COLUMN, SURVIVAL
 
 _HEAVY = 100
 
@@ -40,6 +41,10 @@ def summary(
     table = summarise(fitted, blocks)
     total = table[table["term"] == "difference"].assign(term="total_gain")
     total[["estimate", "std_error", "conf_low", "conf_high"]] *= np.repeat(counts, len(at))[:, None]
+    total[ORIGIN_COLUMN] = [
+        replace(x, factor=count)
+        for x, count in zip(total[ORIGIN_COLUMN], np.repeat(counts, len(at)), strict=True)
+    ]
     return pd.concat([table, total], ignore_index=True), {
         **fitted.diagnostics,
         **replicate_table(fitted, blocks),

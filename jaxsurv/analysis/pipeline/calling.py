@@ -11,10 +11,10 @@ from typing import Literal, ParamSpec, TypeVar, cast, get_args, get_origin, get_
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from jaxsurv.analysis.pipeline.hypotheses import with_joint_tests
-from jaxsurv.analysis.pipeline.imputing import with_imputation
-from jaxsurv.analysis.pipeline.methods import Capabilities
-from jaxsurv.analysis.pipeline.options import KEYWORD_SETS, RepeatOptions
+from jaxsurv.analysis.pipeline.hypotheses import with_coefficients, with_joint_tests
+from jaxsurv.analysis.pipeline.imputing import OWN_IMPUTATIONS, with_imputation
+from jaxsurv.analysis.pipeline.methods import Capabilities, has_own, recorded
+from jaxsurv.analysis.pipeline.options import KEYWORD_SETS
 from jaxsurv.analysis.pipeline.precision import available_precision, refuse_fork, working_precision
 from jaxsurv.analysis.pipeline.subgroups import within_subgroups
 from jaxsurv.arguments import LIFE_TABLES
@@ -33,6 +33,8 @@ Output = TypeVar("Output")
 Function = TypeVar("Function", bound=Callable[..., object])
 # `infer` takes these as arrays. Elsewhere `select` refuses them.
 _MAY_BE_ARRAYS = ("weights", "cluster")
+# What some analyses call the exposure, the first that they have. Sustained strategies have a `group` too.
+_EXPOSURES = ("treatment", "group")
 _CAPABILITIES: dict[str, Capabilities] = {}
 
 
@@ -54,7 +56,7 @@ def capabilities_of(function: Callable[..., object]) -> Capabilities:
 def parameters_of(function: Callable[..., object]) -> dict[str, inspect.Parameter]:
     """A function's parameters, with the keywords of `**options: Unpack[Keywords]` spelt out."""
     found = {}
-    for name, each in inspect.signature(function).parameters.items():
+    for name, each in inspect.signature(inspect.unwrap(function)).parameters.items():
         if each.kind is not each.VAR_KEYWORD:
             found[name] = each
             continue
@@ -65,6 +67,23 @@ def parameters_of(function: Callable[..., object]) -> dict[str, inspect.Paramete
     return found
 
 
+def aliases_of(function: Callable[..., object]) -> dict[str, str]:
+    """The common words that an analysis takes in place of its own, each with that own word."""
+    known = parameters_of(function)
+    own = next(
+        (name for name in _EXPOSURES[: 1 if "strategies" in known else 2] if name in known), None
+    )
+    return {"exposure": own} if own and "exposure" not in known and "result" not in known else {}
+
+
+def _rename(arguments: dict[str, object], aliases: Mapping[str, str]) -> None:
+    for alias, name in aliases.items():
+        if (value := arguments.pop(alias, None)) is not None:
+            if arguments.get(name) is not None:
+                raise InputError(f"`{alias}` is another name for `{name}`. Give only one of them.")
+            arguments[name] = value
+
+
 def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
     """Run a public function in its precision, and record its call and warnings in its Result.
 
@@ -73,9 +92,10 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
     against what the method takes.
     """
     parameters, capabilities = parameters_of(function), capabilities_of(function)
+    other_names = aliases_of(function)
     (keywords,) = get_args(function.__annotations__["options"])
     kinds = get_type_hints(function) | get_type_hints(keywords)
-    compares = RepeatOptions.__annotations__.keys() <= keywords.__annotations__.keys()
+    repeats, imputes = (name in keywords.__annotations__ for name in ("by", "imputations"))
 
     def once(inputs: tuple[object, ...], given: Mapping[str, object]) -> Output:
         precision = cast(str, given["precision"])
@@ -85,6 +105,7 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
     @functools.wraps(function)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
         refuse_fork()
+        _rename(kwargs, other_names)
         _refuse_unknown(function.__name__, kwargs, parameters)
         # None leaves an argument at its default.
         given = {
@@ -100,18 +121,19 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
             _check_methods(capabilities, given, parameters, kinds, _enters_late(inputs, given))
             precision = available_precision(kwargs.get("precision"))
             given["precision"] = precision
-            if compares and len(inputs) == 1 and isinstance(inputs[0], pd.DataFrame):
-                result = cast(Output, _repeated(once, inputs[0], given))
-            elif given.get("missing") == "impute" and not compares:
+            if given.get("missing") == "impute" and not imputes:
                 raise InputError(
-                    "`missing='impute'` is for the confounders of a comparison of groups. Here, "
-                    "analyse each of your own completed tables, and combine the results with pool."
+                    f"{function.__name__} has no imputation model that suits it, so it cannot use "
+                    f"`missing='impute'`. {OWN_IMPUTATIONS}"
                 )
+            if repeats and len(inputs) == 1 and isinstance(inputs[0], pd.DataFrame):
+                result = cast(Output, _repeated(once, inputs[0], given, "reference" in parameters))
             else:
                 result = once(inputs, given)
         if not isinstance(result, Result):
             return result
         arguments = {name: x for name, x in kwargs.items() if name not in ("data", "scheduler")}
+        arguments |= {"method": recorded(arguments["method"])} if "method" in arguments else {}
         call = {"function": function.__name__, "arguments": arguments}
         inference = f"{selection.sentence} {result.inference}" if selection else result.inference
         predictor = result._predictor and Predictor(result._predictor, arguments)
@@ -125,6 +147,13 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
         if each.__annotations__.keys() <= keywords.__annotations__.keys()
     ]
     run.__doc__ = "\n\n".join(inspect.cleandoc(x.__doc__ or "") for x in [function, *included])
+    aliases = [parameters[name].replace(name=x, default=None) for x, name in other_names.items()]
+    if aliases:
+        run.__doc__ += "\n\nOther names:" + "".join(
+            f"\n    `{x}` is `{y}`." for x, y in other_names.items()
+        )
+    shown = [*parameters.values(), *aliases]
+    run.__signature__ = inspect.signature(function).replace(parameters=shown)  # type: ignore[attr-defined]
     return run
 
 
@@ -132,14 +161,16 @@ def _repeated(
     once: Callable[[tuple[object, ...], Mapping[str, object]], object],
     frame: pd.DataFrame,
     given: Mapping[str, object],
+    compares: bool,
 ) -> Result:
-    """A comparison in each subgroup and on each imputed table, as asked, with its joint tests."""
+    """An analysis in each subgroup and on each imputed table, as asked, with its joint tests."""
 
     def analyse(table: pd.DataFrame, arguments: Mapping[str, object]) -> Result:
-        return cast(Result, once((table,), arguments))
+        result = cast(Result, once((table,), arguments))
+        return with_coefficients(result) if "by" in given and "covariates" in given else result
 
     return with_joint_tests(
-        within_subgroups(functools.partial(with_imputation, analyse), frame, given)
+        within_subgroups(functools.partial(with_imputation, analyse), frame, given, compares)
     )
 
 
@@ -175,6 +206,7 @@ def _check_methods(
     names = []
     if capabilities.methods:
         method = given.get("method", parameters["method"].default)
+        capabilities = capabilities.with_own(method)
         if kinds["method"] is str:
             choice("method", method, capabilities.methods)
         names = capabilities.chosen(method, changed)
@@ -193,6 +225,8 @@ def _is_brief(
         "interval",
         "learner",
     }
+    if has_own(given.get("method")):  # a user's model cannot know of padded columns
+        return False
     return not capabilities.runs_long and (not resampled or given.get("replicates") == 0)
 
 

@@ -1,7 +1,8 @@
 """A Result for a user's own estimator."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Unpack
 
 import jax
@@ -10,12 +11,15 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
-from jaxsurv.analysis.pipeline.coefficients import coefficient_table
-from jaxsurv.analysis.pipeline.fitting import Fitted, fit
+from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.methods import Capabilities
+from jaxsurv.analysis.pipeline.naming import Nulls, ScaleNames, own_rows
 from jaxsurv.analysis.pipeline.options import Shared, settings
+from jaxsurv.analysis.pipeline.refitting import fit
+from jaxsurv.analysis.pipeline.summary import replicate_table, summarise
 from jaxsurv.core.estimate import Estimate
-from jaxsurv.core.protocols import Estimator, HasClassicVariance, PyTree
+from jaxsurv.core.protocols import Detailed, Estimator, HasClassicVariance, PyTree
+from jaxsurv.data.events import as_list
 from jaxsurv.data.sample import Sample, select
 from jaxsurv.errors import InputError, counted, listing, warn
 from jaxsurv.execution.compiling import compiled
@@ -40,12 +44,15 @@ class _Flat:
     """Any estimator as one that returns a flat `Estimate`."""
 
     inner: Estimator
+    corrects: bool = False
 
     def __call__(self, data: PyTree, weight: Array) -> Estimate:
         output = self.inner(data, weight)
         value, status = checked(output)
         fits = output.fits if isinstance(output, Estimate) else {}
-        return Estimate(flat_value(value), status, fits, {"output": output})
+        leverage = output.details.get("leverage") if isinstance(output, Detailed) else None
+        details = {"output": output, "leverage": leverage if self.corrects else None}
+        return Estimate(flat_value(value), status, fits, details)
 
 
 class _FlatWithFormula(_Flat):
@@ -57,7 +64,15 @@ class _FlatWithFormula(_Flat):
 
 @analysis
 @capable_of(_CAPABILITIES)
-def infer(data: PyTree, estimator: Estimator, **options: Unpack[Shared]) -> Result:
+def infer(
+    data: PyTree,
+    estimator: Estimator,
+    *,
+    names: Sequence[str] | None = None,
+    scale: ScaleNames = "identity",
+    null: Nulls | None = None,
+    **options: Unpack[Shared],
+) -> Result:
     """Estimates and intervals for any `estimator(data, weight)`, under any kind of variance.
 
     Args:
@@ -65,14 +80,20 @@ def infer(data: PyTree, estimator: Estimator, **options: Unpack[Shared]) -> Resu
             columns are handed over as a dict. Rows run along the first axis. Where arrays differ
             in length, the rows are as many as the `weights` or `cluster`, or as the estimator takes.
         estimator: returns a pytree of estimates, or an `Estimate`.
+        names: one for each number in the output; by default its place in the pytree.
+        scale: where intervals are formed: "identity", "log" for a ratio, or "survival" or "risk" for a
+            probability; or a mapping from names to those.
+        null: the value that is tested, or a mapping from names to values or None. By default it is 0,
+            or 1 on the log scale, and a probability is not tested.
 
     `weights` and `cluster` are arrays here, or for a DataFrame also the names of columns.
 
     Returns:
-        A term for each number in the estimator's output, named by its place in the pytree.
+        A term for each number in the estimator's output.
     """
     chosen = settings(options)
     given: dict[str, Any] = {"weights": chosen.weights, "cluster": chosen.cluster}
+    labels = data.index if isinstance(data, pd.DataFrame) else None
     if isinstance(data, pd.DataFrame):
         given = {
             key: data.get(x) if isinstance(x, str) and x in data else x for key, x in given.items()
@@ -83,7 +104,7 @@ def infer(data: PyTree, estimator: Estimator, **options: Unpack[Shared]) -> Resu
         }
     data = jax.tree.map(np.asarray, data)
     rows = _row_count(data, estimator, given.values())
-    frame = pd.DataFrame(index=range(rows))
+    frame = pd.DataFrame(index=range(rows) if labels is None else labels)
     for name, values in given.items():
         if values is not None:
             if np.shape(values) != (rows,):
@@ -93,9 +114,14 @@ def infer(data: PyTree, estimator: Estimator, **options: Unpack[Shared]) -> Resu
             frame[name] = np.asarray(values)
     sample = select(frame, {}, **{name: name for name in frame}, missing="raise").in_place()  # type: ignore[arg-type]
 
-    names = term_names(jax.eval_shape(lambda d, w: value_of(estimator(d, w)), data, np.ones(rows)))
+    # From here on the clusters are a column of the sample, whatever form they came in.
+    chosen = replace(chosen, **{name: name for name in frame})
+    places = term_names(jax.eval_shape(lambda d, w: value_of(estimator(d, w)), data, np.ones(rows)))
+    names = places if names is None else as_list(names)
+    if len(set(names)) != len(places) or len(names) != len(places):
+        raise InputError(f"`names` must have a different name for each of {listing(places)}.")
     flat = (_FlatWithFormula if isinstance(estimator, HasClassicVariance) else _Flat)(
-        guarded(estimator)
+        guarded(estimator), bool(options.get("small_sample"))
     )
     fitted = fit(flat, data, sample, chosen)
     if chosen.variance == "influence" and (jumping := _jumps(flat, data, sample, fitted)).any():
@@ -114,7 +140,19 @@ def infer(data: PyTree, estimator: Estimator, **options: Unpack[Shared]) -> Resu
             "No estimate moves with the weights, so the standard errors are 0 and say nothing. That is so "
             "of a median of tied values, and of an estimator that ignores `weight`."
         )
-    table, diagnostics = coefficient_table(fitted, names, np.eye(len(names)))
+    if options.get("small_sample") and chosen.cluster is None and fitted.leverage is None:
+        raise InputError(
+            "`small_sample` needs `cluster`, or the influence variance and an `Estimate` whose details "
+            "hold each row's 'leverage'."
+        )
+    blocks = own_rows(names, fitted.value, scale, null)
+    table = summarise(fitted, blocks)
+    covariance = partial(pd.DataFrame, fitted.covariance, names, names)
+    diagnostics = {
+        "covariance": covariance,
+        **fitted.diagnostics,
+        **replicate_table(fitted, blocks),
+    }
     name = getattr(estimator, "__name__", type(estimator).__name__)
     return Result(
         table,

@@ -39,6 +39,7 @@ from jaxsurv.inference import Replicates, bootstrap, influence, jackknife
 from jaxsurv.inference.bootstrap import start_bootstrap
 from jaxsurv.inference.few_clusters import Correction
 from jaxsurv.inference.outputs import NOT_FINITE, warm_started
+from jaxsurv.results.origins import Part
 
 MAX_JACKKNIFE_WORK = 10**10
 
@@ -48,6 +49,7 @@ _FAILURES = {
     Status.EMPTY_GROUP: "lost a whole group",
     Status.NOT_CONVERGED: "did not converge",
     Status.INACCURATE: "had risks too far apart to average accurately",
+    Status.INVALID: "had propensity scores that are not probabilities",
     NOT_FINITE: "gave no finite estimate",
 }
 
@@ -67,6 +69,7 @@ class Fitted:
         diagnostics: counts of failed replicates, where there was a bootstrap; in float32, the
             rounding error.
         correction: where intervals get the small-sample correction by cluster instead.
+        part: the fit, as the rows of a summary refer to it. `value` is `matrix` times its estimates.
     """
 
     output: Estimate
@@ -79,6 +82,8 @@ class Fitted:
     draws: np.ndarray | None = None
     diagnostics: Mapping[str, object] = dataclasses.field(default_factory=dict)
     correction: Correction | None = None
+    part: Part | None = None
+    matrix: np.ndarray | None = None
 
     def checked_against(self, exact: np.ndarray | None) -> "Fitted":
         """The same, with a diagnostic of how far the estimates are from those `exact` to float64."""
@@ -114,6 +119,7 @@ class Fitted:
             leverage=None,
             draws=None if self.draws is None else self.draws @ matrix.T,
             correction=self.correction and self.correction.transformed(matrix),
+            matrix=matrix if self.matrix is None else matrix @ self.matrix,
         )
 
 
@@ -142,7 +148,7 @@ def _classic(estimator: HasClassicVariance, data: PyTree, weight: Array) -> tupl
     return output, estimator.classic_covariance(data, weight, output)
 
 
-def fit(
+def estimate(
     estimator: Estimator,
     data: PyTree,
     sample: Sample,
@@ -150,8 +156,8 @@ def fit(
     *,
     explain: Mapping[str, Explanation] | None = None,
     strata: np.ndarray | None = None,
-) -> Fitted:
-    """Estimate, refuse a failed fit, and find the covariance.
+) -> tuple[Estimator, Fitted]:
+    """Estimate, refuse a failed fit, and find the covariance. The estimator returned may be refined.
 
     Args:
         estimator: returns an `Estimate`, and may have any of the parts in `core.protocols`.
@@ -166,7 +172,7 @@ def fit(
         start(estimator, data, sample, settings)
     output, values, covariance = _full_sample(estimator, data, weight, sample, settings)
     if isinstance(estimator, Refinable) and (finer := estimator.refined(output)) != estimator:
-        return fit(finer, data, sample, settings, explain=explain, strata=strata)
+        return estimate(finer, data, sample, settings, explain=explain, strata=strata)
     exact = in_float64(settings.precision, _program(_plain, estimator), data, weight)
     if exact is not None:
         refuse_failure(exact, explain or {})
@@ -184,7 +190,7 @@ def fit(
     if settings.variance == "classic" and (sample.weight != 1).any():
         _note_counted_weights(estimator, data, weight, sample, fitted)
     warn_of_few_clusters(sample, settings)
-    return fitted if exact is None else fitted.checked_against(exact.value)
+    return estimator, fitted if exact is None else fitted.checked_against(exact.value)
 
 
 def _note_counted_weights(
@@ -224,6 +230,16 @@ def start(estimator: Estimator, data: PyTree, sample: Sample, settings: Settings
 
 def _program(function: Callable[..., PyTree], estimator: Estimator) -> Program:
     return compiled(function, estimator, cost=cost_of(estimator))
+
+
+def run_once(estimator: Estimator, data: PyTree, weight: np.ndarray) -> Estimate:
+    """The estimator's output alone."""
+    return jax.device_get(_program(_plain, estimator)(data, weight))
+
+
+def influence_values(estimator: Estimator, data: PyTree, weight: np.ndarray) -> np.ndarray:
+    """[k, padded rows] by the program that the influence variance uses."""
+    return np.asarray(_program(_influence, estimator)(data, weight)[1], float)
 
 
 def _replicate_form(estimator: Estimator) -> Estimator:

@@ -2,18 +2,21 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.groups import Groups
+from jaxsurv.analysis.pipeline.refitting import Model
 from jaxsurv.analysis.pipeline.summary import Rows
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import plain, warn
 from jaxsurv.inference.few_clusters import spread_and_df
 from jaxsurv.inference.joint import Hypothesis, Test, agreement
 from jaxsurv.inference.small_sample import MOST_LEVERAGE, small_sample_correction
+from jaxsurv.results.origins import blocks_of
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
 from jaxsurv.results.tables import p_value
@@ -54,6 +57,24 @@ def hypothesis(
     firsts = np.unique(sample.cluster, return_index=True)[1]
     labels = sample.frame[fitted.settings.cluster].iloc[firsts].tolist()
     return found._replace(clusters=labels, terms=terms)
+
+
+def with_coefficients(result: Result) -> Result:
+    """A regression's result with the hypothesis that each coefficient is 0, to compare in subgroups."""
+    found, terms = [], result._table["term"].tolist()
+    for block in blocks_of(result._table):
+        model = cast(Model, block.part.model)
+        fitted = model.fitted(block.part).transformed(block.readout.top)
+        if model.sample.cluster is not None and block.part.exact:
+            by_row = block.readout.top @ model.influence()
+            values = [np.bincount(model.sample.cluster, row) for row in by_row]
+            fitted = replace(fitted, influence=np.array(values))
+        found += [
+            hypothesis(fitted, Rows({"term": terms[row]}, np.array([place])), model.sample)
+            for place, row in enumerate(block.rows)
+            if model.settings.replicates
+        ]
+    return replace(result, _hypotheses=found)
 
 
 def _uncorrelated(terms: np.ndarray) -> np.ndarray:

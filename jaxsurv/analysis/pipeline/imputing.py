@@ -1,4 +1,4 @@
-"""`missing="impute"`: complete the confounders several times, analyse each table, and pool."""
+"""`missing="impute"`: complete the formulas' variables several times, analyse each table, and pool."""
 
 import re
 from collections import Counter
@@ -13,7 +13,7 @@ import pandas as pd
 from jaxsurv.analysis.pipeline.compatible import Chain, FollowUp
 from jaxsurv.analysis.pipeline.incomplete import MOST_LEVELS, Variable, as_columns, check_measured
 from jaxsurv.analysis.pipeline.options import check_level, whole_number
-from jaxsurv.analysis.pipeline.pooled_tables import mean_table
+from jaxsurv.analysis.pipeline.pooled_tables import mean_table, without_data
 from jaxsurv.analysis.pipeline.pooling import combined
 from jaxsurv.data.columns import (
     Levels,
@@ -29,13 +29,15 @@ from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.formula import Formula, Recipe, formula, model_columns
 from jaxsurv.data.sample import MAX_ROWS
 from jaxsurv.errors import Evidence, InputError, holding_warnings, warn
+from jaxsurv.results.origins import blocks_of
 from jaxsurv.results.plots.weights import BalancePlot, HistogramPlot
 from jaxsurv.results.result import Result
 
 Analysis = Callable[[pd.DataFrame, Mapping[str, Any]], Result]
 """A public function, of a table and its other arguments."""
 
-FORMULAS = ("confounders", "outcome_covariates", "censoring_covariates")
+OWN_IMPUTATIONS = "Analyse each of your own completed tables, and combine the results with pool."
+FORMULAS = ("confounders", "covariates", "outcome_covariates", "censoring_covariates")
 _AVERAGED = ("baseline", "balance", "weights", "groups")
 # Smaller strata share their baseline hazards, up to a factor.
 _ROWS_IN_A_STRATUM = 50
@@ -51,6 +53,11 @@ def with_imputation(analyse: Analysis, frame: pd.DataFrame, given: Mapping[str, 
         if "imputations" in given:
             raise InputError("`imputations` goes with `missing='impute'`.")
         return analyse(frame, given)
+    for name in ("time_varying", "life_table", "offset", "subject"):
+        if name in given and "covariates" in given:
+            raise InputError(
+                f"The imputation model of a regression cannot allow for `{name}`. {OWN_IMPUTATIONS}"
+            )
     count = whole_number("imputations", given.get("imputations", 20), 2, 1000)
     seed = whole_number("seed", given.get("seed", 0), 0, 2**32 - 1)
     given = {**given, "missing": "drop"}
@@ -120,7 +127,10 @@ def _lightened(result: Result) -> Result:
         elif isinstance(plot, HistogramPlot):
             plots[kind] = replace(plot, values=plot.values[:0].copy(), group=plot.group[:0].copy())
     tables = {name: result.diagnostics[name] for name in _AVERAGED if name in result.diagnostics}
-    return replace(result, diagnostics=tables, _plots=plots)
+    table = without_data(result._table)
+    for block in blocks_of(result._table):  # its plots refer to them too
+        block.part.model = None
+    return replace(result, _table=table, diagnostics=tables, _plots=plots)
 
 
 def _usable_rows(frame: pd.DataFrame, given: Mapping[str, Any]) -> np.ndarray:
@@ -196,7 +206,20 @@ def _completed(
             )
             column.iloc[np.flatnonzero(rows)] = pd.array(found, dtype=column.dtype)
             table[name], table[imputed_marker(name)] = column.array, rows
+        for model, recipe in zip(models, recipes, strict=True):
+            if model.argument == "covariates":
+                _check_same_columns(model, recipe, table[usable])
         yield table
+
+
+def _check_same_columns(model: Formula, recipe: Recipe, table: pd.DataFrame) -> None:
+    """Coefficients can be pooled only if they are of the same functions of the covariates."""
+    own, fixed = model_columns(model, table)[0], recipe.columns(table)
+    if own.shape != fixed.shape or not np.allclose(own, fixed, 1e-9, 0):
+        raise InputError(
+            "A term of `covariates` takes its knots or its centre from imputed values, so its "
+            "coefficients cannot be pooled. State them as numbers, as in rcs(age, [40, 50, 60])."
+        )
 
 
 def _crossed(people: pd.DataFrame, given: Mapping[str, Any], argument: str) -> Levels | None:

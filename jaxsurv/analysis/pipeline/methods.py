@@ -1,7 +1,7 @@
 """What each method takes. An argument is never ignored."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from jaxsurv.errors import InputError, choice, listing, warn
 
@@ -14,11 +14,30 @@ class Method:
         phrase: its name in a sentence.
         source: the publications that describe it.
         takes: the arguments that it uses, of those that not every method of its analysis does.
+        name: that of a user's own method.
     """
 
     phrase: str
     source: str
     takes: Collection[str] = ()
+    name: str = ""
+
+
+def _listed(method: object) -> list[object]:
+    several = isinstance(method, Collection) and not isinstance(method, str)
+    return list(method) if several else [method]  # type: ignore[call-overload]
+
+
+def has_own(method: object) -> bool:
+    """Whether `method` holds a user's own."""
+    return any(isinstance(x, Method) for x in _listed(method))
+
+
+def recorded(method: object) -> object:
+    """`method` for the record of a call, which must not hold a user's code."""
+    if not has_own(method):
+        return method
+    return method.name if isinstance(method, Method) else list(map(recorded, _listed(method)))
 
 
 @dataclass(frozen=True)
@@ -36,6 +55,7 @@ class Capabilities:
         idle: shared arguments that have nothing to act on here and get a warning, with the reason.
         runs_long: whether one pass takes so long, or is repeated so often by default, that small data
             must not be padded to their class.
+        extensible: whether `method` may hold a user's own.
     """
 
     methods: Mapping[str, Method] = field(default_factory=dict)
@@ -44,6 +64,20 @@ class Capabilities:
     harmless: Collection[str] = ()
     idle: Mapping[str, str] = field(default_factory=dict)
     runs_long: bool = False
+    extensible: bool = False
+
+    def with_own(self, method: object) -> "Capabilities":
+        """The table with the user's own methods among `method`."""
+        methods = dict(self.methods)
+        for own in (x for x in _listed(method) if isinstance(x, Method)):
+            if not self.extensible:
+                raise InputError(
+                    "Your own method gives adjusted curves, so it is for rmst, survival_curves, "
+                    "survival_quantiles, cumulative_incidence and rmtl."
+                )
+            if methods.setdefault(own.name, own) is not own or own.name == "all":
+                raise InputError(f"Two methods are called {own.name!r}. Give yours another `name`.")
+        return replace(self, methods=methods)
 
     @property
     def specific(self) -> list[str]:
@@ -56,8 +90,7 @@ class Capabilities:
 
     def chosen(self, method: object, given: Collection[str]) -> list[str]:
         """The names in `method`: one, a list, or "all" that suit the arguments `given`."""
-        several = isinstance(method, Collection) and not isinstance(method, str)
-        wanted = list(method) if several else [method]  # type: ignore[call-overload]
+        wanted = [x.name if isinstance(x, Method) else x for x in _listed(method)]
         if wanted == ["all"]:
             needed = [name for name in self.essential if name in given]
             wanted = [name for name, x in self.methods.items() if set(needed) <= set(x.takes)]

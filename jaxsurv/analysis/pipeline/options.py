@@ -39,8 +39,8 @@ class RowOptions(TypedDict, total=False):
     cause: the value of `event`, or list of values, that is the event. Not needed for 0/1.
     censored: the value or values of `event` that mean censoring; by default 0, or for CDISC's CNSR
         every code but 0.
-    missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them. In a comparison
-        of groups, "impute" imputes the confounders and pools the results.
+    missing: "drop" leaves out incomplete rows with a warning; "raise" refuses them. Where there is
+        `imputations`, "impute" imputes the variables of the formulas and pools the results.
     time_unit: the unit of the times, such as "days".
     precision: "float64" or "float32", whose estimates are checked against float64.
     """
@@ -114,15 +114,28 @@ class CensoringOptions(TypedDict, total=False):
 
 
 @keyword_set
-class RepeatOptions(TypedDict, total=False):
-    """Arguments that repeat a comparison:
+class ImputationOptions(TypedDict, total=False):
+    """Arguments for multiple imputation:
 
-    by: columns within whose levels to repeat it, with a test of interaction and a forest plot.
     imputations: how many completed data sets `missing="impute"` analyses, 20.
     """
 
-    by: Columns | None
     imputations: int
+
+
+@keyword_set
+class SubgroupOptions(TypedDict, total=False):
+    """Arguments for subgroups:
+
+    by: columns within whose levels to repeat the analysis. Effects get a test of interaction and a
+        forest plot.
+    """
+
+    by: Columns | None
+
+
+class RepeatOptions(SubgroupOptions, ImputationOptions, total=False):
+    """The keywords that repeat an analysis."""
 
 
 class Options(Shared, SubjectOptions, total=False):

@@ -8,9 +8,12 @@ import pandas as pd
 from jaxsurv.errors import InputError
 from jaxsurv.inference.intervals import p_from_limits, t_quantile
 from jaxsurv.inference.pooling import barnard_rubin, rubin
+from jaxsurv.results.dependence import MOST_ENTRIES, components, with_components, with_errors
+from jaxsurv.results.origins import POOLED
 from jaxsurv.results.scales import (
     DF_COLUMN,
     IDENTITY,
+    ORIGIN_COLUMN,
     SCALE_COLUMN,
     SCALES,
     Scale,
@@ -19,7 +22,7 @@ from jaxsurv.results.scales import (
 )
 from jaxsurv.results.tables import ESTIMATE_COLUMNS
 
-_NUMBERS = [*ESTIMATE_COLUMNS, "p_value", DF_COLUMN, SCALE_COLUMN]
+_NUMBERS = [*ESTIMATE_COLUMNS, "p_value", DF_COLUMN, SCALE_COLUMN, ORIGIN_COLUMN]
 _FEW_DF = 5
 _RANGES = {"log": (0, np.inf), "survival": (0, 1), "risk": (0, 1)}
 
@@ -91,6 +94,31 @@ def pooled_table(
     index = tables[0].drop(columns=_NUMBERS, errors="ignore")
     table = within_range(index.assign(**found, **{DF_COLUMN: df, SCALE_COLUMN: names}))
     return table, index.assign(df=df, share_from_imputing=share)
+
+
+def without_data(table: pd.DataFrame) -> pd.DataFrame:
+    """One imputed table's summary with its covariance alone, which is all that pooling needs."""
+    return with_components(table, components(table, refit=False, most=MOST_ENTRIES), POOLED)
+
+
+def pooled_summary(
+    tables: list[pd.DataFrame], level: float, levels: Sequence[float] | None = None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """`pooled_table`, with the covariance by Rubin's rules."""
+    table, diagnostic = pooled_table(tables, level, levels)
+    found = [components(x, refit=False, most=MOST_ENTRIES) for x in tables]
+    layouts = {tuple(tuple(x.rows) for x in each) for each in found}
+    if len(layouts) > 1:
+        return table, diagnostic
+    estimates, pooled = np.stack([x["estimate"].to_numpy(float) for x in tables]), []
+    for alike in zip(*found, strict=True):
+        rows = alike[0].rows
+        between = np.atleast_2d(np.cov(estimates[:, rows], rowvar=False))
+        total = np.mean([x.covariance for x in alike], axis=0) + (1 + 1 / len(tables)) * between
+        # A row that is pooled on another scale has a slightly different standard error.
+        std_error = table["std_error"].to_numpy(float)[rows]
+        pooled.append(alike[0]._replace(covariance=with_errors(total, std_error)))
+    return with_components(table, pooled, POOLED), diagnostic
 
 
 def _pooled(

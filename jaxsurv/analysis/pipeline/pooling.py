@@ -7,8 +7,7 @@ from jaxsurv.analysis.pipeline.estimands import check_same_estimand
 from jaxsurv.analysis.pipeline.hypotheses import statistic_table, with_joint_tests
 from jaxsurv.analysis.pipeline.options import check_level
 from jaxsurv.analysis.pipeline.pooled_plots import pooled_plots
-from jaxsurv.analysis.pipeline.pooled_tables import check_rows, mean_table
-from jaxsurv.analysis.pipeline.pooled_tables import pooled_table as pooled_table
+from jaxsurv.analysis.pipeline.pooled_tables import check_rows, mean_table, pooled_summary
 from jaxsurv.errors import InputError
 from jaxsurv.inference.joint import pooled_hypothesis
 from jaxsurv.results.baseline import is_baseline
@@ -76,7 +75,7 @@ def combined(results: Sequence[Result], level: float, levels: list[float]) -> Re
     elif hypotheses and _has_own_rule(results):
         table = statistic_table(hypotheses)
     else:
-        table, diagnostics["imputation"] = pooled_table(tables, level, levels)
+        table, diagnostics["imputation"] = pooled_summary(tables, level, levels)
     description = first.description
     if any(each.description != description for each in results) and ": " in description:
         description = f"{description.rpartition(': ')[0]}."  # the rest is one data set's finding

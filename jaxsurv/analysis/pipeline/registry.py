@@ -12,6 +12,7 @@ from jaxsurv.analysis.pipeline.groups import Groups, check_entries, check_horizo
 from jaxsurv.analysis.pipeline.options import (
     CensoringOptions,
     Options,
+    SubgroupOptions,
     Variance,
     keyword_set,
     settings,
@@ -51,6 +52,10 @@ class LifeTableOptions(Options, total=False):
     period: Dates | None
     hybrid_from: Date | None
     match: Annotated[Mapping[str, object], Form.MATCH] | None
+
+
+class ModelOptions(LifeTableOptions, SubgroupOptions, total=False):
+    """The keywords of a model of the hazard."""
 
 
 class NetOptions(LifeTableOptions, CensoringOptions, total=False):

@@ -23,7 +23,7 @@ from jaxsurv.data.columns import Levels, levels, non_negative, refuse, require_c
 from jaxsurv.data.events import as_list, cause_codes, event_indicator, one_cause
 from jaxsurv.data.formulas.design import Design, design
 from jaxsurv.data.formulas.formula import Formula, formula
-from jaxsurv.data.sample import Sample, cluster_codes, follow_up, from_index_age, select
+from jaxsurv.data.sample import FIRST_ROW, Sample, cluster_codes, follow_up, from_index_age, select
 from jaxsurv.data.subjects.panel import fixed_values
 from jaxsurv.errors import InputError, counted, holding_warnings, warn
 
@@ -120,6 +120,7 @@ class CheckedRows:
         """The columns of the formula that `argument` gave."""
         if argument not in self._designs:
             self._designs[argument] = design(self.formulas[argument], self.frame)
+        self.sample.designs[argument] = self._designs[argument]
         return self._designs[argument]
 
     def design_if_given(self, argument: str) -> Design | None:
@@ -301,7 +302,12 @@ def checked_subjects(frame: pd.DataFrame, subjects: Levels, settings: Settings) 
         weight = fixed_values(subjects, by_row, weights, remedy)
     if cluster is not None:
         codes = fixed_values(subjects, cluster_codes(frame[cluster]), cluster, remedy)
-    return Sample(pd.DataFrame(index=range(count)), np.ones(count, bool), weight, codes, {})
+    first = np.unique(subjects.codes, return_index=True)[1]
+    columns = {} if cluster is None else {cluster: frame[cluster].to_numpy()[first]}
+    people = pd.DataFrame(
+        {FIRST_ROW: first, **columns}, pd.Index(subjects.values, name=subjects.name)
+    )
+    return Sample(people, np.ones(count, bool), weight, codes, {})
 
 
 def default_times(event_times: np.ndarray, end: float) -> np.ndarray:

@@ -1,19 +1,21 @@
-"""`by=`: one comparison in each subgroup, gathered into one result."""
+"""`by=`: one analysis in each subgroup, gathered into one result."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.pipeline.groups import MAX_GROUPS
 from jaxsurv.analysis.pipeline.imputing import FORMULAS, Analysis
 from jaxsurv.data.columns import Levels, column_names, crossed_column, levels
 from jaxsurv.data.formulas.design import informative
-from jaxsurv.data.formulas.formula import formula
+from jaxsurv.data.formulas.formula import formula, model_columns
 from jaxsurv.data.sample import select
-from jaxsurv.errors import BadValueError, InputError, JaxsurvError, holding_warnings, warn
+from jaxsurv.errors import BadValueError, InputError, JaxsurvError, holding_warnings, listing, warn
+from jaxsurv.results.origins import relocate
 from jaxsurv.results.plots.canvas import Plot
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
@@ -21,12 +23,17 @@ from jaxsurv.results.result import Result
 _STACKED = ("baseline", "groups", "balance", "weights", "imputation")
 
 
-def within_subgroups(analyse: Analysis, frame: pd.DataFrame, given: Mapping[str, Any]) -> Result:
-    """`analyse(frame, given)`, in each subgroup if `given` has `by`. One that fails is left out."""
+def within_subgroups(
+    analyse: Analysis, frame: pd.DataFrame, given: Mapping[str, Any], compares: bool
+) -> Result:
+    """`analyse(frame, given)`, in each subgroup if `given` has `by`. One that fails is left out.
+
+    An analysis that `compares` groups gets the same `reference` in all.
+    """
     names = column_names(frame, given.get("by"))
     if not names:
         return analyse(frame, given)
-    for argument in ("exposure", "time", "event"):
+    for argument in ("exposure", "group", "time", "event"):
         if shared := set(names) & set(column_names(frame, given.get(argument))):
             raise InputError(
                 f"Column {shared.pop()!r} is the `{argument}`, so it cannot be in `by`."
@@ -47,7 +54,7 @@ def within_subgroups(analyse: Analysis, frame: pd.DataFrame, given: Mapping[str,
             f"Some subjects have more than one value of {coded.name!r}, which is in `by`."
         )
 
-    given, results, failures = _fixed(frame, given, names), {}, {}
+    given, results, failures = _fixed(frame, given, names, compares), {}, {}
     reduced, said = {}, {}
     for code in range(len(coded.values)):
         with holding_warnings() as notes:
@@ -55,7 +62,10 @@ def within_subgroups(analyse: Analysis, frame: pd.DataFrame, given: Mapping[str,
                 rows = frame[coded.codes == code]
                 reduced[code] = _reduced_formulas(rows, given)
                 own = {name: x for name, x in (given | reduced[code]).items() if x is not None}
-                results[code] = analyse(rows, own)
+                if "covariates" in given.keys() - own.keys():
+                    raise InputError("Every term of `covariates` is constant there.")
+                results[code] = _comparable(analyse(rows, own), frame, rows, given)
+                relocate(results[code]._table, np.flatnonzero(known)[coded.codes == code])
             except BadValueError:
                 raise
             except JaxsurvError as error:
@@ -84,16 +94,53 @@ def _reduced_formulas(rows: pd.DataFrame, given: Mapping[str, Any]) -> dict[str,
     }
 
 
-def _fixed(frame: pd.DataFrame, given: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
+def _comparable(
+    result: Result, frame: pd.DataFrame, rows: pd.DataFrame, given: Mapping[str, Any]
+) -> Result:
+    """The result without the hypotheses of coefficients that mean something else in other subgroups."""
+    if (model := formula("covariates", given.get("covariates"))) is None:
+        return result
+    variables = model.variables(frame.columns)
+    frame, rows = frame[variables].dropna(), rows[variables].dropna()
+    own = informative(model, rows) or model
+    with holding_warnings():
+        (raw, recipe), whole = model_columns(own, rows), model_columns(own, frame)[1]
+    common = dict(zip(whole.names, whole.columns(rows).T, strict=True))
+    same = [
+        name in common and np.allclose(column, common[name], 1e-9, 0)
+        for name, column in zip(recipe.names, raw.T, strict=True)
+    ]
+    moved = [
+        name
+        for name, columns in recipe.variable_columns.items()
+        if not all(same[x] for x in columns)
+        or (recipe.categories.get(name) or [None])[0] != (whole.categories.get(name) or [None])[0]
+    ]
+    if moved:
+        warn(
+            f"The knots, centre or reference level of {listing(moved)} are each subgroup's own, so "
+            "those coefficients cannot be compared. State them in the formula."
+        )
+    unlike = {recipe.names[x] for name in moved for x in recipe.variable_columns[name]}
+    names = set(recipe.names) - unlike
+    kept = [x for x in result._hypotheses if x.index_columns["term"] in names]
+    return replace(result, _hypotheses=kept)
+
+
+def _fixed(
+    frame: pd.DataFrame, given: Mapping[str, Any], names: list[str], compares: bool
+) -> dict[str, Any]:
     """The arguments with one reference for all, and without the terms that a subgroup holds constant."""
     fixed = dict(given)
     for argument in FORMULAS:
         model = formula(argument, given.get(argument))
         if model and set(names) & set(model.variables(frame.columns)):
             rest = model.without(names)
+            if rest is None and argument == "covariates":
+                raise InputError("`covariates` needs a term that is not in `by`.")
             fixed[argument] = rest.text if rest else None
     exposures = column_names(frame, given.get("exposure"))
-    if exposures and given.get("reference") is None:
+    if compares and exposures and given.get("reference") is None:
         found = levels(crossed_column(frame, exposures, "exposure").dropna()).values
         fixed["reference"] = found[0] if found else None
     return {name: value for name, value in fixed.items() if value is not None}

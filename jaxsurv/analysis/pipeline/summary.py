@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -19,9 +18,17 @@ from jaxsurv.inference.intervals import (
     two_sided_p,
 )
 from jaxsurv.inference.small_sample import small_sample_correction
-from jaxsurv.results.scales import DF_COLUMN, IDENTITY, LOG, SCALE_COLUMN, Scale, within_range
+from jaxsurv.results.origins import Kind, Origin
+from jaxsurv.results.scales import (
+    DF_COLUMN,
+    IDENTITY,
+    LOG,
+    ORIGIN_COLUMN,
+    SCALE_COLUMN,
+    Scale,
+    within_range,
+)
 
-Kind = Literal["value", "difference", "ratio"]
 CONTRASTS: dict[Kind, Scale] = {"difference": IDENTITY, "ratio": LOG}
 
 
@@ -34,7 +41,7 @@ class Rows:
         picks: [r] positions among the fitted estimates.
         against: [r] the positions that they are compared with, for a difference or a ratio.
         scale: where normal intervals and tests are formed.
-        tested: whether to test for 0 on that scale.
+        tested: whether to test for 0 on that scale, or for the value `hypothesis` if there is one.
     """
 
     index: Mapping[str, object]
@@ -43,11 +50,24 @@ class Rows:
     against: np.ndarray | None = None
     scale: Scale = IDENTITY
     tested: bool = False
+    hypothesis: float | None = None
 
     @property
     def null(self) -> float:
         """The value that is tested."""
+        if self.hypothesis is not None:
+            return self.hypothesis
         return float(np.ravel(self.scale.inverse(np.zeros(())))[0])
+
+    def origins(self, fitted: Fitted) -> list[Origin | None]:
+        """How each row is made from the fit."""
+        against = self.picks if self.against is None else self.against
+        null = self.null if self.tested else np.nan
+        return [
+            fitted.part
+            and Origin(fitted.part, pick, fitted.matrix, self.kind, other, self.scale, null)
+            for pick, other in zip(self.picks.tolist(), against.tolist(), strict=True)
+        ]
 
     def of(self, values: np.ndarray) -> np.ndarray:
         """The rows' values [..., r] from estimates [..., k]."""
@@ -72,7 +92,8 @@ def summarise(fitted: Fitted, blocks: Sequence[Rows], *, band: bool = False) -> 
         # A probability of 0 or 1, or a ratio to 0, has no image on its scale; see `wald_limits`.
         with np.errstate(all="ignore"):
             numbers = _numbers(fitted, rows, band)
-        for name, values in {**rows.index, **numbers, SCALE_COLUMN: rows.scale.name}.items():
+        hidden = {SCALE_COLUMN: rows.scale.name, ORIGIN_COLUMN: rows.origins(fitted)}
+        for name, values in {**rows.index, **numbers, **hidden}.items():
             each = values if isinstance(values, list | np.ndarray) else [values] * len(rows.picks)
             columns.setdefault(name, []).extend(each)
     return within_range(pd.DataFrame(columns))
@@ -102,11 +123,7 @@ def _numbers(fitted: Fitted, rows: Rows, band: bool) -> dict[str, np.ndarray]:
 
     spread, df = _spread(fitted, rows, std_error)
     if draws is None or settings.interval == "normal":
-        low, high = _t_limits(rows, estimate, spread, df, (1 + settings.level) / 2)
-        statistic = rows.scale.forward(estimate) / (spread * rows.scale.slope(estimate))
-        # Outside its scale, an estimate has limits on its own; see `wald_limits`.
-        statistic = np.where(np.isfinite(statistic), statistic, (estimate - rows.null) / spread)
-        p_value = two_sided_p(df, statistic)
+        low, high, p_value = wald_inference(rows, estimate, spread, df, settings.level)
     else:
         stretch = np.where(std_error > 0, spread / std_error, 1)
         low, high, p_value = _from_quantiles(fitted, rows, draws, stretch, df)
@@ -123,6 +140,18 @@ def _numbers(fitted: Fitted, rows: Rows, band: bool) -> dict[str, np.ndarray]:
         limits = _t_limits(rows, estimate, spread, df, special.ndtr(normal))
         numbers["band_low"], numbers["band_high"] = limits
     return numbers | {DF_COLUMN: df}
+
+
+def wald_inference(
+    rows: Rows, estimate: np.ndarray, spread: np.ndarray, df: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The limits and the p-value of estimate ± t(df) spread, on the rows' scale."""
+    low, high = _t_limits(rows, estimate, spread, df, (1 + level) / 2)
+    origin = 0 if rows.hypothesis is None else rows.scale.forward(np.array(rows.hypothesis))
+    statistic = (rows.scale.forward(estimate) - origin) / (spread * rows.scale.slope(estimate))
+    # Outside its scale, an estimate has limits on its own; see `wald_limits`.
+    statistic = np.where(np.isfinite(statistic), statistic, (estimate - rows.null) / spread)
+    return low, high, two_sided_p(df, statistic)
 
 
 def _spread(fitted: Fitted, rows: Rows, std_error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

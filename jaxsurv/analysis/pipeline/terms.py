@@ -15,7 +15,7 @@ from jaxsurv.data.formulas.formula import formula
 from jaxsurv.errors import InputError, choice, counted, warn
 
 # A level with fewer censored rows may end early by chance, and its other rows still say much.
-_FEWEST_CENSORED = 10
+FEWEST_CENSORED = 10
 # The part of a measurement's extreme tenth whose fate is unknown, past which that is pointed out.
 _UNKNOWN_SHARE = 0.2
 
@@ -61,7 +61,7 @@ def check_reach_of_terms(rows: CheckedRows, design: Design | None) -> None:
         ends = follow_up_ends(groups, rows.time, rows.event)
         censored = np.bincount(groups.codes, rows.event == 0, len(groups))
         if exact:
-            known = np.where(censored >= _FEWEST_CENSORED, ends, np.inf)
+            known = np.where(censored >= FEWEST_CENSORED, ends, np.inf)
             check_horizon(groups, known, horizon, argument, rows.time_name)
         for code in np.flatnonzero((ends < horizon) & (censored > 0)).tolist():
             if exact or _unknown_share(rows, groups.codes == code) > _UNKNOWN_SHARE:
@@ -76,7 +76,7 @@ def _unknown_share(rows: CheckedRows, inside: np.ndarray) -> float:
     """About the Kaplan-Meier estimate at the end of some rows' follow-up; 0 if that is near the horizon."""
     time, event = rows.time[inside], rows.event[inside] != 0
     origin = 0 if rows.entry is None else rows.entry.min()
-    if np.sum(~event) < _FEWEST_CENSORED or time.max() - origin > 0.8 * (
+    if np.sum(~event) < FEWEST_CENSORED or time.max() - origin > 0.8 * (
         rows.merged_at[-1] - origin
     ):
         return 0

@@ -17,11 +17,17 @@ from jaxsurv.analysis.pipeline.coefficients import (
     log_time_maps,
     with_slopes,
 )
-from jaxsurv.analysis.pipeline.fitting import Fitted, fit
+from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.groups import Groups, strata_groups
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.precision import working_precision
-from jaxsurv.analysis.pipeline.registry import LifeTableOptions, Registry, TableSource, registry
+from jaxsurv.analysis.pipeline.refitting import fit
+from jaxsurv.analysis.pipeline.registry import (
+    ModelOptions,
+    Registry,
+    TableSource,
+    registry,
+)
 from jaxsurv.analysis.pipeline.rows import Horizon
 from jaxsurv.analysis.pipeline.summary import wald_test
 from jaxsurv.analysis.pipeline.terms import varying_columns
@@ -58,7 +64,7 @@ def excess_hazard(
     bandwidth: float = 0.15,
     strata: Columns | None = None,
     time_varying: Terms | None = None,
-    **options: Unpack[LifeTableOptions],
+    **options: Unpack[ModelOptions],
 ) -> Result:
     """Regress the hazard in excess of the life table's on covariates.
 

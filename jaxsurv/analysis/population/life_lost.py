@@ -9,7 +9,8 @@ from scipy import special
 
 from jaxsurv.analysis.pipeline.calling import analysis
 from jaxsurv.analysis.pipeline.censoring import suspects
-from jaxsurv.analysis.pipeline.fitting import evaluate, fit
+from jaxsurv.analysis.pipeline.fitting import evaluate
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.registry import (
     LifeTableOptions,
     NetOptions,

@@ -12,12 +12,13 @@ from jaxsurv.analysis.pipeline.coefficients import (
     coefficient_plot,
     coefficient_table,
 )
-from jaxsurv.analysis.pipeline.fitting import fit
 from jaxsurv.analysis.pipeline.groups import (
     strata_groups,
 )
 from jaxsurv.analysis.pipeline.matched_sets import small_strata_as_clusters
 from jaxsurv.analysis.pipeline.methods import TEST_ONLY
+from jaxsurv.analysis.pipeline.options import SubgroupOptions
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.registry import (
     NetOptions,
     TableSource,
@@ -45,6 +46,10 @@ _EFFECTS = {
 }
 
 
+class NetModelOptions(NetOptions, SubgroupOptions, total=False):
+    """The keywords of a test or a regression of net survival."""
+
+
 @analysis
 @capable_of(TEST_ONLY)
 def net_logrank(
@@ -57,7 +62,7 @@ def net_logrank(
     group: Column,
     strata: Columns | None = None,
     tau: float | None = None,
-    **options: Unpack[NetOptions],
+    **options: Unpack[NetModelOptions],
 ) -> Result:
     """Test whether net survival is the same in two or more groups (Grafféo et al. 2016).
 
@@ -167,7 +172,7 @@ def net_survival_regression(
     covariates: Terms,
     at: float,
     link: Literal["cloglog", "log", "identity"] = "cloglog",
-    **options: Unpack[NetOptions],
+    **options: Unpack[NetModelOptions],
 ) -> Result:
     """Regress net survival at one time on covariates, through pseudo-values over population survival.
 

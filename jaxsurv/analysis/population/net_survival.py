@@ -12,10 +12,11 @@ import jaxsurv.estimators.population.net_survival as estimators
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.censoring import suspects
 from jaxsurv.analysis.pipeline.curves import note_impossible_curve
-from jaxsurv.analysis.pipeline.fitting import evaluate, fit
+from jaxsurv.analysis.pipeline.fitting import evaluate
 from jaxsurv.analysis.pipeline.groups import Groups
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.precision import working_precision
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.registry import (
     NetOptions,
     Registry,

@@ -19,10 +19,11 @@ from jaxsurv.analysis.pipeline.coefficients import (
     error_and_margin,
     quadratic,
 )
-from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate, fit
+from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate
 from jaxsurv.analysis.pipeline.precision import working_precision
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.registry import (
-    LifeTableOptions,
+    ModelOptions,
     Registry,
     TableSource,
     registry,
@@ -67,7 +68,7 @@ def relative_hazard(
     covariates: Terms = "1",
     partial_year: Literal["weighted", "survived"] = "weighted",
     knots: Mapping[str, Sequence[float]] | None = None,
-    **options: Unpack[LifeTableOptions],
+    **options: Unpack[ModelOptions],
 ) -> Result:
     """A logistic model of the yearly hazard, with the life table's logit as offset (Nguyen 2023).
 

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate, fit
+from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate
 from jaxsurv.analysis.pipeline.groups import Groups, exposure_groups
 from jaxsurv.analysis.pipeline.options import MAX_REPLICATES, whole_number
 from jaxsurv.analysis.pipeline.precision import in_float64, working_precision
+from jaxsurv.analysis.pipeline.refitting import Model, fit, kept
 from jaxsurv.analysis.pipeline.summary import Rows, summarise
 from jaxsurv.analysis.population.relative_hazard import (
     HazardModel,
@@ -22,7 +23,8 @@ from jaxsurv.analysis.population.relative_hazard import (
     note_few_patients,
 )
 from jaxsurv.arguments import Column, Numbers
-from jaxsurv.core.protocols import PyTree
+from jaxsurv.core.estimate import Estimate
+from jaxsurv.core.protocols import Estimator, PyTree
 from jaxsurv.core.risk_sets import RiskSets, risk_sets
 from jaxsurv.data.bucketing import bucketed
 from jaxsurv.data.columns import require_column
@@ -157,6 +159,18 @@ def _over_draws(comparisons: Comparisons, weight: Array, draws: Array) -> Array:
     return jax.lax.map(partial(_from_coefficients, comparisons, weight), draws)
 
 
+@dataclass(frozen=True)
+class _AfterFit:
+    """The estimator of `function(*arguments, coefficients)`, whose data are the model's and those."""
+
+    model: Estimator
+    function: Callable[..., Array]
+
+    def __call__(self, data: tuple[PyTree, tuple[PyTree, ...]], weight: Array) -> Estimate:
+        fitted = self.model(data[0], weight)
+        return fitted._replace(value=self.function(*data[1], fitted.value))
+
+
 def by_delta_method(
     model: HazardModel,
     function: Callable[..., Array],
@@ -177,6 +191,9 @@ def by_delta_method(
     correction = model.fitted.correction and model.fitted.correction.transformed(slope)
     value = value.ravel().astype(float)
     fitted = Fitted(model.fitted.output, value, covariance, settings, note, correction=correction)
+    parts = (model.data, arguments[:-1]), model.study.sample, settings
+    fixed = ("the patients over whom the model's survival is averaged",)
+    fitted = kept(fitted, Model(_AfterFit(model.estimator, function), *parts, fixed=fixed))
     return fitted.checked_against(in_float64(settings.precision, compiled(function), *arguments))
 
 
@@ -266,9 +283,11 @@ def relative_survival(
             )
             level = f"{100 * settings.level:g}%"
             note = f"{level} intervals from {replicates:,} draws of the coefficients (seed {seed})."
+            assert fitted.part is not None
+            fitted.part.draws = evaluate(_over_draws, ratios.comparisons, weight, coefficients)
             fitted = replace(
                 fitted,
-                draws=evaluate(_over_draws, ratios.comparisons, weight, coefficients),
+                draws=fitted.part.draws,
                 note=note,
                 settings=replace(settings, interval="percentile"),
             )

@@ -15,6 +15,7 @@ from jaxsurv.data.life_tables.population import YEARS_IN
 from jaxsurv.data.sample import as_frame, select
 from jaxsurv.data.times import requested_times
 from jaxsurv.errors import BadValueError, InputError, JaxsurvError, counted, holding_warnings, warn
+from jaxsurv.results.origins import relocate
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
 from jaxsurv.results.scales import DF_COLUMN, SCALE_COLUMN
@@ -132,6 +133,8 @@ def _table(
             own = given | ({"period": (window.first, window.last)} if window else {})
             with holding_warnings() as notes, bucketed(many_cells=True):
                 result, failures = _cell(function, frame.iloc[rows], own, horizon)
+            if result is not None:
+                relocate(result._table, rows)
             first, error = first or result, error or next(iter(failures), None)
             remarks += [index | {"remark": x} for x in dict.fromkeys([*map(str, failures), *notes])]
             found.append((index, None if result is None else _marked(result)))

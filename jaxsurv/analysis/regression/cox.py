@@ -17,10 +17,11 @@ from jaxsurv.analysis.pipeline.coefficients import (
     plotted_times,
     with_slopes,
 )
-from jaxsurv.analysis.pipeline.fitting import Explanation, fit
+from jaxsurv.analysis.pipeline.fitting import Explanation
 from jaxsurv.analysis.pipeline.groups import Groups, check_entries, strata_groups
 from jaxsurv.analysis.pipeline.matched_sets import small_strata_as_clusters
-from jaxsurv.analysis.pipeline.options import Options, OptionsWithCensoring, settings
+from jaxsurv.analysis.pipeline.options import Options, OptionsWithCensoring, RepeatOptions, settings
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.rows import checked_rows
 from jaxsurv.analysis.pipeline.terms import check_log_time, levels_without_events, varying_columns
 from jaxsurv.analysis.regression.cox_checks import CoxChecks, TimeTransform
@@ -37,6 +38,14 @@ from jaxsurv.estimators.regression.time_varying import TimeVaryingCox
 from jaxsurv.results.result import Result
 
 
+class CoxOptions(Options, RepeatOptions, total=False):
+    """The keywords of `cox`."""
+
+
+class FineGrayOptions(CoxOptions, OptionsWithCensoring, total=False):
+    """Those of `fine_gray`."""
+
+
 @analysis
 def cox(
     data: pd.DataFrame,
@@ -49,7 +58,7 @@ def cox(
     ties: Ties = "efron",
     time_transform: TimeTransform = "km",
     time_varying: Terms | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[CoxOptions],
 ) -> Result:
     """Cox's proportional hazards regression.
 
@@ -94,7 +103,7 @@ def fine_gray(
     strata: Columns | None = None,
     ties: Ties = "efron",
     time_varying: Terms | None = None,
-    **options: Unpack[OptionsWithCensoring],
+    **options: Unpack[FineGrayOptions],
 ) -> Result:
     """Fine and Gray's regression of the subdistribution hazard of one `cause`.
 

@@ -17,10 +17,11 @@ from jaxsurv.analysis.pipeline.coefficients import (
     through_link,
     time_survived,
 )
-from jaxsurv.analysis.pipeline.fitting import Fitted, fit
+from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.groups import Groups, check_horizon, stratum_of
 from jaxsurv.analysis.pipeline.options import Settings
 from jaxsurv.analysis.pipeline.precision import working_precision
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.rows import (
     MAX_INFLUENCE_VALUES,
     CheckedRows,

@@ -15,8 +15,9 @@ from jaxsurv.analysis.pipeline.coefficients import (
     effects_over_time,
     plotted_times,
 )
-from jaxsurv.analysis.pipeline.fitting import evaluate, fit
-from jaxsurv.analysis.pipeline.options import settings, whole_number
+from jaxsurv.analysis.pipeline.fitting import evaluate
+from jaxsurv.analysis.pipeline.options import RepeatOptions, settings, whole_number
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.registry import LifeTableOptions, Registry, TableSource, registry
 from jaxsurv.analysis.pipeline.rows import CheckedRows, checked_rows
 from jaxsurv.analysis.pipeline.terms import check_log_time, levels_without_events, varying_columns
@@ -35,6 +36,10 @@ from jaxsurv.results.result import Result
 _SEARCHED = range(2, 9)
 
 
+class FlexibleOptions(LifeTableOptions, RepeatOptions, total=False):
+    """The keywords of `flexible_parametric`."""
+
+
 @analysis
 def flexible_parametric(
     data: pd.DataFrame,
@@ -47,7 +52,7 @@ def flexible_parametric(
     varying_knots: int = 2,
     life_table: TableSource | None = None,
     age: Column | None = None,
-    **options: Unpack[LifeTableOptions],
+    **options: Unpack[FlexibleOptions],
 ) -> Result:
     """Royston and Parmar's model: the log cumulative hazard is a spline in log time, plus covariates.
 

@@ -13,9 +13,15 @@ from jax import Array
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.censoring import censoring_plan, suspects
 from jaxsurv.analysis.pipeline.coefficients import coefficient_plot, coefficient_table, with_slopes
-from jaxsurv.analysis.pipeline.fitting import evaluate, fit
+from jaxsurv.analysis.pipeline.fitting import evaluate
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
-from jaxsurv.analysis.pipeline.options import OptionsWithCensoring, settings, whole_number
+from jaxsurv.analysis.pipeline.options import (
+    OptionsWithCensoring,
+    SubgroupOptions,
+    settings,
+    whole_number,
+)
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.rows import (
     Horizon,
     checked_rows,
@@ -65,6 +71,10 @@ class _LinkRisk:
         return LINKS[self.link].inverse(with_intercept(covariates) @ value)
 
 
+class LifetimeOptions(OptionsWithCensoring, SubgroupOptions, total=False):
+    """The keywords of `lifetime_risk_regression`."""
+
+
 @analysis
 @capable_of(Capabilities(_METHODS))
 def lifetime_risk_regression(
@@ -80,7 +90,7 @@ def lifetime_risk_regression(
     time_varying: Terms | None = None,
     knots: Annotated[int | str, Form.COUNT_OR_WORD] | None = None,
     ties: Ties | None = None,
-    **options: Unpack[OptionsWithCensoring],
+    **options: Unpack[LifetimeOptions],
 ) -> Result:
     """Regress the risk of one `cause` between `index_age` and `tau` on covariates.
 

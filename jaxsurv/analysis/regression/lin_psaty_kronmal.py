@@ -1,6 +1,7 @@
 """Correct a regression estimate for one unmeasured confounder (Lin, Psaty and Kronmal 1998)."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,10 @@ from jaxsurv.arguments import Numbers
 from jaxsurv.errors import InputError, choice
 from jaxsurv.inference.intervals import p_from_limits
 from jaxsurv.results.calls import derived_call, level_of
+from jaxsurv.results.origins import Origin
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
-from jaxsurv.results.scales import DF_COLUMN
+from jaxsurv.results.scales import DF_COLUMN, ORIGIN_COLUMN
 
 
 def lin_psaty_kronmal(
@@ -74,6 +76,8 @@ def lin_psaty_kronmal(
     df = np.full(len(table), row["df"])
     table["p_value"] = p_from_limits(estimate, low, high, df, level_of(result.call))
     table[DF_COLUMN] = df
+    if isinstance(origin := result._table.get(ORIGIN_COLUMN, {}).get(row.name), Origin):
+        table[ORIGIN_COLUMN] = [replace(origin, shift=origin.shift - x) for x in bias]
     return Result(
         table,
         f"The estimate of {row['term']}, corrected for one unmeasured {confounder} confounder.",

@@ -13,11 +13,11 @@ from jaxsurv.analysis.pipeline.coefficients import (
     coefficient_plot,
     coefficient_table,
 )
-from jaxsurv.analysis.pipeline.fitting import fit
 from jaxsurv.analysis.pipeline.groups import strata_groups
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.options import (
     OptionsWithCensoring,
+    RepeatOptions,
     RowOptions,
     Shared,
     SubjectOptions,
@@ -25,6 +25,7 @@ from jaxsurv.analysis.pipeline.options import (
     settings,
 )
 from jaxsurv.analysis.pipeline.precision import check_rounding, in_float64
+from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.rows import MAX_INFLUENCE_VALUES, Horizon, checked_rows
 from jaxsurv.analysis.pipeline.terms import check_reach_of_terms
 from jaxsurv.arguments import Column, Columns, Numbers, Terms, Ties
@@ -65,6 +66,10 @@ class PseudoOptions(RowOptions, SubjectOptions, MeanOptions, total=False):
     """The keywords of `pseudo_values`, which has no inference."""
 
 
+class RegressionOptions(MeanOptions, RepeatOptions, total=False):
+    """Those of a regression."""
+
+
 @analysis
 @capable_of(_CAPABILITIES)
 def rmst_regression(
@@ -76,7 +81,7 @@ def rmst_regression(
     tau: float,
     method: str = "pseudo",
     link: Link = "identity",
-    **options: Unpack[MeanOptions],
+    **options: Unpack[RegressionOptions],
 ) -> Result:
     """Regress the restricted mean survival time up to `tau` on covariates.
 
@@ -110,7 +115,7 @@ def rmtl_regression(
     tau: float,
     method: str = "pseudo",
     link: Link = "identity",
-    **options: Unpack[MeanOptions],
+    **options: Unpack[RegressionOptions],
 ) -> Result:
     """Regress the restricted mean time lost to one `cause` on covariates (Conner 2021, 4.4).
 

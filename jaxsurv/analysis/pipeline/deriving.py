@@ -1,0 +1,254 @@
+"""A Result for any function of the estimates of others."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import combinations, product
+from typing import NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+from jax.typing import ArrayLike
+
+from jaxsurv.analysis.pipeline.fitting import Fitted
+from jaxsurv.analysis.pipeline.naming import Nulls, ScaleNames, own_rows
+from jaxsurv.analysis.pipeline.options import Settings, check_level
+from jaxsurv.analysis.pipeline.precision import working_precision
+from jaxsurv.analysis.pipeline.refitting import Model
+from jaxsurv.analysis.pipeline.summary import summarise
+from jaxsurv.core.estimate import conclude
+from jaxsurv.data.sample import FIRST_ROW
+from jaxsurv.errors import InputError, collecting_warnings, listing
+from jaxsurv.inference.few_clusters import Correction
+from jaxsurv.results.calls import level_of
+from jaxsurv.results.dependence import NO_ORIGIN, Union, as_matrix, components, influence_of
+from jaxsurv.results.origins import Block, Part, blocks_of
+from jaxsurv.results.plots.forest import ForestPlot
+from jaxsurv.results.result import Result
+
+Function = Callable[..., Mapping[str, ArrayLike]]
+_DERIVED = "is derived from others, and keeps only its covariance"
+_STEP = 1e-4
+
+
+class _Use(NamedTuple):
+    """A result, and the derivatives [d, r] of the derived estimates in its rows."""
+
+    result: Result
+    slopes: np.ndarray
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.flatnonzero(self.slopes.any(axis=0))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self.result._table.iloc[self.rows]
+
+    def covariance(self) -> np.ndarray:
+        std_error, slopes = self.table["std_error"].to_numpy(float), self.slopes[:, self.rows]
+        found = components(self.table)
+        if not found and len(std_error) > 1:
+            raise InputError(f"The covariance of a result's rows is not known: {NO_ORIGIN}.")
+        own = as_matrix(found, std_error) if found else np.diag(std_error**2)
+        return np.asarray(slopes @ own @ slopes.T)
+
+
+def _slopes(function: Function, results: Sequence[Result]) -> list[np.ndarray]:
+    """By central differences, so that the function may use NumPy, JAX or plain Python."""
+    estimates, found = [x._table["estimate"].to_numpy(float) for x in results], []
+
+    def moved(which: int, row: int, step: float) -> np.ndarray:
+        own = [x.copy() for x in estimates]
+        own[which][row] += step
+        return _values(function, own)
+
+    for which, (result, own) in enumerate(zip(results, estimates, strict=True)):
+        error = np.nan_to_num(result._table["std_error"].to_numpy(float))
+        steps = _STEP * np.where(error > 0, error, np.nan_to_num(np.abs(own), posinf=0) + _STEP)
+        columns = [
+            (moved(which, i, h) - moved(which, i, -h)) / (2 * h) for i, h in enumerate(steps)
+        ]
+        found.append(np.column_stack(columns))
+    return found
+
+
+def _values(function: Function, estimates: Sequence[np.ndarray]) -> np.ndarray:
+    found = function(*(x.copy() for x in estimates))
+    return np.concatenate([np.ravel(np.asarray(x, float)) for x in found.values()])
+
+
+def _names(function: Function, estimates: Sequence[np.ndarray]) -> list[str]:
+    found = function(*(x.copy() for x in estimates))
+    if not isinstance(found, Mapping) or not found:
+        raise InputError(
+            "`function` must return a dict of estimates, such as {'ratio': x[1] / x[0]}."
+        )
+    return [
+        f"{name}{list(index) if index else ''}"
+        for name, value in found.items()
+        for index in np.ndindex(np.shape(value))
+    ]
+
+
+def _differ(one: Block, other: Block) -> list[object]:
+    """The columns that two fits share, if every one of them shows that equal labels are other rows."""
+    frames = [x.part.require("joint variance").frame for x in (one, other)]
+    frames = [x[~x.index.duplicated(keep=False)] for x in frames]
+    rows = frames[0].index.intersection(frames[1].index)
+    names = frames[0].columns.intersection(frames[1].columns).drop(FIRST_ROW, errors="ignore")
+    first, second = (x.loc[rows, names].astype(object).to_numpy() for x in frames)
+    telling = (first != first[:1]).any(axis=0) | (second != second[:1]).any(axis=0)
+    return [] if (first == second).all(axis=0)[telling].any() else list(names[telling])
+
+
+def _by_unit(uses: Sequence[_Use]) -> tuple[np.ndarray, np.ndarray | None, float]:
+    """Influence values [d, units], the same under any small-sample correction, and its limit on df."""
+    pairs = [(use, block) for use in uses for block in blocks_of(use.table)]
+    if sum(len(block.rows) for _, block in pairs) < sum(len(use.rows) for use in uses):
+        raise InputError(f"A result has no influence function: {NO_ORIGIN}.")
+    subjects = [block.part.subjects[0] for _, block in pairs]
+    keys = (x.place if len(uses) == 1 else x.labels.to_flat_index() for x in subjects)
+    union, plain, corrected, df = Union.of(subjects, keys), [], [], np.inf
+    for place, (use, block) in enumerate(pairs):
+        model, values = block.part.require("joint variance"), influence_of(block)
+        # Another kind of variance lends its standard errors, and the influence values their correlations.
+        spread = np.linalg.norm(union.by_unit(place, values), axis=1)
+        error = use.table["std_error"].to_numpy(float)[block.rows]
+        ratio = 1 if block.part.exact else error / np.where(spread > 0, spread, np.inf)
+        slopes = use.slopes[:, use.rows[block.rows]] * ratio
+        plain.append(union.by_unit(place, slopes @ values))
+        widened = model.corrected(model.influence())
+        corrected.append(widened and union.by_unit(place, slopes @ block.slopes @ widened[0]))
+        df = min(df, widened[1].df if widened and widened[1] else np.inf)
+    terms = [x if own is None else own for x, own in zip(plain, corrected, strict=True)]
+    any_corrected = any(x is not None for x in corrected)
+    return np.sum(plain, axis=0), np.sum(terms, axis=0) if any_corrected else None, df
+
+
+def _check_same_people(blocks: Sequence[list[Block]], live: bool) -> None:
+    """Refuse results, each with its `blocks`, whose labels cannot be trusted to pair their rows."""
+    if not live:
+        raise InputError(
+            "Results that were saved, pooled or derived, and quantiles, have no influence values to show "
+            "how they depend on each other. If they are of different people, give `independent=True`. "
+            "After imputation, you can derive from the results on each completed table, and pool those."
+        )
+    for pair in (x for both in combinations(blocks, 2) for x in product(*both)):
+        if names := _differ(*pair):
+            raise InputError(
+                f"The results have rows with the same labels but other values of {listing(names)}. If they "
+                "are different people, give `independent=True`. If they share people, label each person's "
+                "row alike in both tables; `independent=False` confirms that they are."
+            )
+
+
+def derive(
+    function: Function,
+    *results: Result,
+    scale: ScaleNames = "identity",
+    null: Nulls | None = None,
+    level: float | None = None,
+    independent: bool | None = None,
+) -> Result:
+    """Estimates with confidence intervals for any smooth function of the estimates of other results.
+
+    The delta method allows for the covariance within each result. Between results, rows with the same
+    label, and clusters with the same name, are taken to be the same, and their influence values are added.
+
+    Args:
+        function: gets an array for each result, in its summary's order, and returns a dict of estimates.
+        results: one or more.
+        scale: where intervals are formed: "identity", "log", "survival" or "risk"; or one by name.
+        null: the value that is tested, or one by name. By default 0, or 1 on the log scale.
+        level: the coverage of the intervals; by default that of the first result.
+        independent: True if the results are of different people, whatever their labels.
+    """
+    if not callable(function) or not results or not all(isinstance(x, Result) for x in results):
+        raise InputError("derive takes a function, and then one or more results.")
+    if not all("std_error" in x._table for x in results):
+        raise InputError("A descriptive table has no standard errors to derive anything from.")
+    level = level_of(results[0].call) if level is None else check_level(level)
+    estimates = [x._table["estimate"].to_numpy(float) for x in results]
+    with working_precision("float64"), collecting_warnings() as notes, np.errstate(all="ignore"):
+        names, value = _names(function, estimates), _values(function, estimates)
+        slopes = _slopes(function, results)
+        if bad := np.array(names)[~np.isfinite(value + np.hstack(slopes).sum(axis=1))].tolist():
+            raise InputError(f"{listing(bad)} is not finite at or near the estimates.")
+        uses: dict[int, _Use] = {}
+        for result, own in zip(results, slopes, strict=True):
+            before = uses.get(id(result._table), _Use(result, 0 * own))
+            uses[id(result._table)] = _Use(result, before.slopes + own)
+        used = [x for x in uses.values() if len(x.rows)]
+        if not used:
+            raise InputError(
+                "`function` does not change with the estimates, so it has no standard error."
+            )
+        fitted = _inferred(value, used, Settings(level=level), independent)
+        table = summarise(fitted, own_rows(names, value, scale, null))
+    arguments = {
+        "function": getattr(function, "__name__", "function"),
+        "scale": scale,
+        "null": null,
+    }
+    return Result(
+        table,
+        f"Derived from: {' '.join(dict.fromkeys(x.description for x in results))}",
+        fitted.note,
+        "; ".join(dict.fromkeys(filter(None, (x.source for x in results)))),
+        {},
+        {
+            "forest": ForestPlot(
+                table, names, f"Estimates with {100 * level:g}% intervals", "Estimate"
+            )
+        },
+        warnings=tuple(dict.fromkeys([*(x for each in results for x in each.warnings), *notes])),
+        call={"function": "derive", "arguments": arguments | {"level": level}},
+    )
+
+
+def _inferred(
+    value: np.ndarray,
+    uses: Sequence[_Use],
+    settings: Settings,
+    independent: bool | None,
+) -> Fitted:
+    """The derived `value` with its uncertainty, made as the results' own intervals were."""
+    blocks = [blocks_of(use.table) for use in uses]
+    live = all(own and all(x.part.model for x in own) for own in blocks)
+    joint = len(uses) > 1 and not independent
+    if joint and not (live and independent is False):
+        _check_same_people(blocks, live)
+    df = min(float(use.result.scales()["df"].to_numpy()[use.rows].min()) for use in uses)
+    how = (
+        "results taken as independent"
+        if len(uses) > 1 and not joint
+        else "covariance of the estimates"
+    )
+    note = f"{100 * settings.level:g}% intervals by the delta method, with the {how}."
+    made = partial(Fitted, conclude(value), value, settings=settings, note=note)
+    if joint or (live and all(x.part.exact for own in blocks for x in own)):
+        parts = [_by_unit(uses)] if joint else [_by_unit([use]) for use in uses]
+        plain = np.hstack([x for x, _, _ in parts])
+        terms = np.hstack([x if own is None else own for x, own, _ in parts])
+        fitted, most = made(plain @ plain.T), min(x for _, _, x in parts)
+        if np.isfinite(most):
+            fitted = replace(fitted, correction=Correction(most, terms))
+        elif any(own is not None for _, own, _ in parts):
+            fitted = replace(fitted, influence=terms, leverage=np.zeros(terms.shape[1]))
+    else:
+        fitted = made(np.sum([use.covariance() for use in uses], axis=0))
+        inflation = max(_inflation(x.part) for own in blocks for x in own) if live else 1
+        fitted = replace(
+            fitted, correction=Correction(df, None, inflation) if np.isfinite(df) else None
+        )
+    if not np.isfinite(fitted.covariance).all():
+        raise InputError(
+            "`function` uses an estimate that has no standard error, or two whose covariance is not known."
+        )
+    return replace(fitted, part=Part(value, fitted.covariance, lacking=_DERIVED))
+
+
+def _inflation(part: Part) -> float:
+    correction = cast(Model, part.model).correction
+    return correction.inflation if correction else 1
