@@ -24,6 +24,8 @@ def write_atomically(path: str | Path, content: bytes, *, replace: bool = True) 
     target = Path(os.path.realpath(path))
     partial = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex}.part")
     try:
+        if target.is_symlink():
+            raise OSError(errno.ELOOP, "its links form a loop")
         if Path(path).exists() and not Path(path).is_file():  # a device or a pipe is not replaced
             Path(path).write_bytes(content)
             return True

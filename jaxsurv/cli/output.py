@@ -102,9 +102,14 @@ def check_destinations(
     check_table_name(table or "")
     sources = list(sources)
     paths = list(filter(None, (table, *others)))
-    if len({path.resolve() for path in paths}) < len(paths):
+    if len(set(map(os.path.realpath, paths))) < len(paths):
         raise InputError("Two outputs have the same name. Give each its own.")
     for path in paths:
+        try:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                path.stat()
+        except OSError as error:
+            raise InputError(f"{path} cannot be written: {error.strerror}.") from None
         if not path.parent.is_dir():
             raise InputError(f"{path} cannot be written: there is no folder {path.parent}.")
         if path.exists() and any(_is_read_from(path, x) for x in filter(None, sources)):

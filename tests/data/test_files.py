@@ -9,6 +9,8 @@ from pandas.testing import assert_frame_equal
 
 import jaxsurv
 from jaxsurv import InputError, read_table
+from jaxsurv.cli.output import check_destinations
+from jaxsurv.writing import write_atomically
 
 CLEAN = (
     "days,dead,größe,arm,seen\n"
@@ -163,3 +165,10 @@ def test_options_outrank_habit(saved):
         4,
         3,
     ]
+
+
+def test_an_output_whose_links_form_a_loop(tmp_path):
+    (path := tmp_path / "a.csv").symlink_to(path)
+    for write in (lambda: check_destinations([], path), lambda: write_atomically(path, b"")):
+        with pytest.raises(InputError, match="cannot be written"):
+            write()
