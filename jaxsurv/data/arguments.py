@@ -76,13 +76,13 @@ def table_for(data: object, arguments: Mapping[str, object]) -> Selection:
     if not isinstance(data, pd.DataFrame):
         data = read_for(data, arguments.values(), Reading())
     whole = respelt(as_frame(data), arguments)
-    found = Selection(whole, {})
+    found = Selection(whole, {}, np.ones(len(whole), bool))
     if arguments.get("where") is not None:
         found = selected(whole, cast(Conditions, arguments["where"]))
-        note_split_subjects(whole, found.frame, arguments.get("subject"))
+        note_split_subjects(whole, found.kept, arguments)
     if arguments.get("origin") is not None:
         found = found._replace(frame=since_origin(found.frame, arguments))
-    note_dependent_rows(found.frame, arguments)
+    note_dependent_rows(found.frame, arguments, whole)
     return found
 
 

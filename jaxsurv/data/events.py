@@ -8,14 +8,21 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.columns import Levels, levels, other_names
-from jaxsurv.errors import InputError, listing, plain, warn
+from jaxsurv.data.columns import ANSWERS, Levels, levels, other_names
+from jaxsurv.data.remedies import offers
+from jaxsurv.errors import InputError, holding_warnings, listing, plain, warn
 
 MAX_CAUSES = 20
 _EVENT_WORDS = ("dead", "death", "died", "event", "yes")
+_ENDPOINT = r"(?:os|[a-z]{1,3}fs|[cd]ss|tt[a-z]{1,2}|dor|dth|death|surv)"
+_SUFFIX = r"(?:fl|flag|ind|n)"
+_CNSR = r"(?!un|no)[a-z]*cnsr[a-z]*"
 _CENSORING_WORDS = (
-    r"(?:is|right|os|pfs|dfs)?(?:cens|cnsr|censor(?:ed|ing)?)(?:fl|flag|ind)?|alive|living|survived"
+    rf"(?:is|right|{_ENDPOINT})?cens(?:or(?:ed|ing)?)?{_ENDPOINT}?{_SUFFIX}?|{_CNSR}"
+    "|alive|living|survived"
 )
+# In "death-censored graft failure", these words describe an event.
+_DESCRIPTION = r"\bdeath ?censored\b|\bcensored (?:at|by|for) death\b"
 _NEGATIONS = {"not", "no", "non", "un"}
 
 
@@ -45,13 +52,27 @@ def _words(name: object) -> list[str]:
 
 def _means_censored(name: object) -> bool:
     words = _words(name)
+    rest = re.sub(_DESCRIPTION, "", " ".join(words)).split()
+    if not all(re.fullmatch(rf"is|{_SUFFIX}|{_ENDPOINT}", x) for x in rest):
+        words = rest
     return not _NEGATIONS & set(words) and any(re.fullmatch(_CENSORING_WORDS, x) for x in words)
+
+
+def _answer(value: object) -> int | None:
+    """1 for a word such as yes, and 0 for one such as no."""
+    return ANSWERS.get(value.strip().casefold()) if isinstance(value, str) else None
+
+
+def _noes(coded: Levels) -> list[int]:
+    """The codes of the levels that say no, or failing those, 0."""
+    own = list(enumerate(coded.values))
+    return [i for i, x in own if _answer(x) == 0] or [i for i, x in own if _is(coded, x, 0)]
 
 
 def _is_cdisc(coded: Levels) -> bool:
     """Whether it is ADaM's CNSR, in which 0 is the event and each positive code a kind of censoring."""
     codes = dict(coded.other_names)
-    return "cnsr" in _words(coded.name) and all(
+    return any(re.fullmatch(_CNSR, x) for x in _words(coded.name)) and all(
         any(str(plain(x)).isdigit() or isinstance(x, bool) for x in (value, codes.get(value)))
         for value in coded.values
     )
@@ -63,12 +84,13 @@ def _default_censoring(coded: Levels, events: Collection[int]) -> list[int]:
     others = [code for code in range(len(coded.values)) if code not in zero]
     labelled = [x for own, x in coded.other_names if own == 1 and _means_censored(x)]
     flag = _means_censored(coded.name) or labelled
-    if flag and events and set(events) == set(zero):
-        return others
+    if flag and events and set(events) in (set(zero), set(_noes(coded))):
+        return [code for code in range(len(coded.values)) if code not in events]
     if _is_cdisc(coded) and not events:
+        confirm = "`cause=0`" if offers("cause") else _as_censored(coded, others)
         warn(
             f"Column {coded.name!r} is read by the CDISC standard: 0 is the event, and any other code "
-            "is censoring. Give `cause=0` to confirm that, or `censored=0` if it is coded the other way."
+            f"is censoring. Give {confirm} to confirm that, or `censored=0` if it is coded the other way."
         )
         return others
     if _is_cdisc(coded):
@@ -78,11 +100,31 @@ def _default_censoring(coded: Levels, events: Collection[int]) -> list[int]:
         )
     elif flag and not events and len(others) == 1 and _is(coded, coded.values[others[0]], 1):
         why = f"labels 1 as {labelled[0]!r}" if labelled else "is named like a flag for censoring"
+        turn, keep = ("cause=0", "cause=1") if offers("cause") else ("censored=1", "censored=0")
         warn(
             f"Column {coded.name!r} {why}, but 1 is taken as the event. If 1 means censored, give "
-            "`cause=0`; otherwise confirm it with `cause=1`."
+            f"`{turn}`; otherwise confirm it with `{keep}`."
         )
     return zero
+
+
+def _as_censored(coded: Levels, codes: Iterable[int]) -> str:
+    """The argument that makes these levels censoring."""
+    values = [plain(coded.values[code]) for code in codes] or [1]
+    return f"`censored={values[0] if len(values) == 1 else values!r}`"
+
+
+def _chosen(coded: Levels, cause: object, censored: object) -> list[int]:
+    """The codes of the levels that `cause` names."""
+    chosen = [coded.find(value, "cause") for value in as_list(cause)]
+    said = [x for x in [*as_list(cause), *(coded.values[i] for i in chosen)] if _answer(x) == 1]
+    if said and censored is None and _means_censored(coded.name) and not _is_cdisc(coded):
+        no = [*(plain(coded.values[code]) for code in _noes(coded)), "no"][0]
+        warn(
+            f"Column {coded.name!r} is named like a flag for censoring, but {said[0]!r} is taken as the "
+            f"event. If it means censored, give `cause={no!r}`; otherwise add `censored={no!r}`."
+        )
+    return chosen
 
 
 def _categories(column: pd.Series) -> Levels:
@@ -155,6 +197,22 @@ def censoring_label(column: pd.Series, censored: object) -> object:
     return int(str(label)) if numeric else label
 
 
+def is_censored(column: pd.Series, cause: object, censored: object) -> np.ndarray | None:
+    """[n] for a column without missing values; None if its codes are not understood."""
+    coded = levels(column)
+    try:
+        with holding_warnings():
+            events = _chosen(coded, cause, censored)
+            codes = censoring_codes(column, coded, censored, events)
+    except InputError:
+        return None
+    if codes or censored is not None or _is_cdisc(coded):
+        return np.isin(coded.codes, codes)
+    if events:
+        return ~np.isin(coded.codes, events)
+    return np.zeros(len(column), bool) if coded.values == [1] else None
+
+
 def event_indicator(column: pd.Series, cause: object, censored: object) -> np.ndarray:
     """Whether each row has the event of interest, as 0 or 1.
 
@@ -164,7 +222,7 @@ def event_indicator(column: pd.Series, cause: object, censored: object) -> np.nd
         censored: the value or values that mean censoring; 0 by default.
     """
     coded = levels(column)
-    chosen = [coded.find(value, "cause") for value in as_list(cause)]
+    chosen = _chosen(coded, cause, censored)
     no_event = censoring_codes(column, coded, censored, chosen)
     others = [code for code in range(len(coded.values)) if code not in no_event]
     if cause is None:
@@ -173,8 +231,7 @@ def event_indicator(column: pd.Series, cause: object, censored: object) -> np.nd
         if len(others) > 1 or not (ones or censored is not None or _is_cdisc(coded)):
             raise InputError(
                 f"Column {coded.name!r} holds {listing(coded.values)}, not just 0 (censored) and 1 "
-                "(event). Say which value is the event, "
-                f"for example `cause={_likely_event(coded)!r}`."
+                f"(event). Say which value is the event{_example(coded, no_event, censored)}."
             )
     else:
         if censored is not None and set(chosen) & set(no_event):
@@ -195,12 +252,20 @@ def event_indicator(column: pd.Series, cause: object, censored: object) -> np.nd
     return np.isin(coded.codes, chosen).astype("int32")
 
 
-def _likely_event(coded: Levels) -> object:
-    """An example for a message; it must not be a value that plainly means censoring."""
-    for value in coded.values:
-        if str(value).lower() in _EVENT_WORDS:
-            return value
-    return plain(coded.values[-1])
+def _example(coded: Levels, no_event: Collection[int], censored: object) -> str:
+    """A value of `cause` for a message, unless each may well mean censoring."""
+    codes = [x for x in range(len(coded.values)) if censored is None or x not in no_event]
+    if _means_censored(coded.name):
+        if noes := [x for x in _noes(coded) if x in codes]:
+            return f", for example `cause={plain(coded.values[noes[0]])!r}`"
+        codes = [x for x in codes if _answer(coded.values[x]) != 1]
+    values = [
+        x
+        for x in (plain(coded.values[code]) for code in codes if code not in no_event)
+        if not (_means_censored(x) or _answer(x) == 0 or {*_NEGATIONS, "lost"} & set(_words(x)))
+    ]
+    values.sort(key=lambda x: str(x).lower() in _EVENT_WORDS)
+    return f", for example `cause={values[-1]!r}`" if values else ""
 
 
 def cause_codes(
@@ -211,7 +276,7 @@ def cause_codes(
     The `cause` of interest, if there is one, is number 1; several values count as one cause.
     """
     coded = levels(column)
-    chosen = [coded.find(value, "cause") for value in as_list(cause)]
+    chosen = _chosen(coded, cause, censored)
     no_event = censoring_codes(column, coded, censored, chosen)
     if censored is None and not no_event and not _is_cdisc(coded):
         if any(isinstance(value, str) and not value.isdigit() for value in coded.values):
@@ -224,6 +289,14 @@ def cause_codes(
         )
     if set(chosen) & set(no_event):
         raise InputError(f"`cause={cause!r}` is the value of {coded.name!r} that means censoring.")
+    if _is_cdisc(coded) and censored is not None and not set(_noes(coded)) & set(no_event):
+        positive = [code for code, x in enumerate(coded.values) if not _is(coded, x, 0)]
+        if left := [coded.values[code] for code in positive if code not in no_event + chosen]:
+            warn(
+                f"Rows where {coded.name!r} is {listing(left)} count as a competing event, but by the "
+                f"CDISC standard they are censored. Give {_as_censored(coded, positive)}; or if they do "
+                "compete, confirm that by renaming the column."
+            )
     groups = [chosen] if chosen else []
     groups += [[code] for code in range(len(coded.values)) if code not in no_event + chosen]
     if not 0 < len(groups) <= MAX_CAUSES:

@@ -1,5 +1,7 @@
 """`where`."""
 
+from functools import reduce
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,6 +51,17 @@ TABLE = pd.DataFrame(
         ("`start day` <= '2010-01-01'", [30, 50]),
         ("start day=2010-01-01", [50]),
         ("grade >= 'mid'", [50, 70]),
+        ("arm=low dose and safe=Y", [30]),
+        ("(arm=none OR arm=low dose) & not (safe=N)", [30, 90]),
+        ("arm != none and age=30,50", [30, 50]),
+        ("arm=A & B", [50]),
+        ("age=safe + 29", [30]),
+        ("stage=1 or stage.isna()", [30, 50]),
+        ("stage == ''", [50]),
+        ("`start day` >= 2011-05-05", [70, 90]),
+        ("`start day` >= 20110505", [70, 90]),
+        ({"stage": [1, None]}, [30, 50]),
+        ({"age": range(18, 65)}, [30, 50]),
         (["age > 30", "safe=1"], [50, 90]),
         ({"arm": "low dose", "age": [70, 90]}, [70]),
     ],
@@ -61,6 +74,59 @@ def test_conditions(where, ages):
 def test_a_missing_value_meets_no_condition(where):
     with pytest.warns(JaxsurvWarning, match="undecided in 1 row"):
         assert selected(TABLE, where).frame["age"].tolist() == [30, 90]
+
+
+def kept(where, **columns):
+    return selected(pd.DataFrame(columns), where).frame.index.tolist()
+
+
+@pytest.mark.parametrize("kinds", [["float32"], ["float32", float], ["Float32"], [float]])
+def test_single_precision_keeps_the_boundary(kinds):
+    x = reduce(pd.Series.astype, kinds, pd.Series([0.7, 0.8, 0.9]))
+    assert kept("x <= 0.8", x=x) == kept("10 * x <= 8", x=x) == [0, 1]
+    assert kept("x >= 0.7 and x < y", x=x, y=0.9) == [0, 1]
+    assert kept("x=0.8", x=x) == kept({"x": x[1]}, x=x) == [1]
+
+
+@pytest.mark.parametrize("kind", ["int8", "uint8", "UInt8", "int64"])
+def test_integers_do_not_overflow(kind):
+    x, y = pd.Series([10, 100], dtype=kind), pd.Series([20, 50], dtype=kind)
+    for where in ("x * 12 > 600", "x - y > 0", "-x < -50", "x**-1 < 0.05", "x % 300 > 50"):
+        assert kept(where, x=x, y=y) == [1]
+    assert kept("x % 2 == 1", x=[2**60, 2**60 + 1]) == [1]
+
+
+def test_a_comma_that_may_be_decimal():
+    for where, x in (("x=2,5", [2, 2.5, 5]), ("x=1,000 and x > 0", [0, 1, 1000])):
+        with pytest.raises(InputError, match="one number or a list"):
+            kept(where, x=x)
+    assert kept("x=2, 5", x=[2, 2.5, 5]) == kept("x=2,5", x=[2, 3, 5]) == [0, 2]
+
+
+@pytest.mark.parametrize("x", [[20050101, 20060101], ["2005-01-01", "2006-01-01"]])
+def test_dates_in_either_form(x):
+    for where in ("x > 2005-06-01", "x > '2005-06-01'", "x > 20050601", "x=2006-01-01"):
+        assert kept(where, x=x) == [1]
+    with pytest.raises(InputError, match="in full"):
+        kept("x > 2005", x=x)
+
+
+@pytest.mark.parametrize("flag", [["Y", None], ["Y", ""], [1, np.nan], ["Y", None, "N"]])
+def test_a_blank_flag_is_not_yes(flag):
+    assert kept("SAFFL=Y", SAFFL=flag) == kept("SAFFL", SAFFL=flag) == [0]
+    assert kept("SAFFL != 'Y'", SAFFL=flag) == list(range(1, len(flag)))
+    assert kept("SAFFL == ''", SAFFL=flag) == [1]
+
+
+def test_the_clause_that_keeps_undecided_rows():
+    with pytest.warns(JaxsurvWarning, match=r'add "or smokes.isna\(\)"'):
+        assert kept("smokes != 'Y'", smokes=["Y", None, "N"]) == [2]
+
+
+@pytest.mark.parametrize("where", ["age=30,55", "age != 55", {"age": [30, 55]}])
+def test_an_absent_number_is_not_passed_over(where):
+    with pytest.warns(JaxsurvWarning, match="55 .* does not occur"):
+        selected(TABLE, where)
 
 
 def test_a_mistyped_label_is_not_passed_over():
@@ -79,6 +145,14 @@ def test_a_mistyped_label_is_not_passed_over():
         ("len(arm) > 1", "cannot be evaluated"),
         ("arm > 'b'", "neither numbers nor dates"),
         ("`start day` > 2010", "in full"),
+        ("age > 1/0", "cannot be evaluated"),
+        ("age > 9**9**9", "cannot be evaluated"),
+        ("age > (-8)**0.5", "cannot be evaluated"),
+        ("age >= 2005-10-10", "holds numbers"),
+        ("age >= 10/10/2005", "holds numbers"),
+        ("`start day` > 2010-05", "in full"),
+        ({"age": pd.Timestamp("2001-01-01")}, "holds numbers"),
+        ({"age": slice(30, 50)}, "For a range"),
         (TABLE["age"] > 3, "must be a condition"),
     ],
 )

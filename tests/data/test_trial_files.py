@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,13 @@ from pandas.testing import assert_frame_equal
 
 import jaxsurv
 from jaxsurv import InputError, JaxsurvWarning, read_table
+from jaxsurv.analysis.pipeline.options import settings
+from jaxsurv.analysis.pipeline.rows import Grouping, checked_rows
+from jaxsurv.data.arguments import table_for
+from jaxsurv.data.formulas.formula import formula
+from jaxsurv.data.remedies import offering
 from jaxsurv.data.sample import as_frame
+from jaxsurv.errors import holding_warnings
 
 RNG = np.random.default_rng(0)
 TRIAL = pd.DataFrame(
@@ -31,7 +38,7 @@ def summary(table, **more):
     return jaxsurv.rmst(table, **GIVEN | more).summary()
 
 
-@pytest.mark.parametrize("name", ["CNSR", "cnsr", "OS_CNSR"])
+@pytest.mark.parametrize("name", ["CNSR", "cnsr", "OS_CNSR", "DTHCNSR", "CNSRN", "CNSRPFS"])
 def test_cnsr_is_read_by_its_standard(name):
     table = TRIAL.assign(**{name: (1 - TRIAL.dead) * (1 + (TRIAL.x > 0))})
     with pytest.warns(JaxsurvWarning, match="CDISC standard: 0 is the event"):
@@ -51,7 +58,19 @@ def test_a_cnsr_that_is_coded_the_other_way_must_be_confirmed():
         summary(table, event="CNSR", cause=1)
 
 
-@pytest.mark.parametrize("name", ["censored", "os_censor", "isCensored", "cens", "alive"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "censored",
+        "os_censor",
+        "isCensored",
+        "cens",
+        "alive",
+        "RFSCENS",
+        "CENSORN",
+        "death_censored",
+    ],
+)
 def test_other_flags_are_suspect(name):
     table = TRIAL.assign(**{name: 1 - TRIAL.dead})
     with pytest.warns(JaxsurvWarning, match="1 is taken as the event"):
@@ -60,8 +79,57 @@ def test_other_flags_are_suspect(name):
     assert_frame_equal(summary(table, event=name, cause=0), summary(TRIAL))
 
 
+@pytest.mark.parametrize(
+    ("name", "no", "yes"),
+    [("alive", "No", "Yes"), ("CNSR", "N", "Y"), ("censored", "false", "true")],
+)
+def test_flags_in_words(name, no, yes, tmp_path):
+    table = TRIAL.assign(**{name: np.where(TRIAL.dead, no, yes)})
+    with pytest.raises(InputError, match=f"`cause='{no}'`"):
+        summary(table, event=name)
+    assert_frame_equal(summary(table, event=name, cause=no), summary(TRIAL))
+    summary(table, event=name, cause=yes, censored=no)
+    table.to_csv(tmp_path / "a.csv")
+    for source in (table, tmp_path / "a.csv"):
+        with pytest.warns(JaxsurvWarning, match=f"ive `cause=('{no}'|0)`"):
+            summary(source, event=name, cause=yes)
+
+
+def test_the_example_of_an_event_is_not_censoring():
+    with pytest.raises(InputError, match="`cause='Deceased'`"):
+        summary(TRIAL.assign(dead=np.where(TRIAL.dead, "Deceased", "Living")))
+
+
+def test_a_code_of_cnsr_that_censored_leaves_out():
+    table = TRIAL.assign(CNSR=(1 - TRIAL.dead) * (1 + (TRIAL.x > 0)))
+    given = {"time": "time", "event": "CNSR", "censored": 1}
+    with pytest.warns(JaxsurvWarning, match=r"is 2 count as a competing .*`censored=\[1, 2\]`"):
+        jaxsurv.cumulative_incidence(table, at=50, **given)
+    with pytest.raises(InputError, match="`cause=0`"):
+        jaxsurv.cox(table, covariates="x", **given)
+
+
+@pytest.mark.parametrize("name", ["CNSR", "alive"])
+def test_functions_without_cause_are_told_of_censored(name):
+    people = pd.DataFrame({"id": [1, 2], "day": 0, "end": 2, name: [0, 1], "offer": 1, "x": 0.5})
+    given = {"subject": "id", "time": "end", "event": name}
+    for build in (
+        partial(jaxsurv.person_periods, visit="day", covariates={"x": "continuous"}),
+        partial(jaxsurv.histories, treatment_time="offer"),
+    ):
+        with pytest.warns(JaxsurvWarning, match="ive `censored=1`"):
+            build(people, **given)
+        assert build(people, **given, censored=1)[name].tolist() == [1, 0, 1, 1]
+
+
 def test_names_and_labels_that_say_otherwise(tmp_path):
-    for name in ("uncensored", "not_censored", "census_death"):
+    for name in (
+        "uncensored",
+        "not_censored",
+        "census_death",
+        "licensed",
+        "death_censored_graft_failure",
+    ):
         summary(TRIAL.rename(columns={"dead": name}), event=name)
     labels = {"dead": {0: "Event", 1: "Censored"}}
     pyreadstat.write_sav(TRIAL, tmp_path / "a.sav", variable_value_labels=labels)
@@ -81,7 +149,9 @@ def test_several_endpoints(tmp_path):
     assert set(summary(path, by="PARAMCD")["subgroup"].dropna()) == {"OS", "PFS"}
 
 
-@pytest.mark.parametrize("name", ["case_id", "Patient ID", "id", "cases.submitter_id"])
+@pytest.mark.parametrize(
+    "name", ["case_id", "Patient ID", "id", "cases.submitter_id", "study_id", "nhs_number", "pnr"]
+)
 def test_several_rows_for_a_person(name):
     table = TRIAL.assign(**{name: TRIAL.index}).loc[TRIAL.index.repeat(1 + TRIAL.index % 2)]
     with pytest.warns(JaxsurvWarning, match=f"'{name}' has 200 different values in 300 rows"):
@@ -99,6 +169,87 @@ def test_rows_that_go_on_after_an_event(name):
         jaxsurv.cox(table.drop(columns="x").assign(x=RNG.normal(size=400)), **given)
     jaxsurv.cox(table, subject=name, **given)
     jaxsurv.cox(table.assign(dead=table.dead * (table.start > 0)), **given)
+
+
+def notes(table, arguments=("where", "cluster"), recurrent=False, **given):
+    with offering(arguments, recurrent), holding_warnings() as found:
+        table_for(table, {"time": "time", "event": "dead", **given})
+    return " ".join(found)
+
+
+FIRST = TRIAL.assign(id=TRIAL.index, start=0, spell=1, site=TRIAL.index // 20)
+SPELLS = pd.concat([FIRST, FIRST.assign(start=FIRST.time, time=FIRST.time + 9, spell=2)])
+
+
+def test_a_remedy_is_one_that_the_function_has():
+    assert "`cluster='id'`" in notes(SPELLS)
+    assert notes(SPELLS, ()).endswith("Keep one row for each.")
+    assert notes(SPELLS.assign(PARAMCD=SPELLS.spell), ()).endswith("keep only its rows.")
+
+
+def test_an_analysis_of_first_events_is_told_to_drop_later_rows():
+    for more in ({}, {"cluster": "id"}):
+        assert "up to their first event" in notes(SPELLS, entry="start", **more)
+    assert not notes(SPELLS, entry="start", recurrent=True, cluster="site")
+    marked = SPELLS.assign(earlier=(SPELLS.spell == 2) & (SPELLS.dead == 1))
+    for more in ({}, {"subject": "id"}):
+        assert not notes(marked, entry="start", where="not earlier", **more)
+
+
+def test_where_splits_people_who_are_not_named():
+    table = SPELLS.assign(dead=SPELLS.dead * (SPELLS.spell == 2))
+    assert "some of the rows of 200 subjects" in notes(table, entry="start", where="spell=1")
+    assert not notes(table, entry="start", where="x > 0")
+    assert not notes(table.assign(start=0), entry="start", where="spell=1")
+
+
+def test_identifiers_within_sites():
+    assert not notes(SPELLS, cluster="site")
+    assert notes(SPELLS, cluster="spell")
+    for site in ("SITEID", "site"):
+        table = TRIAL.assign(SUBJID=FIRST.id % 20, **{site: FIRST.site})
+        assert not notes(table) + notes(table, where="x > 0")
+        assert "has 200 different values in 400 rows" in notes(pd.concat([table, table]))
+    assert notes(SPELLS.assign(site=np.where(SPELLS.spell == 1, "left", "right")))
+    assert not notes(TRIAL.assign(study_id=FIRST.site))
+
+
+def test_a_column_of_outcomes_called_endpoint():
+    table = FIRST.assign(endpoint=np.where(FIRST.dead, "death", "none"))
+    again = pd.concat([table, table[:1].assign(endpoint="stroke")])
+    assert "200 different values in 201 rows" in notes(again)
+    assert "several endpoints" in notes(pd.concat([table, table.assign(endpoint="stroke")]))
+
+
+@pytest.mark.parametrize("cause", [None, 0])
+def test_a_blank_cnsr(cause):
+    table = TRIAL.assign(CNSR=np.where(TRIAL.dead, 0, np.nan))
+    with holding_warnings() as found:
+        summary(table, event="CNSR", cause=cause)
+    assert "fill it in with 1:" in found[0]
+
+
+@pytest.mark.parametrize(
+    ("column", "arguments", "remedy"),
+    [
+        ("time", ["imputations"], "combine the two columns."),
+        ("x", ["imputations"], "with `missing='impute'`."),
+        ("arm", ["imputations"], "Fill the values in."),
+        ("x", [], "Fill the values in."),
+    ],
+)
+def test_the_remedy_for_gaps_suits_the_column(column, arguments, remedy):
+    table = TRIAL.assign(**{column: TRIAL[column].where((TRIAL.dead == 1) | (TRIAL.x > 1))})
+    with offering(arguments), holding_warnings() as found:
+        checked_rows(
+            table,
+            settings({}),
+            time="time",
+            event="dead",
+            grouping=Grouping(column="arm"),
+            formulas=[formula("confounders", "x")],
+        )
+    assert found[0].endswith(remedy)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from jaxsurv.arguments import Column, Labels
 from jaxsurv.data.columns import Levels, levels, non_negative, numbers, refuse, require_column
 from jaxsurv.data.events import as_list, cause_codes, censoring_label
 from jaxsurv.data.formulas.formula import formula, model_columns
+from jaxsurv.data.remedies import offering
 from jaxsurv.data.sample import as_frame
 from jaxsurv.data.subjects.panel import MAX_CELLS, first_rows, fixed_values, refuse_subjects
 from jaxsurv.errors import FitError, InputError, choice, counted, listing, warn
@@ -94,7 +95,8 @@ def person_periods(
     subjects, when = levels(frame[subject]), numbers(frame[visit])
     same = "It must be the same in all of a subject's rows."
     end = fixed_values(subjects, non_negative(frame[time], "Correct those rows."), time, same)
-    cause = fixed_values(subjects, cause_codes(frame[event], None, censored)[0], event, same)
+    with offering(["censored"]):
+        cause = fixed_values(subjects, cause_codes(frame[event], None, censored)[0], event, same)
     for name in fixed:
         fixed_values(subjects, levels(frame[name]).codes, name, "List it in `covariates`.")
     repeated = np.r_[False, (np.diff(subjects.codes) == 0) & (np.diff(when) == 0)]

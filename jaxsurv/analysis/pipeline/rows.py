@@ -199,8 +199,10 @@ def checked_rows(
         subject=settings.subject,
         remark=partial(
             selective_loss,
+            time=time,
             event=event,
             group=grouping.column,
+            formulas=formulas,
             cause=settings.cause,
             censored=settings.censored,
         ),

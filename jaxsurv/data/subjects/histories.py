@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxsurv.data.columns import Levels, levels, non_negative, numbers, refuse, require_column
 from jaxsurv.data.events import as_list, censoring_codes, censoring_label
+from jaxsurv.data.remedies import offering
 from jaxsurv.data.sample import as_frame
 from jaxsurv.data.subjects.panel import first_rows, refuse_subjects
 from jaxsurv.errors import InputError
@@ -110,7 +111,8 @@ def histories(
         if f"{name}_share" in people:
             raise InputError(f"Column '{name}_share' of `subjects` would be made. Rename it.")
     # Once written into the new rows, a mistyped label would look like a real one.
-    censoring_codes(people[event], levels(people[event]), censored)
+    with offering(["censored"]):
+        censoring_codes(people[event], levels(people[event]), censored)
     table = people.iloc[who].reset_index(drop=True)
     no_event = censoring_label(people[event], censored)
     table[event] = table[event].astype(object).where(last, no_event).infer_objects()
