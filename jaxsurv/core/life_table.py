@@ -39,6 +39,7 @@ class LifeTable:
         fixed: (variable, value) for what holds of the whole table, such as one sex.
         codes: (variable, level, its code or label) for strata that had value labels.
         last_ages: [strata][years] the last age with a value of its own, if any is below the table's.
+        selection: the conditions by which the source's rows were chosen.
     """
 
     diagonals: EitherArray
@@ -50,6 +51,7 @@ class LifeTable:
     fixed: tuple[tuple[str, Hashable], ...] = field(default=(), metadata={"static": True})
     codes: tuple[tuple[str, Hashable, Hashable], ...] = field(default=(), metadata={"static": True})
     last_ages: tuple[tuple[int, ...], ...] = field(default=(), metadata={"static": True})
+    selection: str = field(default="", metadata={"static": True})
 
     @classmethod
     def from_rates(cls, rates: np.ndarray, **description: Any) -> "LifeTable":
@@ -65,6 +67,7 @@ class LifeTable:
         by += "".join(
             f", for {value}s" for name, value in self.fixed if name == "sex" and value in _SEXES
         )
+        by += f", where {self.selection}" * bool(self.selection)
         return f"Life table of {self.reading}: ages {self.ages[0]} to {self.ages[1]}, {years}{by}"
 
 

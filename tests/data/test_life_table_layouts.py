@@ -2,6 +2,7 @@
 
 import io
 import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 import jaxsurv
 from jaxsurv import InputError, JaxsurvWarning, life_table
 from jaxsurv.cli import main
+from jaxsurv.cli.output import as_flags
 from tests.data.test_life_tables import rate
 
 AGES = np.arange(101)
@@ -314,7 +316,16 @@ def test_ons_with_each_sex_above_its_ages(tmp_path):
 
 
 @pytest.mark.parametrize("periods", [{"2018/20": 1}, {"2015/17": 2, "2018/20": 1}])
-def test_destatis_has_units_flags_and_a_section_for_each_period(periods, tmp_path):
+@pytest.mark.parametrize(
+    "changed",
+    [
+        lambda row: [row],
+        lambda row: [[], row, []] if "/" in row[0] else [row],
+        lambda row: [[str(x).upper() for x in row]],
+        lambda row: [[*row[1:], row[0]]],
+    ],
+)
+def test_destatis_has_units_flags_and_a_section_for_each_period(periods, changed, tmp_path):
     names = ["Sterbewahrscheinlichkeit [q(x)]", "", "Gestorbene [d(x)]", ""]
     rows = [
         ["Sterbetafel"],
@@ -327,6 +338,7 @@ def test_destatis_has_units_flags_and_a_section_for_each_period(periods, tmp_pat
         for age, x in enumerate(scale * MALE):
             own = [[str(dying(y)).replace(".", ","), "e", 50, "e"] for y in (x, 0.6 * x)]
             rows.append([f"{age} Jahre", *own[0], *own[1]])
+    rows = [x for row in rows for x in changed(row)]
     table = life_table(written(tmp_path / "a.csv", *rows, ["Stand: heute"], separator=";"))
     for period, scale in periods.items():
         assert at_70(table, int(period[:4])) == {"male": scale, "female": 0.6 * scale}
@@ -406,6 +418,45 @@ def test_one_of_several_countries(layout, column, as_file, tmp_path):
     table = life_table(source, where=f"{column}=South")
     found = sorted(rate(table, 70.2, 2019.5, i) for i in range(len(table.strata)))
     assert_allclose(found, np.array([0.9, 1.5]) * MALE[70])
+
+
+def test_where_sees_what_headers_and_text_hold(tmp_path):
+    rows = [
+        [f"{y}.0", f"{a} Jahre", k * x, 0.6 * k * x]
+        for y, k in ((2018, 1), (2019, 2))
+        for a, x in enumerate(MALE)
+    ]
+    path = written(
+        tmp_path / "a.csv", ["Death rates"], ["Vuosi", "Alter", "Males", "Females"], *rows
+    )
+    for where in (
+        "SEX=female and year > 2018 and age <= 90",
+        ["vuosi=2019", "Alter <= 90", "sex != male"],
+        {"Sex": "female", "year": 2019, "age": range(91)},
+    ):
+        table = life_table(path, year="Vuosi", where=where)
+        assert (table.ages, table.years, at_70(table)) == ((0, 90), (2019, 2019), {"female": 1.2})
+    with pytest.raises(InputError) as refusal:
+        life_table(path, year="Vuosi", where="geo=DE")
+    assert "(in --life-table-where) is not in the life table" in as_flags(str(refusal.value))
+
+
+def test_a_chosen_stratum_is_stated_and_checked():
+    source = pd.concat([LONG.assign(race="white"), LONG.assign(race="black", rate=2 * LONG.rate)])
+    table = life_table(source, where="race=black")
+    assert repr(table).endswith("by sex, where race=black")
+    run = partial(jaxsurv.net_survival, **GIVEN, life_table=table)
+    with pytest.warns(JaxsurvWarning, match="'black' alone, but column 'race' holds 'white'"):
+        run(PATIENTS.assign(race="white"))
+    run(PATIENTS.assign(race="Black"))
+    run(PATIENTS.assign(race=2), match={"race": ("race", {2: "black"})})
+
+
+def test_a_doubt_about_every_sheet_is_given_once(tmp_path):
+    rows = [["age", "mx", "mx"], *([a, x, 0.6 * x] for a, x in enumerate(MALE))]
+    with pytest.warns(JaxsurvWarning, match="two columns called") as given:
+        life_table([written(tmp_path / f"{year}.csv", *rows) for year in (2018, 2019)])
+    assert len(given) == 1
 
 
 def test_a_way_out_for_any_layout(tmp_path):

@@ -17,9 +17,10 @@ from jaxsurv.data.life_tables.layouts import (
     Long,
     as_long,
 )
+from jaxsurv.data.life_tables.selection import Chooser
 from jaxsurv.data.life_tables.sheets import Sheet
 from jaxsurv.data.life_tables.words import sex_in, sex_of, years_of
-from jaxsurv.errors import InputError, listing, plain, warn
+from jaxsurv.errors import InputError, holding_warnings, listing, plain, warn
 
 
 class Part(NamedTuple):
@@ -93,9 +94,12 @@ def _of_sex(part: Part, rows: pd.DataFrame, parts: list[Part]) -> pd.DataFrame:
     return rows.assign(sex=part.sex)
 
 
-def joined(parts: list[Part], value: str | None, kind: str | None) -> Joined:
+def joined(parts: list[Part], value: str | None, kind: str | None, chooser: Chooser) -> Joined:
     """The parts as one table. Their titles and names tell apart those that their columns do not."""
-    longs = [as_long(part.sheet, value, kind) for part in parts]
+    with holding_warnings() as notes:
+        longs = [as_long(part.sheet, value, kind) for part in parts]
+    for note in dict.fromkeys(notes):
+        warn(note)
     if len({x.measure for x in longs}) > 1:
         raise InputError(
             f"The parts of the life table hold different things: {listing(x.heading for x in longs)}. "
@@ -132,6 +136,7 @@ def joined(parts: list[Part], value: str | None, kind: str | None) -> Joined:
             f"Nothing says which of the life tables {listing(x.sheet.name for x in parts)} is for whom. "
             "Give {'male': ..., 'female': ...}, or in a command male=FILE and female=FILE."
         )
+    rows = chooser.in_long(rows, named[0]).copy()
     titled = all(x.sex is None and "sex" not in y.rows for x, y in zip(parts, longs, strict=True))
     if (
         "sex" in rows

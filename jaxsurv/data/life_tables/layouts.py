@@ -80,6 +80,12 @@ def _years(column: pd.Series) -> np.ndarray:
     return found
 
 
+def held_from(first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """The year from which each period holds: its first, or its middle one if periods overlap."""
+    starts, ends = np.unique([first, last], axis=1)
+    return (first + last) // 2 if (ends[:-1] > starts[1:]).any() else first
+
+
 def _best(measures: set[str | None], kind: str | None) -> str | None:
     wanted = [kind] if kind else [x for x in MEASURES if x != "other"]
     return next((x for x in wanted if x in measures), None)
@@ -102,7 +108,8 @@ def _value_columns(
             if found := [i for i, each in headings.items() if same(each.name, str(value))]:
                 return found
         raise InputError(
-            f"Column {value!r} (in `value`) is not in the data. {suggestion(value, names)}"
+            f"Column {value!r} (in `value` of jaxsurv.life_table) is not in the life table. "
+            f"{suggestion(value, names)}"
         )
     named = {i: x for i, x in headings.items() if x.measure}
     if best := _best({x.measure for x in named.values()}, kind):

@@ -1,5 +1,6 @@
 """Match patients to a life table, and catch the classic mistakes."""
 
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import cast
@@ -166,6 +167,14 @@ class Matching:
                     "for each sex: {'male': ..., 'female': ...}, or in a command --life-table "
                     "twice. To use "
                     "this one for both, give it for each."
+                )
+            chosen = re.search(rf"(?i)(?<!\w){re.escape(variable)}(?!\w)", self.table.selection)
+            own = (_sex_key if variable == "sex" else _key)(value)
+            if not one_sex and chosen and len(keys) == 1 and keys != {own}:
+                warn(
+                    f"The life table is for {variable} {value!r} alone, but column {name!r} holds "
+                    f"{listing(values)}. Choose that with `where` of jaxsurv.life_table; or if they are "
+                    "the same, map one to the other in `match`."
                 )
             if not one_sex and len(keys) > 1:
                 warn(

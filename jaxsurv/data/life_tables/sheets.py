@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxsurv.data.conditions import Conditions, selected
 from jaxsurv.data.life_tables.words import (
     ages_of,
     heading_of,
@@ -50,10 +49,6 @@ class Sheet(NamedTuple):
     title: str
     headers: list[list[str]]
     rows: pd.DataFrame
-
-    def where(self, conditions: Conditions) -> "Sheet":
-        """The table with only the rows that meet them."""
-        return self._replace(rows=selected(self.rows, conditions).frame)
 
 
 def no_ages(names: Iterable[object]) -> InputError:
@@ -192,12 +187,22 @@ def _start(grid: list[list[object]]) -> tuple[int, int, int] | None:
         first = next((i for i in below if is_age(i, column) and not _section(grid[i])), None)
         if first is not None and _holds_numbers(grid[first]):
             return column, row, first
-    # Without a heading, the ages must be the first column, and count from birth.
-    for first in top[1:-10]:
-        if all(is_age(first + i, 0) and not _section(grid[first + i]) for i in range(10)):
-            ages = [ages_of(grid[first + i][0]) or (0,) for i in range(10)]
-            rising = all(0 < b[0] - a[0] <= 10 for a, b in pairwise(ages))
-            return (0, first - 1, first) if rising and not ages[0][0] else None
+    # Without a heading, the ages must count from birth, and be the first column or have their unit.
+    filled = [i for i in range(len(grid)) if any(str(x).strip() for x in grid[i])]
+    for place in range(1, min(len(filled) - 10, _TITLE_ROWS)):
+        rows = filled[place : place + 10]
+        columns = [
+            j
+            for j, cell in enumerate(grid[rows[0]])
+            if not (j and looks_numeric(str(cell).strip()))
+            and all(is_age(i, j) and not _section(grid[i]) for i in rows)
+        ]
+        for column in columns:
+            ages = [ages_of(grid[i][column]) or (0,) for i in rows]
+            if not ages[0][0] and all(0 < b[0] - a[0] <= 10 for a, b in pairwise(ages)):
+                return column, filled[place - 1], rows[0]
+        if 0 in columns:
+            break
     return None
 
 
@@ -244,6 +249,8 @@ def _found(
     if (start := _start(grid)) is None:
         return
     age, top, first = start
+    if age and role_of([*grid[top], *[""] * age, ""][age]) != "age":
+        grid, age = [[*x[age : age + 1], *x[:age], *x[age + 1 :]] for x in grid], 0
     filled = (i for i in range(first, len(grid)) if any(str(x).strip() for x in grid[i]))
     body = [i for i in filled if not _section(grid[i])]
     # Footnotes have neither an age nor a number, or are prose that was parted at its spaces.
@@ -253,8 +260,11 @@ def _found(
     ):
         body.pop()
     width = max(len(row) for row in grid[top:first])
+    # Under the names there may be a row of units, and the headings of the first section.
+    near = [i for i in range(top, -1, -1) if any(str(x).strip() for x in grid[i])]
+    near = near[: max(3, 2 + sum(bool(_section(grid[i])) for i in near[:2]))]
     if role_of([*grid[top], *[""] * age, ""][age]) != "age":
-        width = max(width, *map(len, grid[max(top - 2, 0) : first]))
+        width = max(width, *(len(grid[i]) for i in near))
     for row in body if separator else ():
         if len(grid[row]) < len(grid[first]) or any(str(x).strip() for x in grid[row][width:]):
             raise InputError(
@@ -262,8 +272,7 @@ def _found(
                 f"{width}. Correct or remove that line, or give `separator`."
             )
     above = [[tidy_name(plain(x)) for x in [*row, *[""] * width]][:width] for row in grid[:first]]
-    # Under the names there may be a row of units, and the heading of the first section.
-    for row in range(top, max(top - 3, -1), -1) if role_of(above[top][age]) != "age" else ():
+    for row in near if role_of(above[top][age]) != "age" else ():
         if any(map(_is_label, above[row][age + 1 :])):
             top = row
             break
@@ -275,8 +284,12 @@ def _found(
     columns = []
     for index, own in enumerate(headers):
         values = [grid[row][index] if index < len(grid[row]) else "" for row in body]
+        if not own and all(map(sex_of, values)):
+            own.append("sex")
+        elif not own and all(map(years_of, values)):
+            own.append("year")
         label = own[-1] if own else f"column {index + 1}"
-        if set(values) <= _FLAGS and heading_of(own).measure:
+        if {str(x).lower() for x in values} <= _FLAGS and heading_of(own).measure:
             headers[index] = []  # Destatis has a column of flags beside each one of values
         if any(isinstance(x, str) and x.strip() for x in values):
             values = [_FLAGGED.sub(r"\1", x) if isinstance(x, str) else x for x in values]

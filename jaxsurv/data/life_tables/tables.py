@@ -15,7 +15,8 @@ from jaxsurv.data.columns import joint_levels
 from jaxsurv.data.conditions import Conditions
 from jaxsurv.data.life_tables import hazards
 from jaxsurv.data.life_tables.joining import Joined, Part, choosing, joined
-from jaxsurv.data.life_tables.layouts import AGE, AGE_TO, VALUE, YEAR, YEAR_TO
+from jaxsurv.data.life_tables.layouts import AGE, AGE_TO, VALUE, YEAR, YEAR_TO, held_from
+from jaxsurv.data.life_tables.selection import Chooser
 from jaxsurv.data.life_tables.sheets import file_sheets, frame_sheet
 from jaxsurv.data.reading.options import Decimal, MissingCodes, Reading
 from jaxsurv.data.sample import as_frame
@@ -60,7 +61,7 @@ def life_table(
         span: whether a probability in a life table with age groups is for a "year" or the whole "group".
         age: the life table's column of ages, if its name is not recognised.
         year: likewise its column of calendar years.
-        where: a condition that selects rows of the life table, such as geo=DE.
+        where: a condition that selects rows of the life table, such as geo=DE or year>=2000.
         header: the line of the life table, counting from 1, that holds the names of its columns.
         comment: skip the lines of the life table that begin with this.
         sheet: the one sheet of the life table to read; by default all that hold a table.
@@ -80,12 +81,13 @@ def life_table(
     reading = Reading(
         encoding, separator, decimal, sheet=sheet, na=na, header=header, comment=comment
     )
-    parts = _parts(source, reading, roles)
+    parts, chooser = _parts(source, reading, roles), Chooser(where, roles)
     if where is not None:
-        parts = [x._replace(sheet=x.sheet.where(where)) for x in parts]
-    table = joined(parts, value, kind)
+        sheets = chooser.in_sheets([x.sheet for x in parts])
+        parts = [x._replace(sheet=y) for x, y in zip(parts, sheets, strict=True) if len(y.rows)]
+    table = joined(parts, value, kind, chooser)
     try:
-        return _built(table, kind, span)
+        return replace(_built(table, kind, span), selection="; ".join(chooser.applied))
     except InputError as error:
         several = [x for x in table.strata if x != "sex"]
         if not several:
@@ -126,13 +128,12 @@ def _parts(source: Source, reading: Reading, roles: Mapping[str, str]) -> list[P
 def _calendar(rows: pd.DataFrame) -> tuple[np.ndarray, int, str]:
     """The year [n] from which each row holds, the last that any does, and a remark."""
     first, last = rows[YEAR].to_numpy(int), rows[YEAR_TO].to_numpy(int)
-    starts, ends = np.unique([first, last], axis=1)
-    if (ends[:-1] > starts[1:]).any():
-        middle = (first + last) // 2
+    if ((middle := held_from(first, last)) != first).any():
         return middle, int(middle.max()), ", each period at its middle year"
-    steps = np.diff(np.unique(starts))
+    starts = np.unique(first)
+    steps = np.diff(starts)
     for index in np.flatnonzero((steps[1:-1] > 1) & (steps[:-2] == 1) & (steps[2:] == 1))[:1]:
-        before, after = np.unique(starts)[index + 1 : index + 3]
+        before, after = starts[index + 1 : index + 3]
         warn(
             f"The life table has no year between {before} and {after}. That of {before} is used for them."
         )

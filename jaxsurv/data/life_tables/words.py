@@ -59,7 +59,7 @@ def _label(text: object) -> str:
 
 def ages_of(cell: object) -> Ages | None:
     """From 70, 70-74, <1 year, Y_LT1, 100 and over, and so on; None for anything else."""
-    text = re.sub(r"^(?:ages?|years?|y)[_ ]?(?=\d|lt|ge|[<>])", "", _label(cell))
+    text = re.sub(r"^(?:ages?|years?|y)[_ ]?(?=\d|lt|ge|[<>])|(?<=\d),0+$", "", _label(cell))
     if found := re.fullmatch(rf"(-?\d+(?:\.\d+)?){_UNIT}", text):
         return Ages(float(found[1]))
     if found := re.fullmatch(rf"(\d+){_UNIT} ?(?:[-–—_,]|to|bis|à) ?(\d+){_UNIT}", text):
@@ -74,7 +74,7 @@ def ages_of(cell: object) -> Ages | None:
 
 def years_of(text: object, whole: bool = True) -> tuple[int, int] | None:
     """The first and last year that the `whole` text is, or else that it alone holds."""
-    text = _bare(text)
+    text = re.sub(r"^(\d{4})[.,]0+$", r"\1", _bare(text))
     found = re.findall(rf"^[xy]?{_YEARS}\+?$" if whole else _YEARS, text)
     if len(set(found)) != 1:
         return None
@@ -101,7 +101,7 @@ def measure_of(text: object) -> str | None:
     if re.search(r"(?i)margin of error|standard error|confidence", str(text)):
         return "other"
     # A symbol in brackets, as in "Sterbewahrscheinlichkeit [q(x)]", is surer than the words before it.
-    if symbol := re.search(r". [(\[](n?[A-Za-z])\(?x\)?[)\]]$", str(text).strip()):
+    if symbol := re.search(r"(?i). [(\[](n?[a-z])\(?x\)?[)\]]$", str(text).strip()):
         return measure_of(f"{symbol[1]}x")
     name = re.split(r" - |:| between | at age | to age | per ", str(text).strip())[0]
     if re.fullmatch(r"n?L\(?x\)?", name):
