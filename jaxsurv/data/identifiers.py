@@ -60,6 +60,16 @@ def note_dependent_rows(
         _note_continuations(frame, spans)
 
 
+def shared_people(frame: pd.DataFrame, subgroup: np.ndarray) -> np.ndarray | None:
+    """[n] a label for each row's person, if an identifier shows that many are in several subgroups."""
+    if not (person := _person(frame)):
+        return None
+    codes = _codes(frame, person)
+    if (pd.Series(subgroup).groupby(codes).nunique() > 1).mean() < 0.05:
+        return None
+    return np.asarray(codes.fillna(-1 - pd.Series(codes.index)))
+
+
 def _has(frame: pd.DataFrame, *names: object) -> bool:
     """The analysis itself refuses a column that is absent, or there twice."""
     usable = frame.columns[~frame.columns.duplicated(keep=False)]

@@ -35,6 +35,7 @@ class Hypothesis(NamedTuple):
         clusters: the labels of the c clusters, if there are any.
         terms: [k, c] each cluster's part in the contrasts, where that is known.
         compared: the group that each contrast sets against the reference, if they are of groups.
+        shared: whether other subgroups hold the same people, in a way that no clusters describe.
     """
 
     index_columns: Mapping[str, object]
@@ -45,6 +46,7 @@ class Hypothesis(NamedTuple):
     clusters: Sequence[Hashable] = ()
     terms: np.ndarray | None = None
     compared: Sequence[Hashable] = ()
+    shared: bool = False
 
     def labelled(self, **more: object) -> "Hypothesis":
         """The same with `more` in front of its index."""

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-import jaxsurv
 from jaxsurv.analysis.pipeline.summary import Rows, wald_inference
 from jaxsurv.core.arrays import PyTree
 from jaxsurv.errors import InputError, JaxsurvError, choice, holding_warnings, plain, warn
@@ -55,6 +54,12 @@ class Call:
     terms: Sequence[str] | None = None
     compiled: bool = True
     labels: Mapping[str, Sequence[Hashable]] = field(default_factory=dict)
+
+    def __call__(self, key: Array, data: PyTree, scenario: Scenario) -> dict[str, Inferred]:
+        """The rows of the summary for one data set of concrete arrays, or the call's own error."""
+        table = self.function(self.table(data), **self.arguments)._table
+        values = table[list(FIELDS)].to_numpy(float)
+        return {name: Inferred(*x) for name, x in zip(row_names(table), values, strict=True)}
 
     def is_padded(self, data: PyTree) -> bool:
         """Whether "weight" holds the data set's case weights, and is not one of its variables."""
@@ -144,7 +149,7 @@ class Call:
         if not self.compiled:
             raise UntraceableError("was asked")
         name, blocks = getattr(self.function, "__name__", "it"), blocks_of(rows)
-        if getattr(jaxsurv, name, None) is not self.function:
+        if not getattr(self.function, "__module__", "").startswith("jaxsurv.analysis."):
             raise UntraceableError("it is a function of your own")
         blocks = blocks if sum(len(x.rows) for x in blocks) == len(rows) else []
         return traced(name, self.arguments, self.columns(data), blocks, self.is_padded(data))
@@ -212,7 +217,7 @@ class Bound:
         done = np.flatnonzero(~refused & ~undecided)
         if len(done):
             values[done] = self._with_limits(raw[done].astype(float), level)
-        for lane in np.flatnonzero(undecided):
+        for lane in np.flatnonzero(undecided).tolist():
             values[lane] = self._by_call(data_set(lane))
         if len(done) and not self._checked:
             self._check(values[done[0]], self._by_call(data_set(done[0])), raw.dtype)

@@ -5,7 +5,6 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice, product
-from typing import cast
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from jaxsurv.simulation.checkpoint import Checkpoint, Plan
 from jaxsurv.simulation.method import Method, NamesVariance
 from jaxsurv.simulation.performance import completed
 from jaxsurv.simulation.program import Group, scenario_groups
-from jaxsurv.simulation.study import Analysis, Study
+from jaxsurv.simulation.study import Study
 
 # A call's terms are learnt from the first of these that it does not refuse.
 _MOST_EXAMPLES = 100
@@ -50,7 +49,7 @@ class Run:
             if isinstance(x, Call)
         }
         methods = {**study.methods, **{name: x.in_program for name, x in calls.items()}}
-        groups = [x.using(cast(Mapping[str, Analysis], methods), self.narrow) for x in groups]
+        groups = [x.using(methods, self.narrow) for x in groups]
         jobs = [replace(x.job(self.seed), most_lanes=self.batch_size) for x in groups]
         if stored and len(stored.groups) == len(groups):
             sizes = stored.batch_sizes

@@ -14,6 +14,7 @@ from jaxsurv.analysis.pipeline.rows import Horizon
 from jaxsurv.arguments import Terms
 from jaxsurv.core import baseline_hazard, fit_cox, fit_logistic, kaplan_meier, risk_sets
 from jaxsurv.data.arguments import table_for
+from jaxsurv.data.remedies import offering
 from jaxsurv.data.sample import as_frame
 from jaxsurv.errors import FitError, InputError
 from jaxsurv.simulation.times import censor
@@ -89,6 +90,7 @@ class Pilot:
         )
 
 
+@offering(["cause", "censored"])
 def pilot(
     data: object, tau: float, confounders: Terms | None, options: WeightingOptions, **columns: str
 ) -> Pilot:

@@ -94,9 +94,9 @@ class _Generator:
             for code in range(count):
                 risk = self.risk[:events, rows, code]
                 left = np.exp(-risk.T @ (self.hazard - steps)[:events])
-                for end in range(events):
-                    leaving = -left * np.expm1(-np.outer(risk[end], steps[end]))
-                    mass[code, end] += share[rows] @ leaving
+                for way in range(events):
+                    leaving = -left * np.expm1(-np.outer(risk[way], steps[way]))
+                    mass[code, way] += share[rows] @ leaving
                     left -= leaving
                 mass[code, -1, -1] += share[rows] @ left[:, -1]
         group, end, slot = np.nonzero(mass)
@@ -160,17 +160,18 @@ def _fitted(
     return found, len(np.unique(values[happened]))
 
 
-def _checked_rows(name: str, data: object, arguments: dict[str, Any]) -> CheckedRows:
+def _check_arguments(name: str, arguments: Mapping[str, object]) -> None:
     for argument in sorted(arguments.keys() & _NOT_GENERATED):
         raise InputError(f"A plasmode does not generate what `{argument}` describes. Leave it out.")
     if arguments.get("missing") == "impute" or not isinstance(arguments.get("exposure", ""), str):
         raise InputError("A plasmode needs complete rows, and one column as the `exposure`.")
     if name in ("survival_curves", "cumulative_incidence") and "at" not in arguments:
         raise InputError("Give `at`, so that every data set is read at the same times.")
-    given = dict(arguments)
-    frame = table_for(data, given).frame
+
+
+def _checked_rows(name: str, data: object, given: Mapping[str, Any]) -> CheckedRows:
     return checked_rows(
-        frame,
+        table_for(data, given).frame,
         settings(cast(RowOptions, given)),
         time=given["time"],
         event=given["event"],
@@ -210,6 +211,7 @@ def plasmode(
     """
     name = choice("function", getattr(function, "__name__", ""), _CURVES + _MODELS)
     arguments = {key: x for key, x in arguments.items() if x is not None}
+    _check_arguments(name, arguments)
     methods = as_list(arguments.pop("method", None)) or [None]
     if "all" in methods:
         methods = list(INCIDENCE_METHODS if name in _COMPETING else METHODS)
@@ -241,7 +243,7 @@ def plasmode(
             given = {x: arguments[x] for x in (*_QUESTION, "cause", "censored") if x in arguments}
             given["weights"] = "true share"
         else:
-            columns = generate(jax.random.key(0), {"size": max(_LARGE, 10 * size)})
+            columns = jax.device_get(generate(jax.random.key(0), {"size": max(_LARGE, 10 * size)}))
             count = len(columns[names[0]])
             given = {x: y for x, y in first.arguments.items() if x not in _INFERENCE}
             known = (

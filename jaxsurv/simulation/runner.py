@@ -18,7 +18,7 @@ from jaxsurv.simulation.checkpoint import Checkpoint, Plan
 from jaxsurv.simulation.outcome import StudyResult
 from jaxsurv.simulation.parts import Part, Run
 from jaxsurv.simulation.program import scenario_groups
-from jaxsurv.simulation.study import Study
+from jaxsurv.simulation.study import Scenario, Study
 
 MAX_REPLICATES = 10**9
 
@@ -96,7 +96,8 @@ def data_set(study: Study, replicate: int = 0, *, scenario: int = 0, seed: int =
 
 def _parts(study: Study, stored: Sequence[Plan], store: Checkpoint) -> list[Study]:
     """The study as its `stored` parts, and new ones for the methods and scenarios that those lack."""
-    found, lacking = [], {}
+    found = []
+    lacking: dict[tuple[str, ...], list[Scenario]] = {}
     for plan in stored:
         for words, was, now in (
             ("scenarios", plan.scenarios, study.scenarios),

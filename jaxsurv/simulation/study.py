@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import (
-    TYPE_CHECKING,
     Any,
     NamedTuple,
     Protocol,
@@ -22,9 +21,6 @@ from jax.typing import ArrayLike
 
 from jaxsurv.core.arrays import PyTree
 from jaxsurv.errors import InputError, listing, suggestion
-
-if TYPE_CHECKING:
-    from jaxsurv.simulation.calls import Call
 
 Setting: TypeAlias = float | str
 """The value of one parameter, as a study states it."""
@@ -90,7 +86,7 @@ class Study:
     """
 
     generate: Callable[[Array, Scenario], PyTree]
-    methods: "Mapping[str, Analysis | Call]"
+    methods: Mapping[str, Analysis]
     scenarios: Sequence[Scenario] = field(default_factory=lambda: [{}])
     truth: Truth | Callable[[Scenario], Truth] = float("nan")
     static: Sequence[str] = ()

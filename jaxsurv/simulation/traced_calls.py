@@ -187,7 +187,8 @@ class Traced:
         sound &= (weight.max() == 1) & (least == 1) if self.whole else True
 
         members = [live & (group == code) for code in range(len(self.groups))]
-        designs, levels = {}, []
+        designs = {}
+        levels: list[Array] = []
         for argument, model in self.formulas:
             designs[argument], own, fit = model(data, live)
             levels, sound = levels + own, sound & fit
@@ -244,7 +245,7 @@ class Traced:
         found = influence_inline(estimates, arrays, weight, None)
         value, values = found.output.value, found.values
         if not early:
-            value, values = readout(value), matmul(jax.jacfwd(readout)(value), values)
+            value, values = readout(value), matmul(jax.jacfwd(readout.__call__)(value), values)
         error = jnp.linalg.norm(values, axis=1)
         if not self.small_sample:
             return jnp.stack([value, error, error, jnp.full_like(error, jnp.inf)])

@@ -89,7 +89,8 @@ def test_a_result_stored_in_format_2_opens_and_is_written_alike():
     assert stored.scales()["df"].between(30, 700).all()
     assert stored.summary()["estimate"][2] == pytest.approx(138.8, abs=0.05)
     written, saved = json.loads(as_json(stored)), json.loads(path.read_text())
-    assert written | {"versions": None} == saved | {"versions": None}
+    newer = {"versions": None, "format_version": 3, "covariance": []}
+    assert written | {"versions": None} == saved | newer
 
 
 def test_the_result_stored_in_format_1_gets_scales():

@@ -23,6 +23,7 @@ from jaxsurv.data.bucketing import SMALL, bucketed
 from jaxsurv.data.conditions import Selection
 from jaxsurv.data.life_tables.tables import Source, life_table
 from jaxsurv.data.reading.memory import is_table
+from jaxsurv.data.remedies import offering
 from jaxsurv.data.sample import as_frame
 from jaxsurv.errors import InputError, choice, collecting_warnings, suggestion
 from jaxsurv.execution.waiting import announcing
@@ -35,6 +36,8 @@ Function = TypeVar("Function", bound=Callable[..., object])
 _MAY_BE_ARRAYS = ("weights", "cluster")
 # What some analyses call the exposure, the first that they have. Sustained strategies have a `group` too.
 _EXPOSURES = ("treatment", "group")
+# The analyses in which a person's rows may go on after an event.
+_RECURRENT = ("cox", "flexible_parametric", "excess_hazard", "mortality_ratio")
 _CAPABILITIES: dict[str, Capabilities] = {}
 
 
@@ -116,7 +119,11 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
         for name, value in given.items():
             _check_kind(name, value, kinds[name])
         progress = cast(bool | None, given.get("progress"))
-        with collecting_warnings() as notes, announcing(function.__name__, progress):
+        with (
+            collecting_warnings() as notes,
+            announcing(function.__name__, progress),
+            offering(parameters, function.__name__ in _RECURRENT),
+        ):
             inputs, given, selection = _read(args, given)
             _check_methods(capabilities, given, parameters, kinds, _enters_late(inputs, given))
             precision = available_precision(kwargs.get("precision"))

@@ -90,7 +90,7 @@ def life_table_gradient(model: Model, readout: Readout) -> pd.DataFrame:
     year = np.clip(np.arange(-AGES, last - first + 2)[:, None] + age, 0, last - first)
     cells = (slice(None), np.broadcast_to(age.clip(*table.ages), year.shape), year)
     totals, hazards = np.zeros((2, len(table.strata), AGES, last - first + 1))
-    np.add.at(totals, cells, along)
+    np.add.at(totals, cells, along)  # type: ignore[arg-type]
     hazards[cells] = np.diff(table.diagonals, axis=2)
     stratum, ages, years = np.indices(totals.shape).reshape(3, -1)
     found = pd.DataFrame(list(table.strata), columns=list(table.columns)).iloc[stratum]

@@ -126,7 +126,7 @@ def small_sample_note(test: Test) -> str:
 def _interactions(effects: Sequence[Hypothesis]) -> list[tuple[Mapping[str, object], Test]]:
     alike: dict[tuple[tuple[str, object], ...], list[Hypothesis]] = {}
     for each in effects:
-        if "subgroup" in each.index_columns:
+        if "subgroup" in each.index_columns and not each.shared:
             rest = tuple(x for x in each.index_columns.items() if x[0] != "subgroup")
             alike.setdefault(rest, []).append(each)
     most = max(map(len, alike.values()), default=0)

@@ -32,8 +32,8 @@ def own_rows(
 ) -> list[Rows]:
     """A row for each estimate. By default a probability is not tested, and a ratio is tested against 1."""
     scales = [SCALES[choice("scale", x, SCALES)] for x in _each("scale", scale, names, "identity")]
-    nulls = _each("null", {} if null is None else null, names, np.nan)
-    found = []
+    nulls: list[float | None] = _each("null", {} if null is None else null, names, np.nan)
+    found: list[Rows] = []
     for place, (name, own, tested) in enumerate(zip(names, scales, nulls, strict=True)):
         if tested is not None and (not isinstance(tested, Real) or np.isinf(tested)):
             raise InputError(f"`null` must hold numbers, or None for no test; not {tested!r}.")

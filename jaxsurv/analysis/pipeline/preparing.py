@@ -92,7 +92,7 @@ class Prepared:
     _models: list[Model] = field(default_factory=list)
 
     def __call__(self, weight: ArrayLike) -> Array:
-        return self.estimator(self.data, weight)
+        return self.estimator(self.data, cast(Array, weight))
 
     def gradient(self, term: str | int, of: str = "covariates") -> pd.DataFrame:
         """The derivative of one estimate in the data, with their labels.

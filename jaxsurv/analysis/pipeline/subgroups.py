@@ -13,9 +13,10 @@ from jaxsurv.analysis.pipeline.imputing import FORMULAS, Analysis
 from jaxsurv.data.columns import Levels, column_names, crossed_column, levels
 from jaxsurv.data.formulas.design import informative
 from jaxsurv.data.formulas.formula import formula, model_columns
+from jaxsurv.data.identifiers import shared_people
 from jaxsurv.data.sample import select
 from jaxsurv.errors import BadValueError, InputError, JaxsurvError, holding_warnings, listing, warn
-from jaxsurv.results.origins import relocate
+from jaxsurv.results.origins import blocks_of, relocate
 from jaxsurv.results.plots.canvas import Plot
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
@@ -80,7 +81,23 @@ def within_subgroups(
     for code, failure in failures.items():
         warn(f"There is no result where {coded.label(code)}. {failure}")
     absent = {coded.label(code): str(x) for code, x in failures.items()}
-    return _gathered(results, coded, absent, reduced)
+    found = _gathered(results, coded, absent, reduced)
+    people = None if "cluster" in given else shared_people(frame, coded.codes)
+    return found if people is None else _of_same_people(found, people, known)
+
+
+def _of_same_people(result: Result, people: np.ndarray, known: np.ndarray) -> Result:
+    """Subgroups that are several endpoints, say, are dependent. `people` labels the `known` rows."""
+    labels = np.zeros(len(known))
+    labels[known] = people
+    for subjects in {x for block in blocks_of(result._table) for x in block.part.subjects}:
+        subjects.cluster = labels[subjects.place]
+    return replace(
+        result,
+        inference=f"{result.inference} The subgroups hold the same people, so a test of interaction "
+        "needs their identifier as `cluster`.",
+        _hypotheses=[x._replace(shared=True) for x in result._hypotheses],
+    )
 
 
 def _reduced_formulas(rows: pd.DataFrame, given: Mapping[str, Any]) -> dict[str, str | None]:

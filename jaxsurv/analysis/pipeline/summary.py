@@ -61,11 +61,12 @@ class Rows:
 
     def origins(self, fitted: Fitted) -> list[Origin | None]:
         """How each row is made from the fit."""
+        if fitted.part is None:
+            return [None] * len(self.picks)
         against = self.picks if self.against is None else self.against
         null = self.null if self.tested else np.nan
         return [
-            fitted.part
-            and Origin(fitted.part, pick, fitted.matrix, self.kind, other, self.scale, null)
+            Origin(fitted.part, pick, fitted.matrix, self.kind, other, self.scale, null)
             for pick, other in zip(self.picks.tolist(), against.tolist(), strict=True)
         ]
 

@@ -44,9 +44,6 @@ class InfluencePlot:
                 va="center",
                 fontsize="small",
             )
-        ax.set(
-            title=f"Influence of each row on {self.values.name}",
-            xlabel="Normal quantile",
-            ylabel="Influence (standard errors)",
-        )
+        ax.set_title(f"Influence of each row on {self.values.name}", loc="left", fontsize=11)
+        ax.set(xlabel="Normal quantile", ylabel="Influence (standard errors)")
         ax.legend(loc="lower right", frameon=False)
