@@ -46,6 +46,7 @@ nav:
       - planning.md
       - simulation.md
       - studies.md
+      - functions.md
       - extending.md
       - performance.md
       - scaling.md
@@ -58,6 +59,7 @@ nav:
       - notebooks/gong_schaubel_waiting_list.md
       - notebooks/extending_with_autodiff.md
       - notebooks/simulation_studies.md
+      - notebooks/a_new_estimator.md
   - Reference:
       - api.md
       - Analyses: reference/jaxsurv.md

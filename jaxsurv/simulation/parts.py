@@ -48,7 +48,8 @@ class Run:
             for name, x in study.methods.items()
             if isinstance(x, Call)
         }
-        methods = {**study.methods, **{name: x.in_program for name, x in calls.items()}}
+        methods = dict(study.methods)
+        methods.update({name: x.in_program for name, x in calls.items()})
         groups = [x.using(methods, self.narrow) for x in groups]
         jobs = [replace(x.job(self.seed), most_lanes=self.batch_size) for x in groups]
         if stored and len(stored.groups) == len(groups):

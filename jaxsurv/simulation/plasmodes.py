@@ -265,7 +265,7 @@ def plasmode(
         progress=progress,
     )
     found._remarks = (
-        f"The truth is {known}. The data come from logistic and Cox models of the call's own terms, which "
-        "favours methods that assume them, and says nothing of unmeasured confounding."
+        f"The truth is {known}. The data come from logistic and Cox models of the call's own terms, so "
+        "this favours methods that assume those models. It says nothing of unmeasured confounding."
     )
     return found

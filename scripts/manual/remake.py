@@ -24,6 +24,8 @@ _PARTS = re.compile(
 )
 # Python puts the file and the line of a warning around it.
 _WARNING = re.compile(r"^\S+:\d+: JaxsurvWarning: (.*)\n(?:  .*\n)?", re.MULTILINE)
+# Libraries with a progress bar give this where a notebook has no widgets.
+_WIDGETS = re.compile(r"^\S+:\d+: TqdmWarning: .*\n.*\n", re.MULTILINE)
 
 
 def remake_page(path: Path) -> None:
@@ -62,7 +64,9 @@ def remake_notebook(path: Path) -> None:
     for cell in notebook.cells:
         for output in cell.get("outputs", ()):
             if output.get("name") == "stderr":
-                output.text = _WARNING.sub(r"Warning: \1\n", output.text).rstrip(" \r")
+                output.text = _WARNING.sub(r"Warning: \1\n", _WIDGETS.sub("", output.text)).rstrip(
+                    " \r"
+                )
         if cell.cell_type == "code":  # a line of progress leaves blanks behind
             cell.outputs = [each for each in cell.outputs if each.get("text", "x").strip()]
     notebook.metadata.language_info = {"name": "python"}

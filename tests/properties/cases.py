@@ -17,7 +17,7 @@ from scripts.benchmarks import analyses
 NOT_ANALYSES = {
     *("FitError", "InputError", "JaxsurvError", "JaxsurvWarning", "LifeTable", "Result"),
     *("adjust_life_table", "life_table", "load_dataset", "load_result", "read_table"),
-    "plot_together",
+    *("plot_together", "Adjustment", "Prepared", "derive", "prepare"),
 }
 NUMBERS = ["estimate", "std_error", "conf_low", "conf_high", "p_value", "band_low", "band_high"]
 TIME_COLUMNS = {"TIME", "ENTERS", "LEAVES", "START", "STOP", "LISTED", "VISIT", "OFFER"}

@@ -185,7 +185,8 @@ class Adjustment(Method):
         Args:
             function: `(cohort, weight, models) ->` survival [m, G] at `cohort.sets.time`, or under
                 competing risks cumulative incidence [m, G, K]; or `core.conclude` of that. `models`
-                is an `estimators.Nuisances`, with the weights and the covariates.
+                is an `estimators.Nuisances`, with the weights and the covariates. `cohort.rows` has
+                each row's `time` and `event`.
             needs: "weights" if it balances the groups by weighting, "outcome" if it models the outcome,
                 or both; and "entry" if it allows for delayed entry. Other arguments are refused.
             name, source: as in `from_propensity`.
@@ -200,6 +201,7 @@ class Adjustment(Method):
             tuple(x for need in sorted(needs) for x in _NEEDS[need]),
             name,
             estimator=lambda x: OwnCurves(own, None, x.target, x.weighting),
+            follow_up=True,
         )
 
     @property
