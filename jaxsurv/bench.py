@@ -5,7 +5,7 @@ import platform
 import statistics
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +18,8 @@ from jaxsurv.analysis.contrasts.survival import rmst
 from jaxsurv.analysis.regression.cox import cox
 from jaxsurv.data.datasets import load_dataset
 from jaxsurv.execution import devices
-from jaxsurv.simulation import ready_study, run_study
+from jaxsurv.results.result import Result
+from jaxsurv.simulation import StudyResult, ready_study, run_study
 from jaxsurv.version import __version__
 
 CONFOUNDERS = "age + meno + size + grade + nodes + pgr + er"
@@ -26,13 +27,18 @@ COVARIATES = [f"x{i}" for i in range(10)]
 
 
 class Timing(NamedTuple):
-    """The seconds that `size` of `unit` took: in the first call, and the median of later ones."""
+    """The seconds that `size` of `unit` took: in the first call, and the median of later ones.
+
+    `error` is the furthest that an estimate or a standard error is from the CPU's in float64, as a share
+    of that standard error.
+    """
 
     work: str
     size: int
     unit: str
     first: float
     compiled: float
+    error: float
 
 
 def hardware() -> str:
@@ -105,4 +111,15 @@ def timings(rows: int, replicates: int, precision: str) -> Iterator[Timing]:
     for name, count, unit, function in workloads:
         repeated = {} if unit == "rows" else {"replicates": count}
         work = partial(function, precision=precision, progress=False, **repeated)
-        yield Timing(name, count, unit, seconds(work), seconds(work, 3))
+        first, later = seconds(work), seconds(work, 3)
+        found = _numbers(work())
+        with nullcontext() if devices.on_cpu() else jax.default_device(devices.host()):
+            exact = _numbers(work(precision="float64"))
+        yield Timing(name, count, unit, first, later, float(np.max(abs(found - exact) / exact[1])))
+
+
+def _numbers(result: Result | StudyResult) -> np.ndarray:
+    """[2, r] estimates and their standard errors; for a study, the means over its data sets."""
+    if isinstance(result, Result):
+        return result.summary()[["estimate", "std_error"]].to_numpy(float).T
+    return result.summary(wide=True)[["mean", "model_se"]].to_numpy(float).T

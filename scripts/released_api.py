@@ -125,7 +125,11 @@ def _commands(command: click.Command, context: click.Context) -> Iterator[tuple[
     entry: dict[str, list[str]] = {"arguments": [], "flags": []}
     for each in command.get_params(context):
         kind = "arguments" if isinstance(each, click.Argument) else "flags"
-        entry[kind] += [_flag(name, each) for name in sorted(each.opts + each.secondary_opts)]
+        # A second name for a flag asks nothing more of the user.
+        entry[kind] += [
+            _flag(name, each).replace(" required", " required" * (name == each.opts[0]))
+            for name in sorted(each.opts + each.secondary_opts)
+        ]
     yield context.command_path, entry
     if isinstance(command, click.Group):
         for name in command.list_commands(context):

@@ -1,12 +1,18 @@
 """The `bench` command."""
 
+import json
 import os
+from pathlib import Path
 
 import click
 
 import jaxsurv
-from jaxsurv.cli.flags import LazyCommand, flags_of
+from jaxsurv.cli.flags import FILE, LazyCommand, flags_of
 from jaxsurv.cli.output import messages
+from jaxsurv.errors import warn
+from jaxsurv.writing import write_atomically
+
+_MOST_ERROR = 0.02
 
 
 @click.command(cls=LazyCommand, derive=lambda: flags_of(jaxsurv.rmst, ["precision"]))
@@ -22,8 +28,16 @@ from jaxsurv.cli.output import messages
     default=1000,
     help="Replicates on the small data, 1,000 by default; the large data get a tenth.",
 )
-def bench(precision: str | None, rows: int, replicates: int) -> None:
-    """Print the hardware, and the speed of the main workloads on it.
+@click.option(
+    "--output",
+    type=FILE,
+    default="jaxsurv-bench.json",
+    help="The file for these figures, which you can send us; by default jaxsurv-bench.json.",
+)
+def bench(precision: str | None, rows: int, replicates: int, output: Path) -> None:
+    """Print the hardware, and the speed and accuracy of the main workloads on it.
+
+    The error is the largest distance from the CPU's answer in float64, in per cent of a standard error.
 
     \b
     Example:
@@ -37,9 +51,19 @@ def bench(precision: str | None, rows: int, replicates: int) -> None:
     with messages():
         precision = available_precision(precision)
         click.echo(f"{hardware()}; {precision}\n")
-        click.echo(f"{'work':34}{'size':>22}{'first call':>12}{'compiled':>12}{'per second':>13}")
-        for work, count, unit, first, compiled in timings(rows, replicates, precision):
-            size = f"{count:,} {unit}"
-            click.echo(
-                f"{work:34}{size:>22}{first:10.2f} s{compiled:10.3f} s{count / compiled:13,.0f}"
+        heads = f"{'first call':>12}{'compiled':>12}{'error':>9}{'per second':>13}"
+        click.echo(f"{'work':34}{'size':>22}{heads}")
+        found = []
+        for each in timings(rows, replicates, precision):
+            found.append(each._asdict())
+            size, times = (
+                f"{each.size:,} {each.unit}",
+                f"{each.first:10.2f} s{each.compiled:10.3f} s",
             )
+            rate = each.size / each.compiled
+            click.echo(f"{each.work:34}{size:>22}{times}{each.error:9.2%}{rate:13,.0f}")
+            if not each.error < _MOST_ERROR:
+                warn(f"{each.work}: the answer on this device is not that of the CPU in float64.")
+        record = {"format_version": 1, "hardware": hardware(), "precision": precision}
+        write_atomically(output, json.dumps(record | {"workloads": found}, indent=1).encode())
+        click.echo(f"These figures are in {output}.", err=True)

@@ -22,6 +22,9 @@ SameArray = TypeVar("SameArray", bound=EitherArray)
 PyTree: TypeAlias = Any
 """Arrays in any nesting of tuples and mappings, which no static type can describe."""
 
+# A sum of this many terms needs care in single precision.
+MANY_TERMS, _BLOCK = 2**15, 256
+
 
 def namespace(*arrays: object) -> ModuleType:
     """NumPy when every argument is concrete, `jax.numpy` when one is traced.
@@ -116,7 +119,39 @@ def divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
 
 def matmul(left: EitherArray, right: EitherArray) -> Array:
     """A matrix product that accelerators may not round to a shorter type."""
-    return jnp.matmul(left, right, precision="highest")
+    length = left.shape[-1]
+    if length < MANY_TERMS or max(left.ndim, right.ndim) > 2 or not _single(left, right):
+        return jnp.matmul(left, right, precision="highest")
+    # Added in turn, so many terms would leave single precision three digits. Blocks are added in a tree.
+    whole, rows, columns = length - length % _BLOCK, jnp.atleast_2d(left), right.reshape(length, -1)
+    blocks = jnp.einsum(
+        "abk,bkc->bac",
+        rows[:, :whole].reshape(len(rows), -1, _BLOCK),
+        columns[:whole].reshape(-1, _BLOCK, columns.shape[1]),
+        precision="highest",
+    )
+    total = blocks.sum(axis=0) + matmul(rows[:, whole:], columns[whole:])
+    return total.reshape(left.shape[:-1] + right.shape[1:])
+
+
+def _single(left: EitherArray, right: EitherArray) -> bool:
+    return bool(left.size and right.size and jnp.result_type(left, right) == "float32")
+
+
+def far_centre(design: EitherArray) -> EitherArray:
+    """[p] the means of the columns that lie too far from 0 for single precision to fit; otherwise 0."""
+    xp = namespace(design)
+    mean = xp.mean(design, axis=0)
+    spread = xp.std(design, axis=0)
+    found = xp.where((xp.abs(mean) > 8 * spread) & (spread > 1e-6 * xp.abs(mean)), mean, 0)
+    return jax.lax.stop_gradient(found) if xp is jnp else found
+
+
+def near_zero(design: SameArray) -> SameArray:
+    """A `design` [n, p] that will be fitted in single precision, with columns such as a year centred."""
+    if jax.dtypes.canonicalize_dtype(design.dtype) == "float64" or not design.size:
+        return design
+    return design - far_centre(design)  # type: ignore[return-value]
 
 
 def linear_predictor(design: Array, coefficients: Array) -> Array:
@@ -132,6 +167,7 @@ def down_rows(vector: Array, like: Array) -> Array:
 @promoting
 def with_intercept(design: EitherArray) -> Array:
     """Put a column of ones before an [n, p] design."""
+    design = jnp.asarray(design)
     return jnp.concatenate([jnp.ones((design.shape[0], 1), design.dtype), design], axis=1)
 
 

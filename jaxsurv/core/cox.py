@@ -10,6 +10,7 @@ Nuisance models may take the "midpoint" rule, under which a slot is one factor a
 risk is taken out of D. It is about as accurate as Efron's, and a weight of 2 is then two rows.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsurv.core import loops
 from jaxsurv.core.arrays import (
     as_float,
     check_shapes,
@@ -25,6 +27,7 @@ from jaxsurv.core.arrays import (
     down_rows,
     linear_predictor,
     matmul,
+    near_zero,
     weighted_mean,
 )
 from jaxsurv.core.implicit import at_stationary_point
@@ -45,6 +48,7 @@ from jaxsurv.core.risk_sets import (
 from jaxsurv.core.solver import Solution, minimise
 
 TIES = ("efron", "breslow")
+_BANDS = 8
 
 
 class Factors(NamedTuple):
@@ -128,8 +132,35 @@ def partial_log_likelihood(
 ) -> Array:
     """The log partial likelihood of any linear `predictor` [n], differentiable in it and `weight`."""
     check_shapes(predictor=(predictor, 1), sets=(sets.exit, 1), weight=(weight, 1))
-    weight = as_float(weight)
-    return _log_likelihood(as_float(predictor), sets, weight, factors(sets, weight, ties))
+    predictor, weight = as_float(predictor), as_float(weight)
+    terms, width = factors(sets, weight, ties), 0.45 * math.log(jnp.finfo(predictor.dtype).max)
+    return loops.cond(
+        jnp.ptp(predictor) < width,
+        lambda x: _log_likelihood(x[0], sets, x[1], x[2]),
+        lambda x: _in_bands(x[0], sets, x[1], x[2], width),
+        (predictor, weight, terms),
+    )
+
+
+def _in_bands(
+    predictor: Array, sets: RiskSets, weight: Array, terms: Factors, width: float
+) -> Array:
+    """The log likelihood when risks lie so far apart that one scale cannot hold them all.
+
+    Rows go in bands of that `width` by their predictor, each with a scale of its own.
+    """
+    fixed, left, tops, risks = lax.stop_gradient(predictor), weight > 0, [], []
+    for band in range(_BANDS):
+        tops.append(jnp.max(jnp.where(left, fixed, fixed.min())))
+        inside = left & ((fixed > tops[-1] - width) | (band == _BANDS - 1))
+        risks.append(inside * jnp.exp(jnp.where(inside, predictor - tops[-1], 0)))
+        left &= ~inside
+    top, sums = jnp.stack(tops), denominators(sets, terms, (weight * jnp.stack(risks)).T)
+    sizes = jnp.where(sums > 0, top + jnp.log(lax.stop_gradient(sums)), -jnp.inf)
+    scale = jnp.where(terms.mass > 0, sizes.max(axis=1), top[0])
+    total = jnp.sum(sums * jnp.exp(jnp.where(sums > 0, top - scale[:, None], -jnp.inf)), axis=1)
+    observed = jnp.sum(weight * sets.event * predictor) - jnp.sum(terms.mass * scale)
+    return observed - jnp.sum(terms.mass * jnp.log(_occupied(terms, total)))
 
 
 @on_any_mesh
@@ -263,7 +294,7 @@ def fit_cox(
     """Maximise the partial likelihood of design @ params + offset.
 
     Args:
-        design: [n, p], without an intercept. Centre columns whose mean dwarfs their spread.
+        design: [n, p], without an intercept.
         sets: the risk sets, with any strata and delayed entry.
         weight: [n] case weights.
         ties: "efron" or "breslow".
@@ -274,6 +305,7 @@ def fit_cox(
     """
     design = as_float(design)
     check_shapes(design=(design, 2), sets=(sets.exit, 1), weight=(weight, 1))
+    design = near_zero(design)
     weight = jnp.asarray(weight, design.dtype)
     terms = factors(sets, weight, ties)
     args = (design, offset, sets, weight, terms)

@@ -8,12 +8,14 @@ The parameters are γ, β and the ζ in turn. Under a life table, H is the cumul
 (Nelson et al. 2007).
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.arrays import EitherArray, SameArray, matmul, namespace
+from jaxsurv.core.arrays import EitherArray, SameArray, divide, matmul, namespace
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.solver import Solution, minimise
@@ -151,8 +153,29 @@ def fit_flexible(
         start = jnp.zeros_like(args.exit[0]).at[0].set(level).at[1].set(1)
     rest = len(start) - len(knots) - terms.covariates.shape[1]
     spare = jnp.pad(terms.padding.spare(terms.covariates), (len(knots), rest))
-    fit = minimise(_loss, start, args, derivatives=_derivatives, spare=spare, max_steps=100)
+    solve = partial(minimise, _loss, derivatives=_derivatives, spare=spare, max_steps=100)
+    if args.exit.dtype == "float64":
+        fit = solve(start, args)
+    else:
+        # The columns of a spline are too nearly collinear for single precision.
+        forward, back = _orthogonalising(jax.lax.stop_gradient(args.exit), len(knots))
+        columns = (x if x is None else matmul(x, back) for x in args[:3])
+        fit = solve(matmul(forward, start), _Args._make([*columns, *args[3:]]))
+        fit = fit._replace(params=matmul(back, fit.params))
     return fit, -_loss(fit.params, args)
+
+
+def _orthogonalising(design: Array, count: int) -> tuple[Array, Array]:
+    """R and its inverse [k, k], where the first `count` columns of `design` R⁻¹ are orthogonal."""
+    forward = back = unit = jnp.eye(design.shape[1], dtype=design.dtype)
+    columns = design[:, :count]
+    for place in range(count - 1):
+        own = columns[:, place]
+        slopes = divide(matmul(own, columns), matmul(own, own)) * (jnp.arange(count) > place)
+        step = jnp.outer(unit[place], jnp.pad(slopes, (0, len(unit) - count)))
+        columns -= jnp.outer(own, slopes)
+        forward, back = matmul(unit + step, forward), matmul(back, unit - step)
+    return forward, back
 
 
 def inverse_information(

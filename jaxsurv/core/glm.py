@@ -4,30 +4,65 @@ Designs are used as they come: add the intercept with `with_intercept`.
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from functools import partial, wraps
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.arrays import EitherArray, as_float, check_shapes, linear_predictor, matmul
+from jaxsurv.core.arrays import (
+    EitherArray,
+    PyTree,
+    as_float,
+    check_shapes,
+    far_centre,
+    linear_predictor,
+    matmul,
+)
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
 from jaxsurv.core.logarithm import rough_log1p
 from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.promotion import promoting
 from jaxsurv.core.refit import Gradients, WarmStart
-from jaxsurv.core.solver import Solution, minimise
+from jaxsurv.core.solver import Solution, curvature_of, minimise, with_curvature
 
 # The design, the response and the weights; and those with an offset, and the design transposed.
 _Rows = tuple[Array, Array, Array]
 _OffsetRows = tuple[Array, Array, Array, Array]
+_Fit = TypeVar("_Fit", bound=Callable[..., Solution])
 
 
 def _arguments(design: Array, response: Array, weight: Array, axes: int = 1) -> _Rows:
     design = as_float(design)
     check_shapes(design=(design, 2), response=(response, axes), weight=(weight, 1))
     return design, jnp.asarray(response, design.dtype), jnp.asarray(weight, design.dtype)
+
+
+def _centring(fit: _Fit) -> _Fit:
+    """In single precision, fit with columns such as a year centred, if the first is an intercept."""
+
+    @wraps(fit)
+    def centred(design: Array, *rows: Array, start: PyTree = None, **options: PyTree) -> Solution:
+        design = as_float(design)
+        if design.dtype == "float64" or design.ndim != 2 or not design.size:
+            return fit(design, *rows, start=start, **options)
+        centre = far_centre(design) * jnp.all(design[:, 0] == 1)
+
+        def moved(params: Array, way: int) -> Array:
+            return jnp.asarray(params).at[..., 0].add(way * jnp.sum(params * centre, axis=-1))
+
+        # A curvature stays that of the centred columns.
+        if isinstance(start, WarmStart):
+            start = WarmStart(moved(start[0], 1), start[1])
+        elif start is not None:
+            start = moved(start, 1)
+        found = fit(design - centre, *rows, start=start, **options)
+        solution = Solution(moved(found.params, -1), *found[1:])
+        inverse = curvature_of(found)
+        return solution if inverse is None else with_curvature(solution, inverse)
+
+    return cast(_Fit, centred)
 
 
 def _canonical_gradients(
@@ -72,6 +107,7 @@ def _logistic_derivatives(coefficients: Array, args: _OffsetRows) -> tuple[Array
 
 @on_any_mesh
 @promoting
+@_centring
 def fit_logistic(
     design: Array,
     response: Array,
@@ -146,6 +182,7 @@ def _multinomial_gradient(flat: Array, shared: tuple[Array, Array], weight: Arra
 
 @on_any_mesh
 @promoting
+@_centring
 def fit_multinomial(
     design: Array,
     member: Array,
@@ -219,6 +256,7 @@ def elementwise_slope(function: Callable[[Array], Array], at: Array) -> Array:
 
 @on_any_mesh
 @promoting
+@_centring
 def fit_mean(
     design: Array,
     response: Array,

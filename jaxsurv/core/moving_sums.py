@@ -68,10 +68,13 @@ def timeline(
 
 
 class MovingSums(NamedTuple):
-    """Sums [m, G] over each slot's risk set, at its time and at the slot before; and own values [n]."""
+    """Sums [m, G] over each slot's risk set, at its time, and their growth since the slot before.
+
+    `at_exit` [n] is each row's own last value.
+    """
 
     end: Array
-    start: Array
+    growth: Array
     at_exit: Array
 
 
@@ -88,8 +91,8 @@ def moving_sums(line: Timeline, values: Array, weight: Array) -> MovingSums:
     present = (weight > 0).astype("int32")
     change = slot_sums(sets, sets.exit, present) - slot_sums(sets, sets.entry, present)
     occupied = jnp.flip(jnp.cumsum(jnp.flip(change, 0), axis=0), 0) > 0
-    end, start = (jnp.where(occupied, x - y, 0) for x, y in zip(whole[:2], early[:2], strict=True))
-    return MovingSums(end, start, whole.at_exit)
+    end, growth = (jnp.where(occupied, x - y, 0) for x, y in zip(whole[:2], early[:2], strict=True))
+    return MovingSums(end, growth, whole.at_exit)
 
 
 def _until_exit(line: Timeline, values: Array, weight: Array) -> MovingSums:
@@ -108,10 +111,16 @@ def _until_exit(line: Timeline, values: Array, weight: Array) -> MovingSums:
     )
     ending = jnp.zeros_like(reaching).at[interval].add(starts[:, None] * ending_left)
     through_left = jnp.where(shift(reaching, 0, reverse=True) == 0, 0, reaching - ending)
-    end = (1 - fraction) * (through_left[interval] + ending_left) + fraction * (
-        reaching[interval + 1] + ending_right
-    )
+    left, right = through_left[interval] + ending_left, reaching[interval + 1] + ending_right
+    end = (1 - fraction) * left + fraction * right
 
     at_exit = own_left + fraction[sets.exit, 0] * (own_right - own_left)
     after = end - slot_sums(sets, sets.exit, at_exit[:, None] * weight)
-    return MovingSums(end, jnp.concatenate([reaching[:1], after[:-1]]), at_exit)
+    # Within an interval it comes from the slope, since a difference of such close sums has no digits.
+    passed = (sets.time - shift(sets.time, 0)) / jnp.diff(line.nodes)[interval]
+    growth = jnp.where(
+        starts[:, None],
+        end - jnp.concatenate([reaching[:1], after[:-1]]),
+        passed[:, None] * (right - left),
+    )
+    return MovingSums(end, growth, at_exit)

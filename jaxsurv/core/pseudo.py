@@ -7,15 +7,14 @@ whichever row it is. So one more recurrence gives the change in V for all rows a
 row reads off the stretch between its own entry and exit.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.arrays import as_float, divide
 from jaxsurv.core.meshes import on_any_mesh
-from jaxsurv.core.product_limit import kaplan_meier
+from jaxsurv.core.product_limit import kaplan_meier, survival_from_hazards
 from jaxsurv.core.promotion import promoting
-from jaxsurv.core.recurrence import linear_recurrence, running_product, running_sum, shift
+from jaxsurv.core.recurrence import linear_recurrence, running_sum, shift
 from jaxsurv.core.risk_sets import (
     RiskSets,
     at_slot,
@@ -26,6 +25,7 @@ from jaxsurv.core.risk_sets import (
     slot_sums,
     sum_while_at_risk,
 )
+from jaxsurv.core.scatter import scatter_sums
 
 MEASURES = ("rmst", "survival", "rmtl", "incidence")
 
@@ -85,7 +85,7 @@ def pseudo_values(
     def following(values: Array) -> Array:
         return shift(values, 0, reverse=True) * goes_on[:, None]
 
-    value = linear_recurrence((1 - hazard) * goes_on, own_hazard[:, None] * gain, reverse=True)
+    value = _still_to_come(hazard, own_hazard[:, None] * gain, starts)
     later = following(value)
     jump = own_hazard[:, None] * gain - hazard[:, None] * later
 
@@ -93,9 +93,9 @@ def pseudo_values(
     remaining = jnp.maximum(at_risk - unit, (at_risk - events) / 2)
     alone = remaining <= 100 * jnp.finfo(weight.dtype).eps * at_risk
     inverse = divide(1, jnp.where(alone, 0, remaining))
-    surviving = jnp.maximum(1 - events * inverse, 0)
+    dying = jnp.minimum(events * inverse, 1)
     # Changes are kept for each unit of weight removed, so no two close numbers are subtracted.
-    change = linear_recurrence(surviving * goes_on, inverse[:, None] * jump, reverse=True)
+    change = _still_to_come(dying, inverse[:, None] * jump, starts)
 
     size, first = len(hazard), first_slot(sets)
     event_slot = jnp.where(sets.event, sets.exit, size)
@@ -117,14 +117,14 @@ def pseudo_values(
         at_event += halves[:, None] * at_slot(divide(jump, 2 * at_risk[:, None] - unit), sets.exit)
     at_exit = at_event - change_after(last_survived)
     if sets.entry is None:
-        through = at_slot(running_product(surviving, sets.starts), last_survived, 1)
+        through = at_slot(survival_from_hazards(dying, sets.starts), last_survived, 1)
         total = at_slot(change, first) + through[:, None] * at_exit
     else:
-        through = _product_between(surviving, sets.starts, sets.entry, last_survived)
-        reached = at_slot(running_product(1 - hazard, sets.starts), sets.entry, 1)
+        through = _survival_between(dying, sets.starts, sets.entry, last_survived)
+        reached = at_slot(survival_from_hazards(hazard, sets.starts), sets.entry, 1)
         total = reached[:, None] * (change_after(sets.entry) + through[:, None] * at_exit)
 
-    sample_size = at_slot(jax.ops.segment_sum(weight, first, size), first)
+    sample_size = at_slot(scatter_sums(weight, first, size), first)
     return from_censoring(
         at_slot(value, first) - (sample_size - unit)[:, None] * total, at, measure
     )
@@ -156,9 +156,21 @@ def entry_weights(sets: RiskSets, weight: Array, until: Array) -> Array:
     return at_slot(share + moved, first) - sum_while_at_risk(sets, moved)
 
 
-def _product_between(factor: Array, starts: Array | None, after: Array, until: Array) -> Array:
-    """For each row, the product of `factor` over the slots in (after, until]; factors may be 0."""
-    zero = factor <= 0
-    logs = running_sum(jnp.stack([jnp.log(jnp.where(zero, 1, factor)), zero], axis=1), starts)
+def _still_to_come(hazard: Array, gain: Array, starts: Array) -> Array:
+    """[m, T] V[k] = gain[k] + (1 - hazard[k]) V[k + 1], within strata."""
+    goes_on = ~shift(starts, True, reverse=True)
+    if hazard.dtype == "float64":
+        return linear_recurrence((1 - hazard) * goes_on, gain, reverse=True)
+    # Small hazards are factored out, as in `survival_from_hazards`.
+    small = jnp.where(jnp.abs(hazard) < 1e-3, hazard, 0)
+    logs = jnp.log1p(-small)
+    before = jnp.exp(running_sum(logs, starts) - logs)[:, None]
+    return linear_recurrence((1 - (hazard - small)) * goes_on, before * gain, reverse=True) / before
+
+
+def _survival_between(hazard: Array, starts: Array | None, after: Array, until: Array) -> Array:
+    """For each row, the product of 1 - `hazard` over the slots in (after, until]; that may be 0."""
+    zero = hazard >= 1
+    logs = running_sum(jnp.stack([jnp.log1p(-jnp.where(zero, 0, hazard)), zero], axis=1), starts)
     log_product, zeros = (at_slot(logs, until) - at_slot(logs, after)).T
     return jnp.where(zeros > 0, 0, jnp.exp(log_product))

@@ -57,25 +57,27 @@ class Refit(NamedTuple):
     steps: Array
 
 
-def refit(model: Gradients, start: Array, inverse: Array) -> Refit:
-    """Minimise the loss of one replicate. Under `vmap` the replicates become lanes."""
+def refit(model: Gradients, start: Array, inverse: Array, spare: Array | bool = False) -> Refit:
+    """Minimise the loss of one replicate; `spare` marks padding. Under `vmap` replicates become lanes."""
 
-    def solve(common: tuple[PyTree, Array, Array], own: PyTree) -> Refit:
-        shared, start, inverse = common
+    def solve(common: tuple[PyTree, Array, Array, Array], own: PyTree) -> Refit:
+        shared, start, inverse, spare = common
         rows, weight = model.support(shared, own)
         return _bfgs(
             lambda params: model.gradient(params, shared, own),
             start,
             inverse,
-            _has_full_rank(rows, weight),
+            _has_full_rank(rows, weight, spare[: rows.shape[1]]),
             jnp.sum(weight, axis=0),
         )
 
-    return as_lane(solve, (model.shared, start, inverse), model.own)
+    spare = jnp.broadcast_to(spare, start.shape)
+    inverse = jnp.where(jnp.diag(spare), 1, inverse)
+    return as_lane(solve, (model.shared, start, inverse, spare), model.own)
 
 
-def _has_full_rank(rows: Array, weight: Array) -> Array:
-    """[B] whether `rows` [n, q] of positive `weight` [n, B] are sure to have the rank q.
+def _has_full_rank(rows: Array, weight: Array, spare: Array) -> Array:
+    """[B] whether `rows` [n, q] of positive `weight` [n, B] are sure to have full rank, but for `spare`.
 
     Gradients cannot show this: along a direction that the loss ignores they are 0, as at a minimum.
     The rows are added into a few piles, in arbitrary proportions. That can lose rank but never
@@ -96,7 +98,7 @@ def _has_full_rank(rows: Array, weight: Array) -> Array:
     gram = jnp.einsum("kqb,krb->bqr", sums, sums, precision="highest")
     pivots = jax.vmap(invert_symmetric)(gram)[1]
     least = float(jnp.finfo(rows.dtype).eps) ** 0.5 * jnp.diagonal(gram, axis1=1, axis2=2)
-    return jnp.all(pivots > least, axis=1) & jnp.all(weight >= 0, axis=0)
+    return jnp.all((pivots > least) | spare, axis=1) & jnp.all(weight >= 0, axis=0)
 
 
 class _State(NamedTuple):

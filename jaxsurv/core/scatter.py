@@ -13,7 +13,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxsurv.core.arrays import down_rows, require_shape
+from jaxsurv.core.arrays import MANY_TERMS, down_rows, require_shape
 
 _SAMPLE, _MOST_COPIES = 64, 256
 
@@ -47,6 +47,12 @@ def _spread(values: Array, index: Array, *, size: int) -> Array:
     return sums.sum(axis=1, dtype=values.dtype).at[commonest].set(own, mode="drop")
 
 
+def _on_cpu(values: Array, index: Array, *, size: int) -> Array:
+    """Spreading also keeps the digits of a long sum in single precision."""
+    long = values.dtype == "float32" and len(index) >= MANY_TERMS
+    return (_spread if long else _plain)(values, index, size=size)
+
+
 def _shape(values: ShapedArray, index: ShapedArray, *, size: int) -> ShapedArray:
     require_shape(
         index, values.shape[:1], f"there are {values.shape[:1]} values for {index.shape} rows"
@@ -73,9 +79,9 @@ def _batch(
 
 _scatter = Primitive("scatter_sums")
 _scatter.def_abstract_eval(_shape)
-_scatter.def_impl(_plain)
+_scatter.def_impl(_on_cpu)
 ad.defjvp(_scatter, lambda change, _, index, size: _scatter.bind(change, index, size=size), None)
 ad.primitive_transposes[_scatter] = _transpose
 batching.fancy_primitive_batchers[_scatter] = _batch
 mlir.register_lowering(_scatter, mlir.lower_fun(_spread, multiple_results=False))
-mlir.register_lowering(_scatter, mlir.lower_fun(_plain, multiple_results=False), platform="cpu")
+mlir.register_lowering(_scatter, mlir.lower_fun(_on_cpu, multiple_results=False), platform="cpu")

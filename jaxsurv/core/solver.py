@@ -92,6 +92,7 @@ class _State(NamedTuple):
     small: Array
     definite: Array
     inverse: Array
+    near: Array
 
 
 @on_any_mesh
@@ -139,7 +140,7 @@ def minimise(
     state = _first_state(flat)
     if slopes is not None and inverse is not None:
         inverse = lax.stop_gradient(inverse.astype(flat.dtype))
-        params, settled, steps = refit(slopes, flat, inverse)
+        params, settled, steps = refit(slopes, flat, inverse, spare)
         state = state._replace(
             params=jnp.where(settled, params, flat),
             # Curvature that the weights have reduced to rounding is judged by what it was.
@@ -185,7 +186,7 @@ def autodiff_derivatives(loss: Callable[[Array, PyTree], Array]) -> Derivatives:
 def _first_state(start: Array) -> _State:
     zeros, count, no = jnp.zeros_like(start), jnp.zeros((), "int32"), jnp.zeros((), bool)
     worst, one = jnp.full((), jnp.inf, start.dtype), jnp.ones((), start.dtype)
-    return _State(start, worst, zeros, one, zeros, count, count, no, no, jnp.diag(zeros))
+    return _State(start, worst, zeros, one, zeros, count, count, no, no, jnp.diag(zeros), no)
 
 
 def _iterate(
@@ -210,6 +211,7 @@ def _iterate(
         pivots = jnp.where(spare & (curvature == 0), jnp.inf, pivots)
         direction = -matmul(inverse, gradient)
         size = jnp.sum(curvature * direction**2)
+        near = size <= tolerance**2 * (jnp.abs(loss) + jnp.sum(curvature * params**2))
         accepted = _State(
             params,
             loss,
@@ -218,9 +220,11 @@ def _iterate(
             curvature,
             jnp.where(jnp.any(jnp.abs(pivots) <= floor), state.singular_steps + 1, 0),
             state.steps + 1,
-            size <= tolerance**2 * (jnp.abs(loss) + jnp.sum(curvature * params**2)),
+            # In single precision that square is still large beside the standard error of much data.
+            near if dtype == "float64" else near & state.near,
             jnp.all(pivots > floor),
             inverse,
+            near,
         )
         finite = jnp.isfinite(loss) & jnp.isfinite(size)
         halved = state._replace(

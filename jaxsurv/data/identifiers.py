@@ -60,6 +60,14 @@ def note_dependent_rows(
         _note_continuations(frame, spans)
 
 
+def identifier(frame: pd.DataFrame, subject: object) -> pd.Series | None:
+    """The column `subject`, or else the one whose name most surely says that it identifies people."""
+    if subject is not None and _has(frame, subject):
+        return frame[subject]
+    names = [x for pattern in _IDENTIFIERS[:-1] for x in _named(frame.columns, pattern)]
+    return frame[names[0]] if names else None
+
+
 def shared_people(frame: pd.DataFrame, subgroup: np.ndarray) -> np.ndarray | None:
     """[n] a label for each row's person, if an identifier shows that many are in several subgroups."""
     if not (person := _person(frame)):

@@ -43,6 +43,9 @@ class Sample:
         firsts: where rows stand for several subjects, the first copy of each row that is `used`.
         padding: the buckets to which `pad` and the estimators' data round their sizes.
         designs: the columns that formulas have made of these rows, by argument.
+        bundles: [n] how many identical subjects each row stands for, where a frequency table is too
+            large to spell out; otherwise None. They are part of `weight`.
+        checks: each is given a mask [n] of rows, and raises if the analysis would refuse those alone.
     """
 
     frame: pd.DataFrame
@@ -55,9 +58,24 @@ class Sample:
     firsts: np.ndarray | None = None
     padding: Padding = field(default_factory=current_padding)
     designs: dict[str, Design] = field(default_factory=dict)
+    bundles: np.ndarray | None = None
+    checks: list[Callable[[np.ndarray], None]] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    @property
+    def subjects(self) -> np.ndarray:
+        """[n] how many each row stands for."""
+        return np.ones(len(self)) if self.bundles is None else self.bundles
+
+    def count(self, marked: np.ndarray) -> int:
+        """The subjects in the rows that are `marked` [n]."""
+        return round(self.subjects @ (marked != 0))
+
+    def count_by(self, codes: np.ndarray, marked: np.ndarray | bool = True) -> np.ndarray:
+        """The same for each of the `codes` [n]."""
+        return np.bincount(codes, self.subjects * (marked != 0)).round().astype(int)
 
     @property
     def units(self) -> int:
@@ -118,11 +136,14 @@ class Sample:
         return restored
 
     def by_unit(self, values: np.ndarray) -> np.ndarray:
-        """Sum `values` [k, padded rows] within the independent units, in no particular order."""
+        """Sum `values` [k, padded rows] within the independent units, in no particular order.
+
+        A bundle's squared value becomes the sum of its subjects' squares.
+        """
         live = slice(len(self)) if self.places is None else self.places
         rows = values[:, live].astype(float, copy=False)
         if self.cluster is None:
-            return rows
+            return rows if self.bundles is None else rows / np.sqrt(self.bundles)
         cluster = self.pad(self.cluster)[live]
         return np.stack([np.bincount(cluster, row) for row in rows])
 

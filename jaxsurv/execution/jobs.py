@@ -92,7 +92,7 @@ class Job:
             try:
                 program = self.program.start(self.shared, batch_of(size)).result()
             except (RuntimeError, MemoryError) as error:
-                if not _out_of_memory(error):
+                if not out_of_memory(error):
                     raise
                 size //= 2
                 continue
@@ -104,8 +104,10 @@ class Job:
         return size
 
 
-def _out_of_memory(error: Exception) -> bool:
-    return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
+def out_of_memory(error: Exception) -> bool:
+    """Whether the error is NumPy's, Arrow's or XLA's way to say so."""
+    words = ("RESOURCE_EXHAUSTED", "Out of memory")
+    return isinstance(error, MemoryError) or any(x in str(error) for x in words)
 
 
 def _lanes(batch: PyTree) -> int:
@@ -139,7 +141,7 @@ class Runner:
         try:
             return _Loaded(self._job, _parts(self._batch, size)[0])
         except (RuntimeError, MemoryError) as error:
-            if size == 1 or not _out_of_memory(error):
+            if size == 1 or not out_of_memory(error):
                 raise
         return self._load(-(-size // 2))
 
@@ -151,7 +153,7 @@ class Runner:
                 with self._places:
                     return self._run(loaded, batches)
             except (RuntimeError, MemoryError) as error:
-                if loaded.lanes == 1 or not _out_of_memory(error):
+                if loaded.lanes == 1 or not out_of_memory(error):
                     raise
             with self._shrinking:
                 if self._loaded is loaded:

@@ -77,7 +77,9 @@ def influence_inline(
         unit = own_copy(lambda _: flat, jax.nn.one_hot(index, count, dtype=flat.dtype))
         return weight * pull_back(unit)[0]
 
-    blocks = -(-count // max(_BLOCK_VALUES // rows, 1))
+    # With many groups, columns or periods, each estimate's pass holds arrays that are that much larger.
+    largest = max([rows, *(getattr(x, "size", 1) for x in jax.tree.leaves(data))])
+    blocks = -(-count // max(min(_BLOCK_VALUES // rows, 16 * _BLOCK_VALUES // largest), 1))
     size = -(-count // blocks)
     index = jnp.arange(blocks * size).reshape(blocks, size)
     if blocks == 1:

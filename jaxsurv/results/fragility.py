@@ -45,7 +45,7 @@ def _fewest(changes: Callable[[int], bool], guess: int, most: int) -> int | None
 def _one_change(
     block: Block, origin: Origin, values: np.ndarray, row: pd.Series, level: float, change: str
 ) -> dict[str, object]:
-    subjects, model = block.part.subjects[0], block.part.require("fragility")
+    model = block.part.require("fragility")
     # The rows of one subject go together. A cluster that the user named is not a subject.
     unit = model.people()
     values, gap = np.bincount(unit, values), row["estimate"] - origin.null
@@ -82,7 +82,7 @@ def _one_change(
             estimate, p_value = refit(count, True)
             first = np.unique(unit, return_index=True)[1][order[:count]]
             found |= {"removed": count, "share": count / len(values), "estimate": estimate}
-            found |= {"p_value": p_value, "rows": subjects.labels[first].tolist()}
+            found |= {"p_value": p_value, "rows": model.names()[first].tolist()}
     return found
 
 

@@ -35,11 +35,13 @@ class Subjects:
         labels: [n] their labels in the user's table; for a long table, the subjects' identifiers.
         place: [n] their positions there. The copies of a row with `counts` share one.
         cluster: [n] the labels of their clusters, or None.
+        people: [n] the table's column of identifiers, or None.
     """
 
     labels: pd.Index
     place: np.ndarray
     cluster: np.ndarray | None
+    people: pd.Series | None = None
 
 
 class Model(Protocol):
@@ -51,6 +53,9 @@ class Model(Protocol):
 
     def people(self) -> np.ndarray:
         """[n] codes that join the rows of one subject."""
+
+    def names(self) -> pd.Index:
+        """[n] the subjects' identifiers if the call named them, and otherwise the rows' labels."""
 
     def influence(self) -> np.ndarray:
         """[k, n] for the flattened estimates."""
@@ -204,6 +209,13 @@ def relocate(table: pd.DataFrame, places: np.ndarray) -> None:
     """Note that a summary was made from the rows at `places` of a larger table."""
     for subjects in {x for block in blocks_of(table) for x in block.part.subjects}:
         subjects.place = places[subjects.place]
+
+
+def identify(table: pd.DataFrame, column: pd.Series | None) -> None:
+    """Note who the rows of a summary's fits are, from a `column` of the table that was analysed."""
+    for part in (block.part for block in blocks_of(table) if block.part.model):
+        if column is not None and part.subjects[0].place.max() < len(column):
+            part.subjects[0].people = column.iloc[part.subjects[0].place]
 
 
 def index_columns(table: pd.DataFrame) -> pd.DataFrame:

@@ -197,7 +197,8 @@ class Result:
         """A model's predictions for the rows of `data`; the model's function lists the options."""
         if self._predictor is None:
             raise InputError(
-                "This result is not a regression model, or is several of them, so it makes no predictions."
+                "This result is not a regression model, or is several of them, so it makes no "
+                "predictions. Fit one model, without `by` or imputation."
             )
         return self._predictor(data, **options)
 

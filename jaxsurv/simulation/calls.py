@@ -90,6 +90,8 @@ class Call:
             with holding_warnings():
                 result = self.function(table, **self.arguments)
         except JaxsurvError as error:
+            if isinstance(error, MemoryError):
+                raise
             return error
         if not isinstance(result, Result) or "p_value" not in result._table:
             raise InputError("`Method.of` needs a function that returns a Result with estimates.")

@@ -29,9 +29,10 @@ def _key(scenario: Mapping[str, Setting]) -> tuple[tuple[str, Setting], ...]:
 class StudyResult:
     """Performance measures and single estimates; `run_study` and `open_study` make one."""
 
-    def __init__(self, plans: Sequence[Plan]) -> None:
-        """`plans` are the parts of one study."""
-        self._plans, self._plan = plans, plans[0]
+    def __init__(self, plan: Plan, *added: Plan) -> None:
+        """The study as it began, and any parts that were `added`."""
+        plans = [plan, *added]
+        self._plans, self._plan = plans, plan
         rows = {_key(each): each for plan in plans for each in plan.scenarios}
         names = dict.fromkeys(tuple(each) for plan in plans for each in plan.columns)
         self._scenarios, self._columns = list(rows.values()), list(names)
@@ -44,8 +45,8 @@ class StudyResult:
             for plan in plans
         ]
         truth, null = np.full((len(rows), len(names)), np.nan), np.zeros(len(names))
-        for plan, places in zip(plans, self._places, strict=True):
-            truth[np.ix_(*places)], null[places[1]] = np.array(plan.truth, float), plan.nulls
+        for part, places in zip(plans, self._places, strict=True):
+            truth[np.ix_(*places)], null[places[1]] = np.array(part.truth, float), part.nulls
         self._tally = Tally(truth, self._plan.level, null)
         self._replicates = max(plan.replicates for plan in plans)
         kept = min(self._replicates, max(_MOST_KEPT // truth.size, 1))
@@ -177,7 +178,7 @@ def open_study(folder: str | Path) -> StudyResult:
     checkpoint = Checkpoint(Path(folder))
     if not (plans := checkpoint.plans()):
         raise InputError(f"There is no checkpoint in {folder}.")
-    result = StudyResult(plans)
+    result = StudyResult(*plans)
     for part, plan in enumerate(plans):
         checkpoint.part(part).check_same(plan, plans[0], ("name", "seed", "level", "precision"))
         for group, index in plan.all_batches():

@@ -124,7 +124,7 @@ def _check_terms(study: Study, plans: Sequence[Plan]) -> None:
 
 
 def _run(parts: list[Part], done: list[list[set[int]]], progress: bool | None) -> StudyResult:
-    result = StudyResult([part.plan for part in parts])
+    result = StudyResult(*(part.plan for part in parts))
     total = sum(part.plan.replicates * len(part.plan.scenarios) for part in parts)
     with progress_bar(total, parts[0].plan.name, progress) as bar:
         for number, (part, finished) in enumerate(zip(parts, done, strict=True)):

@@ -63,7 +63,7 @@ def _coded(column: Array, codes: _Codes, live: Array) -> tuple[Array, Array]:
 
 def _codes_of(column: np.ndarray, codes: np.ndarray, model: Model) -> _Codes:
     live = model.weight > 0
-    values = model.sample.pad(column[model.sample.used])[live]
+    values = model.sample.pad(column)[live]
     found = sorted(set(zip(values.tolist(), np.asarray(codes)[live].tolist(), strict=True)))
     if len(found) > _MOST_LEVELS:
         raise UntraceableError("it has too many groups or kinds of event")
@@ -292,9 +292,10 @@ def traced(
         isinstance(estimator, DirectRegression) or arguments.get("estimand", "ate") != "ate"
     ):
         raise UntraceableError("the cells of an interaction are checked in each table")
-    if not sample.used.all() or getattr(data, "monotone", None) is not None:
+    live = columns[arguments["weights"]] > 0 if "weights" in arguments else True
+    if (sample.used != live).any() or getattr(data, "monotone", None) is not None:
         raise UntraceableError("the first data sets needed the remedies of its checks")
-    numbers = {name: x.astype(float) for name, x in columns.items()}
+    numbers = {name: x[sample.used].astype(float) for name, x in columns.items()}
     exposure, causes = arguments.get("exposure"), getattr(data, "causes", None)
     event = data.sets.event if causes is None else causes @ (1 + np.arange(causes.shape[1]))
     groups: _Codes = ((0.0, 0),)

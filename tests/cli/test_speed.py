@@ -1,5 +1,6 @@
 """The compilation cache and the bench command. Nothing here is timed."""
 
+import json
 import os
 import subprocess
 import sys
@@ -42,10 +43,13 @@ def test_the_cache_is_bounded_and_optional(tmp_path, monkeypatch):
         assert cache_folder() is None
 
 
-def test_bench_names_the_hardware_and_every_workload():
+def test_bench_names_the_hardware_and_every_workload(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     done = CliRunner().invoke(main, "bench --rows 1000 --replicates 4")
     hardware, _, _, *rows = done.stdout.splitlines()
     assert done.exit_code == 0
     assert "cores" in hardware and "JAX" in hardware
     assert len(rows) == 6
     assert all(float(row.split()[-1].replace(",", "")) > 0 for row in rows)
+    saved = json.loads((tmp_path / "jaxsurv-bench.json").read_text())
+    assert [x["error"] for x in saved["workloads"]] == [0] * 6

@@ -109,3 +109,31 @@ def test_infer_takes_names_scales_and_nulls():
     assert (time["p_value"] < 0.05) == (not time["conf_low"] < 6 < time["conf_high"])
     with pytest.raises(jaxsurv.InputError, match="`small_sample` needs"):
         jaxsurv.infer(DATA[["x"]], means, small_sample=True)
+    with pytest.raises(jaxsurv.InputError, match="whose keys name it"):
+        jaxsurv.infer(DATA[["x"]], lambda d, w: {"z": w @ d["x"], "a": w.sum()}, names=["z", "a"])
+
+
+def test_rows_that_only_look_paired_are_refused():
+    def change(one, other):
+        return {"change": other[2] - one[2]}
+
+    trials = [draw(x, 300).assign(arm=np.arange(300) // 150) for x in (1, 2)]
+    endpoints = pd.concat([DATA.assign(PARAMCD=x, USUBJID=DATA.index) for x in ("OS", "PFS")])
+    apart = endpoints.reset_index(drop=True)
+    stacked = pd.concat(trials)
+    for pair, words in (
+        (map(rmst, trials), "same labels but other values"),
+        ((rmst(stacked), rmst(stacked, where="x > -1")), "repeated labels"),
+        ((rmst(apart, where=f"PARAMCD={x}") for x in ("OS", "PFS")), "`cluster='USUBJID'`"),
+    ):
+        with pytest.raises(jaxsurv.InputError, match=words):
+            jaxsurv.derive(change, *pair)
+    both = [rmst(apart, where=f"PARAMCD={x}", cluster="USUBJID") for x in ("OS", "PFS")]
+    assert jaxsurv.derive(change, *both).summary()["std_error"].item() < 1e-6
+
+
+def test_a_saved_result_keeps_its_small_sample_correction(tmp_path):
+    result = rmst(DATA.assign(site=np.arange(300) % 10), cluster="site")
+    result.save(tmp_path / "result.json")
+    found = jaxsurv.derive(lambda x: {"same": x[2]}, jaxsurv.load_result(tmp_path / "result.json"))
+    assert_allclose(found.summary()[NUMBERS], result.summary()[NUMBERS][2:3], rtol=1e-6)

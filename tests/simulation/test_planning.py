@@ -89,7 +89,7 @@ def test_a_horizon_that_no_simulated_study_reaches():
             "event": data["event"] * (data["time"] < 1),
         }
 
-    with pytest.raises(InputError, match="within follow-up"):
+    with pytest.raises(InputError, match="beyond the follow-up"):
         simulation.power(short, tau=TAU, sizes=50, effects=1, replicates=10)
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from jaxsurv.analysis.contrasts.balance import group_moments, standardised_differences
+from jaxsurv.analysis.contrasts.weighting import effective_sizes
 from jaxsurv.analysis.pipeline.groups import MAX_GROUPS, Groups
 from jaxsurv.analysis.pipeline.rows import CheckedRows
 from jaxsurv.data.columns import imputed_marker, levels, numbers
@@ -104,7 +105,8 @@ def characteristics(
     """The tidy table of the columns `variables` [n], under the case weights and those `after` [n]."""
     groups, table = rows.groups, []
     stages = {"before": rows.sample.weight} | ({} if after is None else {"after": after})
-    sizes, exposure = np.bincount(groups.codes), str(groups.levels.name)
+    sample = rows.sample
+    sizes, exposure = sample.count_by(groups.codes), str(groups.levels.name)
 
     def add(term: str, level: str | None, statistic: str, stage: str, **found: np.ndarray) -> None:
         for code, group in enumerate(groups.levels.values):
@@ -113,9 +115,9 @@ def characteristics(
 
     add(exposure, None, "subjects", "before", estimate=sizes)
     for stage, weight in stages.items():
-        if stage == "after" or np.ptp(weight):
-            lost = group_moments(weight, groups, weight).lost
-            add(exposure, None, "effective_size", stage, estimate=1 / lost)
+        if stage == "after" or np.ptp(weight / sample.subjects):
+            effective = effective_sizes(groups, sample, weight)
+            add(exposure, None, "effective_size", stage, estimate=effective)
     if absent.left_out is not None:
         add(exposure, None, "left_out", "before", estimate=absent.left_out)
     for name, column in variables.items():
@@ -132,7 +134,7 @@ def characteristics(
                 smd[groups.reference] = np.nan
                 if level is not None:
                     counted = values * seen[stage] * (1 if stage == "before" else np.nan)
-                    count = np.bincount(groups.codes, counted)
+                    count = np.bincount(groups.codes, counted * sample.subjects).round()
                     add(name, level, "proportion", stage, estimate=own.mean, count=count, smd=smd)
                 elif name in medians:
                     low, middle, high = _quantiles(values, groups, stages[stage] * seen[stage])
@@ -143,6 +145,6 @@ def characteristics(
         if name in absent.by_variable:
             add(name, None, "missing", "before", estimate=absent.by_variable[name])
     if events:
-        ended = np.bincount(groups.codes, rows.event != 0)
+        ended = sample.count_by(groups.codes, rows.event)
         add(exposure, None, "events", "before", estimate=ended / sizes, count=ended)
     return pd.DataFrame(table, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[5:], float))

@@ -50,6 +50,7 @@ from jaxsurv.analysis.pipeline.summary import Rows
 from jaxsurv.arguments import Columns, Label, Numbers, Propensity, Terms
 from jaxsurv.core.tally import Tally
 from jaxsurv.data.columns import column_names, crossed_column, joint_label
+from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.design import Design, informative
 from jaxsurv.data.formulas.formula import Formula, formula
 from jaxsurv.data.sample import as_frame
@@ -161,7 +162,7 @@ class Comparison(CheckedRows):
             strata=pad(strata),
             padding=self.sample.padding,
         )
-        return arrays._replace(unit=np.asarray(self.sample.weight.min()))
+        return arrays._replace(unit=np.min(self.sample.weight / self.sample.subjects))
 
     def censoring_for_weights(self) -> CensoringPlan:
         """The model of loss for weighted curves, which has a baseline in each group."""
@@ -191,7 +192,7 @@ class Comparison(CheckedRows):
             treated = case @ (codes == self.weighting.treated)
             size = treated if self.weighting.estimand == "att" else case @ target
             weight = weight * (size / np.bincount(codes, case))[codes]
-        return AtRisk(self.time, self.entry, codes, weight)
+        return AtRisk(self.time, self.entry, codes, weight, self.sample.bundles)
 
     def hypotheses(
         self, fitted: Fitted, positions: np.ndarray, **index: object
@@ -229,7 +230,7 @@ class Comparison(CheckedRows):
             found = {**details, "entry_weight": restoring}
             check_balance(self.sample, self.groups, self.confounders, self.weighting, found)
         if weighted and intervals and self.settings.replicates:
-            check_effective_sizes(self.groups, self.sample.weight * details["weight"][:rows])
+            check_effective_sizes(self.groups, self.sample, details["weight"][:rows])
         if len(self.groups) > 1:
             tables["baseline"] = partial(self._baseline, self.final_weights(details))
         return tables | entry_diagnostics(self, design, restoring, weighted), plots
@@ -290,8 +291,8 @@ class Comparison(CheckedRows):
         codes = self.groups.codes
         table = {
             "group": self.groups.levels.values,
-            "rows": np.bincount(codes),
-            "events": np.bincount(codes[self.event != 0], minlength=len(self.groups)),
+            "rows": self.sample.count_by(codes),
+            "events": self.sample.count_by(codes, self.event),
             "follow_up": [self.time[codes == code].max() for code in range(len(self.groups))],
             "median_follow_up": [
                 self._median_follow_up(codes == x) for x in range(len(self.groups))
@@ -356,10 +357,11 @@ def comparison(
     variance: Variance = "influence",
     coding: Coding = "event",
     index_age: float | None = None,
+    method: object = None,
 ) -> Comparison:
     """Check a comparison's arguments, and its rows as `checked_rows` does.
 
-    `variance` is the function's own default.
+    `variance` is the function's own default, and `method` the one that reads the curves.
     """
     chosen = settings(options, variance=variance)
     model, propensity = formula("confounders", confounders), options.get("propensity")
@@ -379,6 +381,7 @@ def comparison(
         formulas=[model, *formulas],
         index_age=index_age,
         window=overlap,
+        weights_count=as_list(method) in (["ipw_km"], ["aalen_johansen"]),
     )
     if NO_COUNTERPART in rows.sample.left_out:
         rests = {name: informative(x, rows.frame) for name, x in rows.formulas.items()}
@@ -394,7 +397,7 @@ def comparison(
     check_early_risk_sets(rows)
     if model is None and propensity is None:
         if (
-            np.ptp(sample.weight) == 0
+            np.ptp(sample.weight / sample.subjects) == 0
             and not corrects_clusters(sample, chosen)
             and not chosen.models_censoring
             and options.get("small_sample") is None

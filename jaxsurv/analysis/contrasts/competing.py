@@ -82,6 +82,7 @@ def cumulative_incidence(
         confounders=confounders,
         horizon=curve_times(at),
         coding="each_cause",
+        method=method,
         formulas=[formula("outcome_covariates", options.get("outcome_covariates"))],
     )
     return _analyse(study, "incidence", method, options, band=band)
@@ -118,6 +119,7 @@ def rmtl(
         confounders=confounders,
         horizon=Horizon("tau", times),
         coding="each_cause",
+        method=method,
         formulas=[formula("outcome_covariates", options.get("outcome_covariates"))],
     )
     return _analyse(study, "rmtl", method, options)
@@ -160,6 +162,7 @@ def lifetime_risk(
         horizon=Horizon("tau", times),
         coding="each_cause",
         index_age=origin,
+        method="aalen_johansen",
     )
     return _analyse(study, "lifetime_risk", "aalen_johansen", options, origin)
 

@@ -10,6 +10,7 @@ from jaxsurv.analysis.contrasts.comparison import Comparison, WeightingOptions
 from jaxsurv.analysis.contrasts.learned import LearnerOptions, Learning
 from jaxsurv.analysis.contrasts.proportional import check_proportional
 from jaxsurv.analysis.pipeline.censoring import CensoringPlan, censoring_plan, suspects
+from jaxsurv.analysis.pipeline.curves import note_impossible_curve
 from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted, run_once
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.options import keyword_set, whole_number
@@ -219,7 +220,7 @@ def _named(function: object, name: str | None) -> str:
     return name or str(getattr(function, "__name__", type(function).__name__)).strip("<>")
 
 
-_EVENTS_PER_TERM = 10
+_EVENTS_PER_TERM, _MANY_ROWS = 10, 100_000
 _WEIGHTS = ("propensity", "truncate", "stabilise", "balancing", "at_risk")
 _ENTRY = ("entry", "entry_weights")
 _OUTCOME = ("outcome_covariates", "outcome_model")
@@ -409,25 +410,34 @@ class Setup(NamedTuple):
 
 
 def _check_weighted(setup: Setup, study: Comparison) -> None:
-    """Refuse a user's function that rows without weight can move, as its standard errors would be wrong."""
+    """Refuse a user's function that rows without weight can move, or that no covariate does."""
     weight, data = study.sample.pad(study.sample.weight, 0), setup.data
     idle = (np.arange(len(weight)) % 8 == 0)[:, None]
-    moved = {"member": np.where(idle, np.roll(data.member, 1, axis=1), data.member)}
-    for name in ("confounders", "outcome_covariates"):
-        if (columns := getattr(data, name)) is not None:
-            moved[name] = np.where(idle, 0.5 - columns, columns)
+    names = ("confounders", "outcome_covariates", "propensity")
+    given = {name: x for name in names if (x := getattr(data, name)) is not None}
+    shuffled = {name: np.roll(x, 1, axis=0) for name, x in given.items()}
+    moved = {name: np.where(idle, 0.5 - x, x) for name, x in given.items() if name != "propensity"}
+    moved["member"] = np.where(idle, np.roll(data.member, 1, axis=1), data.member)
     try:
-        first, second = (
-            run_once(setup.estimator, x, weight * ~idle[:, 0]).value
-            for x in (data, data._replace(**moved))  # type: ignore[arg-type]
+        first, *others = (
+            run_once(setup.estimator, data._replace(**x), weight * ~idle[:, 0])  # type: ignore[arg-type]
+            for x in ({}, moved, shuffled)
         )
     except UnusedArgumentError as error:
         raise InputError(str(error)) from None
-    if (np.abs(first - second) > np.finfo(first.dtype).eps ** 0.5 * np.abs(first).max()).any():
+    change, response = (np.abs(x.value - first.value).max() for x in others)
+    if change > np.finfo(first.value.dtype).eps ** 0.5 * np.abs(first.value).max():
         raise InputError(
             f"Rows with a weight of 0 change the estimates of {setup.name!r}, so its standard errors "
             "would be wrong. Use `weight` in every sum, mean and fit of that function."
         )
+    if response == 0 and any(np.ptp(x, axis=0).any() for x in given.values()):
+        raise InputError(
+            f"The estimates of {setup.name!r} do not depend on the covariates, so they are not adjusted."
+        )
+    curves = first.details.get("survival", 1 - first.details.get("incidence", 0))
+    if (within := curves[first.details["time"] <= study.merged_at[-1]]).size:
+        note_impossible_curve(within, f"The curve of {setup.name!r}", "Check its function.")
 
 
 def check_formulas(name: str, method: Adjustment, study: Comparison) -> None:
@@ -490,7 +500,11 @@ def set_up(name: str, method: Adjustment, request: Request, study: Comparison) -
     rows = censoring.follow_up() if method.follow_up or weighs_censoring else None
     data = study.cohort(rows, study.design_if_given("outcome_covariates") if models else None)
     explain |= censoring.explanations
-    return Setup(name, method, method.estimator(request), data, censoring, explain)
+    estimator = method.estimator(request)
+    if isinstance(estimator, GComputation) and len(study.sample) > _MANY_ROWS:
+        # Each node is a pass over the rows, and `fit` adds more if these are too few.
+        estimator = replace(estimator, nodes=48)
+    return Setup(name, method, estimator, data, censoring, explain)
 
 
 def _censoring_model(name: str, method: Adjustment, study: Comparison) -> CensoringPlan:

@@ -73,7 +73,7 @@ def rmst(
             --confounders 'age + size + nodes' --tau 1826
     """
     horizon = Horizon("tau", requested_times(tau, "tau"))
-    study = _comparison(data, options, time, event, exposure, confounders, horizon)
+    study = _comparison(data, options, time, event, exposure, confounders, horizon, method)
     return _analyse(study, "rmst", method, options, band=False, ratio=True)
 
 
@@ -108,7 +108,7 @@ def survival_curves(
         jaxsurv survival-curves gbsg.csv --time rfstime --event status --exposure hormon
             --confounders 'age + nodes' --at 365,1826 --plot curves.png
     """
-    study = _comparison(data, options, time, event, exposure, confounders, curve_times(at))
+    study = _comparison(data, options, time, event, exposure, confounders, curve_times(at), method)
     return _analyse(study, "survival", method, options, band=band, ratio=ratio)
 
 
@@ -120,6 +120,7 @@ def _comparison(
     exposure: Columns | None,
     confounders: Terms | None,
     horizon: Horizon,
+    method: Methods,
 ) -> Comparison:
     return comparison(
         data,
@@ -129,6 +130,7 @@ def _comparison(
         exposure=exposure,
         confounders=confounders,
         horizon=horizon,
+        method=method,
         formulas=[formula("outcome_covariates", options.get("outcome_covariates"))],
     )
 

@@ -162,10 +162,16 @@ def check_balance(
         )
 
 
-def check_effective_sizes(groups: Groups, final: np.ndarray) -> None:
-    """Warn of a group whose weights `final` [n] leave too few subjects for intervals that cover."""
-    rows = np.bincount(groups.codes)
-    effective = np.bincount(groups.codes, final) ** 2 / np.bincount(groups.codes, final**2)
+def effective_sizes(groups: Groups, sample: Sample, final: np.ndarray) -> np.ndarray:
+    """[G] Kish's, under the weights `final` [n]."""
+    squares = np.bincount(groups.codes, final**2 / sample.subjects)
+    return np.asarray(np.bincount(groups.codes, final) ** 2 / squares)
+
+
+def check_effective_sizes(groups: Groups, sample: Sample, balancing: np.ndarray) -> None:
+    """Warn of a group whose `balancing` weights [n] leave too few subjects for intervals that cover."""
+    rows = sample.count_by(groups.codes)
+    effective = effective_sizes(groups, sample, sample.weight * balancing)
     few = (effective < _FEWEST_EFFECTIVE) & (effective < _UNEVEN * rows)
     for code in np.flatnonzero(few & (effective >= _LOW_EFFECTIVE_SHARE * rows)).tolist():
         warn(
@@ -193,14 +199,14 @@ def weight_diagnostics(
     propensity = details["propensity"][:rows]
     members = [groups.codes == code for code in range(len(groups))]
 
-    spread = []
-    for code, inside in enumerate(members):
-        own = final[inside]
-        effective = own.sum() ** 2 / (own @ own)
-        spread.append((names[code], len(own), effective, own.min(), own.mean(), own.max()))
-        if effective < _LOW_EFFECTIVE_SHARE * len(own):
+    spread, each = [], final / sample.subjects
+    sizes = zip(sample.count_by(groups.codes), effective_sizes(groups, sample, final), strict=True)
+    for code, (size, effective) in enumerate(sizes):
+        own, mean = each[members[code]], final[members[code]].sum() / size
+        spread.append((names[code], size, effective, own.min(), mean, own.max()))
+        if effective < _LOW_EFFECTIVE_SHARE * size:
             warn(
-                f"A few rows dominate {groups.name(code)}: its {len(own):,} rows weigh like "
+                f"A few rows dominate {groups.name(code)}: its {size:,} rows weigh like "
                 f"{effective:.1f}. Look at the overlap, and consider `truncate=0.01` or "
                 "`estimand='overlap'`."
             )
@@ -211,14 +217,14 @@ def weight_diagnostics(
         ),
         "overlap": partial(_overlap, names, members, propensity),
         "rows": partial(
-            pd.DataFrame, {"weight": final, "propensity": own_score}, sample.frame.index
+            pd.DataFrame, {"weight": each, "propensity": own_score}, sample.frame.index
         ),
     }
     of_what = groups.labels[1] if len(groups) == 2 else "the group that the row is in"
     by_group = (groups.codes, groups.labels)
     plots: dict[str, Plot] = {
         "overlap": HistogramPlot(own_score, *by_group, "Overlap", f"Probability of {of_what}"),
-        "weights": HistogramPlot(final, *by_group, "Weights", "Weight"),
+        "weights": HistogramPlot(each, *by_group, "Weights", "Weight"),
     }
     if confounders is not None:
         tables["balance"] = balance = partial(

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, ParamSpec, TypeVar, cast, get_args, get_origin, get_type_hints
@@ -21,12 +22,15 @@ from jaxsurv.arguments import LIFE_TABLES
 from jaxsurv.data.arguments import respelt, table_for
 from jaxsurv.data.bucketing import SMALL, bucketed
 from jaxsurv.data.conditions import Selection
+from jaxsurv.data.identifiers import identifier
 from jaxsurv.data.life_tables.tables import Source, life_table
 from jaxsurv.data.reading.memory import is_table
 from jaxsurv.data.remedies import offering
 from jaxsurv.data.sample import as_frame
-from jaxsurv.errors import InputError, choice, collecting_warnings, suggestion
+from jaxsurv.errors import InputError, JaxsurvError, choice, collecting_warnings, suggestion
+from jaxsurv.execution.jobs import out_of_memory
 from jaxsurv.execution.waiting import announcing
+from jaxsurv.results.origins import identify
 from jaxsurv.results.result import Result
 
 Arguments = ParamSpec("Arguments")
@@ -102,7 +106,10 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
 
     def once(inputs: tuple[object, ...], given: Mapping[str, object]) -> Output:
         precision = cast(str, given["precision"])
-        with working_precision(precision), bucketed(_is_brief(capabilities, inputs, given)):
+        with (
+            working_precision(precision),
+            bucketed(_is_brief(capabilities, inputs, given), repeated=_resamples(given)),
+        ):
             return function(*inputs, **given)  # type: ignore[arg-type]
 
     @functools.wraps(function)
@@ -123,6 +130,7 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
             collecting_warnings() as notes,
             announcing(function.__name__, progress),
             offering(parameters, function.__name__ in _RECURRENT),
+            memory_errors(parameters),
         ):
             inputs, given, selection = _read(args, given)
             _check_methods(capabilities, given, parameters, kinds, _enters_late(inputs, given))
@@ -139,6 +147,8 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
                 result = once(inputs, given)
         if not isinstance(result, Result):
             return result
+        if inputs and isinstance(inputs[0], pd.DataFrame):
+            identify(result._table, identifier(inputs[0], given.get("subject")))
         arguments = {name: x for name, x in kwargs.items() if name not in ("data", "scheduler")}
         arguments |= {"method": recorded(arguments["method"])} if "method" in arguments else {}
         call = {"function": function.__name__, "arguments": arguments}
@@ -162,6 +172,26 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
     shown = [*parameters.values(), *aliases]
     run.__signature__ = inspect.signature(function).replace(parameters=shown)  # type: ignore[attr-defined]
     return run
+
+
+@contextmanager
+def memory_errors(arguments: Collection[str]) -> Iterator[None]:
+    """Say what to reduce, of those `arguments`, if memory runs out."""
+    try:
+        yield
+    except (RuntimeError, MemoryError) as error:
+        if not out_of_memory(error) or isinstance(error, JaxsurvError):
+            raise
+        fewer = [f"`{x}`" for x in ("at", "tau", "batch_size", "simulated") if x in arguments]
+        raise OutOfMemoryError(
+            "Memory ran out. It grows with the rows, the groups and the columns of the formulas"
+            + (f", and with {' and '.join(fewer)}" if fewer else "")
+            + ". Reduce one of those."
+        ) from error
+
+
+class OutOfMemoryError(JaxsurvError, MemoryError):
+    """An analysis needs more memory than there is."""
 
 
 def _repeated(
@@ -223,18 +253,18 @@ def _check_methods(
 def _is_brief(
     capabilities: Capabilities, inputs: tuple[object, ...], given: Mapping[str, object]
 ) -> bool:
-    """Whether this is one pass over a small table, which compiling would take far longer than."""
+    """Whether this is light work on a small table, which compiling would take far longer than."""
     if not inputs or not isinstance(inputs[0], pd.DataFrame) or len(inputs[0]) > SMALL.rows[-1]:
         return False
-    resampled = given.get("variance") in ("bootstrap", "jackknife") or given.keys() & {
-        "replicates",
-        "resampling",
-        "interval",
-        "learner",
-    }
     if has_own(given.get("method")):  # a user's model cannot know of padded columns
         return False
-    return not capabilities.runs_long and (not resampled or given.get("replicates") == 0)
+    return not capabilities.runs_long and ("learner" not in given or given.get("replicates") == 0)
+
+
+def _resamples(given: Mapping[str, object]) -> bool:
+    asked = given.keys() & {"replicates", "resampling", "interval"}
+    resampled = given.get("variance") in ("bootstrap", "jackknife") or bool(asked)
+    return resampled and given.get("replicates") != 0
 
 
 def _enters_late(inputs: tuple[object, ...], given: Mapping[str, object]) -> bool:

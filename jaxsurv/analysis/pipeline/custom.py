@@ -80,7 +80,7 @@ def infer(
             columns are handed over as a dict. Rows run along the first axis. Where arrays differ
             in length, the rows are as many as the `weights` or `cluster`, or as the estimator takes.
         estimator: returns a pytree of estimates, or an `Estimate`.
-        names: one for each number in the output; by default its place in the pytree.
+        names: one for each number in the output; by default its key or place in the pytree.
         scale: where intervals are formed: "identity", "log" for a ratio, or "survival" or "risk" for a
             probability; or a mapping from names to those.
         null: the value that is tested, or a mapping from names to values or None. By default it is 0,
@@ -116,7 +116,12 @@ def infer(
 
     # From here on the clusters are a column of the sample, whatever form they came in.
     chosen = replace(chosen, **{name: name for name in frame})
-    places = term_names(jax.eval_shape(lambda d, w: value_of(estimator(d, w)), data, np.ones(rows)))
+    shapes = jax.eval_shape(lambda d, w: value_of(estimator(d, w)), data, np.ones(rows))
+    places = term_names(shapes)
+    nodes = jax.tree.leaves(shapes, is_leaf=lambda x: isinstance(x, dict))
+    if names is not None and any(isinstance(x, dict) and len(x) > 1 for x in nodes):
+        # JAX sorts a dict's keys, so a list in the order that they were written would mislabel them.
+        raise InputError("The estimator returns a dict, whose keys name it. Leave out `names`.")
     names = places if names is None else as_list(names)
     if len(set(names)) != len(places) or len(names) != len(places):
         raise InputError(f"`names` must have a different name for each of {listing(places)}.")

@@ -20,11 +20,13 @@ from jaxsurv.core.estimate import conclude
 from jaxsurv.data.sample import FIRST_ROW
 from jaxsurv.errors import InputError, collecting_warnings, listing
 from jaxsurv.inference.few_clusters import Correction
+from jaxsurv.inference.intervals import t_quantile
 from jaxsurv.results.calls import level_of
 from jaxsurv.results.dependence import NO_ORIGIN, Union, as_matrix, components, influence_of
 from jaxsurv.results.origins import Block, Part, blocks_of
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
+from jaxsurv.results.scales import SCALES, row_scales
 
 Function = Callable[..., Mapping[str, ArrayLike]]
 _DERIVED = "is derived from others, and keeps only its covariance"
@@ -92,14 +94,38 @@ def _names(function: Function, estimates: Sequence[np.ndarray]) -> list[str]:
 
 
 def _differ(one: Block, other: Block) -> list[object]:
-    """The columns that two fits share, if every one of them shows that equal labels are other rows."""
+    """The columns in which rows of two fits with equal labels have other values."""
     frames = [x.part.require("joint variance").frame for x in (one, other)]
     frames = [x[~x.index.duplicated(keep=False)] for x in frames]
     rows = frames[0].index.intersection(frames[1].index)
     names = frames[0].columns.intersection(frames[1].columns).drop(FIRST_ROW, errors="ignore")
     first, second = (x.loc[rows, names].astype(object).to_numpy() for x in frames)
-    telling = (first != first[:1]).any(axis=0) | (second != second[:1]).any(axis=0)
-    return [] if (first == second).all(axis=0)[telling].any() else list(names[telling])
+    return list(names[~((first == second) | (pd.isna(first) & pd.isna(second))).all(axis=0)])
+
+
+def _check_labels(one: Block, other: Block) -> None:
+    """Refuse two fits if equal labels and clusters cannot say who is in both."""
+    first, second = one.part.subjects[0], other.part.subjects[0]
+    alike = first.labels.equals(second.labels)
+    for own in () if alike else (first, second):
+        if own.labels.nunique() < len(np.unique(own.place)):
+            raise InputError(
+                "The table's index has repeated labels, so the results' rows cannot be paired. Give each "
+                "row a label of its own, as `reset_index` does, and run both analyses again."
+            )
+    if first.people is None or second.people is None or first.people.name != second.people.name:
+        return
+    if first.cluster is not None and second.cluster is not None:
+        return
+    shared = first.people.isin(second.people.dropna()).to_numpy()
+    if (shared & ~first.labels.isin(second.labels)).any() or (
+        second.people.isin(first.people.dropna()).to_numpy() & ~second.labels.isin(first.labels)
+    ).any():
+        name = first.people.name
+        raise InputError(
+            f"The results have the same values of {name!r} in different rows. If those are the same "
+            f"people, give both analyses `cluster={name!r}`; if not, give `independent=True`."
+        )
 
 
 def _by_unit(uses: Sequence[_Use]) -> tuple[np.ndarray, np.ndarray | None, float]:
@@ -126,7 +152,7 @@ def _by_unit(uses: Sequence[_Use]) -> tuple[np.ndarray, np.ndarray | None, float
     return np.sum(plain, axis=0), np.sum(terms, axis=0) if any_corrected else None, df
 
 
-def _check_same_people(blocks: Sequence[list[Block]], live: bool) -> None:
+def _check_same_people(blocks: Sequence[list[Block]], live: bool, confirmed: bool) -> None:
     """Refuse results, each with its `blocks`, whose labels cannot be trusted to pair their rows."""
     if not live:
         raise InputError(
@@ -135,7 +161,8 @@ def _check_same_people(blocks: Sequence[list[Block]], live: bool) -> None:
             "After imputation, you can derive from the results on each completed table, and pool those."
         )
     for pair in (x for both in combinations(blocks, 2) for x in product(*both)):
-        if names := _differ(*pair):
+        _check_labels(*pair)
+        if not confirmed and (names := _differ(*pair)):
             raise InputError(
                 f"The results have rows with the same labels but other values of {listing(names)}. If they "
                 "are different people, give `independent=True`. If they share people, label each person's "
@@ -217,8 +244,8 @@ def _inferred(
     blocks = [blocks_of(use.table) for use in uses]
     live = all(own and all(x.part.model for x in own) for own in blocks)
     joint = len(uses) > 1 and not independent
-    if joint and not (live and independent is False):
-        _check_same_people(blocks, live)
+    if joint:
+        _check_same_people(blocks, live, independent is False)
     df = min(float(use.result.scales()["df"].to_numpy()[use.rows].min()) for use in uses)
     how = (
         "results taken as independent"
@@ -238,7 +265,7 @@ def _inferred(
             fitted = replace(fitted, influence=terms, leverage=np.zeros(terms.shape[1]))
     else:
         fitted = made(np.sum([use.covariance() for use in uses], axis=0))
-        inflation = max(_inflation(x.part) for own in blocks for x in own) if live else 1
+        inflation = max(map(_inflation, uses))
         fitted = replace(
             fitted, correction=Correction(df, None, inflation) if np.isfinite(df) else None
         )
@@ -249,6 +276,22 @@ def _inferred(
     return replace(fitted, part=Part(value, fitted.covariance, lacking=_DERIVED))
 
 
-def _inflation(part: Part) -> float:
-    correction = cast(Model, part.model).correction
-    return correction.inflation if correction else 1
+def _inflation(use: _Use) -> float:
+    """The most by which a small-sample correction has widened the variance of a row that is used."""
+    table, blocks = use.table, blocks_of(use.table)
+    if blocks and all(x.part.draws is not None and x.part.model for x in blocks):
+        corrections = (cast(Model, x.part.model).correction for x in blocks)
+        return max(x.inflation if x else 1 for x in corrections)
+    # Otherwise only its limits still show that.
+    found, level = [1.0], level_of(use.result.call)
+    numbers = table[["estimate", "std_error", "conf_low", "conf_high"]].to_numpy(float)
+    for (estimate, error, *limits), (name, df) in zip(
+        numbers, row_scales(table).to_numpy(), strict=True
+    ):
+        scale, centre = SCALES[name], np.array(estimate)
+        reach = np.max(np.abs(scale.forward(np.array(limits)) - scale.forward(centre)))
+        ratio = reach / (
+            t_quantile(np.array(df), (1 + level) / 2) * error * abs(scale.slope(centre))
+        )
+        found += [float(ratio) ** 2] if np.isfinite(ratio) and np.isfinite(df) else []
+    return max(found)

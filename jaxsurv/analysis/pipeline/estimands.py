@@ -60,7 +60,9 @@ def _arguments(call: Call) -> dict[str, Call | None]:
     """Those that matter, with their defaults."""
     # A saved call has only the function's name, and the public names are above this layer.
     function = getattr(import_module("jaxsurv"), call.get("function", ""), None)
-    parameters = inspect.signature(function).parameters if callable(function) else {}
+    parameters = (
+        inspect.signature(inspect.unwrap(function)).parameters if callable(function) else {}
+    )
     defaults = {name: x.default for name, x in parameters.items() if x.default is not x.empty}
     given = {name: x for name, x in call.get("arguments", {}).items() if x is not None}
     merged = _SHARED_DEFAULTS | defaults | given

@@ -70,6 +70,7 @@ class Fitted:
             rounding error.
         correction: where intervals get the small-sample correction by cluster instead.
         part: the fit, as the rows of a summary refer to it. `value` is `matrix` times its estimates.
+        bundles: as in `Sample`.
     """
 
     output: Estimate
@@ -84,6 +85,7 @@ class Fitted:
     correction: Correction | None = None
     part: Part | None = None
     matrix: np.ndarray | None = None
+    bundles: np.ndarray | None = None
 
     def checked_against(self, exact: np.ndarray | None) -> "Fitted":
         """The same, with a diagnostic of how far the estimates are from those `exact` to float64."""
@@ -290,6 +292,8 @@ def _with_variance(
     if kind == "influence" and (by_cluster or leverage is not None):
         assert values is not None
         leverage = None if leverage is None else sample.by_unit(leverage[None])[0]
+        if leverage is not None and sample.bundles is not None:
+            leverage = leverage / np.sqrt(sample.bundles)
         correction = None
         if by_cluster:
             correction = influence_correction(
@@ -300,6 +304,7 @@ def _with_variance(
             note=f"{level} intervals from the influence function{units}{corrected}.",
             leverage=None if correction else leverage,
             correction=correction,
+            bundles=sample.bundles,
         )
     units += corrected * by_cluster
     if kind in ("influence", "classic"):

@@ -47,7 +47,9 @@ def hypothesis(
         covariance = terms @ terms.T
         df = spread_and_df(_uncorrelated(terms), correction.df)[1].mean()
     elif terms is not None and fitted.leverage is not None:
-        df = small_sample_correction(_uncorrelated(terms), fitted.leverage)[1].mean()
+        df = small_sample_correction(_uncorrelated(terms), fitted.leverage, fitted.bundles)[
+            1
+        ].mean()
         terms = terms / np.sqrt(1 - fitted.leverage.clip(0, MOST_LEVERAGE))
         covariance = terms @ terms.T
     compared = [] if groups is None else groups.compared_levels

@@ -12,6 +12,8 @@ from jaxsurv.data.sample import MAX_ROWS, Sample, follow_up
 from jaxsurv.data.subjects.panel import fixed_values, refuse_subjects
 from jaxsurv.errors import InputError
 
+_MOST_SPELT_OUT, _BUNDLES = 200_000, 50_000
+
 
 def joined(
     sample: Sample,
@@ -82,15 +84,26 @@ def looks_split(sample: Sample, time: np.ndarray, entry: np.ndarray, event: np.n
     return bool((gap >= 0).all() and (gap == 0).any())
 
 
-def copies(sample: Sample, counts: str, people: Levels | None) -> tuple[Sample, np.ndarray]:
+def copies(
+    sample: Sample, counts: str, people: Levels | None, bundle: bool
+) -> tuple[Sample, np.ndarray]:
     """The sample with each row as often as `counts` says, and the row [n] that each one copies.
 
-    Where the clusters are `people`, each copy of one is a cluster of its own.
+    Where the clusters are `people`, each copy of one is a cluster of its own. If the estimator takes a
+    weight as that many rows, then it may `bundle` the copies of a large table.
     """
     times = sample.frame[counts].to_numpy(float)
+    if bundle and times.sum() > _MOST_SPELT_OUT:
+        # The checks of the data count rows, so they still get many.
+        pieces = np.ceil(times * _BUNDLES / times.sum()).astype(int)
+        source, firsts = np.repeat(np.arange(len(times)), pieces), np.cumsum(pieces) - pieces
+        sizes = (times / pieces)[source]
+        frame, weight = sample.frame.iloc[source], sample.weight[source] * sizes
+        return replace(sample, frame=frame, weight=weight, firsts=firsts, bundles=sizes), source
     if times.sum() > MAX_ROWS:
         raise InputError(
-            f"Column {counts!r} adds up to {times.sum():,.0f} subjects; the limit is {MAX_ROWS:,}."
+            f"Column {counts!r} adds up to {times.sum():,.0f} subjects; the limit is {MAX_ROWS:,}. "
+            "Only weighted Kaplan-Meier and Aalen-Johansen curves with the default variance take more."
         )
     source = np.repeat(np.arange(len(times)), times.astype(int))
     firsts = (np.cumsum(times) - times).astype(int)

@@ -127,8 +127,8 @@ class ImputationOptions(TypedDict, total=False):
 class SubgroupOptions(TypedDict, total=False):
     """Arguments for subgroups:
 
-    by: columns within whose levels to repeat the analysis. Effects get a test of interaction and a
-        forest plot.
+    by: columns within whose levels to repeat the analysis. Differences between groups, and the
+        terms of `covariates`, get a test of interaction and a forest plot.
     """
 
     by: Columns | None

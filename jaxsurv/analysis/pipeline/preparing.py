@@ -71,7 +71,8 @@ class Prepared:
     """An analysis as a pure function: `prepared(weight)` is the `estimate` column of its summary.
 
     `weight` has an entry for each of `rows`, and multiplies any sampling weight. Every model is fitted
-    again under it, so `jax.jit`, `jax.vmap` and `jax.grad` all apply. A fit that fails gives NaN. It
+    again under it, so `jax.jit`, `jax.vmap` and `jax.grad` all apply. A fit that fails gives NaN. As
+    in a bootstrap, a curve whose last rows have lost their weight stays level up to the horizon. It
     computes in JAX's own precision, which is float32 unless x64 is switched on.
 
     Attributes:

@@ -21,7 +21,7 @@ from jaxsurv.analysis.pipeline.summary import Rows, summarise
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.protocols import Estimator, PyTree
 from jaxsurv.data.sample import FIRST_ROW, Sample
-from jaxsurv.errors import holding_warnings
+from jaxsurv.errors import InputError, holding_warnings
 from jaxsurv.inference.few_clusters import Correction
 from jaxsurv.inference.small_sample import MOST_LEVERAGE
 from jaxsurv.results.origins import Origin, Part, Readout, Subjects
@@ -74,9 +74,16 @@ class Model:
 
     def people(self) -> np.ndarray:
         """[n] codes that join the rows of one subject."""
+        if self.sample.bundles is not None:
+            raise InputError("A frequency table this large has no single subjects to remove.")
         if self.settings.subject in self.frame and self.sample.firsts is None:
             return pd.factorize(self.frame[self.settings.subject])[0]
         return np.arange(len(self.sample))
+
+    def names(self) -> pd.Index:
+        """[n] the subjects' identifiers if the call named them, and otherwise the rows' labels."""
+        named = self.settings.subject in self.frame
+        return pd.Index(self.frame[self.settings.subject]) if named else self.frame.index
 
     def influence(self) -> np.ndarray:
         """[k, n] for the flattened estimates."""
@@ -100,6 +107,8 @@ class Model:
 
     def without(self, rows: np.ndarray, origin: Origin, test: bool) -> tuple[float, float]:
         """One row's estimate and, to `test`, its p-value once the `rows` [n] are left out."""
+        for check in self.sample.checks:
+            check(~rows)
         sample, readout = (
             replace(self.sample, weight=self.sample.weight * ~rows),
             Readout.of([origin]),
@@ -139,7 +148,7 @@ def _subjects(sample: Sample, settings: Settings) -> Subjects:
 
 def kept(fitted: Fitted, model: Model) -> Fitted:
     """`fitted`, with the part that lets the rows of its summary find the `model` again."""
-    exact = fitted.settings.variance == "influence"
+    exact = fitted.settings.variance == "influence" and model.sample.bundles is None
     subjects = [_subjects(model.sample, model.settings)]
     part = Part(fitted.value, fitted.covariance, fitted.draws, subjects, exact=exact)
     # A life table is shared by many fits, and is not counted.

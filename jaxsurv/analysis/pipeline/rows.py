@@ -25,7 +25,7 @@ from jaxsurv.data.formulas.design import Design, design
 from jaxsurv.data.formulas.formula import Formula, formula
 from jaxsurv.data.sample import FIRST_ROW, Sample, cluster_codes, follow_up, from_index_age, select
 from jaxsurv.data.subjects.panel import fixed_values
-from jaxsurv.errors import InputError, counted, holding_warnings, warn
+from jaxsurv.errors import FitError, InputError, counted, holding_warnings, warn
 
 MAX_DEFAULT_TIMES = 100
 # Each estimate has an influence value for each row: 2 GB of them at most.
@@ -147,15 +147,19 @@ class CheckedRows:
 
     def counts(self, event: np.ndarray | None = None) -> dict[str, object]:
         """The diagnostic "sample", with all events or with those that `event` marks."""
-        events = int(np.count_nonzero(self.event if event is None else event))
-        return {"rows": len(self.sample), "events": events, "left_out": self.sample.left_out}
+        events = self.sample.count(self.event if event is None else event)
+        return {
+            "rows": round(self.sample.subjects.sum()),
+            "events": events,
+            "left_out": self.sample.left_out,
+        }
 
     def sentence(self, event: np.ndarray | None = None) -> str:
         """'686 rows, 299 events.'"""
         left_out = self.sample.left_out.items()
         lost = "; ".join(f"{count:,} left out for {why}" for why, count in left_out)
-        rows = counted(len(self.sample), "row") + (f" ({lost})" if lost else "")
-        events = int(np.count_nonzero(self.event if event is None else event))
+        rows = counted(round(self.sample.subjects.sum()), "row") + (f" ({lost})" if lost else "")
+        events = self.sample.count(self.event if event is None else event)
         return f"{rows}, {counted(events, 'event')}."
 
 
@@ -173,6 +177,7 @@ def checked_rows(
     index_age: float | None = None,
     pieces: Pieces = "people",
     window: Window | None = None,
+    weights_count: bool = False,
 ) -> CheckedRows:
     """Select the rows of an analysis, code them, and refuse those that cannot answer its question.
 
@@ -182,6 +187,7 @@ def checked_rows(
         index_age: where follow-up starts, if age is the time scale.
         pieces: what becomes of start-stop rows.
         window: what cuts follow-up down to the part that counts.
+        weights_count: whether a weight of k gives the estimates of k copies of a row.
     """
     roles = {"time": time, "event": event, grouping.argument: grouping.column}
     named = {**roles, **(columns or {}), "entry": settings.entry}
@@ -229,7 +235,9 @@ def checked_rows(
     if settings.counts is not None:
         by_subject = sample.cluster is not None and settings.cluster is None
         people = levels(sample.frame[settings.subject]) if by_subject else None
-        sample, source = copies(sample, settings.counts, people)
+        bundle = weights_count and sample.cluster is None and not formulas[-1]
+        bundle &= settings.variance == "influence" or not settings.replicates
+        sample, source = copies(sample, settings.counts, people, bundle)
         exits, entries = exits[source], None if entries is None else entries[source]
         cut = cut[source]
     events, causes = _events(sample.frame[event], settings, coding)
@@ -244,10 +252,21 @@ def checked_rows(
 
     if horizon.binding:
         rows.check_reach(groups, horizon.origin if index_age is None else index_age)
+        sample.checks.append(
+            partial(_check_rest, groups, exits, events, rows.merged_at[-1] - horizon.slack)
+        )
         rows.check_size(len(groups) * max(len(causes), 1))
     if sample.cluster is not None and len(groups) > 1 and settings.replicates:
         check_clusters(groups, sample.cluster, settings.cluster)
     return rows
+
+
+def _check_rest(
+    groups: Groups, time: np.ndarray, event: np.ndarray, horizon: float, kept: np.ndarray
+) -> None:
+    rest = replace(groups, levels=groups.levels._replace(codes=groups.codes[kept]))
+    if follow_up_ends(rest, time[kept], event[kept]).min() < horizon:
+        raise FitError("A group is no longer followed up to the horizon.")
 
 
 def _as_people(

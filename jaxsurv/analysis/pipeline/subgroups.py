@@ -121,7 +121,7 @@ def _comparable(
     frame, rows = frame[variables].dropna(), rows[variables].dropna()
     own = informative(model, rows) or model
     with holding_warnings():
-        (raw, recipe), whole = model_columns(own, rows), model_columns(own, frame)[1]
+        (raw, recipe), whole = model_columns(own, rows), model_columns(model, frame)[1]
     common = dict(zip(whole.names, whole.columns(rows).T, strict=True))
     same = [
         name in common and np.allclose(column, common[name], 1e-9, 0)
@@ -133,10 +133,15 @@ def _comparable(
         if not all(same[x] for x in columns)
         or (recipe.categories.get(name) or [None])[0] != (whole.categories.get(name) or [None])[0]
     ]
+    # Beside a product, a main effect holds where the other variable is 0 or at its reference.
+    for term, columns in whole.terms.items():
+        parts = [name for name, used in whole.variable_columns.items() if set(used) & set(columns)]
+        if len(parts) > 1 and (term not in recipe.terms or set(parts) & set(moved)):
+            moved += [x for x in parts if x not in moved and x in recipe.variable_columns]
     if moved:
         warn(
-            f"The knots, centre or reference level of {listing(moved)} are each subgroup's own, so "
-            "those coefficients cannot be compared. State them in the formula."
+            f"The coefficients of {listing(moved)} depend on each subgroup's own knots, centres, "
+            "reference levels or products, so they cannot be compared. State those in the formula."
         )
     unlike = {recipe.names[x] for name in moved for x in recipe.variable_columns[name]}
     names = set(recipe.names) - unlike

@@ -171,7 +171,7 @@ def _spread(fitted: Fitted, rows: Rows, std_error: np.ndarray) -> tuple[np.ndarr
         return spread, df
     if fitted.leverage is not None and fitted.influence is not None:
         influence = rows.differential(fitted.value, fitted.influence)
-        return small_sample_correction(influence, fitted.leverage)
+        return small_sample_correction(influence, fitted.leverage, fitted.bundles)
     return std_error, np.full(len(std_error), np.inf)
 
 

@@ -364,7 +364,7 @@ def hazard_model(result: object) -> HazardModel:
     """The model inside a result of `relative_hazard`."""
     model = getattr(getattr(result, "_predictor", None), "model", None)
     if not isinstance(model, HazardModel):
-        raise InputError("This takes the result of jaxsurv.relative_hazard.")
+        raise InputError("This takes the result of jaxsurv.relative_hazard, without `by`.")
     return model
 
 

@@ -111,8 +111,10 @@ def _table(
         usual = np.array([1, 5]) / YEARS_IN[matched.time_unit]
         given[horizon] = requested_times(given.get(horizon, usual), horizon)
     cells: list[tuple[dict[str, object], np.ndarray]] = [({}, np.arange(len(frame)))]
+    kept = np.arange(len(frame))
     if names:
-        frame = frame[select(frame, {"by": names}, missing=given.get("missing", "drop")).used]
+        kept = kept[select(frame, {"by": names}, missing=given.get("missing", "drop")).used]
+        frame = frame.iloc[kept]
         coded = joint_levels(frame, names)
         places = np.split(
             np.argsort(coded.codes, kind="stable"), np.cumsum(np.bincount(coded.codes))[:-1]
@@ -134,7 +136,7 @@ def _table(
             with holding_warnings() as notes, bucketed(many_cells=True):
                 result, failures = _cell(function, frame.iloc[rows], own, horizon)
             if result is not None:
-                relocate(result._table, rows)
+                relocate(result._table, kept[rows])
             first, error = first or result, error or next(iter(failures), None)
             remarks += [index | {"remark": x} for x in dict.fromkeys([*map(str, failures), *notes])]
             found.append((index, None if result is None else _marked(result)))

@@ -20,7 +20,13 @@ from jaxsurv.analysis.pipeline.coefficients import (
 from jaxsurv.analysis.pipeline.fitting import Explanation
 from jaxsurv.analysis.pipeline.groups import Groups, check_entries, strata_groups
 from jaxsurv.analysis.pipeline.matched_sets import small_strata_as_clusters
-from jaxsurv.analysis.pipeline.options import Options, OptionsWithCensoring, RepeatOptions, settings
+from jaxsurv.analysis.pipeline.options import (
+    Options,
+    OptionsWithCensoring,
+    RepeatOptions,
+    SubgroupOptions,
+    settings,
+)
 from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.rows import checked_rows
 from jaxsurv.analysis.pipeline.terms import check_log_time, levels_without_events, varying_columns
@@ -42,7 +48,7 @@ class CoxOptions(Options, RepeatOptions, total=False):
     """The keywords of `cox`."""
 
 
-class FineGrayOptions(CoxOptions, OptionsWithCensoring, total=False):
+class FineGrayOptions(OptionsWithCensoring, SubgroupOptions, total=False):
     """Those of `fine_gray`."""
 
 

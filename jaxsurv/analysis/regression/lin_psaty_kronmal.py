@@ -120,5 +120,7 @@ def _row(result: Result, term: str | None) -> pd.Series:
         table["term"] == choice("term", terms[0] if len(terms) == 1 and not term else term, terms)
     ]
     if len(rows) != 1:
-        raise InputError("The correction takes one difference: use two groups and one `tau`.")
+        raise InputError(
+            "The correction takes one difference: use two groups, one `tau` and no `by`."
+        )
     return rows.iloc[0]

@@ -17,9 +17,9 @@ from jaxsurv.analysis.pipeline.groups import strata_groups
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.options import (
     OptionsWithCensoring,
-    RepeatOptions,
     RowOptions,
     Shared,
+    SubgroupOptions,
     SubjectOptions,
     keyword_set,
     settings,
@@ -66,7 +66,7 @@ class PseudoOptions(RowOptions, SubjectOptions, MeanOptions, total=False):
     """The keywords of `pseudo_values`, which has no inference."""
 
 
-class RegressionOptions(MeanOptions, RepeatOptions, total=False):
+class RegressionOptions(MeanOptions, SubgroupOptions, total=False):
     """Those of a regression."""
 
 

@@ -1,6 +1,7 @@
 """Right-hand-side formulas: the columns they use, and the matrices they make."""
 
 import ast
+import math
 import re
 import threading
 import warnings
@@ -259,12 +260,9 @@ def model_columns(model: Formula, frame: pd.DataFrame) -> tuple[np.ndarray, Reci
     if (plain := _plain_columns(model, variables)) is not None:
         return plain, Recipe(model, _plain_spec(model), dict.fromkeys(variables))
     rows = pd.DataFrame(variables, index=frame.index, copy=False)
+    _check_width(model, _fewest_columns(model, rows), "at least ")
     matrix = evaluate(model, model.parsed, rows)
-    if matrix.shape[1] > MAX_COLUMNS + 1:
-        raise InputError(
-            f"`{model.argument}` makes {matrix.shape[1] - 1:,} columns; the limit is {MAX_COLUMNS}. "
-            "Use fewer interactions or merge categories."
-        )
+    _check_width(model, matrix.shape[1] - 1)
     categories = {
         name: levels(pd.Series(values)).values
         if isinstance(values, pd.Categorical) or model.declares_categorical(name)
@@ -275,6 +273,27 @@ def model_columns(model: Formula, frame: pd.DataFrame) -> tuple[np.ndarray, Reci
     return raw, Recipe(
         model, matrix.model_spec, categories, None if model.row_by_row else (rows, raw)
     )
+
+
+def _check_width(model: Formula, count: int, bound: str = "") -> None:
+    if count > MAX_COLUMNS:
+        raise InputError(
+            f"`{model.argument}` makes {bound}{count:,} columns; the limit is {MAX_COLUMNS}. "
+            "Use fewer interactions or merge categories."
+        )
+
+
+def _fewest_columns(model: Formula, rows: pd.DataFrame) -> int:
+    """A lower bound for the products of categories, known before their memory is taken."""
+
+    def width(expression: str) -> int:
+        inner = re.fullmatch(r"C\(`?(.+?)`?(,.*)?\)", expression)
+        name = inner[1] if inner else expression
+        categorical = name in rows and (inner or isinstance(rows[name].dtype, pd.CategoricalDtype))
+        return max(rows[name].nunique() - 1, 1) if categorical else 1
+
+    products = [term.factors for term in model.parsed if len(term.factors) > 1]
+    return sum(math.prod(width(str(x.expr)) for x in factors) for factors in products)
 
 
 def _plain_columns(model: Formula, variables: Mapping[str, object]) -> np.ndarray | None:

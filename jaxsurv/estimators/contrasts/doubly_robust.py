@@ -20,8 +20,9 @@ from jax import Array
 from jaxsurv.core import loops
 from jaxsurv.core.arrays import divide, matmul
 from jaxsurv.core.mixture import sum_over_risks
-from jaxsurv.core.recurrence import linear_recurrence
-from jaxsurv.core.risk_sets import counts
+from jaxsurv.core.recurrence import linear_recurrence, running_sum
+from jaxsurv.core.risk_sets import at_slot, counts
+from jaxsurv.core.scatter import scatter_sums
 from jaxsurv.core.solver import Solution
 from jaxsurv.estimators.contrasts.g_computation import GComputation, Outcome
 from jaxsurv.estimators.nuisance.censoring import CensoringModel, fit_censoring
@@ -30,6 +31,7 @@ from jaxsurv.estimators.nuisance.weighting import Weighting, balance
 
 # Rows are taken in blocks of about this many pairs of row and event time.
 _BLOCK_PAIRS = 2**15
+_FEW_STRATA = 4
 
 
 class Augmentation(NamedTuple):
@@ -73,6 +75,9 @@ class DoublyRobust(GComputation):
         terms = 1 if rows.censoring_covariates is None or rows.terms is None else len(rows.terms)
         if len(outcome.hazard) <= 2 * self.nodes * terms:
             return _pair_by_pair(data, share, weight, outcome, censoring), fits, details
+        if terms == 1 and len(censoring.member) <= _FEW_STRATA:
+            correction, half_range = _by_cell(data, share, outcome, censoring, self.nodes)
+            return correction, fits, {**details, "half_range": half_range}
         weighted = censoring.weighting(data.sets.time)
 
         def at_one_risk(risk: Array, share: Array) -> Array:
@@ -83,6 +88,36 @@ class DoublyRobust(GComputation):
         predictor = jnp.broadcast_to(outcome.predictor, share.shape)
         correction, half_range = sum_over_risks(at_one_risk, predictor, share, self.nodes)
         return correction, fits, {**details, "half_range": half_range}
+
+
+def _by_cell(
+    data: Cohort, share: Array, outcome: Outcome, censoring: CensoringModel, nodes: int
+) -> tuple[Array, Array]:
+    """The added term [m, G] and half the predictors' range, if G depends on the stratum alone.
+
+    Each row then adds one number to one cell of slot, stratum and group, and they are taken in order.
+    """
+    (slots, groups), strata = outcome.hazard.shape, len(censoring.member)
+    inverse = jnp.exp(sum(censoring.before(data.sets.time))).T[..., None]
+    group = jnp.argmax(data.member, axis=1)
+    stratum = jnp.argmax(censoring.member, axis=0)
+    cell = ((data.sets.exit * strata + stratum) * groups + group).astype("int32")
+    predictor = jnp.take_along_axis(outcome.predictor, group[:, None], axis=1, mode="clip")
+    cell, order = jax.lax.sort_key_val(cell, jnp.arange(len(cell), dtype="int32"), is_stable=False)
+    exit, own_group = cell // (strata * groups), cell % groups
+    at_event = jnp.asarray(data.sets.event)[order] * at_slot(inverse.ravel(), cell // groups)
+    event_cell = exit * groups + own_group
+
+    def at_one_risk(risk: Array, share: Array) -> Array:
+        leaving = scatter_sums(share[:, 0], cell, slots * strata * groups)
+        left = running_sum(leaving.reshape(slots, strata, groups), reverse=True)
+        at_risk = sum(inverse[:, x] * left[:, x] for x in range(strata))
+        events = scatter_sums(share[:, 0] * at_event, event_cell, slots * groups)
+        dying = -jnp.expm1(-outcome.hazard * risk)
+        return -linear_recurrence(1 - dying, events.reshape(slots, groups) - at_risk * dying)
+
+    own = jnp.sum(share, axis=1, keepdims=True)
+    return sum_over_risks(at_one_risk, predictor[order], own[order], nodes)
 
 
 def _pair_by_pair(

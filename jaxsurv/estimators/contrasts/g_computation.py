@@ -142,5 +142,5 @@ class GComputation:
 
     def refined(self, estimate: Estimate) -> Self:
         """The estimator with enough nodes for the predictors that a concrete `estimate` found."""
-        needed = int(np.ceil(survival_nodes(estimate.details["half_range"]) / 32)) * 32
+        needed = int(np.ceil(survival_nodes(estimate.details["half_range"]) / 16)) * 16
         return dataclasses.replace(self, nodes=max(self.nodes, min(needed, _MOST_NODES)))

@@ -7,7 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import PyTree, check_shapes, divide, matmul, namespace, require_shape
+from jaxsurv.core.arrays import (
+    PyTree,
+    check_shapes,
+    divide,
+    matmul,
+    namespace,
+    near_zero,
+    require_shape,
+)
 from jaxsurv.core.curves import Horizons, area_under, horizons, value_at
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.meshes import on_any_mesh
@@ -101,7 +109,7 @@ def cohort(
         at: one horizon or [T] of them.
         groups: the number of groups, G.
         causes: the number of competing causes, K, which `event` then numbers from 1.
-        confounders: [n, p], without an intercept.
+        confounders: [n, p], without an intercept. In float32, columns far from 0 are centred.
         entry: [n] entry times.
         propensity: [n, G] known probabilities, used in place of a propensity model.
         outcome_covariates: [n, q] for outcome models, where these should differ from `confounders`.
@@ -118,7 +126,7 @@ def cohort(
         raise ValueError(f"exposure must hold codes from 0 to {groups - 1}; set groups for more")
     member = (codes[:, None] == xp.arange(groups)).astype(sets.time.dtype)
     design, outcome = (
-        None if columns is None else xp.asarray(columns).reshape(len(codes), -1)
+        None if columns is None else _columns(xp.asarray(columns).reshape(len(codes), -1))
         for columns in (confounders, outcome_covariates)
     )
     marks = None if causes is None else xp.asarray(event)[:, None] == 1 + xp.arange(causes)
@@ -136,6 +144,10 @@ def cohort(
     )
     data = Cohort(sets, member, horizons(sets.time, at), design, known, outcome, rows, marks, {})
     return data._replace(within=within, padding=padding)
+
+
+def _columns(design: Array) -> Array:
+    return near_zero(design if design.dtype.kind == "f" else 1.0 * design)
 
 
 def read_curves(data: Cohort, survival: Array, target: Target) -> Array:

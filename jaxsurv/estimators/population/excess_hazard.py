@@ -19,6 +19,7 @@ from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_sum, shift
 from jaxsurv.core.risk_sets import RiskSets, event_sums, risk_sets, risk_sums, sum_while_at_risk
+from jaxsurv.core.scatter import scatter_sums
 from jaxsurv.core.series import sum_of
 from jaxsurv.core.solver import find_root, minimise
 
@@ -87,7 +88,7 @@ def _exposure(data: ExcessData, values: Array) -> Array:
         return _exposure(whole, values) - _exposure(
             whole._replace(time=entered, interval=interval), values
         )
-    ending = jax.ops.segment_sum(
+    ending = scatter_sums(
         jnp.stack([values, values * (data.time - data.breaks[data.interval])], axis=1),
         data.interval,
         len(data.breaks) - 1,
@@ -204,7 +205,7 @@ class EmExcess:
             np.maximum(1 - ((place[:, None] - place) / self.bandwidth) ** 2, 0), risk.dtype
         )
         prior = _PRIOR_DEATHS * lax.stop_gradient(jnp.sum(weight) / jnp.sum(weight > 0))
-        smoothed = matmul(kernel, jax.ops.segment_sum(deaths, data.interval, len(baseline))) + prior
+        smoothed = matmul(kernel, scatter_sums(deaths, data.interval, len(baseline))) + prior
         return jnp.concatenate(
             [score, jnp.log(smoothed / matmul(kernel, _exposure(data, weight * risk)) / baseline)]
         )

@@ -115,7 +115,7 @@ def _increments(data: NetData, weight: Array, inverse_weights: bool) -> _Increme
     if not inverse_weights and censoring is None:
         at_risk = mean = risk_sums(line.sets, by_group)
         own, accrued = jnp.ones_like(weight), moving_sums(line, cumulative, by_group)
-        expected = divide(accrued.end - accrued.start, at_risk)
+        expected = divide(accrued.growth, at_risk)
     else:
         exponent = cumulative * inverse_weights
         if data.standard is not None:
@@ -123,15 +123,15 @@ def _increments(data: NetData, weight: Array, inverse_weights: bool) -> _Increme
         factor = jnp.exp(
             exponent if censoring is None else exponent + censoring.log_weights(line.nodes)
         )
-        at_risk, start, own = moving_sums(line, factor, by_group)
-        mean = (at_risk + start) / 2
+        at_risk, growth, own = moving_sums(line, factor, by_group)
+        mean = at_risk - growth / 2
         if data.standard is None and censoring is None:
             # The weights grow at the population hazard, so its integral is their log ratio.
-            expected = jnp.log(jnp.where(at_risk > 0, divide(at_risk, start), 1))
+            expected = jnp.log1p(jnp.where(at_risk > 0, divide(growth, at_risk - growth), 0))
         else:
             steps = jnp.diff(cumulative, axis=0) * (factor[1:] + factor[:-1]) / 2
             accrued = moving_sums(line, jnp.pad(running_sum(steps), ((1, 0), (0, 0))), by_group)
-            expected = divide(accrued.end - accrued.start, jnp.where(at_risk > 0, mean, 0))
+            expected = divide(accrued.growth, jnp.where(at_risk > 0, mean, 0))
     deaths = by_group * own[:, None]
     return _Increments(
         at_risk,

@@ -24,6 +24,7 @@ from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.product_limit import kaplan_meier
 from jaxsurv.core.recurrence import running_product, running_sum
 from jaxsurv.core.risk_sets import RiskSets, at_slot
+from jaxsurv.core.scatter import scatter_sums
 from jaxsurv.core.solver import first_guess
 from jaxsurv.estimators.nuisance.censoring import fit_censoring
 from jaxsurv.estimators.nuisance.follow_up import FollowUp, follow_up
@@ -174,9 +175,7 @@ class Comparisons(NamedTuple):
         place = self.ratio + size * (jnp.arange(len(weight))[:, None] % blocks)
 
         def total(values: Array) -> Array:
-            parts = jax.ops.segment_sum(
-                (weight[:, None] * values).ravel(), place.ravel(), size * blocks
-            )
+            parts = scatter_sums((weight[:, None] * values).ravel(), place.ravel(), size * blocks)
             return parts.reshape(blocks, size).sum(axis=0)[:-1]
 
         return total(survival) / total(survival_by_year(self.years.offset))

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core import cox
-from jaxsurv.core.arrays import PyTree, linear_predictor, matmul, namespace
+from jaxsurv.core.arrays import PyTree, linear_predictor, matmul, namespace, near_zero
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.core.meshes import on_any_mesh, traceable
@@ -118,6 +118,7 @@ class CoxRegression:
         """
         if data.report is not None or type(self) is not CoxRegression:
             return None
+        data = data._replace(covariates=near_zero(data.covariates))
         estimate, sets, design = self(data, weight), data.sets, data.covariates
         terms, state = state_at(data, weight, estimate.fits["Cox"].params, self.ties)
         information = cox.information(design, sets, weight, terms, state, terms.mass)[0]
@@ -130,6 +131,8 @@ class CoxRegression:
     def classic_covariance(self, data: CoxData, weight: Array, estimate: Estimate) -> Array:
         """The inverse information, extended to the baseline hazards as in Tsiatis (1981)."""
         sets = data.sets
+        if data.report is None:
+            data = data._replace(covariates=near_zero(data.covariates))
         terms, state = state_at(data, weight, estimate.fits["Cox"].params, self.ties)
         information = cox.information(data.covariates, sets, weight, terms, state, terms.mass)[0]
         covariance = invert_symmetric(information)[0]

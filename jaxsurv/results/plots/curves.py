@@ -15,12 +15,16 @@ _MOST_POINTS = 4000
 
 @dataclass(frozen=True)
 class AtRisk:
-    """Exit times [n], entry times [n] or None, group codes [n], and weights [n] if they count."""
+    """Exit times [n], entry times [n] or None, group codes [n], and weights [n] if they count.
+
+    `subjects` [n] is how many each row stands for, if not one.
+    """
 
     time: np.ndarray
     entry: np.ndarray | None
     group: np.ndarray
     weight: np.ndarray | None = None
+    subjects: np.ndarray | None = None
 
     def has_rows_of(self, other: "AtRisk") -> bool:
         """Whether the two differ in their weights at most."""
@@ -31,7 +35,8 @@ class AtRisk:
         """How many rows of a group are under observation at a time."""
         inside = (self.group == group) & (self.time >= at)
         inside = inside if self.entry is None else inside & (self.entry <= at)
-        return round(float(np.sum(inside if self.weight is None else self.weight[inside])))
+        size = self.subjects if self.weight is None else self.weight
+        return round(float(np.sum(inside if size is None else size[inside])))
 
     def draw(self, ax: "Axes", labels: list[str]) -> None:
         """Write the counts beneath the ticks of the time axis."""

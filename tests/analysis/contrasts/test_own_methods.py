@@ -89,6 +89,7 @@ def plain(data, weight, models):
         (Adjustment.from_propensity(unweighted), {}, "Use `weight` in every sum"),
         (Adjustment.from_propensity(lambda d, w: 1.5 + 0 * w), {}, "not probabilities"),
         (Adjustment.from_curves(plain, needs="outcome"), {"estimand": "att"}, "ignore `estimand`"),
+        (Adjustment.from_curves(plain, needs="weights"), {}, "not adjusted"),
         (MODELLED, {"censoring_strata": "z"}, "ignore the model of censoring"),
         (MODELLED, {"entry": "entry"}, "does not use `entry`"),
         (SCORES, {"balancing": "entropy"}, "does not use `balancing`"),
@@ -102,12 +103,18 @@ def test_what_it_would_get_wrong_is_refused(method, more, words):
 
 @pytest.mark.filterwarnings("ignore:Weighting does not balance")
 def test_a_change_to_the_function_takes_effect():
-    slope = [0.0]
+    slope = [0.1]
     own = Adjustment.from_propensity(lambda d, w: jax.nn.sigmoid(slope[0] * d.confounders[:, 0]))
 
     def estimates(**more):
         return jaxsurv.rmst(DATA, **CALL | more, tau=8, replicates=0).summary()["estimate"]
 
-    assert_allclose(estimates(method=own), estimates(confounders=None))
+    before = estimates(method=own)
     slope[0] = 0.5
-    assert np.abs(estimates(method=own) - estimates(confounders=None)).max() > 0.05
+    assert np.abs(estimates(method=own) - before).max() > 0.05
+
+
+def test_an_impossible_curve_is_pointed_out():
+    own = Adjustment.from_curves(lambda *x: 1.3 * product_limit(*x), needs="weights")
+    with pytest.warns(jaxsurv.JaxsurvWarning, match="goes above 1"):
+        jaxsurv.rmst(DATA, **CALL, tau=8, method=own)

@@ -51,10 +51,8 @@ def test_clusters_that_span_subgroups_are_allowed_for():
     people = draw(2, 300).reset_index(names="id")
     data = pd.concat([people.assign(copy=0), people[1:].assign(copy=1)])
     apart, joined = (
-        jaxsurv.rmst(data, **PLAIN, by="copy", cluster=x).diagnostics["interaction"]["chi_square"][
-            0
-        ]
-        for x in (None, "id")
+        jaxsurv.rmst(own, **PLAIN, by="copy", cluster=x).diagnostics["interaction"]["chi_square"][0]
+        for own, x in ((data.drop(columns="id"), None), (data, "id"))
     )
     assert apart < 0.05 and 0.8 < joined < 1.2
     with pytest.warns(jaxsurv.JaxsurvWarning, match="Clusters span the subgroups"):
@@ -166,7 +164,7 @@ def test_identical_tests_pool_to_themselves_and_misplaced_arguments_are_refused(
     assert_allclose(jaxsurv.pool([test] * 3).summary()["p_value"], test.summary()["p_value"])
     with pytest.raises(jaxsurv.InputError, match="goes with `missing='impute'`"):
         jaxsurv.rmst(data, **PLAIN, imputations=5)
-    with pytest.raises(jaxsurv.InputError, match="comparison of groups"):
-        jaxsurv.cox(data, time="time", event="event", covariates="x", missing="impute")
+    with pytest.raises(jaxsurv.InputError, match="no imputation model"):
+        jaxsurv.dose_response(data, time="time", event="event", exposure="x", missing="impute")
     with pytest.raises(jaxsurv.InputError, match="cannot be in `by`"):
         jaxsurv.rmst(data, **PLAIN, by="arm")

@@ -42,7 +42,7 @@ def test_split_rows_and_a_frequency_table_give_the_result_of_the_people(name):
 
     assert_frame_equal(summary(split(DATA), **PIECES), summary(DATA))
     table = DATA.assign(n=np.resize([1, 2, 0], 120))
-    people = summary(table.loc[table.index.repeat(table["n"])])
+    people = summary(table.loc[table.index.repeat(table["n"])].drop(columns="id"))
     assert_frame_equal(summary(table, counts="n"), people)
     assert_frame_equal(summary(split(table), counts="n", **PIECES), people)
 
@@ -99,7 +99,9 @@ def test_a_subject_with_an_incomplete_row_is_left_out_whole():
 def test_pseudo_values_of_a_frequency_table_line_up_with_its_rows():
     table = DATA.assign(n=np.resize([1, 2, 0], 120))
     found = jaxsurv.pseudo_values(table, **OUTCOME, tau=6, counts="n")
-    people = jaxsurv.pseudo_values(table.loc[table.index.repeat(table["n"])], **OUTCOME, tau=6)
+    people = jaxsurv.pseudo_values(
+        table.loc[table.index.repeat(table["n"])].drop(columns="id"), **OUTCOME, tau=6
+    )
     assert_frame_equal(found, people[~people.index.duplicated()].reindex(table.index))
 
 

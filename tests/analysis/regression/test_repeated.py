@@ -59,3 +59,17 @@ def test_a_first_event_analysis_names_a_remedy_that_it_takes():
     with pytest.warns(jaxsurv.JaxsurvWarning) as said:
         jaxsurv.logrank(rows.assign(time=rows["entry"] + 100), **CALL, entry="entry", exposure="z")
     assert any("up to their first event" in str(x.message) for x in said)
+
+
+def test_a_main_effect_beside_a_product_that_one_subgroup_lacks_is_not_compared():
+    data = DATA.assign(z=DATA["z"] | DATA["half"])
+    with pytest.warns(jaxsurv.JaxsurvWarning, match="coefficients of 'arm'"):
+        found = jaxsurv.cox(data, **CALL, covariates="arm * z + x", by="half")
+    assert found.diagnostics["interaction"]["term"].tolist() == ["x"]
+
+
+@pytest.mark.parametrize("more", [{}, {"tau": 5}])
+def test_models_that_contradict_the_imputation_model_refuse_it(more):
+    function = jaxsurv.rmst_regression if more else jaxsurv.fine_gray
+    with pytest.raises(jaxsurv.InputError, match="no imputation model"):
+        function(DATA, **CALL, **more, covariates="x", missing="impute")

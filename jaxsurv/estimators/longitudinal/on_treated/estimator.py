@@ -19,6 +19,7 @@ from jaxsurv.core.recurrence import running_sum
 from jaxsurv.core.risk_sets import at_slot
 from jaxsurv.core.solver import first_guess
 from jaxsurv.estimators.longitudinal.on_treated.free_survival import (
+    Finder,
     Weights,
     deaths,
     fit_free_survival,
@@ -138,6 +139,7 @@ class EffectOnTreated:
         weights = weights._replace(
             cells=base[data.cell_spell] + risk[data.cell_spell] * passed[data.cell_slot],
             origin=base[blocks.spell] + risk[blocks.spell] * passed[blocks.slot],
+            finder=data.search and Finder(data.search, jnp.asarray(data.time), base, risk, passed),
         )
         if self.weighting == "unstabilised":
             return weights

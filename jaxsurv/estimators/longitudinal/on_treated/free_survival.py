@@ -11,7 +11,7 @@ from jaxsurv.core import loops
 from jaxsurv.core.arrays import EitherArray, divide, matmul
 from jaxsurv.core.linalg import weighted_gram
 from jaxsurv.core.solver import Solution, minimise
-from jaxsurv.estimators.longitudinal.on_treated.layout import Blocks
+from jaxsurv.estimators.longitudinal.on_treated.layout import Blocks, Search
 
 _MOST_STEPS = 256
 
@@ -29,19 +29,23 @@ class Weights(NamedTuple):
     cap: Array
     day: EitherArray
     tiles: Array
+    finder: "Finder | None" = None
 
-    def _exp(
-        self, cell: EitherArray, origin: Array, stabiliser: Array, at_risk: EitherArray
-    ) -> Array:
-        log = jnp.take(self.cells, cell, mode="clip") - origin - stabiliser
+    def _exp(self, accrued: Array, origin: Array, stabiliser: Array, at_risk: EitherArray) -> Array:
+        log = accrued - origin - stabiliser
         return jnp.exp(jnp.where(at_risk, jnp.minimum(log, self.cap), -jnp.inf))
 
     def tile(self, blocks: Blocks, block: Array, run: Array) -> Array:
         """W [B, C], which is 0 where a record is not at risk."""
         width, group = self.day.shape[2], blocks.group[block]
         steps = jnp.asarray(blocks.steps).at[block].get(mode="fill", fill_value=0)
+        if self.finder is None:
+            cell = blocks.cell[block][:, None] + self.day[group, run]
+            accrued = jnp.take(self.cells, cell, mode="clip")
+        else:
+            accrued = self.finder.accrued(block, group, self.finder.time[run])
         return self._exp(
-            blocks.cell[block][:, None] + self.day[group, run],
+            accrued,
             _row(self.origin, block)[:, None],
             _row(self.risk, block)[:, None] * self.stabiliser[group, run],
             run * width + jnp.arange(width) < steps[:, None],
@@ -53,8 +57,29 @@ class Weights(NamedTuple):
             blocks.group[:, None],
             *jnp.divmod(jnp.maximum(blocks.steps - 1, 0), self.day.shape[2]),
         )
+        if self.finder is None:
+            accrued = jnp.take(self.cells, blocks.cell + self.day[place], mode="clip")
+        else:
+            every, last = jnp.arange(len(blocks.group)), self.finder.time[place[1:]][..., None]
+            accrued = self.finder.accrued(every, blocks.group, last)[..., 0]
         stabiliser = self.risk * self.stabiliser[place]
-        return self._exp(blocks.cell + self.day[place], self.origin, stabiliser, blocks.steps > 0)
+        return self._exp(accrued, self.origin, stabiliser, blocks.steps > 0)
+
+
+class Finder(NamedTuple):
+    """In place of `Weights.cells`: `base`[row] + `risk`[row] * `passed`[slot], at the `time` [runs, C]."""
+
+    search: Search
+    time: Array
+    base: Array
+    risk: Array
+    passed: Array
+
+    def accrued(self, block: Array, group: EitherArray, after: Array) -> Array:
+        """The hazard of treatment that the records of a block have accrued."""
+        spell, slot = self.search.places(block, jnp.asarray(group), after)
+        base, risk = (jnp.take(x, spell, mode="clip") for x in (self.base, self.risk))
+        return base + risk * jnp.take(self.passed, slot, mode="clip")
 
 
 def _row(values: Array, block: Array) -> Array:

@@ -5,9 +5,10 @@ subject's cumulative hazard of treatment on one calendar day, whichever section 
 from. So that hazard is computed once for each subject and day, a *cell*, and records look it up.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -20,6 +21,9 @@ from jaxsurv.core.risk_sets import RiskSets, locate, risk_sets
 _TILE_RECORDS, _TILE_TIMES = 128, 64
 # Calendar arithmetic rounds; times closer than this share of the longest are one.
 _ROUNDING = 1e-10
+# Cells are laid out if there are few in all, or for each subject. Otherwise a `Search` finds their values,
+# which takes several times as long, and allows this many times more.
+_FEW_CELLS, _CELLS_EACH, _SEARCHED = 5_000_000, 1000, 50
 
 
 class Spells(NamedTuple):
@@ -110,6 +114,48 @@ class Blocks(NamedTuple):
     group: EitherArray
 
 
+class Search(NamedTuple):
+    """What stands in for the cells where times are so fine that there would be too many.
+
+    Attributes:
+        waited, first, end: [b, B] each record's time since entry, and its subject's rows of `spells`.
+        stop, time: the ends of those rows, and the treatment times.
+        table: [strata, M] a count of the treatment times that is no more than that at j / `scale`.
+        depths: two arrays, as long as the bisections among the rows and after the table.
+    """
+
+    waited: EitherArray
+    first: EitherArray
+    end: EitherArray
+    stop: EitherArray
+    time: EitherArray
+    table: EitherArray
+    scale: EitherArray
+    slack: EitherArray
+    depths: tuple[EitherArray, EitherArray]
+
+    def places(self, block: Array, group: Array, after: Array) -> tuple[Array, Array]:
+        """The row in force and the treatment times passed [..., B, C], at times `after` a section."""
+        waited, first, end = (jnp.asarray(x)[block][..., None] for x in self[:3])
+        since = waited + after
+        since -= self.slack + 4 * jnp.finfo(since.dtype).eps * since
+        table, width = jnp.ravel(self.table), self.table.shape[1]
+        start = (group % len(self.table) * width)[..., None, None]
+        low = table[start + jnp.clip(since * self.scale, 0, width - 1).astype("int32")]
+        return (
+            _counted(self.stop, since, first, end - 1, len(self.depths[0])),
+            _counted(self.time, since, low, table[start + width - 1], len(self.depths[1])),
+        )
+
+
+def _counted(times: EitherArray, limit: Array, low: Array, high: Array, depth: int) -> Array:
+    """How many `times` are at or before `limit`, given that it is from `low` to `high`."""
+    for step in 2 ** np.arange(depth, dtype="int32")[::-1]:
+        reached = jnp.take(times, low + step - 1, mode="clip") <= limit
+        low += step * (reached & (low + step <= high))
+    return low
+
+
 class WaitingList(NamedTuple):
     """The data of `EffectOnTreated`.
 
@@ -123,6 +169,7 @@ class WaitingList(NamedTuple):
         spell_slots: [2, h] the treatment times up to each row's start, and up to its stop.
         censoring_slot: [n] the censoring times before `waited`.
         at: the times to report.
+        search: in place of the cells, or None.
     """
 
     spells: Spells
@@ -139,6 +186,7 @@ class WaitingList(NamedTuple):
     censoring_slot: EitherArray
     at: EitherArray
     start: dict[str, PyTree]
+    search: Search | None = None
 
 
 class TooLargeError(ValueError):
@@ -234,6 +282,7 @@ def waiting_list(
         passed("treatment", subjects.stratum[subject], records.waited[order] + slack),
         block_group,
     )
+    fine = records.waited[order], sets["treatment"].time, strata
     return WaitingList(
         spells,
         subjects,
@@ -249,7 +298,30 @@ def waiting_list(
         xp.searchsorted(sets["censoring"].time, subjects.waited - slack),
         np.atleast_1d(np.asarray(at, float)),
         {},
+        None if len(owner) or xp is not np else _search(spells, blocks, *fine, passed, slack),
     )
+
+
+def _search(
+    spells: Spells,
+    blocks: Blocks,
+    waited: EitherArray,
+    time: EitherArray,
+    strata: int,
+    passed: Callable[[str, EitherArray, EitherArray], EitherArray],
+    slack: Array | float,
+) -> Search:
+    first, end = (np.searchsorted(spells.subject, blocks.subject, x) for x in ("left", "right"))
+    size = 16 * len(time) // strata + 4
+    scale = (size - 4) / spells.stop.max()
+    table = np.asarray(
+        passed("treatment", np.arange(strata)[:, None], (np.arange(size) - 1) / scale)
+    )
+    most = (end - first).max() - 1, (table[:, 3:] - table[:, :-3]).max()
+    rows, slots = (np.zeros(int(x).bit_length()) for x in most)
+    places = first.astype("int32"), end.astype("int32")
+    numbers = np.asarray(scale), np.asarray(slack)
+    return Search(waited, *places, spells.stop, time, table, *numbers, (rows, slots))
 
 
 def _distinct(values: EitherArray, slack: Array | float) -> np.ndarray:
@@ -265,14 +337,20 @@ def _merged(values: EitherArray, slack: Array | float) -> np.ndarray:
 def _cells(
     subjects: Subjects, days: np.ndarray, slack: Array | float, most: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each cell's subject and day, and each subject's offset. Traced subjects get every day."""
+    """Each cell's subject and day, and each subject's offset. Traced subjects get every day.
+
+    There are none if they would take too much memory.
+    """
     count = len(subjects.date)
     first, last = np.zeros(count, int), np.full(count, len(days))
     if namespace(subjects) is np:
         first = np.searchsorted(days, subjects.date - 2 * slack)
         last = np.searchsorted(days, subjects.date + subjects.waited + 2 * slack)
-    if (last - first).sum() > most:
+    total = (last - first).sum()
+    if total > most * (1 if namespace(subjects) is not np else _SEARCHED):
         raise TooLargeError
+    if namespace(subjects) is np and total > max(_FEW_CELLS, _CELLS_EACH * count):
+        last = first
     offset = (np.cumsum(last - first) - last).astype("int32")
     owner = np.repeat(np.arange(count, dtype="int32"), last - first)
     return owner, np.arange(len(owner), dtype="int32") - offset[owner], offset
