@@ -24,7 +24,8 @@ def _plain_gram(design: Array, weight: Array) -> Array:
 def _gram(design: Array, weight: Array) -> Array:
     size = max(_BLOCK_ELEMENTS // max(design.shape[1], 1), 1)
     blocks = len(design) // size
-    if blocks < 4:
+    # Slices of a design whose rows are sharded would gather it.
+    if blocks < 4 or jax.device_count() > 1:
         return _plain_gram(design, weight)
 
     def in_blocks(design: Array, weight: Array) -> Array:

@@ -1,7 +1,9 @@
 """Notice rows that are not independent people, from columns that the analysis does not name."""
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -34,7 +36,12 @@ FEWEST_PIECES = 10
 
 
 def _named(columns: pd.Index, pattern: str) -> list[Hashable]:
-    once = columns[~columns.duplicated(keep=False)]
+    return list(_matching(tuple(columns.tolist()), pattern))
+
+
+@lru_cache(maxsize=256)
+def _matching(columns: tuple[Hashable, ...], pattern: str) -> list[Hashable]:
+    once = [x for x, count in Counter(columns).items() if count == 1]
     return [x for x in once if re.fullmatch(pattern, re.sub(r"[\W_]", "", str(x).lower()))]
 
 
@@ -80,8 +87,8 @@ def shared_people(frame: pd.DataFrame, subgroup: np.ndarray) -> np.ndarray | Non
 
 def _has(frame: pd.DataFrame, *names: object) -> bool:
     """The analysis itself refuses a column that is absent, or there twice."""
-    usable = frame.columns[~frame.columns.duplicated(keep=False)]
-    return all(isinstance(x, str | int) and x in usable for x in names)
+    columns = frame.columns.tolist()
+    return all(isinstance(x, str | int) and columns.count(x) == 1 for x in names)
 
 
 def _count(column: pd.Series) -> int:

@@ -139,3 +139,25 @@ def test_a_resumed_study_obeys_a_smaller_batch_size(monkeypatch, tmp_path):
     assert sizes == {2}
     expected = run_study(STUDY, replicates=20, batch_size=7).estimates()
     assert_frame_equal(resumed.estimates(), expected, rtol=1e-12)
+
+
+def test_a_fit_on_sharded_rows_does_not_gather_its_design():
+    code = """
+import jax
+from scripts.benchmarks import sharded
+jax.config.update("jax_enable_x64", True)
+for name, (function, data) in sharded.work(40_000, 8).items():
+    if "Efron" not in name:
+        print(sharded.largest_transfer(sharded.compiled(function, data, 4, 40_000)))
+"""
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | {"XLA_FLAGS": flags},
+        cwd=Path(__file__).parents[2],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    sizes = list(map(int, done.stdout.split()))
+    assert len(sizes) == 5 and 0 < min(sizes) <= max(sizes) < 10_000
