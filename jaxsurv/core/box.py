@@ -33,7 +33,12 @@ def stationarity_gap(point: Array, gradient: Array) -> Array:
 
 
 def descend_in_box(
-    objective: Objective, start: Array, width: Array, *, tolerance: float, max_steps: int
+    evaluate: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    width: Array,
+    *,
+    tolerance: float,
+    max_steps: int,
 ) -> tuple[Array, Array]:
     """A local minimum and its value, by projected gradient steps that never go uphill.
 
@@ -42,16 +47,12 @@ def descend_in_box(
     follow Barzilai and Borwein, and settle on an interior minimum.
 
     Args:
-        objective: of a point in [0, 1]ⁿ.
+        evaluate: the objective and its gradient at a point in [0, 1]ⁿ.
         start: [n], or [n, B] for B problems side by side.
         width: the same; how much weight each coordinate moves; steps are scaled by it.
         tolerance: stop when the gap is this share of the objective's first-order range.
         max_steps: the most evaluations.
     """
-
-    def evaluate(point: Array) -> tuple[Array, Array]:
-        value, pull_back = jax.vjp(objective, point)
-        return value, pull_back(jnp.ones_like(value))[0]
 
     def step(state: _State) -> _State:
         slope = divide(state.gradient, width)

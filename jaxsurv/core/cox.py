@@ -32,6 +32,7 @@ from jaxsurv.core.arrays import (
 )
 from jaxsurv.core.implicit import at_stationary_point
 from jaxsurv.core.linalg import weighted_gram
+from jaxsurv.core.logarithm import rough_exp
 from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_sum, shift
@@ -265,7 +266,7 @@ def _gradient(coefficients: Array, shared: _Shared, own: _Own) -> Array:
     (design, offset, sets, slot), (weight, terms, penalty) = shared, own
     terms = terms._replace(slot=slot)
     # Without the shift of `relative_risk` this may overflow, and Newton's method then takes over.
-    risk = weight * jnp.exp(matmul(design, coefficients) + offset[..., None])
+    risk = weight * rough_exp(matmul(design, coefficients) + offset[..., None])
     hazard = terms.mass / _occupied(terms, denominators(sets, terms, risk))
     residual = risk * exposure_to(sets, terms, hazard) - weight * sets.event[:, None]
     pull = 0 if penalty is None else jnp.sum(penalty * coefficients[:, None], axis=0)

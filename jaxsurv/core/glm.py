@@ -21,7 +21,7 @@ from jaxsurv.core.arrays import (
     matmul,
 )
 from jaxsurv.core.linalg import invert_symmetric, weighted_gram
-from jaxsurv.core.logarithm import rough_log1p
+from jaxsurv.core.logarithm import rough_exp, rough_log1p
 from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.promotion import promoting
 from jaxsurv.core.refit import Gradients, WarmStart
@@ -135,7 +135,17 @@ def fit_logistic(
         (args[0].T, *args[1:], offset),
         derivatives=_logistic_derivatives,
         spare=spare,
-        slopes=_canonical_gradients(jax.nn.sigmoid, args, offset),
+        slopes=_canonical_gradients(lambda x: 1 / (1 + rough_exp(-x)), args, offset),
+    )
+
+
+def binary_probabilities(predictor: Array) -> Array:
+    """[n, 2] the probabilities of 0 and of 1 at the log odds `predictor`, from one exponential."""
+    positive = predictor >= 0
+    odds = jnp.exp(jnp.where(positive, -predictor, predictor))
+    larger = 1 / (1 + odds)
+    return jnp.stack(
+        [jnp.where(positive, odds, 1) * larger, jnp.where(positive, 1, odds) * larger], 1
     )
 
 
@@ -175,7 +185,7 @@ def _multinomial_gradient(flat: Array, shared: tuple[Array, Array], weight: Arra
     design, member = shared
     coefficients = flat.reshape(member.shape[1] - 1, design.shape[1], -1)
     predictor = jnp.einsum("np,gpb->gnb", design, coefficients, precision="highest")
-    odds = jnp.exp(predictor)
+    odds = rough_exp(predictor)
     residual = weight * (odds / (1 + jnp.sum(odds, axis=0)) - member.T[1:, :, None])
     return jnp.einsum("np,gnb->gpb", design, residual, precision="highest").reshape(flat.shape)
 

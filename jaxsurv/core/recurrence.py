@@ -54,23 +54,30 @@ def shift(values: Array, fill: ArrayLike, *, reverse: bool = False) -> Array:
 
 
 @jax.named_scope("sequential_scan")
-def _sequential(*operands: Array, reverse: bool) -> Array:
-    def step(previous: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        current = row[0] + (row[1] * previous if len(row) == 2 else previous)
-        return current, current
+def _sequential(increment: Array, *carry: Array, reverse: bool) -> Array:
+    """Each result overwrites its increment, which takes half the time of a scan into a new array."""
+    # Kahan's summation: a million terms added in turn would leave single precision three digits.
+    compensated = increment.dtype != "float64"
 
-    def compensated(
-        state: tuple[Array, Array], row: tuple[Array, ...]
-    ) -> tuple[tuple[Array, Array], Array]:
-        previous, lost = (row[1] * x for x in state) if len(row) == 2 else state
-        current = previous + (row[0] + lost)
-        return (current, (previous - current) + (row[0] + lost)), current
+    def step(turn: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        place = len(increment) - 1 - turn if reverse else turn
+        term, *factor = (
+            lax.dynamic_index_in_dim(x, place, allow_negative_indices=False)
+            for x in (state[0], *carry)
+        )
+        previous, *lost = (factor[0] * x for x in state[1:]) if carry else state[1:]
+        term = term + lost[0] if compensated else term
+        current = previous + term
+        lost = [(previous - current) + term] if compensated else []
+        found = lax.dynamic_update_slice_in_dim(
+            state[0], current, place, 0, allow_negative_indices=False
+        )
+        return found, current, *lost
 
-    start = jnp.zeros(operands[0].shape[1:], operands[0].dtype)
-    if start.dtype != "float64":
-        # Kahan's summation: a million terms added in turn would leave single precision three digits.
-        return loops.scan(compensated, (start, start), operands, reverse=reverse)[1]
-    return loops.scan(step, start, operands, reverse=reverse)[1]
+    if not len(increment):
+        return increment
+    start = [jnp.zeros_like(increment[:1])] * (1 + compensated)
+    return loops.fori_loop(0, len(increment), step, (increment, *start))[0]
 
 
 def _parallel(*operands: Array, reverse: bool) -> Array:

@@ -347,6 +347,21 @@ def counts(sets: RiskSets, weight: Array) -> Counts:
         return Counts(_with_competing(sets, weight, survivors + events), events)
     # One pass over the rows: a slot's other exits go to an even place, and its events to the next.
     both = scatter_sums(weight, 2 * sets.exit + sets.event, 2 * len(sets.time))
-    events = both[1::2]
-    at_risk = running_sum(both[::2] + events, sets.starts, reverse=True)
+    at_risk, events = _from_exits(sets, both)
     return Counts(_with_competing(sets, weight, at_risk), events)
+
+
+def _from_exits(sets: RiskSets, both: Array) -> Counts:
+    events = both[1::2]
+    return Counts(running_sum(both[::2] + events, sets.starts, reverse=True), events)
+
+
+def group_counts(sets: RiskSets, member: Array, weight: Array) -> Counts:
+    """[m, G] `counts` for the groups that `member` [n, G] marks, without an array of that size."""
+    size, groups = 2 * len(sets.time), member.shape[1]
+    if sets.entry is not None or sets.lingering is not None or (size + 2) * groups >= 2**31:
+        return counts(sets, member * weight[:, None])
+    codes = sum(((member[:, g] > 0) * g for g in range(groups)), 0 * sets.exit)
+    place = (2 * sets.exit + sets.event) * groups + codes
+    both = scatter_sums(weight, jnp.where(member.any(axis=1), place, size * groups), size * groups)
+    return _from_exits(sets, both.reshape(size, groups))

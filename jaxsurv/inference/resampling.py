@@ -70,6 +70,24 @@ def row_units(weight: Array) -> Units:
     return Units(position, jnp.zeros_like(size), size)
 
 
+def _words(key: Array, count: int) -> Array:
+    """`jax.random.bits(key, (count,), "uint32")` in one pass, where on a CPU JAX's takes several.
+
+    It is the Threefry cipher (Salmon et al. 2011) of each position.
+    """
+    if str(key.dtype) != "key<fry>" or not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
+        return jax.random.bits(key, (count,), "uint32")
+    first, second = jax.random.key_data(key)
+    schedule = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
+    left, right = first, jnp.arange(count, dtype="uint32") + second
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            left = left + right
+            right = (right << turn | right >> (32 - turn)) ^ left
+        left, right = left + schedule[group % 3], right + schedule[(group + 1) % 3] + group
+    return left ^ right
+
+
 @promoting
 def resample(
     key: Array, weight: Array, units: Units | None = None, *, bayesian: bool = False
@@ -82,7 +100,7 @@ def resample(
     units = row_units(weight) if units is None else units
     rows, live = len(weight), units.size > 0
     # 32-bit words give the same draws in either precision, and for any amount of padding.
-    bits = jax.random.bits(key, (rows,), "uint32")
+    bits = _words(key, rows)
     if bayesian:
         uniform = ((bits >> 9).astype(weight.dtype) + 0.5) / 2**23
         gamma = jnp.where(live, -jnp.log(uniform), 0)

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxsurv.core.logarithm import log, rough_log1p
+from jaxsurv.core.logarithm import log, rough_exp, rough_log1p
 
 
 def test_log_equals_numpys_to_rounding():
@@ -18,3 +18,10 @@ def test_log_equals_numpys_to_rounding():
 def test_rough_log1p_has_seven_digits():
     x = np.geomspace(1e-300, 1, 999)
     assert_allclose(rough_log1p(x), np.log1p(x), rtol=1e-7)
+
+
+def test_the_rough_exponential_has_eleven_digits_and_overflows():
+    x = np.append(np.linspace(-700, 700, 20_001), [0, 1e-300])
+    np.testing.assert_allclose(jax.jit(rough_exp)(x), np.exp(x), 2e-11)
+    edges = jax.jit(rough_exp)(np.array([710, np.inf, np.nan, -np.inf]))
+    np.testing.assert_allclose(edges, [np.inf, np.inf, np.nan, 0], atol=1e-300)

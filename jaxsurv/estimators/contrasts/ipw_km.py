@@ -17,7 +17,7 @@ from jaxsurv.core.product_limit import (
 )
 from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_product
-from jaxsurv.core.risk_sets import counts
+from jaxsurv.core.risk_sets import counts, group_counts
 from jaxsurv.estimators.nuisance.cohort import Cohort, Target, from_curves, read_curves
 from jaxsurv.estimators.nuisance.weighting import Weighting, balance, refuse_classic, with_censoring
 
@@ -60,7 +60,10 @@ class IpwKaplanMeier(WeightedCurves):
     """
 
     def curves(self, data: Cohort, weight: Array) -> Array:
-        at_risk, events = data.group_sums(partial(counts, data.sets), weight)
+        if data.loss is None:
+            at_risk, events = group_counts(data.sets, data.member, weight)
+        else:
+            at_risk, events = data.group_sums(partial(counts, data.sets), weight)
         return survival_from_hazards(divide(events, at_risk), data.sets.starts)
 
     @promoting

@@ -233,8 +233,10 @@ class SensitivityBounds:
     tipping: bool = False
     thorough: bool = True
 
-    cost = 12
-    """About how many times the work of one weighted estimate this is, for choosing batch sizes."""
+    @property
+    def cost(self) -> int:
+        """About how many times the work of one weighted estimate this is, for choosing batch sizes."""
+        return 48 if self.thorough else 12
 
     @property
     def for_replicates(self) -> "SensitivityBounds":

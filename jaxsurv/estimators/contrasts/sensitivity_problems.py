@@ -16,7 +16,7 @@ from jax import Array
 from jaxsurv.core import box
 from jaxsurv.core.arrays import divide
 from jaxsurv.core.lanes import as_lane
-from jaxsurv.core.recurrence import running_product, running_sum
+from jaxsurv.core.recurrence import running_product, running_sum, shift
 from jaxsurv.core.risk_sets import event_sums, slot_sums
 from jaxsurv.estimators.nuisance.cohort import Cohort, Target, read_curves
 
@@ -85,18 +85,33 @@ class AnyEstimator:
         self, start: Array, part: Part, tolerance: float, steps: int
     ) -> tuple[Array, Array]:
         """A local minimum near `start` and its value."""
-        objective = partial(self.objective, part=part)
-        return box.descend_in_box(
-            objective, start, part.width, tolerance=tolerance, max_steps=steps
-        )
+        evaluate = jax.value_and_grad(partial(self.objective, part=part))
+        return box.descend_in_box(evaluate, start, part.width, tolerance=tolerance, max_steps=steps)
 
 
 def _area(point: Array, part: Part, constant: Array, widths: Array) -> Array:
-    """The signed target of a Kaplan-Meier curve. The point and the part may have a last axis."""
+    """The signed target of a Kaplan-Meier curve."""
     events = part.weight(point)
     hazard = divide(events, running_sum(events + part.others, reverse=True))
     heights = running_product(1 - hazard)
     return part.sign * (constant + jnp.tensordot(widths, heights, 1, precision="highest"))
+
+
+def _area_and_gradient(
+    point: Array, part: Part, constant: Array, widths: Array
+) -> tuple[Array, Array]:
+    """`_area` for lanes along a last axis, with its gradient in half the passes that autodiff takes.
+
+    With R at risk, Q survivors and A the area from a slot on, more weight on the events of slot i
+    changes the area by the sum of A / Q - A / R over the earlier slots, less its own A / R.
+    """
+    at_risk = running_sum(part.weight(point) + part.others, reverse=True)
+    survivors = shift(at_risk, 0, reverse=True) + part.others
+    heights = running_product(jnp.where(at_risk > 0, divide(survivors, at_risk), 1))
+    later = running_sum(widths[:, None] * heights, reverse=True)
+    gained = divide(later, survivors)
+    slope = running_sum(gained - divide(later, at_risk)) - gained
+    return part.sign * (constant + later[0]), part.sign * slope * (part.second - part.first)
 
 
 class KaplanMeierDifference:
@@ -142,7 +157,7 @@ class KaplanMeierDifference:
         def in_lanes(common: tuple[Array, Array], own: tuple[Array, Part]) -> tuple[Array, Array]:
             start, part = own
             return box.descend_in_box(
-                lambda point: _area(point, part, *common),
+                lambda point: _area_and_gradient(point, part, *common),
                 start,
                 part.width,
                 tolerance=tolerance,

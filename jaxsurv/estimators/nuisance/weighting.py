@@ -17,6 +17,7 @@ from jaxsurv.core.arrays import (
 )
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.glm import (
+    binary_probabilities,
     fit_logistic,
     fit_multinomial,
     multinomial_log_probability,
@@ -136,8 +137,7 @@ def propensity_scores(data: Cohort, weight: Array) -> tuple[Array | None, dict[s
         fit = fit_logistic(
             design, data.member[:, 1], weight, start=start, spare=data.padding.spare(design)
         )
-        predictor = linear_predictor(design, fit.params)
-        scores = jax.nn.sigmoid(jnp.stack([-predictor, predictor], axis=1))
+        scores = binary_probabilities(linear_predictor(design, fit.params))
     else:
         fit = fit_multinomial(
             design, data.member, weight, start=start, spare=data.padding.spare(design)
