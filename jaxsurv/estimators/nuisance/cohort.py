@@ -28,6 +28,7 @@ from jaxsurv.estimators.nuisance.follow_up import FollowUp
 
 Target = Literal["rmst", "survival"]
 OutcomeModel = Literal["pooled", "by_group"]
+_FEW_GROUPS = 4
 
 
 class Cohort(NamedTuple):
@@ -177,6 +178,8 @@ def causes_of(data: Cohort) -> Array:
 
 def of_own_group(data: Cohort, values: Array) -> Array:
     """[n] each row's entry of `values` [n, G] for the group that it is in."""
+    if data.member.shape[1] > _FEW_GROUPS:
+        return jnp.sum(data.member * values, axis=1)
     # XLA reduces slowly over a short last axis, so the sum is written out.
     terms = [data.member[:, code] * values[:, code] for code in range(data.member.shape[1])]
     return sum(terms[1:], terms[0])
