@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from jaxsurv.results.origins import row_names
 from jaxsurv.results.plots.canvas import Plot as Plot
 from jaxsurv.results.plots.canvas import render
 from jaxsurv.results.plots.influence import InfluencePlot
+from jaxsurv.results.plots.style import StyleOptions
 from jaxsurv.results.report import page
 from jaxsurv.results.scales import public, row_scales
 from jaxsurv.results.tables import formatted
@@ -176,6 +177,7 @@ class Result:
         ax: "Axes | None" = None,
         path: str | Path | None = None,
         term: str | None = None,
+        **style: Unpack[StyleOptions],
     ) -> "Axes":
         """Draw a plot and return its matplotlib axes.
 
@@ -184,14 +186,16 @@ class Result:
             ax: axes to draw on; by default a new figure's.
             path: save the figure there, in the format of its suffix, and open no window.
             term: for "influence", the estimate; by default the first contrast.
+            style: labels, title, ranges and so on; see the manual's page on figures.
         """
         if kind == "influence":
-            return render(self._influence_plot(term), ax, path)
+            return render(self._influence_plot(term), ax, path, style)
         if term is not None:
             raise InputError("`term` goes with `kind='influence'`.")
         if not self._plots:
             raise InputError("This result has no plot.")
-        return render(self._plots[choice("kind", kind or self.plots[0], self.plots)], ax, path)
+        kind = choice("kind", kind or self.plots[0], self.plots)
+        return render(self._plots[kind], ax, path, style)
 
     def predict(self, data: object = None, **options: object) -> pd.DataFrame:
         """A model's predictions for the rows of `data`; the model's function lists the options."""

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxsurv.errors import InputError
+from jaxsurv.results.plots.style import StyleOptions
 from jaxsurv.writing import write_atomically
 
 if TYPE_CHECKING:
@@ -57,7 +58,12 @@ def legend(ax: "Axes", **options: object) -> None:
             text.set_text(each.get_label())
 
 
-def render(draw: Plot, ax: "Axes | None", path: str | Path | io.BytesIO | None) -> "Axes":
+def render(
+    draw: Plot,
+    ax: "Axes | None",
+    path: str | Path | io.BytesIO | None,
+    style: StyleOptions | None = None,
+) -> "Axes":
     """Call `draw` on `ax`, or on a new figure of the plot's own `size`, and save it to `path`."""
     import matplotlib
     from matplotlib.figure import Figure
@@ -76,6 +82,8 @@ def render(draw: Plot, ax: "Axes | None", path: str | Path | io.BytesIO | None) 
         ax = figure.subplots() if ax is None else ax
         ax.spines[["top", "right"]].set_visible(False)
         draw(ax)
+        if style and "title" in style:
+            ax.set_title(style["title"], loc="left", fontsize=11)
         if isinstance(path, io.BytesIO):
             ax.figure.savefig(path, dpi=150, format="png")
         elif path is not None:
