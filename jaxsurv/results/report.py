@@ -16,6 +16,8 @@ from jaxsurv.results.record import Record
 from jaxsurv.results.tables import cell, formatted, readable
 
 _MOST_ROWS = 40
+# A longer table is folded, and a click opens it.
+_MOST_UNFOLDED = 15
 # Tables with a row for each subject or replicate. A report may be shared, so it leaves them out.
 _PER_ROW = (
     "residuals",
@@ -71,6 +73,7 @@ table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabul
 th, td { padding: .2rem .6rem; text-align: right; white-space: nowrap; border-bottom: 1px solid #e5e5e5 }
 th:first-child, td:first-child { text-align: left } pre { background: #f4f4f4; padding: .7rem }
 .warning { border-left: 4px solid #D55E00; padding-left: .7rem } small { color: #555 }
+summary { cursor: pointer; color: #0072B2 }
 """
 
 
@@ -139,7 +142,7 @@ def _text(value: object) -> str:
     return cell(value) if pd.api.types.is_scalar(value) else str(value)
 
 
-def _table(table: pd.DataFrame, most: int | None = None) -> str:
+def _table(table: pd.DataFrame, most: int | None = None, fold: bool = True) -> str:
     labelled = table.index.name is not None or not pd.api.types.is_integer_dtype(table.index)
     shown = table.iloc[:most].map(_text)
     if "term" in shown:
@@ -149,7 +152,10 @@ def _table(table: pd.DataFrame, most: int | None = None) -> str:
     more = f"<small>The first {len(shown)} of {len(table):,} rows.</small>" * (
         len(shown) < len(table)
     )
-    return f'<div class="wide">{shown.to_html(index=labelled, border=0)}</div>{more}'
+    html = f'<div class="wide">{shown.to_html(index=labelled, border=0)}</div>{more}'
+    if len(shown) <= _MOST_UNFOLDED or not fold:
+        return html
+    return f"<details><summary>Show the table ({len(table):,} rows)</summary>{html}</details>"
 
 
 def _diagnostic(value: object) -> str:
@@ -185,20 +191,23 @@ def _title(result: Record) -> str:
 def page(result: Record, plots: Mapping[str, Plot]) -> str:
     """The HTML. It loads nothing and runs nothing."""
     title = escape(_title(result))
-    parts = [f"<h1>{title}</h1>", f"<p>{escape(readable(result.description))}</p>"]
+    parts = [f"<h1>{title}</h1>"]
     parts += [f'<p class="lead">{escape(text)}</p>' for text in [headline(result)] if text]
+    parts += [f"<p>{escape(readable(result.description))}</p>"]
     parts += [f'<p class="warning">Warning: {escape(text)}</p>' for text in result.warnings]
     described = is_baseline(result.summary())
     opening = "baseline" in result.diagnostics and is_baseline(result.diagnostics["baseline"])
-    if opening:
-        parts += [_BASELINE, _table(formatted(result.diagnostics["baseline"]))]
+    figures = [_figure(kind, draw) for kind, draw in plots.items()]
     parts += [
+        *figures[: not described],
         _BASELINE if described else "<h2>Estimates</h2>",
-        _table(formatted(result.summary())),
+        _table(formatted(result.summary()), fold=bool(figures) and not described),
         f"<p><small>{escape(result.inference)}</small></p>",
     ]
-    if plots:
-        parts += ["<h2>Plots</h2>", *(_figure(kind, draw) for kind, draw in plots.items())]
+    if opening:
+        parts += [_BASELINE, _table(formatted(result.diagnostics["baseline"]))]
+    if further := figures[not described :]:
+        parts += [f"<h2>{'Plots' if described else 'Further plots'}</h2>", *further]
     names = [name for name in result.diagnostics if not name.endswith(_NOT_SHOWN)]
     names = [name for name in names if not (opening and name == "baseline")]
     parts += ["<h2>Diagnostics</h2>"] * bool(names)
