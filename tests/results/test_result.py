@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 import jaxsurv
 from jaxsurv.results.tables import number
@@ -19,7 +20,7 @@ def test_the_shaded_areas_are_the_estimates_and_counts_are_shown(gbsg):
     for group, extra in enumerate(extras):
         assert common + extra == pytest.approx(row(result, "rmst", group=group)["estimate"])
     assert ax.get_xlabel() == "Time (days)"
-    assert {"440", "246", "210", "142"} <= {text.get_text() for text in ax.texts}
+    assert {"440", "246", "210", "142"} <= {text.get_text() for text in ax.findobj(Text)}
 
 
 def test_every_plot_is_written_and_labels_stay_text(tmp_path):

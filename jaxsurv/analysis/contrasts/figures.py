@@ -9,7 +9,7 @@ import pandas as pd
 from jaxsurv.analysis.contrasts.comparison import Comparison
 from jaxsurv.errors import plain
 from jaxsurv.results.plots.competing import StackedPlot
-from jaxsurv.results.plots.curves import CurvePlot
+from jaxsurv.results.plots.curves import AtRisk, CurvePlot, intervals_of
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Plot
 
@@ -32,8 +32,15 @@ def forest_plot(study: Comparison, rows: pd.DataFrame, title: str, x_label: str)
             ]
         )
     labels = [", ".join(words) for words in zip(*parts, strict=True)] or ["All"]
+    unit = study.settings.time_unit or study.time_name
+    timed = x_label.endswith(f" ({unit})")
     return ForestPlot(
-        rows, labels, f"{title}, with {100 * study.settings.level:g}% intervals", x_label
+        rows,
+        labels,
+        f"{title}, with {100 * study.settings.level:g}% intervals",
+        x_label.removesuffix(f" ({unit})") if unit.lower() == "time" else x_label,
+        measure="time" if timed else "",
+        time_name=unit,
     )
 
 
@@ -48,6 +55,20 @@ def difference_forest(study: Comparison, what: str, area: bool, table: pd.DataFr
     against = f"Difference from {groups.labels[groups.reference]} in {what}"
     title = f"{'Up to' if area else 'At'} {when}"
     return forest_plot(study, rows, title, against if compared else what)
+
+
+def _at_risk(study: Comparison, details: Mapping[str, np.ndarray]) -> AtRisk:
+    return replace(study.at_risk(details), censored=study.event == 0)
+
+
+def with_intervals(study: Comparison, plot: CurvePlot, summary: pd.DataFrame) -> CurvePlot:
+    """The curves with the confidence intervals, or the band, in their `summary`, if it has any."""
+    intervals = intervals_of(summary, study.at)
+    if not np.isfinite(intervals[1]).any():
+        return plot
+    kind = "simultaneous" if "band_low" in summary else "pointwise"
+    title = f"{plot.title}, with {100 * study.settings.level:g}% {kind} limits"
+    return replace(plot, title=title, intervals=intervals)
 
 
 def _steps(
@@ -73,22 +94,30 @@ def survival_plot(
         "Adjusted survival" if adjusted else "Survival",
         study.settings.time_label(study.time_name),
         "Probability of being event-free",
-        study.at_risk(details),
+        _at_risk(study, details),
         steps=steps,
     )
 
 
 def incidence_plots(
-    study: Comparison, details: Mapping[str, np.ndarray], term: str, origin: float = 0
+    study: Comparison,
+    details: Mapping[str, np.ndarray],
+    term: str,
+    origin: float = 0,
+    summary: pd.DataFrame | None = None,
 ) -> tuple[pd.DataFrame, dict[str, Plot]]:
-    """The table and the plots of the curves "incidence" in an estimate's `details`."""
+    """The table and the plots of the curves "incidence" in an estimate's `details`.
+
+    The curves of the first cause get the confidence intervals in `summary`, if that is of incidences.
+    """
     groups, causes = study.groups, study.causes
     time, incidence = _steps(details, "incidence", origin, 0.0)
     columns = pd.MultiIndex.from_product([groups.levels.values, causes], names=["group", "cause"])
     table = pd.DataFrame(incidence.reshape(len(time), -1), pd.Index(time, name="time"), columns)
 
     by_age = term == "lifetime_risk"
-    x_label = "Age" if by_age else study.settings.time_label(study.time_name)
+    age = f"Age ({study.settings.time_unit})" if study.settings.time_unit else "Age"
+    x_label = age if by_age else study.settings.time_label(study.time_name)
     ends = np.minimum(study.ends, study.at[-1]) if by_age else study.ends
     names = [f"Cause {plain(name)}" for name in causes]
     adjusted = study.outcome_covariates or study.propensity is not None
@@ -101,14 +130,16 @@ def incidence_plots(
         f"{title}: {names[0].lower()}",
         x_label,
         "Cumulative incidence",
-        study.at_risk(details),
+        _at_risk(study, details),
         study.at[-1] if term == "rmtl" else None,
     )
     plots: dict[str, Plot] = {
         "stacked": StackedPlot(
             time, incidence, groups.labels, names, ends, f"{title}, stacked", x_label
         ),
-        "curves": single,
+        "curves": single
+        if summary is None or term == "rmtl"
+        else with_intervals(study, single, summary),
     }
     if len(causes) > 1:
         beside = ("1 − Kaplan-Meier", _ignoring_other_causes(incidence))

@@ -174,8 +174,9 @@ def curve_plots(curves: pd.DataFrame, x_label: str) -> dict[str, LinesPlot]:
             f"{label} under each strategy",
             x_label,
             label,
+            start=start,
         )
-        for term, label in (("survival", "Survival"), ("risk", "Risk"))
+        for term, label, start in (("survival", "Survival", 1.0), ("risk", "Risk", 0.0))
     }
 
 
@@ -187,7 +188,6 @@ def plots(curves: pd.DataFrame, check: pd.DataFrame, x_label: str) -> dict[str, 
             "natural_course" if term == "risk" else term.replace("mean of ", "natural_course_", 1)
         )
         title = "The observed and the simulated natural course"
-        plots[kind] = LinesPlot(
-            rows, "time", ["course"], title, x_label, term[0].upper() + term[1:]
-        )
+        y_label, start = term[0].upper() + term[1:], 0.0 if term == "risk" else None
+        plots[kind] = LinesPlot(rows, "time", ["course"], title, x_label, y_label, start=start)
     return plots

@@ -1,41 +1,22 @@
 """The plots of a pooled result, from those of its parts."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.pipeline.pooled_tables import mean_table, pooled_table, same_rows
-from jaxsurv.results.plots.canvas import Plot
+from jaxsurv.results.plots.canvas import Plot, Remarked
 from jaxsurv.results.plots.competing import StackedPlot
-from jaxsurv.results.plots.curves import CurvePlot
+from jaxsurv.results.plots.curves import CurvePlot, intervals_of
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.plots.net import NetPlot
 from jaxsurv.results.plots.sensitivity import SensitivityPlot
 from jaxsurv.results.plots.weights import BalancePlot
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-
-@dataclass(frozen=True)
-class FirstOnly:
-    """A plot of what cannot be pooled, such as weights, titled as being of the first data set."""
-
-    plot: Plot
-
-    @property
-    def size(self) -> tuple[float, float]:
-        """The figure's width and height in inches."""
-        return getattr(self.plot, "size", (7.5, 4.8))
-
-    def __call__(self, ax: "Axes") -> None:
-        self.plot(ax)
-        ax.set_title(f"{ax.get_title('left')} (first data set)", loc="left", fontsize=11)
 
 
 def pooled_plots(
@@ -52,7 +33,7 @@ def pooled_plots(
             if "band_low" not in summary:
                 title = title.replace("simultaneous", "pointwise")
             pooled = replace(pooled, title=f"{title} (pooled)")
-        found[kind] = pooled or FirstOnly(first)
+        found[kind] = pooled or Remarked(first, "(first data set)")
     return found
 
 
@@ -108,12 +89,7 @@ def _curves(plots: list[CurvePlot], summary: pd.DataFrame) -> CurvePlot:
     time, values = _mean_curve([(each.time, each.values) for each in plots], first.steps)
     intervals = None
     if first.intervals is not None and "subgroup" not in summary and "time" in summary:
-        at, own = first.intervals[0], summary[summary["term"] == summary["term"].iloc[0]]
-        prefix = "band" if "band_low" in summary else "conf"
-        low, high = (
-            own[f"{prefix}_{x}"].to_numpy().reshape(-1, len(at)).T for x in ("low", "high")
-        )
-        intervals = (at, low, high)
+        intervals = intervals_of(summary, first.intervals[0])
     at_risk, others = first.at_risk, [each.at_risk for each in plots]
     if at_risk is not None and not all(x and at_risk.has_rows_of(x) for x in others):
         at_risk = None  # Where groups or times were imputed, there is no one number at risk.

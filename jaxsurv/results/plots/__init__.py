@@ -1,4 +1,5 @@
 """Plots. Each is a small record of arrays that draws itself on axes, so a Result can be pickled.
 
-Only `canvas.render` imports matplotlib, and only when a plot is asked for.
+matplotlib is imported only when a plot is asked for. `canvas.render` applies the user's options:
+`restyling` changes the record before it is drawn, and `finishing` changes the axes afterwards.
 """

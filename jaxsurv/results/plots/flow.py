@@ -1,11 +1,13 @@
 """The flow of a cohort from its source table to the analysis, as CONSORT and STROBE draw it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import pandas as pd
 
+from jaxsurv.errors import InputError
+from jaxsurv.results.plots.labels import Labels
 from jaxsurv.results.plots.text import line_count, width, wrapped
 
 if TYPE_CHECKING:
@@ -55,6 +57,19 @@ class FlowPlot:
         heading = 0.3 * line_count(self.title) * bool(self.title)
         return (right - left) / 72 + 0.15, (bottom - top) / 72 + 0.15 + heading
 
+    def relabelled(self, labels: Labels) -> Self:
+        """The diagram with the user's text for its steps and groups. A list names the groups, if any."""
+        steps = [str(step) for step in self.table["step"]]
+        names = labels.of_series([str(name) for name in self.groups] or steps)
+        if not self.groups:
+            return replace(self, table=self.table.assign(step=names))
+        if len(set(names)) < len(names):
+            raise InputError("`labels` gives two groups the same name.")
+        table = self.table.assign(step=[labels.of_whole(step) for step in steps])
+        return replace(
+            self, table=table, groups=dict(zip(names, self.groups.values(), strict=True))
+        )
+
     def _layout(self) -> tuple[list[_Box], list[list[_Point]]]:
         """The boxes, and the corners of each arrow. The main column is at x = 0, and y runs down."""
         steps = [wrapped(str(step), _CHARACTERS) for step in self.table["step"]]
@@ -65,7 +80,8 @@ class FlowPlot:
             for step, n in zip(steps[1:], self.table["removed"].iloc[1:], strict=True)
         ]
         main, side = max(_common_width(kept), 130), _common_width(gone)
-        boxes, arrows = [_Box(kept[0], 0, 0, main)], []
+        boxes = [_Box(kept[0], 0, 0, main)]
+        arrows: list[list[_Point]] = []
         for excluded, remaining in zip(gone, kept[1:], strict=True):
             start, left = boxes[-1].bottom, main / 2 + _BRANCH / 2
             aside = _Box(excluded, left + side / 2, start + _GAP / 3, side, excluded=True)
@@ -95,7 +111,8 @@ class FlowPlot:
         if engine := ax.figure.get_layout_engine():
             engine.execute(ax.figure)
         across, down = ax.bbox.size * 72 / ax.figure.dpi
-        font = _FONT * min(1, across / (right - left), down / (bottom - top))
+        scale = min(across / (right - left), down / (bottom - top))
+        font = _FONT if scale > 0.98 else 0.9 * scale * _FONT
         for box in boxes:
             edge, height = box.centre - box.width / 2, box.bottom - box.top
             fill = "#F2F2F2" if box.excluded else "white"

@@ -28,9 +28,9 @@ def decimal_places(values: np.ndarray, ratios: bool) -> int:
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     if not len(sizes):
         return 0
-    # Two digits of the narrowest interval, or else three of the largest value; never more than six.
+    # Two digits of the narrowest interval and three of the largest value, but never more than six.
     largest = math.floor(math.log10(sizes.max()))
-    wanted = 1 - math.floor(math.log10(widths.min())) if len(widths) else 2 - largest
+    wanted = max(1 - math.floor(math.log10(widths.min())) if len(widths) else 0, 2 - largest)
     return int(np.clip(min(wanted, 5 - largest), 0, 10))
 
 

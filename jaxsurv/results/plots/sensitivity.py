@@ -1,13 +1,17 @@
 """The range of a difference, and its interval, as unmeasured confounding grows."""
 
+import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.results.plots import units
 from jaxsurv.results.plots.canvas import GREY, colour, legend
+from jaxsurv.results.plots.labels import Labels
+from jaxsurv.results.plots.legends import BACKDROP
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +28,31 @@ class SensitivityPlot:
     y_label: str
     tipping: Mapping[str, float]
     benchmarks: Callable[[], pd.DataFrame] | None
+    names: Mapping[str, str] = field(default_factory=dict)
     size = (7.5, 5.4)
+
+    @property
+    def _of_times(self) -> bool:
+        return not re.match(r"Difference in (survival,|incidence)", self.y_label)
+
+    def in_percent(self) -> Self | None:
+        """Differences of probabilities in percentage points."""
+        table, label = units.scaled(self.table, 100), units.percent_label(self.y_label)
+        return None if self._of_times else replace(self, table=table, y_label=label)
+
+    def in_unit(self, unit: units.TimeUnit) -> Self | None:
+        """Differences of times in that unit."""
+        if not self._of_times:
+            return None
+        what, *groups = self.y_label.partition(",\n")
+        table = units.scaled(self.table, 1 / unit.divisor(units.unit_in(what)))
+        return replace(self, table=table, y_label=unit.label(what) + "".join(groups))
+
+    def relabelled(self, labels: Labels) -> Self:
+        """The plot with the user's names for the two groups and for the measured confounders."""
+        confounders = self.benchmarks()["confounder"] if self.benchmarks else []
+        names = {name: labels.of_whole(name) for name in confounders}
+        return replace(self, y_label=labels.within(self.y_label), names=names)
 
     def __call__(self, ax: "Axes") -> None:
         lower, upper = (self.table[self.table["term"] == term] for term in ("lower", "upper"))
@@ -74,6 +102,9 @@ class SensitivityPlot:
 
     def _mark(self, ax: "Axes", benchmarks: pd.DataFrame, grid: np.ndarray) -> None:
         strongest = benchmarks.nlargest(_MOST_BENCHMARKS, "lambda")
+        strongest = strongest.assign(
+            confounder=[self.names.get(x, x) for x in strongest["confounder"]]
+        )
         inside = strongest[strongest["lambda"].between(grid[0], grid[-1])].sort_values("lambda")
         beyond = strongest[strongest["lambda"] > grid[-1]]
         top = ax.secondary_xaxis("top")
@@ -82,7 +113,7 @@ class SensitivityPlot:
         marks = inside.groupby(cluster).agg({"lambda": "mean", "confounder": "\n".join})
         top.set_xticks(marks["lambda"], marks["confounder"], fontsize=8, color=GREY)
         for value in inside["lambda"]:
-            ax.axvline(value, color=GREY, linewidth=0.6, linestyle=":")
+            ax.axvline(value, color=GREY, linewidth=0.6, linestyle=":", gid=BACKDROP)
         more = ", ".join(
             f"{name} {value:.1f}" for name, value in beyond[["confounder", "lambda"]].to_numpy()
         )

@@ -67,4 +67,4 @@ class MonthLocator(ticker.MaxNLocator):
         steps = [x for x in (3, 6, 12, 24, 60, 120) if 3.5 < (high - low) / x < 9]
         if not steps:
             return np.asarray(super().tick_values(vmin, vmax))
-        return steps[0] * np.arange(np.ceil(low / steps[0]), np.floor(high / steps[0]) + 1)
+        return steps[0] * np.arange(np.ceil(low / steps[0]), np.floor(high / steps[0] + 1e-9) + 1)
