@@ -61,6 +61,11 @@ def test_risk_in_percent_by_years_moves_curves_intervals_and_counts(curves, pool
     assert ax.get_title("left").startswith("Risk, with 95%")
 
 
+def test_a_risk_fills_the_axes_up_to_the_last_time_shown(curves):
+    top = drawn(curves, risk=True, xlim=(0, 731)).get_ylim()[1]
+    assert 1 < top / (1 - limits(curves, 0)[1, 0]) < 1.1
+
+
 def test_the_area_under_the_risk_is_the_time_lost_in_the_new_unit(means):
     ax = drawn(means, risk=True, time_unit="weeks")
 

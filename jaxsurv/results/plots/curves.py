@@ -83,6 +83,7 @@ class CurvePlot:
         beside: the name of other curves [m, G] to draw faintly, and those.
         risk_table: whether to write the numbers `at_risk`, or the times at which to.
         certainty: the height of a probability of 1.
+        last_shown: the end of the time axis if the user gave it; rising curves are scaled up to it.
         looks: for each curve the index of its colour and of its dashes, if not its own for both.
     """
 
@@ -101,6 +102,7 @@ class CurvePlot:
     risk_table: bool | Sequence[float] = True
     censor_marks: bool = False
     certainty: float = 1
+    last_shown: float = np.inf
     looks: Sequence[tuple[int, int]] = ()
 
     @property
@@ -157,12 +159,12 @@ class CurvePlot:
         return replace(self, censor_marks=True) if known else None
 
     def within(self, xlim: Limits | None, _: Limits | None) -> Self:
-        """Itself, if the times of its risk table lie in that range."""
+        """The plot for that range of times, which must hold those of its risk table."""
         low, high = xlim or (None, None)
         for time in () if isinstance(self.risk_table, bool) else self.risk_table:
             if (low is not None and time < low) or (high is not None and time > high):
                 raise InputError(f"`at_risk` has the time {time:g}, which lies outside `xlim`.")
-        return self
+        return self if high is None else replace(self, last_shown=high)
 
     def relabelled(self, labels: Labels) -> Self:
         """The plot with the user's names for its groups."""
@@ -193,12 +195,22 @@ class CurvePlot:
             self._intervals(ax, *self.intervals)
         ax.set(xlabel=self.x_label, ylabel=self.y_label, xlim=(self.time[0], max(self.ends) * 1.02))
         top = max(1.02 * self.certainty, ax.get_ylim()[1] - 0.04 * self.certainty)
-        ax.set_ylim(0, top if self._falling else None)
+        ax.set_ylim(0, top if self._falling else self._top())
         ax.set_title(self.title, loc="left", fontsize=11)
         time_ticks(ax, self.x_label)
         legend(ax, loc="lower left" if self._falling else "upper left")
         if self.at_risk is not None and self.risk_table:
             self._add_risk_table(ax, self.at_risk)
+
+    def _top(self) -> float | None:
+        """A little above all that is drawn up to `last_shown`; None to leave it to matplotlib."""
+        if not self.time[0] < self.last_shown < max(self.ends):
+            return None
+        shown = self.time <= self.last_shown
+        heights = [self.values[shown], *([self.beside[1][shown]] if self.beside else [])]
+        if self.intervals is not None:
+            heights.append(self.intervals[2][self.intervals[0] <= self.last_shown])
+        return 1.08 * float(np.nanmax(np.concatenate(heights))) or None
 
     def _add_risk_table(self, ax: "Axes", rows: AtRisk) -> None:
         from jaxsurv.results.plots.risk_table import RiskTable

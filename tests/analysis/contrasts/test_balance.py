@@ -122,7 +122,7 @@ def test_the_baseline_table_is_what_pandas_gives(tmp_path):
     assert repr(jaxsurv.load_result(tmp_path / "table.json")) == repr(found)
 
     page = analysis.report().split("Method and reproduction")[0]
-    assert page.index("Baseline characteristics") < page.index("Estimates") and "grade = 3" in page
+    assert page.index("Estimates") < page.index("Baseline characteristics") and "grade = 3" in page
     assert "<h1>Restricted mean survival time, by hormon</h1>" in page
     assert not any(text in page for text in ("[T.", "C(grade)", "left_out", "{}", "{'"))
 
