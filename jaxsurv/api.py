@@ -3,9 +3,12 @@
 from jaxsurv.analysis.contrasts.baseline import baseline_table
 from jaxsurv.analysis.contrasts.competing import cumulative_incidence, lifetime_risk, rmtl
 from jaxsurv.analysis.contrasts.dose_response import dose_response
+from jaxsurv.analysis.contrasts.e_values import e_value
 from jaxsurv.analysis.contrasts.hazards import gray_test, hazard_ratio, logrank
 from jaxsurv.analysis.contrasts.methods import Adjustment
-from jaxsurv.analysis.contrasts.quantiles import survival_quantiles
+from jaxsurv.analysis.contrasts.outcomes import outcome_table
+from jaxsurv.analysis.contrasts.quantiles import incidence_quantiles, survival_quantiles
+from jaxsurv.analysis.contrasts.robustness import robustness
 from jaxsurv.analysis.contrasts.sensitivity import rmst_sensitivity, rmtl_sensitivity
 from jaxsurv.analysis.contrasts.survival import rmst, survival_curves
 from jaxsurv.analysis.longitudinal.g_formula import g_formula

@@ -76,7 +76,7 @@ def table_for(data: object, arguments: Mapping[str, object]) -> Selection:
     if not isinstance(data, pd.DataFrame):
         data = read_for(data, arguments.values(), Reading())
     whole = respelt(as_frame(data), arguments)
-    found = Selection(whole, {}, np.ones(len(whole), bool))
+    found = Selection(whole, {}, np.ones(len(whole), bool), whole)
     if arguments.get("where") is not None:
         found = selected(whole, cast(Conditions, arguments["where"]))
         note_split_subjects(whole, found.kept, arguments)

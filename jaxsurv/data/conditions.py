@@ -52,11 +52,16 @@ _SHORTHAND = re.compile(r"`?([^=<>!`]+?)`? *([=!]?=) *([^=<>'\"`]+)")
 
 
 class Selection(NamedTuple):
-    """The rows that meet every condition, how many each removed in turn, and which [n] they are."""
+    """The rows that meet every condition, how many each removed in turn, and which [n] they are.
+
+    `remaining` marks the rows [n] of the `whole` table that are left after each condition.
+    """
 
     frame: pd.DataFrame
     removed: dict[str, int]
     kept: np.ndarray
+    whole: pd.DataFrame
+    remaining: Sequence[np.ndarray] = ()
 
     @property
     def sentence(self) -> str:
@@ -396,6 +401,7 @@ def selected(frame: pd.DataFrame, where: Conditions) -> Selection:
         )
     kept = np.ones(len(frame), bool)
     removed: dict[str, int] = {}
+    remaining = []
     for text, name in given.items():
         own = _Evaluation(frame, text)
         truth = own.truth({name: where[name]} if isinstance(where, Mapping) else None)
@@ -417,4 +423,5 @@ def selected(frame: pd.DataFrame, where: Conditions) -> Selection:
                 f"are left out{f'; to keep them, {how}' * bool(clause)}."
             )
         removed[text] = before - int(kept.sum())
-    return Selection(frame[kept], removed, kept)
+        remaining.append(kept.copy())
+    return Selection(frame[kept], removed, kept, frame, remaining)

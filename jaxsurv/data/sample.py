@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,23 @@ FEW_CLUSTERS = 30
 FIRST_ROW = "(first row)"
 
 
+class HeadCount(NamedTuple):
+    """Counts the subjects in a table, in which `subject` may join rows and `counts` multiply them."""
+
+    subject: str | None = None
+    counts: str | None = None
+
+    def __call__(self, frame: pd.DataFrame, rows: np.ndarray | None = None) -> int:
+        counted = np.ones(len(frame), bool) if rows is None else rows.copy()
+        if self.subject is not None:
+            people = frame[self.subject][counted]
+            counted[counted] = (~people.duplicated() | people.isna()).to_numpy()
+        if self.counts is None:
+            return int(counted.sum())
+        sizes = pd.to_numeric(frame[self.counts][counted], errors="coerce")
+        return round(sizes.replace([np.inf, -np.inf], 0).sum())
+
+
 @dataclass(frozen=True)
 class Sample:
     """The complete rows of positive weight.
@@ -45,6 +62,8 @@ class Sample:
         designs: the columns that formulas have made of these rows, by argument.
         bundles: [n] how many identical subjects each row stands for, where a frequency table is too
             large to spell out; otherwise None. They are part of `weight`.
+        head_count: what counts the subjects in its rows, before any are copied.
+        subjects_left_out: `left_out` in subjects, where those are not rows.
         checks: each is given a mask [n] of rows, and raises if the analysis would refuse those alone.
     """
 
@@ -60,6 +79,8 @@ class Sample:
     designs: dict[str, Design] = field(default_factory=dict)
     bundles: np.ndarray | None = None
     checks: list[Callable[[np.ndarray], None]] = field(default_factory=list)
+    head_count: HeadCount = HeadCount()  # noqa: RUF009
+    subjects_left_out: Mapping[str, int] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -93,7 +114,9 @@ class Sample:
         if rows.all():
             raise InputError(f"No row is left: all {len(self):,} are left out for {reason}.")
         left_out = {**self.left_out, reason: self.left_out.get(reason, 0) + int(rows.sum())}
-        return replace(self.only(~rows), left_out=left_out)
+        gone = self.head_count(self.frame) - self.head_count(self.frame, ~rows)
+        people = {**self.subjects_left_out, reason: self.subjects_left_out.get(reason, 0) + gone}
+        return replace(self.only(~rows), left_out=left_out, subjects_left_out=people)
 
     def only(self, rows: np.ndarray) -> "Sample":
         """The sample of the marked `rows` [n]."""
@@ -102,7 +125,8 @@ class Sample:
         cluster = (
             None if self.cluster is None else np.unique(self.cluster[rows], return_inverse=True)[1]
         )
-        return Sample(self.frame[rows], used, self.weight[rows], cluster, self.left_out)
+        counted = {"head_count": self.head_count, "subjects_left_out": self.subjects_left_out}
+        return Sample(self.frame[rows], used, self.weight[rows], cluster, self.left_out, **counted)  # type: ignore[arg-type]
 
     def in_place(self) -> "Sample":
         """Have `pad` line values up with all the rows of the user's data, used or not."""
@@ -202,8 +226,9 @@ def select(
             needed.append(name)
     frame = frame[list(dict.fromkeys(needed))]
     used = _complete_rows(frame, missing, subject, remark)
-    left_out = {}
+    left_out, people, count = {}, {}, HeadCount(subject, counts)
     if not used.all():
+        people["missing values"] = count(frame, ~used)
         frame, left_out = frame[used], {"missing values": int(np.sum(~used))}
 
     weight = np.ones(len(frame))
@@ -213,10 +238,13 @@ def select(
             raise InputError(f"Column {weights!r} is 0 in every row, so no row has any weight.")
         if not weight.all():
             left_out["zero weight"] = int(np.sum(weight == 0))
+            people["zero weight"] = count(frame) - count(frame, weight > 0)
             used[used] = weight > 0
             frame, weight = frame[weight > 0], weight[weight > 0]
     codes = None if cluster is None else cluster_codes(frame[cluster])
-    sample = Sample(frame, used, weight, codes, left_out)
+    sample = Sample(
+        frame, used, weight, codes, left_out, head_count=count, subjects_left_out=people
+    )
     if counts is None:
         return sample
     remedy = "A count must be a whole number of subjects; for other weights, use `weights`."

@@ -8,6 +8,8 @@ from scipy import linalg, special
 
 from jaxsurv.inference.pooling import barnard_rubin
 
+_DIRECTIONS = 20_000
+
 
 class Test(NamedTuple):
     """A statistic with its degrees of freedom. It is NaN if the contrasts have no variance.
@@ -36,6 +38,8 @@ class Hypothesis(NamedTuple):
         terms: [k, c] each cluster's part in the contrasts, where that is known.
         compared: the group that each contrast sets against the reference, if they are of groups.
         shared: whether other subgroups hold the same people, in a way that no clusters describe.
+        separate: if the contrasts are k tests of one null, what tells each from the others.
+        side: the sign of their alternative, or 0 for either.
     """
 
     index_columns: Mapping[str, object]
@@ -47,6 +51,8 @@ class Hypothesis(NamedTuple):
     terms: np.ndarray | None = None
     compared: Sequence[Hashable] = ()
     shared: bool = False
+    separate: Sequence[Mapping[str, object]] = ()
+    side: int = 0
 
     def labelled(self, **more: object) -> "Hypothesis":
         """The same with `more` in front of its index."""
@@ -81,6 +87,32 @@ class Hypothesis(NamedTuple):
         ratio = statistic * rest / (df * count)
         return Test(statistic, count, float(special.fdtrc(count, rest, ratio)), ratio, rest)
 
+    def largest_z(self) -> tuple[float, float]:
+        """The most extreme of the k z-scores, and its p-value under their joint distribution.
+
+        A normal vector is a direction times a length. The length's tail is known exactly, so a mean
+        over fixed directions is accurate for small p-values, and for a singular covariance too.
+        """
+        scale = np.sqrt(np.diag(self.covariance))
+        sizes, axes = np.linalg.eigh(self.covariance / np.outer(scale, scale))
+        kept = sizes > 1e-10
+        rank, axes = int(kept.sum()), axes[:, kept]
+        # Projecting the draws makes them independent of the signs that LAPACK picks.
+        normal = np.random.default_rng(0).standard_normal((_DIRECTIONS, len(scale))) @ axes
+        unit = (
+            normal / np.linalg.norm(normal, axis=1, keepdims=True) * np.sqrt(sizes[kept]) @ axes.T
+        )
+        scores = np.vstack([self.value / scale, unit, -unit])
+        extremes = (self.side * scores if self.side else np.abs(scores)).max(axis=1)
+        seen, reach = extremes[0], extremes[1:]
+        squares = (seen / np.where(reach == 0, 1e-100, reach)) ** 2
+        if np.isinf(self.df):
+            tail = special.chdtrc(rank, squares)
+        else:
+            tail = special.fdtrc(rank, self.df, squares / rank)
+        beyond = tail * (reach > 0) if seen >= 0 else 1 - tail * (reach < 0)
+        return float((self.side or 1) * seen), float(beyond.mean())
+
 
 def pooled_hypothesis(imputed: Sequence[Hypothesis]) -> Hypothesis:
     """One set of contrasts over imputed data sets, by the D1 rule of Li, Raghunathan and Rubin (1991)."""
@@ -96,7 +128,7 @@ def pooled_hypothesis(imputed: Sequence[Hypothesis]) -> Hypothesis:
     terms = [x.terms for x in imputed if x.terms is not None and x.clusters == first.clusters]
     return first._replace(
         value=values.mean(axis=0),
-        covariance=(1 + rise) * within,
+        covariance=within + between if first.separate else (1 + rise) * within,
         df=float(df),
         terms=np.mean(terms, axis=0) if len(terms) == count else None,
     )

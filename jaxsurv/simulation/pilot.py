@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from scipy import optimize, special
 
-from jaxsurv.analysis.contrasts.comparison import Comparison, WeightingOptions, comparison
+from jaxsurv.analysis.contrasts.comparison import WeightingOptions, comparison
+from jaxsurv.analysis.contrasts.study import Comparison
 from jaxsurv.analysis.pipeline.rows import Horizon
 from jaxsurv.arguments import Terms
 from jaxsurv.core import baseline_hazard, fit_cox, fit_logistic, kaplan_meier, risk_sets

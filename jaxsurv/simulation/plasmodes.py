@@ -39,6 +39,7 @@ _FORMULAS = ("confounders", "covariates", "outcome_covariates", "censoring_covar
 _NOT_GENERATED = {
     *("entry", "origin", "subject", "cluster", "weights", "counts", "by", "imputations"),
     *("strata", "censoring_strata", "administrative", "propensity", "offset", "time_varying"),
+    *("landmark", "trim", "caliper", "replacement", "start", "subgroups", "survey_strata"),
 }
 # What says which curve is read and where, rather than how it is estimated.
 _QUESTION = ("time", "event", "exposure", "tau", "at", "probabilities", "ratio", "reference")

@@ -269,6 +269,8 @@ def _check_traceable(function: str, arguments: Mapping[str, Any]) -> None:
         raise UntraceableError("only the influence variance is compiled")
     if function in ("survival_curves", "cumulative_incidence") and "at" not in arguments:
         raise UntraceableError("without `at`, each table has its own times")
+    if arguments.get("balancing") == "matching":
+        raise UntraceableError("matching needs the table")
     if not isinstance(arguments.get("exposure", ""), str):
         raise UntraceableError("`exposure` has several columns")
 

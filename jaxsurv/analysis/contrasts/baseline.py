@@ -10,24 +10,30 @@ from jaxsurv.analysis.contrasts.comparison import (
     BalancingOptions,
     WeightingOptions,
     comparison,
-    described,
     one_exposure,
     whole_follow_up,
 )
+from jaxsurv.analysis.contrasts.study import described
 from jaxsurv.analysis.pipeline.calling import analysis
-from jaxsurv.analysis.pipeline.fitting import evaluate, refuse_failure
-from jaxsurv.analysis.pipeline.options import RepeatOptions, RowOptions, SubjectOptions, keyword_set
+from jaxsurv.analysis.pipeline.options import (
+    LandmarkOptions,
+    RepeatOptions,
+    RowOptions,
+    SubjectOptions,
+    keyword_set,
+)
 from jaxsurv.arguments import Column, Columns, Terms
 from jaxsurv.data.columns import column_names, require_column
 from jaxsurv.errors import InputError, counted
-from jaxsurv.estimators.nuisance.weighting import GroupSizes
 from jaxsurv.results.result import Result
 
 _STAND_IN, _PLACE = "(no follow-up)", "(place in the table)"
 
 
 @keyword_set
-class BaselineOptions(RowOptions, SubjectOptions, BalancingOptions, RepeatOptions, total=False):
+class BaselineOptions(
+    RowOptions, SubjectOptions, BalancingOptions, RepeatOptions, LandmarkOptions, total=False
+):
     """Other arguments:
 
     seed: the seed of the imputations, 0.
@@ -101,9 +107,7 @@ def baseline_table(
         require_column(source, name, argument)
     names = list(dict.fromkeys([*described(study), *further]))
 
-    weight = study.sample.pad(study.sample.weight, 0)
-    output = evaluate(GroupSizes(study.weighting), study.cohort(), weight)
-    refuse_failure(output, study.explanations)
+    output = study.balanced()
     table = characteristics(
         study,
         {name: source[name].iloc[study.frame[_PLACE]] for name in names},
@@ -122,6 +126,6 @@ def baseline_table(
         f"{study.groups.labels[study.groups.reference]}. Missing values are counted among all "
         "subjects, analysed or not.",
         "Austin and Stuart (2015)",
-        tables,
+        {"sample": study.diagnostics()["sample"], **tables} if time else tables,
         dict(sorted(plots.items(), key=lambda item: item[0] != "balance")),
     )

@@ -6,12 +6,7 @@ from typing import Unpack, cast
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.contrasts.comparison import (
-    Comparison,
-    WeightingOptions,
-    comparison,
-    curve_times,
-)
+from jaxsurv.analysis.contrasts.comparison import WeightingOptions, comparison, curve_times
 from jaxsurv.analysis.contrasts.figures import difference_forest, incidence_plots
 from jaxsurv.analysis.contrasts.methods import (
     INCIDENCE_CAPABILITIES,
@@ -21,6 +16,7 @@ from jaxsurv.analysis.contrasts.methods import (
     Setup,
 )
 from jaxsurv.analysis.contrasts.several import by_methods
+from jaxsurv.analysis.contrasts.study import Comparison
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.curves import note_impossible_curve
 from jaxsurv.analysis.pipeline.rows import (
@@ -220,7 +216,7 @@ def _one_method(
         "That of `method='aalen_johansen'` cannot.",
     )
     tables, plots = study.weight_diagnostics(fitted.output.details)
-    curves, drawn = incidence_plots(study, fitted.output.details, term, origin)
+    curves, drawn = incidence_plots(study, fitted.output.details, term, origin, shown)
     source = setup.method.source
     return Result(
         shown,

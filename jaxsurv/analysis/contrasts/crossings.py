@@ -4,12 +4,13 @@ A limit at every event time would cost a pass over the rows for each. So each cr
 by the times already read, and the next pass reads those at which interpolation expects it.
 """
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
-from jaxsurv.analysis.contrasts.comparison import TOLERANCE, Comparison
 from jaxsurv.analysis.contrasts.methods import Setup
+from jaxsurv.analysis.contrasts.study import TOLERANCE, Comparison
 from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.summary import Rows, summarise
@@ -38,15 +39,25 @@ class Inversion:
         # The curve and its two limits, NaN where they have not been read.
         self._known = np.full((3, len(self._grid), len(study.groups)), np.nan)
         places = np.unique(np.linspace(0, len(self._grid) - 1, self._room).round().astype(int))
-        self.first = self._at(self._grid[places]).fitted(study, area=False)
+        self.first = self._falling(self._at(self._grid[places]).fitted(study, area=False))
         self._record(places, self.first)
         details, self._guide = self.first.output.details, np.zeros_like(self._known[0])
+        if study.causes:
+            details = {"time": details["time"], "survival": 1 - details["incidence"][..., 0]}
         if "survival" in details and not self._smooth:
             step = np.searchsorted(
                 details["time"], self._grid.astype(details["time"].dtype), "right"
             )
             self._guide = np.vstack([np.ones(len(study.groups)), details["survival"]])[step]
             self._known[0] = self._guide
+
+    def _falling(self, fitted: Fitted) -> Fitted:
+        """The estimates as those of survival: under competing risks, 1 less the first cause's incidence."""
+        if not (causes := len(self._study.causes)):
+            return fitted
+        found = fitted.transformed(-np.eye(len(fitted.value))[::causes])
+        draws = None if found.draws is None else 1 + found.draws
+        return replace(found, value=1 + found.value, draws=draws)
 
     def _at(self, times: np.ndarray) -> Setup:
         # The last horizon stays, since the model of loss and any spline depend on it.
@@ -58,7 +69,7 @@ class Inversion:
         """The curves at some `times`, which come first among the horizons."""
         study, setup = self._study, self._at(times)
         with holding_warnings():
-            return fit(
+            fitted = fit(
                 setup.estimator,
                 setup.data,
                 study.sample,
@@ -66,6 +77,7 @@ class Inversion:
                 explain=setup.explain,
                 strata=study.groups.codes,
             )
+        return self._falling(fitted)
 
     def _record(self, places: np.ndarray, fitted: Fitted) -> None:
         picks = np.arange(len(places) * self._known.shape[2])
@@ -111,14 +123,16 @@ class Inversion:
     def _next_steps(self) -> np.ndarray:
         """[G] each group's first event after the search's end, or else the end of its follow-up."""
         study = self._study
-        later = np.where((study.event != 0) & (study.time > self._grid[-1]), study.time, np.inf)
+        later = np.where(
+            (study.event == 1) & study.matched & (study.time > self._grid[-1]), study.time, np.inf
+        )
         firsts = [later[study.groups.codes == code].min() for code in range(len(self.ends))]
         return np.minimum(firsts, study.ends)
 
     def resolution(self, estimate: np.ndarray) -> np.ndarray:
         """[G] the step between event times at each group's quantile, where several events tie there."""
         study = self._study
-        times, counts = np.unique(study.time[study.event != 0], return_counts=True)
+        times, counts = np.unique(study.time[study.event == 1], return_counts=True)
         place = np.searchsorted(times, estimate).clip(max=len(times) - 1)
         tied = (counts[place] > 2) & (not self._smooth)
         return tied * np.diff(times, prepend=0)[place]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.contrasts.comparison import Comparison
+from jaxsurv.analysis.contrasts.study import Comparison
 from jaxsurv.errors import plain
 from jaxsurv.results.plots.competing import StackedPlot
 from jaxsurv.results.plots.curves import AtRisk, CurvePlot, intervals_of
@@ -58,7 +58,7 @@ def difference_forest(study: Comparison, what: str, area: bool, table: pd.DataFr
 
 
 def _at_risk(study: Comparison, details: Mapping[str, np.ndarray]) -> AtRisk:
-    return replace(study.at_risk(details), censored=study.event == 0)
+    return replace(study.at_risk(details), censored=(study.event == 0) & study.matched)
 
 
 def with_intervals(study: Comparison, plot: CurvePlot, summary: pd.DataFrame) -> CurvePlot:

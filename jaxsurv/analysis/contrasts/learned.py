@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsurv.analysis.contrasts.comparison import Comparison
+from jaxsurv.analysis.contrasts.study import Comparison
 from jaxsurv.analysis.pipeline.options import keyword_set, whole_number
 from jaxsurv.arguments import Form
 from jaxsurv.errors import FitError, InputError, JaxsurvError, choice, warn
@@ -56,7 +56,8 @@ class Learning:
             return None
         unused = [name for name in _UNUSED if name in options]
         unused += ["estimand='overlap'"] * (study.weighting.estimand == "overlap")
-        for name in unused + ["balancing='entropy'"] * (study.weighting.balancing == "entropy"):
+        balancing = study.weighting.balancing
+        for name in unused + [f"balancing={balancing!r}"] * (balancing != "logistic"):
             raise InputError(f"Learned models do not use `{name}`. Leave out that, or `learner`.")
         if study.outcome_covariates is None:
             raise InputError("`learner` needs `confounders` to learn from.")

@@ -6,9 +6,10 @@ from typing import Literal, NamedTuple, Self, TypeAlias, TypedDict
 
 import numpy as np
 
-from jaxsurv.analysis.contrasts.comparison import Comparison, WeightingOptions
+from jaxsurv.analysis.contrasts.comparison import WeightingOptions
 from jaxsurv.analysis.contrasts.learned import LearnerOptions, Learning
 from jaxsurv.analysis.contrasts.proportional import check_proportional
+from jaxsurv.analysis.contrasts.study import Comparison
 from jaxsurv.analysis.pipeline.censoring import CensoringPlan, censoring_plan, suspects
 from jaxsurv.analysis.pipeline.curves import note_impossible_curve
 from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted, run_once
@@ -375,7 +376,7 @@ class Setup(NamedTuple):
             study.settings,
             explain=self.explain,
             strata=study.groups.codes,
-            fixed=("the learned models",) * bool(self.learning),
+            fixed=("the learned models",) * bool(self.learning) + study.fixed,
         )
         if check:
             check(fitted)

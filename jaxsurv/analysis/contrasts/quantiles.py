@@ -2,24 +2,34 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Unpack
+from typing import Unpack, cast
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxsurv.analysis.contrasts.comparison import Comparison, comparison, whole_follow_up
+from jaxsurv.analysis.contrasts.comparison import comparison, whole_follow_up
 from jaxsurv.analysis.contrasts.crossings import Inversion
-from jaxsurv.analysis.contrasts.figures import forest_plot, survival_plot
-from jaxsurv.analysis.contrasts.methods import CAPABILITIES, MethodOptions, Methods, Setup
+from jaxsurv.analysis.contrasts.figures import forest_plot, incidence_plots, survival_plot
+from jaxsurv.analysis.contrasts.methods import (
+    CAPABILITIES,
+    INCIDENCE_CAPABILITIES,
+    IncidenceOptions,
+    MethodOptions,
+    Methods,
+    Setup,
+)
 from jaxsurv.analysis.contrasts.several import by_methods, chosen_methods
+from jaxsurv.analysis.contrasts.study import Comparison
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.groups import check_entries
 from jaxsurv.analysis.pipeline.hypotheses import hypothesis
+from jaxsurv.analysis.pipeline.rows import Coding
 from jaxsurv.analysis.pipeline.summary import Rows
 from jaxsurv.arguments import Column, Columns, Numbers, Terms
+from jaxsurv.data.events import one_cause
 from jaxsurv.data.formulas.formula import formula
-from jaxsurv.errors import InputError, warn
+from jaxsurv.errors import InputError, plain, warn
 from jaxsurv.inference.intervals import p_from_limits
 from jaxsurv.inference.joint import Hypothesis
 from jaxsurv.results.plots.forest import ForestPlot
@@ -27,7 +37,7 @@ from jaxsurv.results.result import Result
 
 MAX_PROBABILITIES = 20
 # The methods whose curve in one group does not rest on how long the others are followed.
-_GROUP_BY_GROUP = ("ipw_km", "ipw_cox", "g_computation")
+_GROUP_BY_GROUP = ("ipw_km", "ipw_cox", "g_computation", "aalen_johansen")
 _FEWEST_AT_RISK = 10
 
 
@@ -65,6 +75,54 @@ def survival_quantiles(
         jaxsurv survival-quantiles gbsg.csv --time rfstime --event status --exposure hormon
             --confounders 'age + nodes' --probabilities 0.25
     """
+    columns = (time, event, exposure, confounders)
+    return _quantiles(data, options, *columns, probabilities, method, tau, "event")
+
+
+@analysis
+@capable_of(INCIDENCE_CAPABILITIES)
+def incidence_quantiles(
+    data: pd.DataFrame,
+    *,
+    time: Column,
+    event: Column,
+    probabilities: Numbers,
+    exposure: Columns | None = None,
+    confounders: Terms | None = None,
+    method: Methods = "aalen_johansen",
+    tau: float | None = None,
+    **options: Unpack[IncidenceOptions],
+) -> Result:
+    """The time at which the cumulative incidence of one `cause` reaches a probability, by group.
+
+    The other arguments and the result are as in `survival_quantiles` (Peng and Fine 2007).
+
+    Args:
+        probabilities: of having had that event, with the other causes competing.
+        method: as in `cumulative_incidence`.
+
+    Command:
+        jaxsurv incidence-quantiles mgus2.csv --time time --event cause --cause 1
+            --exposure male --probabilities 0.05
+    """
+    columns = (time, event, exposure, confounders)
+    return _quantiles(
+        data, cast(MethodOptions, options), *columns, probabilities, method, tau, "each_cause"
+    )
+
+
+def _quantiles(
+    data: pd.DataFrame,
+    options: MethodOptions,
+    time: str,
+    event: str,
+    exposure: Columns | None,
+    confounders: Terms | None,
+    probabilities: Numbers,
+    method: Methods,
+    tau: float | None,
+    coding: Coding,
+) -> Result:
     wanted = _probabilities(probabilities)
     study = comparison(
         data,
@@ -75,9 +133,13 @@ def survival_quantiles(
         confounders=confounders,
         horizon=whole_follow_up(tau),
         formulas=[formula("outcome_covariates", options.get("outcome_covariates"))],
+        coding=coding,
     )
     study = _with_end(study, chosen_methods(study, method, options)[1], tau)
     what = "Median survival time" if list(wanted) == [0.5] else "Quantiles of survival time"
+    if study.causes:
+        cause = one_cause(study.frame[event], study.settings.cause, study.settings.censored)[1]
+        what = f"Quantiles of the cumulative incidence of cause {plain(cause)}"
     subject, forest = what + study.by, partial(_forest, study, what)
     analyse = partial(_one_method, study, wanted, subject, what)
     return by_methods(study, method, options, "survival", analyse, subject, forest)
@@ -100,12 +162,15 @@ def _with_end(study: Comparison, methods: list[str], tau: float | None) -> Compa
     groups, end = study.groups, study.merged_at[-1]
     binding = study.settings.models_censoring or not set(methods) <= set(_GROUP_BY_GROUP)
     if binding and tau is None:
-        times = [np.sort(study.time[groups.codes == code]) for code in range(len(groups))]
+        times = [
+            np.sort(study.time[(groups.codes == code) & study.matched])
+            for code in range(len(groups))
+        ]
         end = min(end, *(own[-min(_FEWEST_AT_RISK, (len(own) + 1) // 2)] for own in times))
     resampled = study.settings.variance in ("bootstrap", "jackknife")
     at = np.full(100 if resampled or len(groups) > 15 else 16, end)
     study = replace(study, at=at, merged_at=at, horizon=study.horizon._replace(binding=binding))
-    study.check_size(len(groups))
+    study.check_size(len(groups) * max(len(study.causes), 1))
     if binding:
         study.check_reach(groups, 0.0)
     elif study.entry is not None:
@@ -148,7 +213,8 @@ def _one_method(
             spread = np.where((step > 0) & ~np.isnan(spread), widest, spread)
             hypotheses += _equal_quantiles(study, probability, heights, estimate, spread)
     resting = [
-        f"The curve of {groups.name(code)} stays at exactly {1 - wanted[place]:g} to the end, so its "
+        f"The curve of {groups.name(code)} stays at exactly "
+        f"{wanted[place] if study.causes else 1 - wanted[place]:g} to the end, so its "
         "quantile is the middle of that stretch, as in R; SAS gives none."
         for place, code in np.argwhere(search.resting).tolist()
     ]
@@ -160,7 +226,12 @@ def _one_method(
 
     first = search.first
     tables, plots = study.weight_diagnostics(first.output.details)
-    if "survival" in first.output.details:
+    if study.causes:
+        plots = {
+            "curves": incidence_plots(study, first.output.details, "incidence")[1]["curves"],
+            **plots,
+        }
+    elif "survival" in first.output.details:
         plots = {"curves": survival_plot(study, first.output.details, setup.method.steps), **plots}
     return Result(
         table,

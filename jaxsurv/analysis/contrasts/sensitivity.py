@@ -1,17 +1,25 @@
 """Sensitivity of a weighted difference to unmeasured confounding."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, Unpack, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.contrasts.comparison import Comparison, WeightingOptions, comparison
+from jaxsurv.analysis.contrasts.comparison import WeightingOptions, comparison
+from jaxsurv.analysis.contrasts.study import Comparison
+from jaxsurv.analysis.contrasts.weighting import Estimand
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.censoring import suspects
 from jaxsurv.analysis.pipeline.fitting import Fitted, evaluate
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
-from jaxsurv.analysis.pipeline.options import OptionsWithCensoring, RepeatOptions, keyword_set
+from jaxsurv.analysis.pipeline.options import (
+    LandmarkOptions,
+    OptionsWithCensoring,
+    RepeatOptions,
+    keyword_set,
+)
 from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.rows import Coding, Horizon
@@ -21,7 +29,7 @@ from jaxsurv.core.glm import fit_logistic
 from jaxsurv.data.events import one_cause
 from jaxsurv.data.formulas.design import whitening
 from jaxsurv.data.times import one_time
-from jaxsurv.errors import InputError, listing, plain, warn
+from jaxsurv.errors import InputError, plain, warn
 from jaxsurv.estimators.contrasts.aalen_johansen import AalenJohansen
 from jaxsurv.estimators.contrasts.ipw_cox import IpwCox
 from jaxsurv.estimators.contrasts.ipw_km import IpwKaplanMeier, WeightedCurves
@@ -45,26 +53,27 @@ _MEASURES = {"rmst": "restricted mean survival time up to", "survival": "surviva
 
 
 @keyword_set
-class SensitivityOptions(OptionsWithCensoring, RepeatOptions, total=False):
+class SensitivityOptions(OptionsWithCensoring, RepeatOptions, LandmarkOptions, total=False):
     """Arguments for the bounds:
 
     solver: "auto" (default); or one of Lee's: "linear_fractional", exact if no one is censored
         before `tau`; "change_point"; or "direct", by optax.
     reference: the exposure level that is subtracted; by default the first.
-    estimand: "ate" (default) or "att".
+    estimand: "ate" (default), "att" or "overlap".
     treated: the level that "att" targets; by default the one that is not the reference.
     propensity: a column of known probabilities of the last exposure level, in place of a model.
     truncate: cap the weights at quantiles, as in `rmst`. A capped row's range shrinks with it.
-    entry_weights: as in `rmst`.
+    entry_weights, trim: as in `rmst`.
     """
 
     solver: Literal["auto", "linear_fractional", "change_point", "direct"]
     reference: Label
-    estimand: Literal["ate", "att"]
+    estimand: Estimand
     treated: Label
     propensity: Propensity | None
     truncate: Numbers | None
     entry_weights: bool
+    trim: Numbers | None
 
 
 @analysis
@@ -90,7 +99,8 @@ def rmst_sensitivity(
 
     Args:
         data, time, event, tau, confounders: as in `rmst`.
-        exposure: a column with two levels.
+        exposure: the column of groups. With three or more, each is compared with the reference, and
+            Λ bounds the change in the odds of any group against any other.
         lambdas: the values of Λ, each 1 or more.
         method: "ipw_km" or "ipw_cox".
         measure: "rmst", or "survival" for the difference in survival at `tau`.
@@ -174,11 +184,8 @@ def _comparison(
         variance="bootstrap",
         coding=coding,
     )
-    if len(study.groups) != 2:
-        raise InputError(
-            f"The sensitivity model needs an `exposure` with two levels, and {exposure!r} has "
-            f"{listing(study.groups.levels.values)}. Keep the rows of two of them."
-        )
+    if len(study.groups) < 2:
+        raise InputError("`exposure` must name the column of the groups to compare.")
     return study
 
 
@@ -189,12 +196,61 @@ def _bounds(
     what: str,
     options: SensitivityOptions,
 ) -> Result:
-    """Bound the difference that a weighting `estimator` makes."""
+    """Bound the differences that a weighting `estimator` makes."""
+    groups = study.groups
+    found = [_one_difference(study, estimator, lambdas, what, options, x) for x in groups.compared]
+    if len(found) == 1:
+        return found[0]
+    by_level = dict(zip(groups.compared_levels, found, strict=True))
+
+    def stacked(tables: Iterable[pd.DataFrame], place: int) -> pd.DataFrame:
+        parts = [x.copy() for x in tables]
+        for level, part in zip(by_level, parts, strict=True):
+            part.insert(place, "group", level)
+        return pd.concat(parts, ignore_index=True)
+
+    tipping = (pd.DataFrame([x.diagnostics["tipping_points"]]) for x in found)
+    tables = {
+        "ranges": stacked((x.diagnostics["ranges"] for x in found), 0),
+        "tipping_points": stacked(tipping, 0),
+    }
+    if "replicates" in found[0].diagnostics:
+        tables["replicates"] = pd.concat(
+            [x.diagnostics["replicates"] for x in found], axis=1, ignore_index=True
+        )
+    plots = {
+        f"bounds, {groups.labels[x]}": y._plots["bounds"]
+        for x, y in zip(groups.compared, found, strict=True)
+    }
+    subject = (
+        found[0]
+        .description.rpartition(": ")[0]
+        .replace(groups.labels[groups.compared[0]], "each group", 1)
+    )
+    return replace(
+        found[0],
+        _table=stacked((x._table for x in found), 1),
+        description=f"{subject}: the diagnostic 'tipping_points' says where each reaches 0.",
+        diagnostics=found[0].diagnostics | tables,  # type: ignore[operator]
+        _plots=plots | {x: y for x, y in found[0]._plots.items() if x != "bounds"},
+    )
+
+
+def _one_difference(
+    study: Comparison,
+    estimator: WeightedCurves | AalenJohansen,
+    lambdas: Numbers,
+    what: str,
+    options: SensitivityOptions,
+    compared: int,
+) -> Result:
     grid, groups, sample = _lambdas(lambdas), study.groups, study.sample
     solver = _solver(options.get("solver", "auto"), study, estimator)
-    bounds = SensitivityBounds(estimator, solver, groups.compared[0], tipping=True)
+    bounds = SensitivityBounds(estimator, solver, tipping=True)
     censoring = study.censoring_for_weights()
-    arrays = sensitivity_data(study.cohort(censoring.if_asked()), grid)
+    arrays = sensitivity_data(
+        study.cohort(censoring.if_asked()), grid, (groups.reference, compared)
+    )
     check = censoring.curve_check(suspects(study.confounders), groups, area=what.endswith("up to"))
     fitted = fit(
         bounds,
@@ -232,12 +288,11 @@ def _bounds(
         )
 
     tipping = _tipping_points(fitted)
-    benchmarks = (
-        _Benchmarks(study) if study.confounders is not None and study.propensity is None else None
-    )
+    modelled = study.confounders is not None and study.propensity is None
+    benchmarks = _Benchmarks(study) if modelled and len(groups) == 2 else None
     tables, plots = study.weight_diagnostics(details)
     tables |= {"benchmarks": benchmarks} if benchmarks else {}
-    against = f"{groups.labels[groups.compared[0]]} less {groups.labels[groups.reference]}"
+    against = f"{groups.labels[compared]} less {groups.labels[groups.reference]}"
     horizon = study.settings.duration(f"{study.at[0]:g}", study.time_name)
     unit = "" if what.endswith(" at") else f" ({study.settings.time_unit or study.time_name})"
     y_label = f"Difference in {what.removesuffix(' up to').removesuffix(' at')}{unit},\n{against}"

@@ -8,7 +8,6 @@ from typing import cast
 
 import pandas as pd
 
-from jaxsurv.analysis.contrasts.comparison import Comparison
 from jaxsurv.analysis.contrasts.methods import (
     CAPABILITIES,
     INCIDENCE_CAPABILITIES,
@@ -21,6 +20,7 @@ from jaxsurv.analysis.contrasts.methods import (
     check_formulas,
     set_up,
 )
+from jaxsurv.analysis.contrasts.study import Comparison
 from jaxsurv.analysis.pipeline.censoring import note_idle_ties
 from jaxsurv.analysis.pipeline.fitting import start
 from jaxsurv.analysis.pipeline.methods import Capabilities

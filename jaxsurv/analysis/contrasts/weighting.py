@@ -139,19 +139,21 @@ def check_balance(
     confounders: Design,
     chosen: Weighting,
     details: Mapping[str, np.ndarray],
+    matched: np.ndarray | None,
 ) -> None:
-    """Warn of confounding that the weights have visibly left."""
+    """Warn of confounding that the weights have visibly left. `matched` [n] is any matched population."""
     propensity, balancing, restoring = (
         np.asarray(details[name][: len(sample)], float)
         for name in ("propensity", "weight", "entry_weight")
     )
     case = sample.weight * restoring
-    target = case * population_weights(propensity, chosen)
+    target = case * (population_weights(propensity, chosen) if matched is None else matched)
     rows = Weighted(
         confounders.raw, groups.codes, propensity, target, case * balancing, sample.cluster
     )
     if left := imbalance(rows, confounders.names, groups.reference):
         capped = ", leave out `truncate`" * (chosen.truncate is not None)
+        capped += ", narrow the `caliper`" * (matched is not None)
         warn(
             Evidence(
                 f"Weighting does not balance {left.term}: the groups still differ in it by "
@@ -170,7 +172,7 @@ def effective_sizes(groups: Groups, sample: Sample, final: np.ndarray) -> np.nda
 
 def check_effective_sizes(groups: Groups, sample: Sample, balancing: np.ndarray) -> None:
     """Warn of a group whose `balancing` weights [n] leave too few subjects for intervals that cover."""
-    rows = sample.count_by(groups.codes)
+    rows = sample.count_by(groups.codes, balancing > 0)
     effective = effective_sizes(groups, sample, sample.weight * balancing)
     few = (effective < _FEWEST_EFFECTIVE) & (effective < _UNEVEN * rows)
     for code in np.flatnonzero(few & (effective >= _LOW_EFFECTIVE_SHARE * rows)).tolist():
@@ -200,9 +202,10 @@ def weight_diagnostics(
     members = [groups.codes == code for code in range(len(groups))]
 
     spread, each = [], final / sample.subjects
-    sizes = zip(sample.count_by(groups.codes), effective_sizes(groups, sample, final), strict=True)
+    counts = sample.count_by(groups.codes, final > 0)
+    sizes = zip(counts, effective_sizes(groups, sample, final), strict=True)
     for code, (size, effective) in enumerate(sizes):
-        own, mean = each[members[code]], final[members[code]].sum() / size
+        own, mean = each[members[code] & (final > 0)], final[members[code]].sum() / size
         spread.append((names[code], size, effective, own.min(), mean, own.max()))
         if effective < _LOW_EFFECTIVE_SHARE * size:
             warn(

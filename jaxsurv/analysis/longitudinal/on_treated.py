@@ -184,7 +184,7 @@ def effect_on_treated(
     curves, who = results.curves(details, index, at[-1]), courses.at_treatment[[subject, "waited"]]
     deaths = np.bincount(records.section, dies, len(dates)).astype(int)
     x_label, by_subject = (
-        f"Time since treatment ({chosen.time_unit or time})",
+        chosen.time_label(time).replace("Time", "Time since treatment", 1),
         layers._replace(codes=stratum),
     )
     further = Further(

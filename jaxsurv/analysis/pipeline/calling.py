@@ -12,25 +12,29 @@ from typing import Literal, ParamSpec, TypeVar, cast, get_args, get_origin, get_
 import pandas as pd
 from pandas.api.types import is_list_like
 
+from jaxsurv.analysis.pipeline.factors import one_factor_at_a_time
+from jaxsurv.analysis.pipeline.flow import Eligible, eligible, with_flow
 from jaxsurv.analysis.pipeline.hypotheses import with_coefficients, with_joint_tests
 from jaxsurv.analysis.pipeline.imputing import OWN_IMPUTATIONS, with_imputation
 from jaxsurv.analysis.pipeline.methods import Capabilities, has_own, recorded
+from jaxsurv.analysis.pipeline.one_sided import one_sided
 from jaxsurv.analysis.pipeline.options import KEYWORD_SETS
 from jaxsurv.analysis.pipeline.precision import available_precision, refuse_fork, working_precision
 from jaxsurv.analysis.pipeline.subgroups import within_subgroups
+from jaxsurv.analysis.pipeline.survey import with_survey_design
 from jaxsurv.arguments import LIFE_TABLES
-from jaxsurv.data.arguments import respelt, table_for
+from jaxsurv.data.arguments import read_for, respelt, table_for
 from jaxsurv.data.bucketing import SMALL, bucketed
-from jaxsurv.data.conditions import Selection
 from jaxsurv.data.identifiers import identifier
 from jaxsurv.data.life_tables.tables import Source, life_table
 from jaxsurv.data.reading.memory import is_table
+from jaxsurv.data.reading.options import Reading
 from jaxsurv.data.remedies import offering
 from jaxsurv.data.sample import as_frame
 from jaxsurv.errors import InputError, JaxsurvError, choice, collecting_warnings, suggestion
 from jaxsurv.execution.jobs import out_of_memory
 from jaxsurv.execution.waiting import announcing
-from jaxsurv.results.origins import identify
+from jaxsurv.results.origins import identify, relocate
 from jaxsurv.results.result import Result
 
 Arguments = ParamSpec("Arguments")
@@ -132,7 +136,7 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
             offering(parameters, function.__name__ in _RECURRENT),
             memory_errors(parameters),
         ):
-            inputs, given, selection = _read(args, given)
+            inputs, given, rows = _read(args, given)
             _check_methods(capabilities, given, parameters, kinds, _enters_late(inputs, given))
             precision = available_precision(kwargs.get("precision"))
             given["precision"] = precision
@@ -147,17 +151,51 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
                 result = once(inputs, given)
         if not isinstance(result, Result):
             return result
-        if inputs and isinstance(inputs[0], pd.DataFrame):
-            identify(result._table, identifier(inputs[0], given.get("subject")))
+        found = one_sided(result, given.get("alternative"))
+        if rows is not None and isinstance(inputs[0], pd.DataFrame):
+            identify(found._table, identifier(rows.frame, given.get("subject")))
+            if rows.steps:
+                relocate(found._table, rows.places)
+            found = with_flow(found, rows)
         arguments = {name: x for name, x in kwargs.items() if name not in ("data", "scheduler")}
         arguments |= {"method": recorded(arguments["method"])} if "method" in arguments else {}
         call = {"function": function.__name__, "arguments": arguments}
-        inference = f"{selection.sentence} {result.inference}" if selection else result.inference
+        inference = " ".join([*(rows.sentences if rows else ()), found.inference])
         predictor = result._predictor and Predictor(result._predictor, arguments)
-        return dataclasses.replace(
-            result, inference=inference, warnings=tuple(notes), call=call, _predictor=predictor
-        )
+        changes = {"inference": inference, "warnings": tuple(notes), "call": call}
+        return dataclasses.replace(found, **changes, _predictor=predictor)  # type: ignore[arg-type, return-value]
 
+    return documented(run)
+
+
+def composite(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`analysis` for a public function that leaves its table to the analyses that it calls."""
+    parameters = parameters_of(function)
+    kinds = get_type_hints(function)
+
+    @functools.wraps(function)
+    def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        _refuse_unknown(function.__name__, kwargs, parameters)
+        given = {name: x for name, x in kwargs.items() if x is not None}
+        for name in given.keys() & kinds.keys():
+            _check_kind(name, given[name], kinds[name])
+        data = args[0] if args else given.pop("data", None)
+        with collecting_warnings() as notes:
+            if _is_source(data) and not isinstance(data, pd.DataFrame):
+                data = read_for(data, given.values(), Reading())
+            result = function(data, *args[1:], **given)  # type: ignore[arg-type]
+        arguments = {name: x for name, x in kwargs.items() if name not in ("data", "scheduler")}
+        call = {"function": function.__name__, "arguments": arguments}
+        return dataclasses.replace(result, warnings=tuple(notes), call=call)
+
+    return documented(run)
+
+
+def documented(run: Function) -> Function:
+    """Spell out the keywords of `**options` in a function's signature and its help."""
+    function = inspect.unwrap(run)
+    parameters, other_names = parameters_of(function), aliases_of(function)
+    (keywords,) = get_args(function.__annotations__["options"])
     included = [
         each
         for each in KEYWORD_SETS[::-1]
@@ -204,10 +242,12 @@ def _repeated(
 
     def analyse(table: pd.DataFrame, arguments: Mapping[str, object]) -> Result:
         result = cast(Result, once((table,), arguments))
-        return with_coefficients(result) if "by" in given and "covariates" in given else result
+        compared = "by" in arguments and "covariates" in given
+        return with_coefficients(result) if compared else result
 
+    split = one_factor_at_a_time if "subgroups" in given else within_subgroups
     return with_joint_tests(
-        within_subgroups(functools.partial(with_imputation, analyse), frame, given, compares)
+        split(functools.partial(with_imputation, analyse), frame, given, compares)
     )
 
 
@@ -280,15 +320,15 @@ def _enters_late(inputs: tuple[object, ...], given: Mapping[str, object]) -> boo
 
 def _read(
     args: tuple[object, ...], kwargs: dict[str, object]
-) -> tuple[tuple[object, ...], dict[str, object], Selection | None]:
+) -> tuple[tuple[object, ...], dict[str, object], Eligible | None]:
     """The arguments with `data` read and selected, if it is one or more tables in any form."""
     data = args[0] if args else kwargs.get("data")
     several = isinstance(data, list | tuple) and len(data) > 0 and all(map(_is_source, data))
     if kwargs.get("origin") is not None and not _is_source(data):
         raise InputError("`origin` needs `data` to be one table.")
     if not several and not _is_source(data):
-        if kwargs.get("where") is not None:
-            raise InputError("`where` needs `data` to be a table.")
+        for name in kwargs.keys() & {"where", "landmark"}:
+            raise InputError(f"`{name}` needs `data` to be a table.")
         return args, kwargs, None
     given = {name: value for name, value in kwargs.items() if name != "data"}
     for name in given.keys() & LIFE_TABLES:
@@ -296,9 +336,12 @@ def _read(
     if given.get("origin") is not None:
         given["time_unit"] = given.get("time_unit") or "days"
     found = [table_for(each, given) for each in (cast(list, data) if several else [data])]
-    frames, selection = [x.frame for x in found], found[0] if found[0].removed else None
-    given.pop("where", None)
-    return (frames if several else frames[0], *args[1:]), given, selection
+    rows = [eligible(each, given) for each in found]
+    frames = [x.frame for x in rows]
+    if "survey_strata" in given and not several:
+        frames[0], given = with_survey_design(found[0].whole, frames[0], given)
+    given = {name: x for name, x in given.items() if name not in ("where", "landmark")}
+    return (frames if several else frames[0], *args[1:]), given, rows[0]
 
 
 def _is_source(data: object) -> bool:

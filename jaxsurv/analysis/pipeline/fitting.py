@@ -110,15 +110,15 @@ class Fitted:
         )
 
     def transformed(self, matrix: np.ndarray) -> "Fitted":
-        """The same for the linear functions `matrix @ value`; influence values only for BCa."""
+        """The same for the linear functions `matrix @ value`; influence values only if intervals use them."""
+        needed = (
+            self.draws is not None or self.leverage is not None or self.settings.cluster is not None
+        )
         return dataclasses.replace(
             self,
             value=matrix @ self.value,
             covariance=matrix @ self.covariance @ matrix.T,
-            influence=None
-            if self.influence is None or self.draws is None
-            else matrix @ self.influence,
-            leverage=None,
+            influence=matrix @ self.influence if needed and self.influence is not None else None,
             draws=None if self.draws is None else self.draws @ matrix.T,
             correction=self.correction and self.correction.transformed(matrix),
             matrix=matrix if self.matrix is None else matrix @ self.matrix,
@@ -269,6 +269,8 @@ def _full_sample(
     if first is _classic:
         return found[0], None, found[1]
     values = sample.by_unit(found[1])
+    if settings.survey_strata is not None:
+        values = settings.survey_strata.terms(sample, values)
     return found[0], values, values @ values.T
 
 
@@ -289,6 +291,14 @@ def _with_variance(
     made = partial(Fitted, output, value, settings=settings, influence=values)
     by_cluster, corrected = corrects_clusters(sample, settings), ", with a small-sample correction"
     leverage = output.details.get("leverage") if settings.small_sample else None
+    if kind == "influence" and (survey := settings.survey_strata) is not None:
+        df = survey.df(sample)
+        note = f"{level} intervals from the influence function{units} within the strata of "
+        note += (
+            f"{survey.column}{f', on {df:,} design degrees of freedom' * settings.small_sample}."
+        )
+        correction = Correction(df) if settings.small_sample else None
+        return made(np.asarray(covariance, float), note=note, correction=correction)
     if kind == "influence" and (by_cluster or leverage is not None):
         assert values is not None
         leverage = None if leverage is None else sample.by_unit(leverage[None])[0]

@@ -1,6 +1,6 @@
 """The joint tests of a result: of equality among its groups, and of interaction among its subgroups."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -87,13 +87,28 @@ def _uncorrelated(terms: np.ndarray) -> np.ndarray:
 
 
 def statistic_table(hypotheses: Iterable[Hypothesis]) -> pd.DataFrame:
-    """The summary of a test: a row `chi_square` for each of them."""
+    """The summary of a test: a row `chi_square` for each of them, or the rows of its `separate` tests."""
     blank, rows = dict.fromkeys(("std_error", "conf_low", "conf_high"), np.nan), []
     for each in hypotheses:
-        test = each.test()
-        numbers = {"estimate": test.chi_square, **blank, "p_value": test.p_value}
-        rows.append({"term": "chi_square", **each.index_columns, **numbers})
+        for term, index, value, p in _statistics(each):
+            numbers = {"estimate": value, **blank, "p_value": p}
+            rows.append({"term": term, **each.index_columns, **index, **numbers})
     return pd.DataFrame(rows)
+
+
+def _statistics(scores: Hypothesis) -> Iterator[tuple[str, Mapping[str, object], float, float]]:
+    if not scores.separate:
+        test = scores.test()
+        yield "chi_square", {}, test.chi_square, test.p_value
+        return
+    count = len(scores.value)
+    tests = [scores.transformed(row[None]).test() for row in np.eye(count)]
+    for index, test in zip(scores.separate, tests, strict=True):
+        yield "chi_square", index, test.chi_square, test.p_value
+    for index, test, value in zip(scores.separate, tests, scores.value, strict=True):
+        yield "z", index, np.copysign(np.sqrt(test.chi_square), value), test.p_value
+    if count > 1:
+        yield "max_combo", dict.fromkeys(scores.separate[0], np.nan), *scores.largest_z()
 
 
 def _table(tests: Sequence[tuple[Mapping[str, object], Test]]) -> pd.DataFrame:
@@ -131,13 +146,33 @@ def _interactions(effects: Sequence[Hypothesis]) -> list[tuple[Mapping[str, obje
         if "subgroup" in each.index_columns and not each.shared:
             rest = tuple(x for x in each.index_columns.items() if x[0] != "subgroup")
             alike.setdefault(rest, []).append(each)
-    most = max(map(len, alike.values()), default=0)
-    differences = {key: agreement(x) for key, x in alike.items() if len(x) == most > 1}
+    most: dict[object, int] = {}
+    for key, own in alike.items():
+        most[dict(key).get("factor")] = max(most.get(dict(key).get("factor"), 0), len(own))
+    differences = {
+        key: agreement(x) for key, x in alike.items() if len(x) == most[dict(key).get("factor")] > 1
+    }
     if any(not len(each.value) for each in differences.values()):
         warn(
             "No two subgroups compare the same exposure groups, so there is no test of interaction."
         )
     return [(dict(key), each.test()) for key, each in differences.items() if len(each.value)]
+
+
+def drawn_interaction(result: Result) -> Test | None:
+    """The test of interaction among the subgroups in a result's forest, if it shows just one contrast."""
+    forest = result._plots.get("forest")
+    if not isinstance(forest, ForestPlot):
+        return None
+    drawn = [
+        test
+        for index, test in _interactions([each for each in result._hypotheses if each.effects])
+        if all(
+            name in forest.table and (forest.table[name].map(plain) == plain(x)).all()
+            for name, x in index.items()
+        )
+    ]
+    return drawn[0] if len(drawn) == 1 and not np.isnan(drawn[0].p_value) else None
 
 
 def with_joint_tests(result: Result) -> Result:
@@ -151,7 +186,7 @@ def with_joint_tests(result: Result) -> Result:
     ):
         if tests:
             tables[name], text = _table(tests), text + _sentence(subject, name, tests)
-    scores = [each for each in result._hypotheses if not each.effects]
+    scores = [each for each in result._hypotheses if not each.effects and not each.separate]
     text += "".join(small_sample_note(each.test()) for each in scores)
     if not text:
         return result
@@ -160,14 +195,8 @@ def with_joint_tests(result: Result) -> Result:
     ):
         warn("Clusters span the subgroups, so a test of interaction needs `variance='influence'`.")
     plots, forest = dict(result._plots), result._plots.get("forest")
-    if isinstance(forest, ForestPlot):
-        drawn = [
-            test
-            for index, test in interaction
-            if all((forest.table[name].map(plain) == plain(x)).all() for name, x in index.items())
-        ]
-        if len(drawn) == 1 and not np.isnan(drawn[0].p_value):
-            plots["forest"] = replace(forest, note=f"Interaction: {_p(drawn[0])}")
+    if isinstance(forest, ForestPlot) and interaction and (drawn := drawn_interaction(result)):
+        plots["forest"] = replace(forest, note=f"Interaction: {_p(drawn)}")
     return replace(
         result,
         inference=result.inference + text,

@@ -14,7 +14,7 @@ from scipy import sparse
 from jaxsurv.analysis.pipeline.groups import Groups
 from jaxsurv.analysis.pipeline.rows import CheckedRows
 from jaxsurv.data.events import as_list
-from jaxsurv.errors import warn
+from jaxsurv.errors import InputError, warn
 
 Rows = TypeVar("Rows", bound=CheckedRows)
 
@@ -42,6 +42,11 @@ def small_strata_as_clusters(rows: Rows, strata: Groups) -> Rows:
     distinct, cluster = np.unique(joined, return_inverse=True)
     if len(distinct) == sample.units:
         return rows
+    if settings.survey_strata is not None:
+        raise InputError(
+            f"The small strata of {strata.levels.name!r} cut across the sampling units of "
+            "`survey_strata`. Give a `cluster` that holds each of them whole."
+        )
     if len(distinct) < _FEWEST_SETS:
         warn(
             f"The small strata of {strata.levels.name!r} cut across the clusters, so the intervals may "

@@ -8,6 +8,7 @@ from typing import Literal, TypedDict, TypeVar
 
 import numpy as np
 
+from jaxsurv.analysis.pipeline.survey import SurveyDesign
 from jaxsurv.arguments import Column, Columns, Labels, Numbers, Precision, Scheduler, Terms
 from jaxsurv.data.conditions import Conditions
 from jaxsurv.data.events import as_list
@@ -63,6 +64,8 @@ class Shared(RowOptions, total=False):
 
     variance: "influence" (default), "classic", "jackknife" or "bootstrap".
     cluster: column whose equal values mark dependent rows.
+    survey_strata: column of a survey's design strata, within which `cluster` numbers the sampling
+        units. The variance is taken within them, and intervals use the design degrees of freedom.
     small_sample: widen intervals for few clusters, and for heavy weights and small groups; the
         default if there are clusters or balancing weights.
     level: the coverage of the intervals, 0.95.
@@ -77,6 +80,7 @@ class Shared(RowOptions, total=False):
 
     variance: Variance
     cluster: Column | None
+    survey_strata: Column | None
     small_sample: bool
     level: float
     replicates: int
@@ -129,9 +133,33 @@ class SubgroupOptions(TypedDict, total=False):
 
     by: columns within whose levels to repeat the analysis. Differences between groups, and the
         terms of `covariates`, get a test of interaction and a forest plot.
+    subgroups: the same for one column at a time, after the overall result.
     """
 
     by: Columns | None
+    subgroups: Columns | None
+
+
+@keyword_set
+class LandmarkOptions(TypedDict, total=False):
+    """Arguments for a landmark analysis:
+
+    landmark: keep those still at risk after this time, and count all times from it, horizons included.
+    """
+
+    landmark: float | None
+
+
+@keyword_set
+class AlternativeOptions(TypedDict, total=False):
+    """Arguments for tests:
+
+    alternative: "two_sided" (default); or "less" or "greater", for one-sided p-values that a group's
+        value, or in a rank test its hazard, is so compared with the reference's. Confidence intervals
+        stay two-sided.
+    """
+
+    alternative: Literal["two_sided", "less", "greater"]
 
 
 class RepeatOptions(SubgroupOptions, ImputationOptions, total=False):
@@ -159,6 +187,7 @@ class Settings:
     censoring_covariates: Terms | None = None
     administrative: str | None = None
     cluster: str | None = None
+    survey_strata: SurveyDesign | None = None
     cause: Labels = None
     censored: Labels = None
     missing: str = "drop"
@@ -186,7 +215,8 @@ class Settings:
 
     def time_label(self, column: str) -> str:
         """The label of a time axis."""
-        return f"Time ({self.time_unit or column})"
+        unit = self.time_unit or column
+        return "Time" if str(unit).lower() == "time" else f"Time ({unit})"
 
 
 def settings(options: RowOptions, *, variance: Variance = "influence") -> Settings:
@@ -194,8 +224,16 @@ def settings(options: RowOptions, *, variance: Variance = "influence") -> Settin
     shared = {each.name for each in fields(Settings)}
     given = {name: x for name, x in options.items() if name in shared and x is not None}
     asked = [name for name in ("replicates", "resampling", "interval") if name in given]
-    given.setdefault("variance", "bootstrap" if asked else variance)
+    surveyed = "survey_strata" in given
+    given.setdefault("variance", "bootstrap" if asked else "influence" if surveyed else variance)
     chosen = Settings(**given)  # type: ignore[arg-type]
+    if surveyed and not isinstance(chosen.survey_strata, SurveyDesign):
+        raise InputError("`survey_strata` must name a column of one table.")
+    if surveyed and chosen.variance != "influence" and chosen.replicates:
+        raise InputError(
+            "The variance within `survey_strata` is by linearisation. Leave out `variance` and "
+            "`replicates`."
+        )
 
     if asked and chosen.variance != "bootstrap":
         raise InputError(

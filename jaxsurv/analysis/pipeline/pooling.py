@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from jaxsurv.analysis.pipeline.estimands import check_same_estimand
 from jaxsurv.analysis.pipeline.hypotheses import statistic_table, with_joint_tests
+from jaxsurv.analysis.pipeline.one_sided import one_sided
 from jaxsurv.analysis.pipeline.options import check_level
 from jaxsurv.analysis.pipeline.pooled_plots import pooled_plots
 from jaxsurv.analysis.pipeline.pooled_tables import check_rows, mean_table, pooled_summary
@@ -44,7 +45,7 @@ def pool(results: Iterable[Result], *, level: float | None = None) -> Result:
     levels = [level_of(call) for call in calls]
     level = levels[0] if level is None else check_level(level)
     pooled = combined(results, level, levels)
-    return with_joint_tests(
+    pooled = with_joint_tests(
         replace(
             pooled,
             inference=f"{100 * level:g}% intervals by Rubin's rules over {len(results)} data sets. "
@@ -53,6 +54,7 @@ def pool(results: Iterable[Result], *, level: float | None = None) -> Result:
             call=at_level(first.call, level),
         )
     )
+    return one_sided(pooled, first.call.get("arguments", {}).get("alternative"))
 
 
 def _has_own_rule(results: Sequence[Result]) -> bool:

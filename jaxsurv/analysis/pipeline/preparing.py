@@ -146,6 +146,10 @@ def prepare(function: Callable[..., Result], data: object, /, **arguments: objec
         raise InputError(
             "There is no pure function for a test, whose statistic needs its variance."
         )
+    if getattr(function, "__name__", "") in ("outcome_table", "robustness", "e_value"):
+        raise InputError(
+            "There is no pure function for a table of several analyses. Prepare each one, such as rmst."
+        )
     result = function(data, **arguments)
     if not isinstance(result, Result):
         raise InputError("`function` must be an analysis that returns a Result.")

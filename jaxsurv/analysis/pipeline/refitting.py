@@ -149,6 +149,7 @@ def _subjects(sample: Sample, settings: Settings) -> Subjects:
 def kept(fitted: Fitted, model: Model) -> Fitted:
     """`fitted`, with the part that lets the rows of its summary find the `model` again."""
     exact = fitted.settings.variance == "influence" and model.sample.bundles is None
+    exact &= fitted.settings.survey_strata is None
     subjects = [_subjects(model.sample, model.settings)]
     part = Part(fitted.value, fitted.covariance, fitted.draws, subjects, exact=exact)
     # A life table is shared by many fits, and is not counted.

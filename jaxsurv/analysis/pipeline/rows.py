@@ -148,11 +148,18 @@ class CheckedRows:
     def counts(self, event: np.ndarray | None = None) -> dict[str, object]:
         """The diagnostic "sample", with all events or with those that `event` marks."""
         events = self.sample.count(self.event if event is None else event)
-        return {
-            "rows": round(self.sample.subjects.sum()),
+        sample = self.sample
+        found = {
+            "rows": round(sample.subjects.sum()),
             "events": events,
-            "left_out": self.sample.left_out,
+            "left_out": sample.left_out,
         }
+        if sample.subjects_left_out != sample.left_out:
+            found["subjects_left_out"] = sample.subjects_left_out
+        if sample.head_count.subject is not None:
+            people = sample.head_count(sample.frame)
+            found |= {"subjects": people} if people != found["rows"] else {}
+        return found
 
     def sentence(self, event: np.ndarray | None = None) -> str:
         """'686 rows, 299 events.'"""
@@ -192,6 +199,7 @@ def checked_rows(
     roles = {"time": time, "event": event, grouping.argument: grouping.column}
     named = {**roles, **(columns or {}), "entry": settings.entry}
     named |= {"censoring_strata": as_list(settings.censoring_strata)}
+    named |= {"survey_strata": settings.survey_strata and settings.survey_strata.column}
     formulas = [*formulas, formula("censoring_covariates", settings.censoring_covariates)]
     if formulas[-1]:
         named |= {"administrative": settings.administrative, "origin": settings.origin}
@@ -314,7 +322,12 @@ def checked_subjects(frame: pd.DataFrame, subjects: Levels, settings: Settings) 
     count, remedy = len(subjects.values), "It must belong to the whole subject."
     weights, cluster = settings.weights, settings.cluster
     weight, codes = np.ones(count), None
-    for argument, name in {"weights": weights, "cluster": cluster}.items():
+    stratum = settings.survey_strata.column if settings.survey_strata else None
+    for argument, name in {
+        "weights": weights,
+        "cluster": cluster,
+        "survey_strata": stratum,
+    }.items():
         if name is not None:
             require_column(frame, name, argument)
             refuse(frame[name], frame[name].isna(), "is missing", "Fill it in.")
@@ -323,8 +336,12 @@ def checked_subjects(frame: pd.DataFrame, subjects: Levels, settings: Settings) 
         weight = fixed_values(subjects, by_row, weights, remedy)
     if cluster is not None:
         codes = fixed_values(subjects, cluster_codes(frame[cluster]), cluster, remedy)
+    if stratum is not None:
+        fixed_values(subjects, levels(frame[stratum]).codes, stratum, remedy)
     first = np.unique(subjects.codes, return_index=True)[1]
-    columns = {} if cluster is None else {cluster: frame[cluster].to_numpy()[first]}
+    columns = {
+        name: frame[name].to_numpy()[first] for name in (cluster, stratum) if name is not None
+    }
     people = pd.DataFrame(
         {FIRST_ROW: first, **columns}, pd.Index(subjects.values, name=subjects.name)
     )

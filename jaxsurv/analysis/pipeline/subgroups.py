@@ -25,11 +25,15 @@ _STACKED = ("baseline", "groups", "balance", "weights", "imputation")
 
 
 def within_subgroups(
-    analyse: Analysis, frame: pd.DataFrame, given: Mapping[str, Any], compares: bool
+    analyse: Analysis,
+    frame: pd.DataFrame,
+    given: Mapping[str, Any],
+    compares: bool,
+    called: str = "by",
 ) -> Result:
     """`analyse(frame, given)`, in each subgroup if `given` has `by`. One that fails is left out.
 
-    An analysis that `compares` groups gets the same `reference` in all.
+    An analysis that `compares` groups gets the same `reference` in all. Messages have `by` as `called`.
     """
     names = column_names(frame, given.get("by"))
     if not names:
@@ -37,22 +41,22 @@ def within_subgroups(
     for argument in ("exposure", "group", "time", "event"):
         if shared := set(names) & set(column_names(frame, given.get(argument))):
             raise InputError(
-                f"Column {shared.pop()!r} is the `{argument}`, so it cannot be in `by`."
+                f"Column {shared.pop()!r} is the `{argument}`, so it cannot be in `{called}`."
             )
     missing = "raise" if given.get("missing") == "raise" else "drop"
-    known = select(frame, {"by": names, "subject": given.get("subject")}, missing=missing).used
+    known = select(frame, {called: names, "subject": given.get("subject")}, missing=missing).used
     frame = frame[known]
-    coded = levels(crossed_column(frame, names, "by"))
+    coded = levels(crossed_column(frame, names, called))
     if not 1 < len(coded.values) <= MAX_GROUPS:
         raise InputError(
-            f"`by` needs 2 to {MAX_GROUPS} subgroups, and {coded.name!r} has {len(coded.values):,}. "
+            f"`{called}` needs 2 to {MAX_GROUPS} subgroups, and {coded.name!r} has {len(coded.values):,}. "
             "If it is a measurement, cut it into groups."
         )
     if given.get("subject") is not None and (
         pd.Series(coded.codes).groupby(frame[given["subject"]].to_numpy()).nunique().max() > 1
     ):
         raise InputError(
-            f"Some subjects have more than one value of {coded.name!r}, which is in `by`."
+            f"Some subjects have more than one value of {coded.name!r}, which is in `{called}`."
         )
 
     given, results, failures = _fixed(frame, given, names, compares), {}, {}

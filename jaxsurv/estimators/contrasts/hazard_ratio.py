@@ -12,10 +12,11 @@ from jaxsurv.core.arrays import divide, matmul
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.core.meshes import traceable
-from jaxsurv.core.product_limit import survival_from_hazards
+from jaxsurv.core.product_limit import kaplan_meier
 from jaxsurv.core.promotion import promoting
 from jaxsurv.core.risk_sets import Counts, at_slot, counts, event_sums
 from jaxsurv.core.solver import Solution, first_guess, minimise
+from jaxsurv.estimators.contrasts.ipw_km import IpwKaplanMeier
 from jaxsurv.estimators.contrasts.pooled_logistic import PooledLogistic
 from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures
 from jaxsurv.estimators.nuisance.weighting import Weighting, balance, refuse_classic, with_censoring
@@ -36,7 +37,8 @@ class HazardRatio:
     """`estimator(cohort, weight)`: each group's hazard ratio [G] to the `reference`, by Cox's model.
 
     Events up to the cohort's last horizon count. The likelihood needs only each group's totals, so
-    weights may change with time (Hernán, Brumback and Robins 2000).
+    weights may change with time (Hernán, Brumback and Robins 2000). Any `strata` of the cohort
+    have their own baseline hazards.
     """
 
     weighting: Weighting = Weighting()
@@ -44,9 +46,12 @@ class HazardRatio:
     reference: int = 0
 
     def _fit(self, data: Cohort, weight: Array) -> tuple[Solution, _Args, Counts]:
-        sets, groups = data.sets, data.member.shape[1]
-        sums = data.group_sums(partial(counts, sets), weight)
+        """The fit and its arguments, and the risk sets with the events that count, in its slots."""
+        sets, groups = data.sets if data.within is None else data.within, data.member.shape[1]
+        sums = data.group_sums(partial(counts, sets), weight, sets.time)
         counted = jnp.arange(len(sets.time)) < jnp.max(data.at.steps)
+        if data.within is not None:
+            counted = sets.time <= jnp.max(data.at.time)
         scale = data.stabilising_factor(sets, weight, sums.at_risk) * counted
         at_risk, events = sums.at_risk, sums.events
         terms, mass = cox.factors(sets, weight, self.ties), scale * jnp.sum(events, axis=1)
@@ -58,22 +63,33 @@ class HazardRatio:
         shares = divide(at_risk, jnp.sum(at_risk, axis=1, keepdims=True))
         args = (matmul(scale, events), mass, shares, design)
         start = first_guess(data.start, "hazard ratio", jnp.zeros_like(design[0]))
-        return minimise(_loss, start, args), args, sums
+        fit = minimise(_loss, start, args)
+        return fit, args, Counts(sums.at_risk, scale[:, None] * events)
+
+    def from_weights(self, data: Cohort, weight: Array) -> tuple[Array, Solution]:
+        """The ratios [G] and their fit, under weights [n] that already balance the groups."""
+        fit, args, _ = self._fit(data, weight)
+        return jnp.exp(matmul(args[-1], fit.params)), fit
+
+    def _value(self, data: Cohort, weight: Array) -> tuple[Array, Solution, dict[str, Array]]:
+        return *self.from_weights(data, weight), {}
 
     @traceable
     @promoting
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         balancing = balance(data, weight, self.weighting)
         data, fits = with_censoring(data, weight, self.weighting, self.ties)
-        fit, args, (at_risk, events) = self._fit(data, weight * balancing.weight)
-        curves = {
-            "time": data.sets.time,
-            "survival": survival_from_hazards(divide(events, at_risk)),
-        }
+        value, fit, details = self._value(data, weight * balancing.weight)
+        survival = IpwKaplanMeier().curves(data, weight * balancing.weight)
         return conclude(
-            jnp.exp(matmul(args[-1], fit.params)),
+            value,
             {**balancing.fits, **fits, "hazard ratio": fit},
-            curves | balancing.details(data, weight),
+            {
+                "time": data.sets.time,
+                "survival": survival,
+                **details,
+                **balancing.details(data, weight),
+            },
             group_failures(data, weight),
         )
 
@@ -93,6 +109,39 @@ class HazardRatio:
         covariance = jnp.where(jnp.all((final == 0) | (final == 1)), modelled, robust)
         scaled = estimate.value[:, None] * args[-1]
         return matmul(matmul(scaled, covariance), scaled.T)
+
+
+@dataclass(frozen=True)
+class HazardTrend(HazardRatio):
+    """Each group's score [G] for a trend in its log hazard ratio, at the fitted ratios.
+
+    Time is measured by the pooled Kaplan-Meier curve (Grambsch and Therneau 1994). The details have the
+    scaled Schoenfeld `residuals` [m, G] at each `slot_time` [m], and the `mass` [m] of its events.
+    """
+
+    def _value(self, data: Cohort, weight: Array) -> tuple[Array, Solution, dict[str, Array]]:
+        fit, (_, mass, shares, design), (_, events) = self._fit(data, weight)
+        sets, ratios = (
+            data.sets if data.within is None else data.within,
+            jnp.exp(matmul(design, fit.params)),
+        )
+        shares = divide(shares * ratios, matmul(shares, ratios)[:, None])
+        expected = mass[:, None] * shares
+        residual = events - cox.by_slot(sets, cox.factors(sets, weight, self.ties), expected)
+        before = jnp.append(1, kaplan_meier(data.sets, weight))[
+            jnp.searchsorted(data.sets.time, sets.time)
+        ]
+        score = matmul(jax.lax.stop_gradient(1 - before), residual) / jnp.sum(weight)
+        variance = (jnp.diag(jnp.sum(expected, axis=0)) - matmul(expected.T, shares)) / jnp.sum(
+            mass
+        )
+        inverse = matmul(
+            matmul(design, invert_symmetric(matmul(matmul(design.T, variance), design))[0]),
+            design.T,
+        )
+        total = jnp.sum(events, axis=1)
+        scaled = jnp.log(ratios) + matmul(divide(residual, total[:, None]), inverse)
+        return score, fit, {"slot_time": sets.time, "residuals": scaled, "mass": total}
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,11 +30,18 @@ from jaxsurv.estimators.nuisance.weighting import Weighting, balance, refuse_cla
 
 
 class _Table(NamedTuple):
-    """In each slot, the groups' risk sets [m, G], their events [m, G], and the weight W [m]."""
+    """In each slot, the groups' risk sets [m, G], and their events [m, G].
+
+    The weight W [m] is `counted` times powers of `free`, the pooled probability of no event so far.
+    """
 
     at_risk: Array
     events: Array
-    importance: Array
+    counted: Array
+    free: Array
+
+    def importance(self, rho: float, gamma: float) -> Array:
+        return self.counted * _power(self.free, rho) * _power(1 - self.free, gamma)
 
     @property
     def shares(self) -> Array:
@@ -58,8 +66,8 @@ def _power(base: Array, exponent: float) -> Array:
 @dataclass(frozen=True)
 class _RankTest:
     weighting: Weighting = Weighting()
-    rho: float = 0.0
-    gamma: float = 0.0
+    rho: float | tuple[float, ...] = 0.0
+    gamma: float | tuple[float, ...] = 0.0
 
     def _table(self, data: Cohort, weight: Array) -> _Table:
         raise NotImplementedError
@@ -67,13 +75,35 @@ class _RankTest:
     def _curves(self, data: Cohort, weight: Array) -> dict[str, Array]:
         raise NotImplementedError
 
-    def _importance(self, data: Cohort, weight: Array, at_risk: Array, free: Array) -> Array:
-        """W [m], where `free` [m] is the pooled chance of no event just before each slot."""
+    def _covariance(self, data: Cohort, final: Array, importance: Array) -> Array:
+        raise NotImplementedError
+
+    def _counted(self, data: Cohort, weight: Array, at_risk: Array) -> Array:
         sets = _sets(data)
-        counted = (sets.time <= jnp.max(data.at.time)) * data.stabilising_factor(
-            sets, weight, at_risk
-        )
-        return counted * _power(free, self.rho) * _power(1 - free, self.gamma)
+        return (sets.time <= jnp.max(data.at.time)) * data.stabilising_factor(sets, weight, at_risk)
+
+    def _importance(self, table: _Table) -> Array:
+        """W [m]; or [K, m] if there are several pairs of powers."""
+        if isinstance(self.rho, tuple) and isinstance(self.gamma, tuple):
+            return jnp.stack([table.importance(*x) for x in zip(self.rho, self.gamma, strict=True)])
+        return table.importance(self.rho, self.gamma)  # type: ignore[arg-type]
+
+    @promoting
+    def classic_covariance(self, data: Cohort, weight: Array, estimate: Estimate) -> Array:
+        """The published covariance of the flattened scores, which takes any weights as known."""
+        refuse_classic(self.weighting)
+        final = weight * estimate.details["weight"]
+        importance = self._importance(self._table(data, final))
+        covariance = partial(self._covariance, data, final)
+        if importance.ndim == 1:
+            return covariance(importance)
+        # It is a quadratic form in W, so the variances of sums give the covariances.
+        count = len(importance)
+        sums = jax.vmap(covariance)((importance[:, None] + importance).reshape(count**2, -1))
+        sums = sums.reshape(count, count, *sums.shape[1:])
+        own = sums[jnp.arange(count), jnp.arange(count)] / 4
+        blocks = (sums - own[:, None] - own) / 2
+        return blocks.transpose(0, 2, 1, 3).reshape(estimate.value.size, -1)
 
     @traceable
     @promoting
@@ -82,10 +112,12 @@ class _RankTest:
         data, fits = with_censoring(data, weight, self.weighting)
         final = weight * balancing.weight
         table = self._table(data, final)
-        observed, expected = (matmul(table.importance, x) for x in (table.events, table.expected))
+        importance = self._importance(table)
+        shown = importance if importance.ndim == 1 else table.counted
+        observed, expected = (matmul(shown, x) for x in (table.events, table.expected))
         details = {"observed": observed, "expected": expected, "time": data.sets.time}
         return conclude(
-            matmul(table.importance, table.events - table.expected) / jnp.sum(final),
+            matmul(importance, table.events - table.expected) / jnp.sum(final),
             balancing.fits | fits,
             details | self._curves(data, final) | balancing.details(data, weight),
             group_failures(data, weight),
@@ -98,7 +130,7 @@ class LogRank(_RankTest):
 
     Attributes:
         rho, gamma: Fleming and Harrington's W = S^rho (1 - S)^gamma, where S is the pooled
-            Kaplan-Meier curve of the stratum just before each time.
+            Kaplan-Meier curve of the stratum just before each time. Tuples of K give [K, G].
     """
 
     def _table(self, data: Cohort, weight: Array) -> _Table:
@@ -106,22 +138,19 @@ class LogRank(_RankTest):
         at_risk, events = data.group_sums(partial(counts, sets), weight, sets.time)
         pooled = divide(jnp.sum(events, axis=1), jnp.sum(at_risk, axis=1))
         free = just_before(survival_from_hazards(pooled, sets.starts), sets.starts)
-        return _Table(at_risk, events, self._importance(data, weight, at_risk, free))
+        return _Table(at_risk, events, self._counted(data, weight, at_risk), free)
 
     def _curves(self, data: Cohort, weight: Array) -> dict[str, Array]:
         at_risk, events = data.group_sums(partial(counts, data.sets), weight)
         return {"survival": survival_from_hazards(divide(events, at_risk))}
 
-    @promoting
-    def classic_covariance(self, data: Cohort, weight: Array, estimate: Estimate) -> Array:
+    def _covariance(self, data: Cohort, final: Array, importance: Array) -> Array:
         """The hypergeometric covariance [G, G]; under weights, its form with them taken as known."""
-        refuse_classic(self.weighting)
-        final = weight * estimate.details["weight"]
         table = self._table(data, final)
         squares = risk_sums(_sets(data), data.member * final[:, None] ** 2)
         size, total = jnp.sum(table.at_risk, axis=1), jnp.sum(squares, axis=1)
         hazard, shares = divide(jnp.sum(table.events, axis=1), size), table.shares
-        spread = table.importance**2 * hazard * (1 - hazard) * divide(size**2, size**2 - total)
+        spread = importance**2 * hazard * (1 - hazard) * divide(size**2, size**2 - total)
         crossed = matmul((spread[:, None] * squares).T, shares)
         covariance = jnp.diag(matmul(spread, squares)) + weighted_gram(shares, spread * total)
         return (covariance - crossed - crossed.T) / jnp.sum(final) ** 2
@@ -164,7 +193,7 @@ class GrayTest(_RankTest):
         steps = divide(jnp.sum(events, axis=1), jnp.sum(followed, axis=1))
         incidence = running_sum(steps, sets.starts)
         free = just_before(1 - incidence, sets.starts)
-        table = _Table(followed * spared, events, self._importance(data, weight, at_risk, free))
+        table = _Table(followed * spared, events, self._counted(data, weight, at_risk), free)
         return _Competing(table, at_risk, others, before, after, followed, steps, incidence)
 
     def _table(self, data: Cohort, weight: Array) -> _Table:
@@ -174,12 +203,9 @@ class GrayTest(_RankTest):
         at_risk, events = data.group_sums(partial(cause_counts, data.sets, causes_of(data)), weight)
         return {"incidence": incidence_from_hazards(divide(events, at_risk[..., None]))}
 
-    @promoting
-    def classic_covariance(self, data: Cohort, weight: Array, estimate: Estimate) -> Array:
+    def _covariance(self, data: Cohort, final: Array, importance: Array) -> Array:
         """Gray's covariance [G, G] (his 2.10), for weights that count subjects; otherwise NaN."""
-        refuse_classic(self.weighting)
-        final, starts = weight * estimate.details["weight"], _sets(data).starts
-        found = self._pieces(data, final)
+        found, starts = self._pieces(data, final), _sets(data).starts
         total, tied = jnp.sum(found.followed, axis=1), jnp.sum(found.table.events, axis=1)
         shares, spared = divide(found.followed, total[:, None]), 1 - found.incidence
         hazard = divide(found.steps, just_before(spared, starts))
@@ -187,7 +213,7 @@ class GrayTest(_RankTest):
         def from_group(
             own: Array, followed: Array, at_risk: Array, others: Array, before: Array, after: Array
         ) -> Array:
-            direct = (found.table.importance * followed)[:, None] * (own - shares)
+            direct = (importance * followed)[:, None] * (own - shares)
             accrued = direct * hazard[:, None]
             later = running_sum(accrued, starts, reverse=True) - accrued
             ratio = divide(spared, after)[:, None]

@@ -23,6 +23,7 @@ from jaxsurv.estimators.contrasts.sensitivity_problems import (
     OrderedProblem,
     Part,
     Problem,
+    Range,
 )
 from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures, of_own_group
 from jaxsurv.estimators.nuisance.weighting import (
@@ -55,20 +56,27 @@ class WeightingEstimator(Protocol):
 
 
 class SensitivityData(NamedTuple):
-    """A two-group cohort with one horizon, and increasing values [L] of Λ."""
+    """A cohort with one horizon, and increasing values [L] of Λ.
+
+    `pair` [2] has the codes of the group that is subtracted and of the other; None if there are just two.
+    """
 
     cohort: Cohort
     lambdas: Array
     start: dict[str, PyTree]
+    pair: Array | None = None
 
 
 @promoting
-def sensitivity_data(cohort: Cohort, lambdas: ArrayLike | Sequence[float]) -> SensitivityData:
+def sensitivity_data(
+    cohort: Cohort, lambdas: ArrayLike | Sequence[float], pair: Sequence[int] | None = None
+) -> SensitivityData:
     """Prepare a `SensitivityData`."""
-    message = "sensitivity bounds need two groups and one horizon"
-    require_shape(cohort.member, (None, 2), message)
+    message = "sensitivity bounds need two groups and one horizon; of more groups, give a pair"
+    require_shape(cohort.member, (None, 2 if pair is None else None), message)
     require_shape(cohort.at.time, (1,), message)
-    return SensitivityData(cohort, namespace(lambdas).asarray(lambdas, float), {})
+    codes = None if pair is None else namespace(pair).asarray(pair, "int32")
+    return SensitivityData(cohort, namespace(lambdas).asarray(lambdas, float), {}, codes)
 
 
 def _search(problem: Problem, solver: str, thorough: bool, part: Part) -> Array:
@@ -148,7 +156,7 @@ def weight_bounds(
     Returns:
         The lower and upper bounds [L, 2] for the `lambdas` [L], and how far each is from stationary.
     """
-    problem = AnyEstimator(function, fixed, free)
+    problem = AnyEstimator(function, Range(fixed, free))
     return _bounds(
         problem, partial(_search, problem, "auto", True), jnp.asarray(lambdas, fixed.dtype)
     )
@@ -220,7 +228,6 @@ class SensitivityBounds:
     Attributes:
         estimator: a `WeightingEstimator`, such as `IpwKaplanMeier`, `IpwCox` or
             `AalenJohansen` (whose first cause is bounded).
-            Its estimand may be "ate" or "att".
         solver: one of `SOLVERS`. The second and third need `IpwKaplanMeier` without delayed entry,
             and the second that no one is censored before the horizon.
         compared: the group from which the other is subtracted.
@@ -243,12 +250,26 @@ class SensitivityBounds:
         """The quicker search that the bootstrap uses."""
         return replace(self, thorough=False)
 
+    def _range(self, cohort: Cohort, weight: Array, propensity: Array) -> Range:
+        """z multiplies the odds of each other group against a row's own."""
+        weighting, own = self.estimator.weighting, of_own_group(cohort, propensity)
+        others = 1 - cohort.member
+        if weighting.estimand == "overlap":
+            odds = divide(1, own * jnp.sum(divide(others, propensity), axis=1))
+            return Range(0 * weight, weight * odds, odds)
+        if weighting.estimand == "att":
+            treated = cohort.member[:, weighting.treated]
+            odds = divide(propensity[:, weighting.treated], own)
+            return Range(weight * treated, weight * odds * (1 - treated))
+        rest = of_own_group(cohort._replace(member=others), propensity)
+        return Range(weight, weight * divide(rest, own))
+
     @traceable
     @promoting
     def __call__(self, data: SensitivityData, weight: Array) -> Estimate:
         cohort, weighting = data.cohort._replace(start=data.start), self.estimator.weighting
-        if self.solver not in SOLVERS or weighting.estimand == "overlap":
-            raise ValueError(f"need a solver from {SOLVERS}, and 'ate' or 'att' weights")
+        if self.solver not in SOLVERS:
+            raise ValueError(f"need a solver from {SOLVERS}")
         if weighting.balancing != "logistic":
             raise ValueError(
                 "the bounds are on the odds of a propensity model, not on entropy weights"
@@ -261,33 +282,29 @@ class SensitivityBounds:
         if propensity is None:
             share = divide(matmul(weight, cohort.member), jnp.sum(weight))
             propensity = jnp.broadcast_to(share, cohort.member.shape)
-        odds = divide(of_own_group(cohort, propensity[:, ::-1]), of_own_group(cohort, propensity))
-        fixed, free = weight, weight * odds
-        if weighting.estimand == "att":
-            treated = cohort.member[:, weighting.treated]
-            fixed, free = fixed * treated, free * (1 - treated)
+        weights = self._range(cohort, weight, propensity)
         if weighting.truncate is not None:
             # A row's whole range shrinks as its weight does, so Λ = 1 gives the truncated estimate.
             plain = inverse_probability(cohort, weight * restoring, propensity, weighting)
             kept = divide(capped(plain, weight * restoring, weighting.truncate), plain)
-            fixed, free = fixed * kept, free * kept
+            weights = weights._replace(fixed=weights.fixed * kept, free=weights.free * kept)
 
-        contrast = jnp.array([-1, 1] if self.compared else [1, -1], weight.dtype)
+        pair = jnp.array([1 - self.compared, self.compared]) if data.pair is None else data.pair
         problem: Problem
         if (
             type(self.estimator) is IpwKaplanMeier
             and cohort.sets.entry is None
             and cohort.loss is None
         ):
-            problem = KaplanMeierDifference(cohort, self.estimator.target, contrast, fixed, free)
+            member = jnp.take(cohort.member, pair, axis=1)
+            problem = KaplanMeierDifference(cohort, self.estimator.target, member, weights)
         elif self.solver in ("auto", "direct"):
-            problem = AnyEstimator(
-                lambda w: matmul(
-                    self.estimator.from_weights(cohort, w)[0].reshape(2, -1)[:, 0], contrast
-                ),
-                fixed,
-                free,
-            )
+
+            def difference(weight: Array) -> Array:
+                values = self.estimator.from_weights(cohort, weight)[0]
+                return jnp.diff(values.reshape(len(values), -1)[pair, 0])[0]
+
+            problem = AnyEstimator(difference, weights)
         else:
             raise ValueError(
                 f"the solver {self.solver!r} needs Kaplan-Meier curves without entry or loss weights"
@@ -301,6 +318,6 @@ class SensitivityBounds:
             "gap": gaps,
             "entry_weight": restoring,
             "propensity": propensity,
-            "weight": divide(fixed + free, weight),
+            "weight": divide(weights.at(jnp.ones_like(weight)), weight),
         }
         return conclude(value, fits, details, group_failures(cohort, weight))

@@ -1,6 +1,6 @@
 """Bounds under the marginal sensitivity model, posed as minimisations over the unit box.
 
-A row's weight is `fixed + z * free` for an unknown z between 1 / Λ and Λ (Lee 2023, 4.4). A problem
+A row's weight is a rising function of an unknown z between 1 / Λ and Λ (Lee 2023, 4.4). A problem
 has independent *parts*, whose minima add up to `side` times the bound: side 1 is the lower bound
 and -1 the upper. Along each coordinate, a weight runs from `first` to `second`.
 """
@@ -19,6 +19,20 @@ from jaxsurv.core.lanes import as_lane
 from jaxsurv.core.recurrence import running_product, running_sum, shift
 from jaxsurv.core.risk_sets import event_sums, slot_sums
 from jaxsurv.estimators.nuisance.cohort import Cohort, Target, read_curves
+
+
+class Range(NamedTuple):
+    """The rows' weights [n] as `fixed + z * free`; with `odds` [n], as `z * free / (1 + z * odds)`."""
+
+    fixed: Array
+    free: Array
+    odds: Array | None = None
+
+    def at(self, z: Array) -> Array:
+        """The weights at z, which is one number or [n]."""
+        return (
+            self.fixed + z * self.free if self.odds is None else z * self.free / (1 + z * self.odds)
+        )
 
 
 class Part(NamedTuple):
@@ -69,12 +83,12 @@ class OrderedProblem(Problem, Protocol):
 class AnyEstimator:
     """The bounds of any differentiable scalar `function` of the rows' weights."""
 
-    def __init__(self, function: Callable[[Array], Array], fixed: Array, free: Array) -> None:
-        self._function, self._fixed, self._free = function, fixed, free
+    def __init__(self, function: Callable[[Array], Array], weights: Range) -> None:
+        self._function, self._weights = function, weights
 
     def parts(self, log_lambda: Array, side: Array) -> Part:
         """One part, with a coordinate for each row."""
-        first, second = (self._fixed + jnp.exp(s * log_lambda) * self._free for s in (-1, 1))
+        first, second = (self._weights.at(jnp.exp(s * log_lambda)) for s in (-1, 1))
         return Part(first[None], second[None], side[None], jnp.zeros(1))
 
     def objective(self, point: Array, part: Part) -> Array:
@@ -122,25 +136,31 @@ class KaplanMeierDifference:
     A point of 1 is the end that helps if the event is early, so good corners have one change point.
     """
 
-    def __init__(
-        self, data: Cohort, target: Target, contrast: Array, fixed: Array, free: Array
-    ) -> None:
-        sets = data.sets
-        rows = jnp.stack([fixed, free], axis=1)[:, :, None] * data.member[:, None, :]
-        self._events = event_sums(sets, rows).transpose(1, 2, 0)
-        censored = jnp.where(sets.event, len(sets.time), sets.exit)
-        self._censored = slot_sums(sets, censored, rows).transpose(1, 2, 0)
-        self._contrast, self.last = contrast, data.at.steps[0]
+    def __init__(self, data: Cohort, target: Target, member: Array, weights: Range) -> None:
+        """`member` [n, 2] marks the group that is subtracted, and the other."""
+        sets, self._member, self._weights = data.sets, member, weights
+        self._sets, self.last = sets, data.at.steps[0]
+        self._linear = self._sums(weights.fixed, weights.free)
         # The target is linear in the curve: a constant, plus each step's height times its width.
         self._constant, self._widths = jax.value_and_grad(
             lambda curve: read_curves(data, curve, target)[0]
-        )(jnp.zeros(len(sets.time), fixed.dtype))
+        )(jnp.zeros(len(sets.time), weights.free.dtype))
+
+    def _sums(self, *weights: Array) -> tuple[Array, Array]:
+        """[W, 2, m] each of the W `weights` [n] in each group's events, and in its censored rows."""
+        sets, rows = self._sets, jnp.stack(weights, axis=1)[:, :, None] * self._member[:, None, :]
+        censored = slot_sums(sets, jnp.where(sets.event, len(sets.time), sets.exit), rows)
+        return event_sums(sets, rows).transpose(1, 2, 0), censored.transpose(1, 2, 0)
 
     def parts(self, log_lambda: Array, side: Array) -> Part:
         """A part for each group."""
-        sign = side * self._contrast
+        sign = side * jnp.array([-1, 1], side.dtype)
         late = jnp.exp(-sign * log_lambda)[:, None]
-        (fixed, free), (fixed_censored, free_censored) = self._events, self._censored
+        if self._weights.odds is not None:
+            own = jnp.where(self._member[:, 1] > 0, late[1], late[0])
+            events, censored = self._sums(self._weights.at(own), self._weights.at(1 / own))
+            return Part(events[0], events[1], sign, censored[0])
+        (fixed, free), (fixed_censored, free_censored) = self._linear
         return Part(
             fixed + late * free, fixed + free / late, sign, fixed_censored + late * free_censored
         )

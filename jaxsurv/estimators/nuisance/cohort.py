@@ -25,6 +25,7 @@ from jaxsurv.core.risk_sets import RiskSets, risk_sets, risk_sums
 from jaxsurv.core.solver import Solution
 from jaxsurv.estimators.nuisance.censoring import CensoringModel
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
+from jaxsurv.estimators.nuisance.matching import Matches
 
 Target = Literal["rmst", "survival"]
 OutcomeModel = Literal["pooled", "by_group"]
@@ -48,6 +49,7 @@ class Cohort(NamedTuple):
         loss: the model of loss that `group_sums` undoes, once an estimator has fitted it.
         within: risk sets within strata, for tests; or None.
         padding: how the arrays are padded.
+        matches: for matching, its outcome; or None.
     """
 
     sets: RiskSets
@@ -63,6 +65,7 @@ class Cohort(NamedTuple):
     loss: CensoringModel | None = None
     within: RiskSets | None = None
     padding: Padding = TIGHT
+    matches: Matches | None = None
 
     def group_sums(
         self, count: Callable[[Array], PyTree], weight: Array, time: Array | None = None

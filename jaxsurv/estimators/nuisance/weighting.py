@@ -29,6 +29,7 @@ from jaxsurv.estimators.nuisance.censoring import fit_censoring
 from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures, of_own_group, rows_of
 from jaxsurv.estimators.nuisance.entropy import Calibration, entropy_tilt
 from jaxsurv.estimators.nuisance.entry import inverse_survival_to_entry
+from jaxsurv.estimators.nuisance.matching import matching_weights
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Weighting:
             weighted by the inverse of its chance of surviving to entry. The published methods do not.
         balancing: "logistic" takes e from a logistic or multinomial model. "entropy" finds the most
             even weights that give each group the population's means of the confounders exactly
-            (Hainmueller 2012), for "ate" or "att".
+            (Hainmueller 2012), for "ate" or "att". "matching" uses the cohort's `matches`.
     """
 
     estimand: Literal["ate", "att", "overlap"] = "ate"
@@ -57,13 +58,13 @@ class Weighting:
     truncate: tuple[float, float] | None = None
     censoring: bool = False
     entry: bool = True
-    balancing: Literal["logistic", "entropy"] = "logistic"
+    balancing: Literal["logistic", "entropy", "matching"] = "logistic"
 
 
 class Balancing(NamedTuple):
     """Balancing weights [n] (without the case weights), propensities [n, G] and the fits.
 
-    `restoring` [n] has the weights of `origin_weights`, and `leverage` [n] is that of entropy weights.
+    `restoring` [n] has the weights of `origin_weights`, and `leverage` [n] is that of calibration.
     """
 
     weight: Array
@@ -163,7 +164,9 @@ def balance(data: Cohort, weight: Array, weighting: Weighting) -> Balancing:
     modelled = data.confounders if data.propensity is None else None
     restoring, early = origin_weights(data, weight, weighting, modelled)
     weight, leverage = weight * restoring, None
-    if weighting.balancing == "logistic":
+    if weighting.balancing == "matching":
+        balancing, leverage, propensity, fits = _by_matching(data, weight, weighting)
+    elif weighting.balancing == "logistic":
         propensity, fits = propensity_scores(data, weight)
         if propensity is None:
             return Balancing(jnp.ones_like(weight), None, fits, restoring)
@@ -192,6 +195,19 @@ def capped(values: Array, weight: Array, truncate: tuple[float, float] | None) -
         return values
     low, high = weighted_quantile(values, weight, jnp.asarray(truncate, weight.dtype))
     return jnp.where(values < low, low, jnp.where(values > high, high, values))
+
+
+def _by_matching(
+    data: Cohort, weight: Array, weighting: Weighting
+) -> tuple[Array, Array, Array | None, dict[str, Solution]]:
+    """As `_by_entropy` gives them."""
+    propensity, fits = propensity_scores(data, weight)
+    if data.matches is None or propensity is None:
+        raise ValueError("matching needs a cohort with matches, which `jaxsurv.prepare` can give")
+    inverse = divide(tilt(propensity, weighting), of_own_group(data, propensity))
+    start = first_guess(data.start, "matching")
+    balancing, leverage, fit = matching_weights(data.matches, data.member, weight, inverse, start)
+    return balancing, leverage, propensity, fits | {"matching": fit}
 
 
 def _by_entropy(
@@ -239,6 +255,8 @@ def target_population(
     data: Cohort, weight: Array, weighting: Weighting
 ) -> tuple[Array, dict[str, Solution]]:
     """Weights [n] that average a prediction over the estimand's population, and any fit."""
+    if data.matches is not None:
+        return weight * data.matches.target, {}
     if weighting.estimand == "ate":
         return weight, {}
     if weighting.estimand == "att":

@@ -77,7 +77,7 @@ class CurvePlot:
         values: [m, G] the curves from each of those times on.
         labels: [G] the groups' names.
         ends: [G] where each curve stops.
-        tau: shade the areas up to this time.
+        tau: shade the areas up to this time, from `start`.
         intervals: times [T] with lower and upper limits [T, G], which may have gaps.
         steps: whether the curves are steps, or straight between their points.
         beside: the name of other curves [m, G] to draw faintly, and those.
@@ -104,6 +104,7 @@ class CurvePlot:
     certainty: float = 1
     last_shown: float = np.inf
     looks: Sequence[tuple[int, int]] = ()
+    start: float = 0.0
 
     @property
     def size(self) -> tuple[float, float]:
@@ -144,6 +145,7 @@ class CurvePlot:
             time=self.time / divisor,
             ends=self.ends / divisor,
             tau=None if self.tau is None else self.tau / divisor,
+            start=self.start / divisor,
             at_risk=self.at_risk and self.at_risk.divided(divisor),
             intervals=intervals and (intervals[0] / divisor, *intervals[1:]),
             x_label=unit.label(self.x_label),
@@ -258,6 +260,8 @@ class CurvePlot:
 
     def _shade(self, ax: "Axes", tau: float) -> None:
         time, values = self._until(tau)
+        first = max(int(np.searchsorted(time, self.start, "right")) - 1, 0)
+        time, values = time[first:].clip(min=self.start), values[first:]
         fill = {"step": "post" if self.steps else None, "linewidth": 0}
         faint = {"alpha": 0.1, "gid": BACKDROP, **fill}
         if len(self.labels) == 2:
