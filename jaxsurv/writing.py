@@ -4,15 +4,37 @@ import errno
 import os
 import shutil
 import uuid
+from collections.abc import Mapping
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxsurv.errors import InputError
 
-_OTHER_FORMATS = (
-    "xlsx xlsm xls ods parquet feather arrow dta sav sas7bdat xpt rds rdata tsv gz bz2 xz zip html htm "
-    "xml pdf doc docx odt rtf tex md markdown pptx png svg jpg pkl pickle yaml yml"
-)
+
+class Format(NamedTuple):
+    """A kind of document.
+
+    Attributes:
+        writer: its module in `results.documents`.
+        needs: the module and the package of any library that it needs.
+        figures: the suffix of its figures, if they are files beside it.
+    """
+
+    writer: str
+    needs: tuple[str, str] | None = None
+    figures: str = ""
+
+
+DOCUMENTS = {
+    ".docx": Format("word", ("docx", "python-docx")),
+    ".tex": Format("latex", figures="pdf"),
+    ".xlsx": Format("excel", ("openpyxl", "openpyxl")),
+    **dict.fromkeys((".html", ".htm"), Format("web")),
+    **dict.fromkeys((".md", ".markdown"), Format("markdown", figures="png")),
+}
+DOCUMENT_SUFFIXES = ".docx, .tex, .xlsx, .html or .md"
 
 
 def write_atomically(path: str | Path, content: bytes, *, replace: bool = True) -> bool:
@@ -62,10 +84,29 @@ def _claim(partial: Path, target: Path) -> bool:
     return True
 
 
-def check_table_name(path: str | Path) -> None:
-    """Refuse a name that promises another format than CSV or JSON."""
-    if Path(path).suffix[1:].lower() in _OTHER_FORMATS.split():
+def is_document(path: str | Path) -> bool:
+    """Whether `path` names a document, and not CSV or JSON. A name that cannot be written is refused.
+
+    A name without a suffix, such as that of a pipe, gets CSV.
+    """
+    suffix = Path(path).suffix.lower()
+    if suffix in ("", ".csv", ".json"):
+        return False
+    if suffix not in DOCUMENTS:
         raise InputError(
-            f"{path} cannot be written: tables are saved as .csv, and results also as .json. For LaTeX "
-            "or Excel, use result.formatted().to_latex() or .to_excel()."
+            f"{path} cannot be written: its suffix must be {DOCUMENT_SUFFIXES} for a formatted table, "
+            "or .csv or .json for the numbers in full."
+        )
+    if (needs := DOCUMENTS[suffix].needs) and find_spec(needs[0]) is None:
+        raise InputError(
+            f"{path} cannot be written without the package {needs[1]}. Install jaxsurv's extra 'tables'."
+        )
+    return True
+
+
+def refuse_formatting(options: Mapping[str, object]) -> None:
+    """Refuse any of the `options` of a formatted table, where none is being written."""
+    for name in (name for name, value in options.items() if value is not None):
+        raise InputError(
+            f"`{name}` is for a formatted table: an output file that ends in {DOCUMENT_SUFFIXES}."
         )

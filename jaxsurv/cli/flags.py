@@ -1,7 +1,7 @@
 """Flags, made from the annotations and docstrings of the functions that they call."""
 
 import inspect
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from types import NoneType, UnionType
@@ -78,6 +78,18 @@ def _standard(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]
     return dict(part.partition("=")[::2] for part in ",".join(texts).split(","))
 
 
+def _pairs(_ctx: click.Context, _param: click.Parameter, texts: tuple[str, ...]) -> object:
+    pairs = [text.partition("=") for text in texts]
+    for name, sign, _ in pairs:
+        if not (sign and name.strip()):
+            raise click.BadParameter("write it as NAME=VALUE, and give the flag once for each name")
+    return {name.strip(): value.strip() for name, _, value in pairs} or None
+
+
+def _texts(_ctx: click.Context, _param: click.Parameter, texts: tuple[str, ...]) -> object:
+    return list(texts) or None
+
+
 FILE = click.Path(dir_okay=False, path_type=Path)
 # What click needs for each form, where that is more than its name.
 _FORMS: dict[Form, dict[str, object]] = {
@@ -105,6 +117,10 @@ def _parsing(kind: object, default: object) -> dict[str, Any] | None:
         return _FORMS.get(parts[1], {"metavar": parts[1].value})
     if origin is Literal:
         return {"type": click.Choice(parts)}
+    if kind in (Mapping[str, Hashable], Mapping[Hashable, str]):
+        return {"multiple": True, "callback": _pairs, "metavar": "NAME=VALUE"}
+    if kind == list[str]:
+        return {"multiple": True, "callback": _texts}
     if kind is bool and default is False:
         return {"is_flag": True}
     return {"type": kind} if kind in (bool, int, float, str) else None

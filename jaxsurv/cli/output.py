@@ -4,7 +4,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +15,7 @@ import click
 
 from jaxsurv.arguments import Form
 from jaxsurv.errors import InputError, JaxsurvError, JaxsurvWarning, choice
-from jaxsurv.writing import check_table_name, write_atomically
+from jaxsurv.writing import is_document, refuse_formatting, write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -99,7 +99,7 @@ def check_destinations(
     sources: Iterable[Path | str | None], table: Path | None, *others: Path | None
 ) -> None:
     """Refuse, before any work is done, to write where it would fail or destroy another file in use."""
-    check_table_name(table or "")
+    is_document(table or "")
     sources = list(sources)
     paths = list(filter(None, (table, *others)))
     if len(set(map(os.path.realpath, paths))) < len(paths):
@@ -116,11 +116,17 @@ def check_destinations(
             raise InputError(f"{path} is the input file. Choose another name for the output.")
 
 
-def write_csv(table: "pd.DataFrame", path: Path, index: bool = False) -> None:
-    """Write a table."""
+def write_table(table: "pd.DataFrame", path: Path, index: bool = False, **formatting: Any) -> None:
+    """Write a table as a document or as CSV, by the suffix."""
     from jaxsurv.results.export import as_csv
+    from jaxsurv.results.paper import save_frame
 
-    write_atomically(path, as_csv(table, index).encode())
+    if is_document(path):
+        save_frame(
+            table.rename_axis(table.index.name or "row") if index else table, path, **formatting
+        )
+    else:
+        write_atomically(path, as_csv(table, index).encode())
     tell(f"Wrote {path}")
 
 
@@ -135,7 +141,13 @@ class Delivery:
     """Where a result is to go.
 
     Attributes:
-        output: write the table as CSV, or as JSON to a .json file.
+        output: write a journal's table (.docx, .tex, .xlsx, .html or .md), or the numbers in full
+            (.csv or .json).
+        labels: in that table, the label of a variable or of a level, as in 'age=Age, years' or
+            hormon:1=Tamoxifen. Give it once for each.
+        digits: the decimal places of its estimates.
+        title: its title.
+        footnotes: a footnote for it. Give it once for each.
         plot: write the plot (PNG, PDF or SVG).
         report: write a self-contained HTML report.
         show: print these diagnostics too, such as balance.
@@ -143,14 +155,28 @@ class Delivery:
     """
 
     output: Annotated[Path, Form.PATH] | None = None
+    labels: Mapping[Hashable, str] | None = None
+    digits: int | None = None
+    title: str | None = None
+    footnotes: list[str] | None = None
     plot: Annotated[Path, Form.PATH] | None = None
     report: Annotated[Path, Form.PATH] | None = None
     show: Annotated[Sequence[str], Form.LEVELS] | None = None
     format: Literal["table", "csv", "json"] = "table"
 
+    @property
+    def _formatting(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("labels", "digits", "title", "footnotes")}
+
     def checked(self, *sources: Path | str | None) -> "Delivery":
         """Itself, if it can be carried out without harm to the `sources`."""
         check_destinations(sources, self.output, self.plot, self.report)
+        if not is_document(self.output or ""):
+            refuse_formatting(self._formatting)
+        elif self.digits is not None:
+            from jaxsurv.results.journal.layouts import check_digits
+
+            check_digits(self.digits)
         if self.show and self.format != "table":
             raise InputError("`show` goes with `format=table`.")
         return self
@@ -164,12 +190,13 @@ class Delivery:
             as_other = self.format == "json" or (self.output and self.output.suffix == ".json")
             if self.plot or self.show or self.report or as_other:
                 raise InputError(
-                    "This command gives a CSV table alone; its only output is `output`."
+                    "This command gives a table alone, and not as JSON; its only output is `output`."
                 )
             if self.output:
-                return write_csv(result, self.output, index=True)
+                return write_table(result, self.output, index=True, **self._formatting)
             return click.echo(as_csv(result, index=True).encode(), nl=False)
-        files = {result.save: self.output, result.plot: self.plot, result.report: self.report}
+        save = partial(result.save, **self._formatting)
+        files = {save: self.output, result.plot: self.plot, result.report: self.report}
         carry_out([*(partial(write_with, *x) for x in files.items()), partial(self._print, result)])
 
     def _print(self, result: "Result") -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from jaxsurv.cli.flags import FILE, LazyCommand, Values, flags_of
-from jaxsurv.cli.output import carry_out, check_destinations, messages, write_csv, write_with
+from jaxsurv.cli.output import carry_out, check_destinations, messages, write_table, write_with
 
 
 def _condition(text: str) -> tuple[str, list[float | str]]:
@@ -43,7 +43,9 @@ def _run_flags() -> list[click.Option]:
     help="Save batches in this folder, and resume from it.",
 )
 @click.option(
-    "--output", type=FILE, help="Write every measure, with its Monte Carlo error, as CSV."
+    "--output",
+    type=FILE,
+    help="Write every measure, with its Monte Carlo error, as CSV or a document.",
 )
 @click.option("--plot", type=FILE, help="Write a nested-loop plot.")
 @click.option("--measure", default="bias", help="The measure to plot; by default bias.")
@@ -78,7 +80,7 @@ def simulate(
         )
         carry_out(
             [
-                lambda: write_csv(result.summary(), output) if output else None,
+                lambda: write_table(result.summary(), output) if output else None,
                 lambda: write_with(partial(result.plot, measure=measure), plot),
                 lambda: click.echo(repr(result)),
             ]

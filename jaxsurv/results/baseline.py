@@ -10,7 +10,7 @@ COLUMNS = (
     *("term", "level", "statistic", "stage", "group"),
     *("estimate", "count", "sd", "lower_quartile", "upper_quartile", "smd"),
 )
-_LABELS = {
+STATISTICS = {
     "subjects": "Subjects",
     "effective_size": "Effective size",
     "left_out": "Left out for missing values",
@@ -27,17 +27,19 @@ def is_baseline(table: pd.DataFrame) -> bool:
     return set(COLUMNS) <= set(table.columns)
 
 
-def _cell(row: pd.Series, size: float) -> str:
+def paper_cell(row: pd.Series, size: float, digits: int | None = None) -> str:
+    """One statistic, to those `digits`, or else to three significant ones of its variable's `size`."""
     if math.isnan(row["estimate"]):
         return ""
     places = min(max(2 - math.floor(math.log10(size)), 0), 8) if size > 0 else 0
+    places, of_percent = (places, 1) if digits is None else (digits, digits)
     if row["statistic"] == "mean":
         return f"{row['estimate']:.{places}f} ({row['sd']:.{places}f})"
     if row["statistic"] == "median":
         low, high = row["lower_quartile"], row["upper_quartile"]
         return f"{row['estimate']:.{places}f} ({low:.{places}f} to {high:.{places}f})"
     if row["statistic"] in ("proportion", "events"):
-        percent = f"{100 * row['estimate']:.1f}"
+        percent = f"{100 * row['estimate']:.{of_percent}f}"
         return f"({percent})" if math.isnan(row["count"]) else f"{row['count']:,.0f} ({percent})"
     return f"{row['estimate']:,.0f}"
 
@@ -52,7 +54,7 @@ def for_paper(table: pd.DataFrame) -> pd.DataFrame:
     keys = [name for name in ("subgroup", "term", "level", "statistic") if name in table]
     for _, rows in table.groupby(table[keys].map(str).apply(tuple, axis=1), sort=False):
         first = rows.iloc[0]
-        label = _LABELS[first["statistic"]].format(term=first["term"], level=first["level"])
+        label = STATISTICS[first["statistic"]].format(term=first["term"], level=first["level"])
         line = {"Subgroup": str(plain(first["subgroup"]))} if "subgroup" in rows else {}
         line["Characteristic"] = label
         size = rows[["sd", "upper_quartile"]].abs().max(axis=None)
@@ -60,7 +62,7 @@ def for_paper(table: pd.DataFrame) -> pd.DataFrame:
             weighted = ", weighted" * (stage == "after")
             for _, row in own.iterrows():
                 group = "All" if pd.isna(row["group"]) else f"{exposure} = {plain(row['group'])}"
-                line[group + weighted] = _cell(row, size)
+                line[group + weighted] = paper_cell(row, size)
             smd = own["smd"].abs().max()
             line["SMD" + weighted] = "" if math.isnan(smd) else f"{smd:.2f}"
         lines.append(line)

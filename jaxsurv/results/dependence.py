@@ -79,7 +79,7 @@ def _own_covariance(block: Block) -> np.ndarray:
     with np.errstate(all="ignore"):
         if block.part.draws is not None:
             return np.atleast_2d(np.cov(block.readout(block.part.draws), rowvar=False))
-        if all(x.matrix is None and x.kind == "value" for x in block.origins):
+        if all(x.matrix is None and x.kind == "value" and not x.exponential for x in block.origins):
             # Picking, unlike multiplying, lets an unknown entry spoil no other.
             picks, factor = np.array([[x.pick, x.factor] for x in block.origins]).T
             places = picks.astype(int)

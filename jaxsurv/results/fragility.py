@@ -11,6 +11,7 @@ from scipy import special
 from jaxsurv.errors import FitError, InputError
 from jaxsurv.results.dependence import influence_of, modelled_blocks
 from jaxsurv.results.origins import Block, Origin, index_columns
+from jaxsurv.results.ratios import logged_origin
 
 _MOST_SHARE = 0.5
 
@@ -60,7 +61,11 @@ def _one_change(
 
     @cache
     def refit(count: int, test: bool) -> tuple[float, float]:
-        return model.without(np.isin(unit, order[:count]), origin, test)
+        rows = np.isin(unit, order[:count])
+        if not origin.exponential:
+            return model.without(rows, origin, test)
+        logarithm, p_value = model.without(rows, logged_origin(origin), test)
+        return float(np.exp(logarithm)), p_value
 
     def changes(count: int) -> bool:
         """A fit that fails ends the search too, and is not reported as a change."""

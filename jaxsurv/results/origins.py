@@ -6,7 +6,7 @@ sorted and stacked. That is all that covariances, influence values and `prepare`
 
 import threading
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
 
@@ -113,7 +113,8 @@ _turn = threading.Lock()
 class Origin:
     """A row's estimate: the entry `pick` of `matrix @ part.value`, or its contrast with `against`.
 
-    That is then multiplied by `factor` and moved by `shift`. `null` is the value that is tested.
+    That is then multiplied by `factor` and moved by `shift`, and exponentiated if `exponential`.
+    `null` is the value that is tested.
     """
 
     part: Part
@@ -125,6 +126,7 @@ class Origin:
     null: float = np.nan
     factor: float = 1.0
     shift: float = 0.0
+    exponential: bool = False
 
     def __repr__(self) -> str:
         return "Origin"
@@ -139,13 +141,22 @@ class Origin:
         return 1.0 * (np.arange(len(self.part.value)) == index)
 
 
-class Readout(NamedTuple):
-    """r rows as a function of their part's k estimates: `top` [r, k], perhaps over `bottom`."""
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """r rows as a function of their part's k estimates: `top` [r, k], perhaps over `bottom`.
+
+    `exponential` [r] marks the rows that are then exponentiated, and is None if there are none.
+    """
 
     top: np.ndarray
     bottom: np.ndarray
     ratio: np.ndarray
     shift: np.ndarray
+    exponential: np.ndarray | None = None
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        """The arrays that it has, from which it can be made again."""
+        return (x for x in vars(self).values() if x is not None)
 
     @classmethod
     def of(cls, origins: Sequence[Origin]) -> "Readout":
@@ -156,20 +167,30 @@ class Readout(NamedTuple):
         )
         kinds, factor = np.array([x.kind for x in origins]), np.array([[x.factor] for x in origins])
         top = factor * (own - other * (kinds == "difference")[:, None])
-        return cls(top, other, kinds == "ratio", np.array([x.shift for x in origins]))
+        shift, raised = (
+            np.array([x.shift for x in origins]),
+            np.array([x.exponential for x in origins]),
+        )
+        return cls(top, other, kinds == "ratio", shift, raised if raised.any() else None)
 
     def __call__(self, value: SameArray) -> SameArray:
         """[..., r] from estimates [..., k], which may be traced."""
         xp = namespace(value)
         exact = {} if xp is np else {"precision": "highest"}
         top, bottom = (xp.matmul(value, x.T, **exact) for x in (self.top, self.bottom))
-        return top / xp.where(self.ratio, bottom, 1) + self.shift
+        found = top / xp.where(self.ratio, bottom, 1) + self.shift
+        if self.exponential is None:
+            return found
+        return xp.where(self.exponential, xp.exp(found * self.exponential), found)
 
     def slopes(self, value: np.ndarray) -> np.ndarray:
         """[r, k] the derivative."""
         bottom = np.where(self.ratio, self.bottom @ value, 1)[:, None]
         own = self.ratio[:, None] * (self.top @ value)[:, None] / bottom
-        return np.asarray((self.top - own * self.bottom) / bottom)
+        outer = (
+            1 if self.exponential is None else np.where(self.exponential, self(value), 1)[:, None]
+        )
+        return np.asarray(outer * (self.top - own * self.bottom) / bottom)
 
 
 class Block(NamedTuple):

@@ -24,12 +24,14 @@ from jaxsurv.results.report import page
 from jaxsurv.results.scales import public, row_scales
 from jaxsurv.results.tables import formatted
 from jaxsurv.results.text_table import TextTable
-from jaxsurv.writing import check_table_name, write_atomically
+from jaxsurv.writing import is_document, refuse_formatting, write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from jaxsurv.inference.joint import Hypothesis
+    from jaxsurv.results.documents.parts import Table
+    from jaxsurv.results.journal.labels import GivenLabels
 
 _PRINTED_ROWS = 60
 
@@ -213,9 +215,59 @@ class Result:
             write_atomically(path, text.encode())
         return text
 
-    def save(self, path: str | Path) -> None:
-        """Write the summary as CSV, or, to a .json path, in the form that `load_result` opens."""
-        check_table_name(path)
+    def table(
+        self, *, labels: "GivenLabels | None" = None, digits: int | None = None
+    ) -> pd.DataFrame:
+        """The table that `save` writes for a journal, as text. Its `attrs` hold the title and footnotes."""
+        from jaxsurv.results.journal.layouts import as_frame
+
+        return as_frame(self._journal_table(labels, digits))
+
+    def _journal_table(
+        self,
+        labels: "GivenLabels | None",
+        digits: int | None,
+        title: str | None = None,
+        footnotes: str | Sequence[str] | None = None,
+    ) -> "Table":
+        from jaxsurv.results.journal.labels import Labels
+        from jaxsurv.results.journal.layouts import result_table
+
+        words = Labels(labels)
+        table = result_table(self, words, digits, title, footnotes)
+        words.note_unused()
+        return table
+
+    def save(
+        self,
+        path: str | Path,
+        *,
+        labels: "GivenLabels | None" = None,
+        digits: int | None = None,
+        title: str | None = None,
+        footnotes: str | Sequence[str] | None = None,
+    ) -> None:
+        """Write the result in the format of the path's suffix.
+
+        Word (.docx), LaTeX (.tex), Excel (.xlsx), HTML and Markdown (.md) get a table that is ready for
+        a journal. CSV gets the summary in full, and JSON the form that `load_result` opens.
+
+        Args:
+            path: the file.
+            labels: for each variable its label, a mapping from its levels to theirs, or a pair of those.
+                They take the place of any in the data file.
+            digits: the decimal places of every estimate. By default percentages have one, ratios two,
+                and other numbers three significant digits.
+            title: by default it says what was estimated.
+            footnotes: your own, to follow the description of the method.
+        """
+        if is_document(path):
+            from jaxsurv.results.documents.files import write_document
+
+            return write_document([self._journal_table(labels, digits, title, footnotes)], path)
+        refuse_formatting(
+            {"labels": labels, "digits": digits, "title": title, "footnotes": footnotes}
+        )
         text = as_json(self) if Path(path).suffix.lower() == ".json" else as_csv(self._table)
         write_atomically(path, text.encode())
 

@@ -37,6 +37,12 @@ def cell(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def period_name(period: str) -> str:
+    """A period of whole years as "1995–1999"; any other as it is."""
+    years = re.fullmatch(r"(\d{4})-01-01 to (\d{4})-12-31", period)
+    return "–".join(dict.fromkeys(years.groups())) if years else period
+
+
 def readable(term: str) -> str:
     """A term, or a sentence with some, as a paper has it: "extent = 4" for C(extent)[T.4]."""
     term = re.sub(r"\bC\((`[^`]*`|[\w.]+)(?:, *[\w.]+\([^()]*\))?\)", r"\1", term)

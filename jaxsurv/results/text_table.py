@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-_LATEX = str.maketrans(
+LATEX_ESCAPES = str.maketrans(
     {sign: f"\\{sign}" for sign in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
@@ -14,7 +14,7 @@ _LATEX = str.maketrans(
 
 
 def _escaped(value: object) -> object:
-    return value.translate(_LATEX) if isinstance(value, str) else value
+    return value.translate(LATEX_ESCAPES) if isinstance(value, str) else value
 
 
 class TextTable(pd.DataFrame):

@@ -1,5 +1,6 @@
 """Regression of the hazard in excess of a life table's."""
 
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -36,9 +37,12 @@ from jaxsurv.core.protocols import Estimator, PyTree
 from jaxsurv.core.solver import Solution
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.formula import required_formula
+from jaxsurv.data.formulas.references import reference_levels, with_references
 from jaxsurv.data.times import one_time, requested_times
 from jaxsurv.errors import FitError, InputError, holding_warnings, listing
 from jaxsurv.estimators.population.excess_hazard import EmExcess, PiecewiseExcess, excess_data
+from jaxsurv.results.ratios import ratio_name, shown_as_ratios
+from jaxsurv.results.references import reference_sentence
 from jaxsurv.results.result import Result
 
 MAX_BASELINES = 200
@@ -64,6 +68,8 @@ def excess_hazard(
     bandwidth: float = 0.15,
     strata: Columns | None = None,
     time_varying: Terms | None = None,
+    hazard_ratios: bool = False,
+    reference: Mapping[str, Hashable] | None = None,
     **options: Unpack[ModelOptions],
 ) -> Result:
     """Regress the hazard in excess of the life table's on covariates.
@@ -78,6 +84,7 @@ def excess_hazard(
         strata: for "piecewise", columns whose combinations each have their own baseline.
         time_varying: for "piecewise", terms of `covariates` whose effects change from interval to
             interval, linearly in the log of its middle. Each `x` gains the term `x:log(time)`.
+        hazard_ratios, reference: as in `cox`.
 
     Returns:
         A log excess hazard ratio for each term. The diagnostic "baseline" has the excess hazard per
@@ -94,6 +101,7 @@ def excess_hazard(
     if not 0.05 <= one_time(bandwidth, "bandwidth") <= 1:
         raise InputError(f"`bandwidth` is a share of the deaths from 0.05 to 1, not {bandwidth!r}.")
     formula = required_formula("covariates", covariates)
+    data, wanted = with_references(data, formula, reference)
     given = np.setdiff1d([] if breaks is None else requested_times(breaks, "breaks", zero=True), 0)
     study = registry(
         data,
@@ -115,6 +123,7 @@ def excess_hazard(
         _Model(study, strata_groups(study.frame, strata), edges),
         study.design("covariates"),
     )
+    references = reference_levels(columns.recipe, wanted)
     varying, size = varying_columns(columns, time_varying), columns.width
     model.check(smooth, bool(varying))
     fitted = model.fit(EmExcess(bandwidth) if smooth else PiecewiseExcess(), varying)
@@ -138,11 +147,15 @@ def excess_hazard(
             **coefficient_plot(table, study.settings.level, "Excess hazard ratio", ratios=True)
         }
     within = f", within strata of {', '.join(map(str, as_list(strata)))}" if strata else ""
+    if hazard_ratios:
+        table, diagnostics = shown_as_ratios(table, diagnostics)
     return Result(
         table,
-        f"Log excess hazard ratios for {formula.text}, with a {_METHODS[method].phrase} baseline up to "
+        f"{ratio_name('excess hazard', hazard_ratios)} ratios for {formula.text}, with a "
+        f"{_METHODS[method].phrase} baseline up to "
         f"{study.settings.duration(f'{end:g}', time)}{within}{study.against}.",
-        f"{study.sentence(study.event * (study.time <= end))} {fitted.note}",
+        f"{study.sentence(study.event * (study.time <= end))} {fitted.note}"
+        + reference_sentence(references),
         _METHODS[method].source,
         {**study.diagnostics(), "baseline": baseline, **diagnostics, **checks},
         plots,

@@ -1,13 +1,14 @@
 """A registry's table: one analysis in each cell of some columns and periods."""
 
 import functools
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ParamSpec, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.pipeline.periods import periods
+from jaxsurv.analysis.pipeline.periods import Period, periods
 from jaxsurv.analysis.pipeline.registry import LifeTableOptions, Registry, matched_to
 from jaxsurv.data.bucketing import bucketed
 from jaxsurv.data.columns import column_names, joint_label, joint_levels
@@ -17,14 +18,19 @@ from jaxsurv.data.times import requested_times
 from jaxsurv.errors import BadValueError, InputError, JaxsurvError, counted, holding_warnings, warn
 from jaxsurv.results.origins import relocate
 from jaxsurv.results.plots.forest import ForestPlot
+from jaxsurv.results.plots.trends import TrendPlot
 from jaxsurv.results.result import Result
 from jaxsurv.results.scales import DF_COLUMN, SCALE_COLUMN
-from jaxsurv.results.tables import ESTIMATE_COLUMNS
+from jaxsurv.results.tables import ESTIMATE_COLUMNS, cell, period_name
 
 Arguments = ParamSpec("Arguments")
 MAX_CELLS = 5000
 _FEWEST, _MOST_DRAWN = 10, 60
 _OWN_COLUMNS = ("term", "period", "group", "time", "note", "p_value", *ESTIMATE_COLUMNS)
+# The diagnostics that count a cell's patients and deaths.
+_COUNTED = ("at_risk", "deaths")
+# The names of a column of `by` that holds calendar time.
+_CALENDAR = re.compile(r"(?:^|[\W_])(?:year|yr|period|era|decade|cohort)(?:$|[\W_])", re.IGNORECASE)
 
 
 def at_risk(study: Registry) -> pd.DataFrame:
@@ -129,6 +135,7 @@ def _table(
         )
 
     found, remarks, first, error = [], [], None, None
+    counts: dict[str, list[dict[str, object]]] = {}
     for key, rows in cells:
         for window in windows if len(windows) > 1 else [None]:
             index = key | ({"period": str(window)} if window else {})
@@ -137,6 +144,9 @@ def _table(
                 result, failures = _cell(function, frame.iloc[rows], own, horizon)
             if result is not None:
                 relocate(result._table, kept[rows])
+                for name in (x for x in _COUNTED if x in result.diagnostics):
+                    records = result.diagnostics[name].to_dict("records")
+                    counts.setdefault(name, []).extend(index | x | index for x in records)
             first, error = first or result, error or next(iter(failures), None)
             remarks += [index | {"remark": x} for x in dict.fromkeys([*map(str, failures), *notes])]
             found.append((index, None if result is None else _marked(result)))
@@ -160,8 +170,14 @@ def _table(
         f"{counted(len(found), 'cell')} of {counted(len(frame), 'row')}. The column note marks the sparse "
         f"ones. {100 * given.get('level', 0.95):g}% intervals.",
         first.source,
-        {"remarks": pd.DataFrame(remarks, columns=[*columns, "remark"])},
-        _forest(table, columns),
+        {
+            "remarks": pd.DataFrame(remarks, columns=[*columns, "remark"]),
+            **{name: pd.DataFrame(x) for name, x in counts.items()},
+        },
+        {
+            **_forest(table, columns),
+            **_trends(table, columns, windows, matched.time_unit, given.get("level", 0.95)),
+        },
     )
 
 
@@ -194,11 +210,66 @@ def _with_empty_rows(
     return table.sort_values("term", key=lambda x: x.map(order), kind="stable", ignore_index=True)
 
 
+def _title(term: str) -> str:
+    names = {
+        "smr": "Standardised mortality ratio",
+        "disease": "Probability of dying of the disease",
+    }
+    return names.get(term) or term.replace("_", " ").capitalize()
+
+
+def _middle(window: Period) -> float:
+    """In years, so that a period of one calendar year is at that year's number."""
+    return float(np.mean([x.year + x.dayofyear / 366 for x in (window.first, window.last)]) - 0.5)
+
+
+def _trends(
+    table: pd.DataFrame, columns: list[str], windows: Sequence[Period], unit: str, level: float
+) -> dict[str, TrendPlot]:
+    """The first term over the periods, or else over a column of `by` that is named for calendar time."""
+    calendar = (
+        "period" if len(windows) > 1 else next(filter(_CALENDAR.search, map(str, columns)), None)
+    )
+    if calendar not in table or len(values := table[calendar].unique()) < 2:
+        return {}
+    if len(windows) > 1:
+        places = {str(x): _middle(x) for x in windows}
+    else:
+        numeric = table[calendar].dtype.kind in "iuf"
+        places = {x: float(x if numeric else place) for place, x in enumerate(values)}
+    term = table["term"].iloc[0]
+    rows = table[table["term"] == term]
+    # A cell without an estimate may have no group either.
+    rows = rows[rows["group"].notna()] if "group" in rows else rows
+    series = [x for x in (*columns, "group") if x in rows and x != calendar]
+    lines = [", ".join(f"{x} = {cell(row[x])}" for x in series) for _, row in rows.iterrows()]
+    title = _title(term)
+    if "time" in rows:
+        times = [f"{x:g} {unit.removesuffix('s') if x == 1 else unit}" for x in rows["time"]]
+        if len(set(times)) > 1:
+            lines = [", ".join(filter(None, pair)) for pair in zip(lines, times, strict=True)]
+        else:
+            title += f" at {times[0]}"
+    drawn = rows.drop(columns=[*columns, "note"]).assign(
+        term=lines, place=rows[calendar].map(places).astype(float)
+    )
+    plot = TrendPlot(
+        drawn.sort_values("place", kind="stable"),
+        "place",
+        ["term"] * any(lines),
+        f"{title}, with {100 * level:g}% confidence intervals",
+        "Calendar period" if len(windows) > 1 else str(calendar),
+        _title(term) + f" ({unit})" * (term == "life_lost"),
+        1 if term == "smr" else None,
+        ticks={place: period_name(cell(x)) for x, place in places.items()},
+    )
+    return {"trends": plot}
+
+
 def _forest(table: pd.DataFrame, columns: list[str]) -> dict[str, ForestPlot]:
     term = table["term"].iloc[0]
     rows = table[(table["term"] == term) & table["estimate"].notna()]
-    title = term.replace("_", " ").capitalize().replace("Smr", "Standardised mortality ratio")
-    when = ""
+    title, when = _title(term), ""
     if "time" in rows:
         rows, when = rows[rows["time"] == rows["time"].max()], f" at time {rows['time'].max():g}"
     if len(rows) > _MOST_DRAWN:

@@ -1,6 +1,6 @@
 """Cox and Fine-Gray regression."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Unpack
 
 import jax.numpy as jnp
@@ -38,9 +38,12 @@ from jaxsurv.data.columns import numbers
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.formulas.formula import required_formula
+from jaxsurv.data.formulas.references import reference_levels, with_references
 from jaxsurv.errors import InputError, counted, listing, plain, warn
 from jaxsurv.estimators.regression.cox import CoxRegression, FineGray, cox_data
 from jaxsurv.estimators.regression.time_varying import TimeVaryingCox
+from jaxsurv.results.ratios import ratio_name, shown_as_ratios
+from jaxsurv.results.references import reference_sentence
 from jaxsurv.results.result import Result
 
 
@@ -64,6 +67,8 @@ def cox(
     ties: Ties = "efron",
     time_transform: TimeTransform = "km",
     time_varying: Terms | None = None,
+    hazard_ratios: bool = False,
+    reference: Mapping[str, Hashable] | None = None,
     **options: Unpack[CoxOptions],
 ) -> Result:
     """Cox's proportional hazards regression.
@@ -82,9 +87,13 @@ def cox(
         time_varying: terms of `covariates` whose effects are linear in log time. Each `x` gains the
             term `x:log(time)`, and is itself the effect at time 1. The diagnostic and plot "effects"
             then take the place of those below.
+        hazard_ratios: give hazard ratios in the summary, in place of their logarithms.
+        reference: the reference level of each of some categorical variables, as in {"grade": 2}; in a
+            command, grade=2. By default it is the first. A numeric variable here is taken as categorical.
 
     Returns:
-        A log hazard ratio for each term. `predict(data, at=..., kind="survival")` gives curves with
+        A log hazard ratio for each term, or with `hazard_ratios` the ratio itself.
+        `predict(data, at=..., kind="survival")` gives curves with
         intervals; `kind` may also be "cumulative_hazard" or "linear_predictor", and `conditional_on`
         is a time already survived. The diagnostics, computed when first read, are "tests",
         "proportional_hazards", "baseline_hazard", "residuals", "score_residuals", "dfbeta" and
@@ -95,7 +104,18 @@ def cox(
             --covariates 'hormon + rcs(age, 4)' --show proportional_hazards
     """
     return _hazard_regression(
-        data, time, event, covariates, strata, offset, ties, time_transform, time_varying, options
+        data,
+        time,
+        event,
+        covariates,
+        strata,
+        offset,
+        ties,
+        time_transform,
+        time_varying,
+        options,
+        hazard_ratios=hazard_ratios,
+        reference=reference,
     )
 
 
@@ -109,6 +129,8 @@ def fine_gray(
     strata: Columns | None = None,
     ties: Ties = "efron",
     time_varying: Terms | None = None,
+    hazard_ratios: bool = False,
+    reference: Mapping[str, Hashable] | None = None,
     **options: Unpack[FineGrayOptions],
 ) -> Result:
     """Fine and Gray's regression of the subdistribution hazard of one `cause`.
@@ -125,7 +147,18 @@ def fine_gray(
             --covariates 'male + age'
     """
     return _hazard_regression(
-        data, time, event, covariates, strata, None, ties, None, time_varying, options
+        data,
+        time,
+        event,
+        covariates,
+        strata,
+        None,
+        ties,
+        None,
+        time_varying,
+        options,
+        hazard_ratios=hazard_ratios,
+        reference=reference,
     )
 
 
@@ -140,10 +173,14 @@ def _hazard_regression(
     time_transform: TimeTransform | None,
     time_varying: Terms | None,
     options: Options,
+    *,
+    hazard_ratios: bool,
+    reference: Mapping[str, Hashable] | None,
 ) -> Result:
     """A Cox model, or without a `time_transform` for its checks, a Fine-Gray model."""
     chosen, competing = settings(options), time_transform is None
     model, strata_names = required_formula("covariates", covariates), as_list(strata)
+    data, wanted = with_references(data, model, reference)
     rows = checked_rows(
         data,
         chosen,
@@ -158,6 +195,7 @@ def _hazard_regression(
     columns, groups = rows.design("covariates"), strata_groups(frame, strata_names)
     if not columns.names:
         raise InputError("`covariates` has no term. For a curve without any, use survival_curves.")
+    references = reference_levels(columns.recipe, wanted)
     check_strata(groups, columns, events)
     if competing and entries is not None:
         check_entries(groups, exits, entries, events, (np.inf, exits[events == 1].max()))
@@ -233,13 +271,15 @@ def _hazard_regression(
         checks = {"baseline_hazard": found.baseline_hazard, **tests.diagnostics()}
         finite = table[np.isfinite(table["estimate"])]
         plots = {**coefficient_plot(finite, chosen.level, ratio.capitalize(), ratios=True)}
+    if hazard_ratios:
+        table, diagnostics = shown_as_ratios(table, diagnostics)
     kind = f"for cause {plain(rows.causes[0])} from a Fine-Gray" if competing else "from a Cox"
     within = f", within strata of {', '.join(map(str, strata_names))}" if strata_names else ""
     return Result(
         table,
-        f"Log {ratio}s {kind} model of {model.text}{within}{censoring.phrase}, "
+        f"{ratio_name(ratio, hazard_ratios)}s {kind} model of {model.text}{within}{censoring.phrase}, "
         f"with {ties.title()}'s rule for ties.",
-        f"{rows.sentence(events == 1)} {fitted.note}",
+        f"{rows.sentence(events == 1)} {fitted.note}{reference_sentence(references)}",
         "Fine and Gray (1999); Geskus (2011)" if competing else "Cox (1972)",
         {
             "sample": rows.counts(events == 1),

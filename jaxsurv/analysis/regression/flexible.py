@@ -1,6 +1,6 @@
 """Flexible parametric models of the hazard, or of the excess hazard."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Annotated, Unpack
 
@@ -27,10 +27,13 @@ from jaxsurv.core.flexible import Lives
 from jaxsurv.core.life_table import Population
 from jaxsurv.core.solver import Solution
 from jaxsurv.data.formulas.formula import formula, required_formula
+from jaxsurv.data.formulas.references import reference_levels, with_references
 from jaxsurv.data.times import requested_times
 from jaxsurv.errors import FitError, InputError, choice, listing
 from jaxsurv.estimators.regression.flexible import FlexibleData, FlexibleParametric
 from jaxsurv.results.plots.lines import LinesPlot
+from jaxsurv.results.ratios import ratio_name, shown_as_ratios
+from jaxsurv.results.references import reference_sentence
 from jaxsurv.results.result import Result
 
 _SEARCHED = range(2, 9)
@@ -52,6 +55,8 @@ def flexible_parametric(
     varying_knots: int = 2,
     life_table: TableSource | None = None,
     age: Column | None = None,
+    hazard_ratios: bool = False,
+    reference: Mapping[str, Hashable] | None = None,
     **options: Unpack[FlexibleOptions],
 ) -> Result:
     """Royston and Parmar's model: the log cumulative hazard is a spline in log time, plus covariates.
@@ -67,6 +72,7 @@ def flexible_parametric(
         time_varying: terms of `covariates` whose effects change with time.
         varying_knots: how many of the knots those effects have. With 2 they are linear in log time.
         life_table, age: as in `net_survival`.
+        hazard_ratios, reference: as in `cox`. The baseline's terms stay as they are.
 
     Returns:
         Log hazard ratios, then the baseline's terms. A term that changes with time is a log ratio of
@@ -82,6 +88,7 @@ def flexible_parametric(
             --covariates 'hormon + nodes' --knots 4 --time-varying hormon
     """
     model = formula("covariates", covariates) or required_formula("covariates", "1")
+    data, wanted = with_references(data, model, reference)
     rows: CheckedRows
     if life_table is None:
         for name in sorted(
@@ -107,6 +114,7 @@ def flexible_parametric(
         )
     check_log_time(rows.time, rows.event, time)
     columns, sample, pad = rows.design("covariates"), rows.sample, rows.sample.pad
+    references = reference_levels(columns.recipe, wanted)
     if empty := levels_without_events(columns, rows.frame, rows.event != 0):
         raise InputError(f"There is no event where {' or '.join(empty)}. Merge rare categories.")
     varying = varying_columns(columns, time_varying)
@@ -162,11 +170,13 @@ def flexible_parametric(
     quality = _quality(spline, float(fitted.output.details["log_likelihood"]) / scale)
     count = len(spline.knots)
     kind = "a Weibull model" if count == 2 else f"a flexible parametric model with {count} knots"
+    if hazard_ratios:
+        table, diagnostics = shown_as_ratios(table, diagnostics, len(names) - count)
     return Result(
         table,
-        f"Log {what} ratios from {kind}, of "
+        f"{ratio_name(what, hazard_ratios)} ratios from {kind}, of "
         f"{model.text}{rows.against if isinstance(rows, Registry) else ''}.",
-        f"{rows.sentence()} {fitted.note}",
+        f"{rows.sentence()} {fitted.note}{reference_sentence(references)}",
         "Royston and Parmar (2002)" + "; Nelson et al. (2007)" * (background is not None),
         {
             "sample": rows.counts(),

@@ -12,6 +12,7 @@ from jaxsurv.inference.intervals import p_from_limits
 from jaxsurv.results.calls import derived_call, level_of
 from jaxsurv.results.origins import Origin
 from jaxsurv.results.plots.forest import ForestPlot
+from jaxsurv.results.ratios import as_logarithms, as_ratios
 from jaxsurv.results.result import Result
 from jaxsurv.results.scales import DF_COLUMN, ORIGIN_COLUMN
 
@@ -40,7 +41,10 @@ def lin_psaty_kronmal(
         term: the exposure's coefficient; not needed for `rmst`.
         effect_unexposed: U's coefficient among the unexposed, where it differs from `effect`.
     """
-    logarithmic, row = _scale(result), _row(result, term)
+    logarithmic, ratios = _scale(result), bool(result.call["arguments"].get("hazard_ratios"))
+    if ratios:
+        result = replace(result, _table=as_logarithms(result._table))
+    row = _row(result, term)
     choice("confounder", confounder, ("binary", "normal"))
     given = {"effect": effect, "exposed": exposed, "unexposed": unexposed}
     if effect_unexposed is not None:
@@ -79,8 +83,9 @@ def lin_psaty_kronmal(
     if isinstance(origin := result._table.get(ORIGIN_COLUMN, {}).get(row.name), Origin):
         table[ORIGIN_COLUMN] = [replace(origin, shift=origin.shift - x) for x in bias]
     return Result(
-        table,
-        f"The estimate of {row['term']}, corrected for one unmeasured {confounder} confounder.",
+        as_ratios(table) if ratios else table,
+        f"The {'hazard ratio' if ratios else 'estimate'} of {row['term']}, corrected for one "
+        f"unmeasured {confounder} confounder.",
         result.inference,
         "Lin, Psaty and Kronmal (1998); Lee (2023), appendix C",
         _plots={

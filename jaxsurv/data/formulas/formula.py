@@ -67,6 +67,13 @@ class Formula:
             terms.append(":".join(re.sub(r"^\{(\w+\([^()]*\))\}$", r"\1", x) for x in kept))
         return formula(self.argument, " + ".join(dict.fromkeys(filter(None, terms))))
 
+    def factors_of(self, name: str) -> list[str]:
+        """The factors that use the column `name`, such as age and log(age)."""
+        called = [
+            x.expr for x in self._factors("python") if name in _names_in(x.expr, self.argument)
+        ]
+        return [x.expr for x in self._factors("lookup") if x.expr == name] + called
+
     def declares_categorical(self, name: str) -> bool:
         """Whether the column `name` is wrapped in C()."""
         wrapped = re.compile(rf"C\(`?{re.escape(name)}`?[,)]")

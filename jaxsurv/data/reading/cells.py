@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from jaxsurv.data.columns import NUMERIC_TEXT, OTHER_NAMES, UNSETTLED, refuse
 from jaxsurv.data.dates import FAR_REMEDY, is_far
+from jaxsurv.data.reading.labels import VARIABLE_LABELS
 from jaxsurv.data.reading.limits import MANY_ROWS
 from jaxsurv.data.reading.options import Reading, tidy_name
 from jaxsurv.data.reading.raw import Cells, Raw, RawTable, as_cells
@@ -30,6 +31,7 @@ class Column:
         other_names: each level that has a value label, with its code or its label.
         numeric: for text that an analysis takes as numbers, their style.
         borrows: whether other columns could change how it is read.
+        title: its variable label.
     """
 
     values: pd.Series
@@ -40,6 +42,7 @@ class Column:
     other_names: list[list[Hashable]] = field(default_factory=list)
     numeric: str = ""
     borrows: bool = False
+    title: str = ""
 
 
 def _text_column(raw: Raw, table: RawTable, reading: Reading) -> TextColumn:
@@ -160,6 +163,7 @@ def interpret(table: RawTable, reading: Reading) -> list[Column]:
                 )
                 column = Column(values, raw.fault)
         column.remarks = [*notes, *[raw.remark] * bool(raw.remark)]
+        column.title = raw.title.strip()
         return _finished(column, raw, reading)
 
     def alone(raw: Raw) -> tuple[Column | tuple[Raw, TextColumn], set[str]]:
@@ -187,6 +191,7 @@ def as_table(columns: list[Column], rows: pd.Index) -> pd.DataFrame:
         (UNSETTLED, "doubt"),
         (OTHER_NAMES, "other_names"),
         (NUMERIC_TEXT, "numeric"),
+        (VARIABLE_LABELS, "title"),
     ):
         known = {x.values.name: getattr(x, field_name) for x in columns if getattr(x, field_name)}
         if known or key == UNSETTLED:

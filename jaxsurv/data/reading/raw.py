@@ -22,6 +22,7 @@ class Raw(NamedTuple):
         style: the decimal mark of numbers that were written as text.
         remark: a warning about how the values were arrived at.
         fault: why they cannot be used.
+        title: the file's label for the variable.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Raw(NamedTuple):
     style: str = ""
     remark: str = ""
     fault: str = ""
+    title: str = ""
 
 
 class RawTable(NamedTuple):

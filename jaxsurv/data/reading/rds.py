@@ -78,6 +78,12 @@ def _column(name: str, item: "RObject", rows: int, encoding: str) -> Raw:
     return typed_column(name, values)._replace(labels=labels)
 
 
+def _label(item: "RObject", encoding: str) -> str:
+    """The variable label that haven and Hmisc give a column."""
+    found = _vector(_attributes(item).get("label"), encoding).tolist()
+    return found[0] if len(found) == 1 and isinstance(found[0], str) else ""
+
+
 def read_rds(file: File, encoding: str | None, wanted: Wanted) -> RawTable:
     """The `wanted` columns. Nothing in the file is run."""
     from rdata.parser import parse_data
@@ -95,7 +101,9 @@ def read_rds(file: File, encoding: str | None, wanted: Wanted) -> RawTable:
     names = _vector(own["names"], encoding).fillna("")
     check_shape(rows, len(names))
     columns = [
-        _column(name, each, rows, encoding) if wanted(tidy_name(name)) else Raw(name, None)
+        _column(name, each, rows, encoding)._replace(title=_label(each, encoding))
+        if wanted(tidy_name(name))
+        else Raw(name, None)
         for name, each in zip(names, item.value, strict=True)
     ]
     return RawTable(columns, pd.RangeIndex(rows), "an R data frame")

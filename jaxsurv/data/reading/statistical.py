@@ -87,7 +87,7 @@ def _column(name: str, values: pd.Series, shown: str, calendar: _Calendar) -> Ra
 
 
 def read_statistical(file: File, encoding: str | None, wanted: Wanted) -> RawTable:
-    """The `wanted` columns, with their value labels."""
+    """The `wanted` columns, with their variable and value labels."""
     import pyreadstat
 
     read, calendar = getattr(pyreadstat, f"read_{file.format}"), _CALENDARS[file.format]
@@ -111,7 +111,10 @@ def read_statistical(file: File, encoding: str | None, wanted: Wanted) -> RawTab
     columns = [
         _column(
             name, frame[name], about.original_variable_types.get(name) or "", calendar
-        )._replace(labels=about_kept.variable_value_labels.get(name))
+        )._replace(
+            labels=about_kept.variable_value_labels.get(name),
+            title=about.column_names_to_labels.get(name) or "",
+        )
         if name in kept
         else Raw(name, None)
         for name in about.column_names

@@ -1,0 +1,1 @@
+"""Tables and figures as values that know no format, and a writer for each format."""

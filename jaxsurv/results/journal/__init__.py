@@ -1,0 +1,1 @@
+"""Lay out a result's summary as the table that a journal would print."""
