@@ -46,7 +46,9 @@ def test_errors_name_flags_and_lines(tmp_path, gbsg):
         (gbsg.assign(rfstime=gbsg["rfstime"].mask(gbsg.index == 3, -5)), [], "line 5: -5"),
         (gbsg, ["--output", path], "is the input file"),
         (gbsg.iloc[:0], [], "no rows"),
-        (gbsg, ["--output", tmp_path / "table.xlsx"], "saved as .csv"),
+        (gbsg, ["--output", tmp_path / "table.pdf"], "its suffix must be"),
+        (gbsg, ["--digits", 1], "--digits is for a formatted table"),
+        (gbsg, ["--output", tmp_path / "table.md", "--digits", -1], "--digits must be"),
     ]
     for data, more, message in cases:
         data.to_csv(path, index=False)

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from jaxsurv import InputError, Result
+from jaxsurv import Result
 from jaxsurv.cli import main
 
 LABELS = ["a\r=2+2", "=1+1", "5% & <up> [x]_1"]
@@ -35,8 +35,6 @@ def test_text_stays_text(tmp_path):
     RESULT.formatted().iloc[1:].to_excel(tmp_path / "a.xlsx", index=False)
     cell = openpyxl.load_workbook(tmp_path / "a.xlsx").active["A2"]
     assert (cell.value, cell.data_type) == ("=1+1", "s")
-    with pytest.raises(InputError, match="to_latex"):
-        RESULT.save(tmp_path / "a.tex")
 
 
 @pytest.mark.parametrize("more", ["--show nothing", "--plot {}/a.nothing", ""])

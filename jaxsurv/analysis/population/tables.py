@@ -220,7 +220,7 @@ def _title(term: str) -> str:
 
 def _middle(window: Period) -> float:
     """In years, so that a period of one calendar year is at that year's number."""
-    return float(np.mean([x.year + x.dayofyear / 366 for x in (window.first, window.last)]) - 0.5)
+    return float(np.mean([x.year + x.day_of_year / 366 for x in (window.first, window.last)]) - 0.5)
 
 
 def _trends(
@@ -253,6 +253,9 @@ def _trends(
     drawn = rows.drop(columns=[*columns, "note"]).assign(
         term=lines, place=rows[calendar].map(places).astype(float)
     )
+    drawn = drawn[drawn.groupby("term")["estimate"].transform("count") > 0]
+    if drawn.empty:
+        return {}
     plot = TrendPlot(
         drawn.sort_values("place", kind="stable"),
         "place",

@@ -38,8 +38,18 @@ def _text(text: str) -> str:
     return re.sub(r"([-,'])(?=\1)", r"\1{}", text.translate(_ESCAPES))
 
 
-def _notes(part: Part) -> str:
-    return r"\endgraf\smallskip ".join(map(_text, part.notes))
+def _notes(part: Part) -> list[str]:
+    notes = [rf"\par\smallskip\noindent {_text(note)}" for note in part.notes]
+    return [r"\par\fontsize{8}{10}\selectfont", *notes, r"\par"] if notes else []
+
+
+def _unbroken(kind: str, caption: str, content: list[str], part: Part) -> list[str]:
+    """A table or a figure on one page. Unlike a float, it stays in its place among long tables."""
+    return [
+        rf"\par\bigskip\noindent\begin{{minipage}}{{\linewidth}}\captionsetup{{type={kind},position=top}}",
+        *(f"\\{caption}", *content, *_notes(part)),
+        r"\end{minipage}\par\bigskip",
+    ]
 
 
 def _table(panel: pages.Panel, continued: bool) -> list[str]:
@@ -50,15 +60,16 @@ def _table(panel: pages.Panel, continued: bool) -> list[str]:
         align = r"\raggedright" if left else r"\centering"
         return rf">{{{align}\arraybackslash}}p{{{width - 0.05:.2f}bp}}"
 
-    def head(text: str, first: int, span: int, left: bool) -> str:
+    def head(lines: list[str], first: int, span: int, left: bool) -> str:
         own = kind(first, span, left).replace("}p{", "}b{")
-        return rf"\multicolumn{{{span}}}{{{own}}}{{\bfseries {_text(text)}}}"
+        text = r"\endgraf ".join(map(_text, lines))
+        return rf"\multicolumn{{{span}}}{{{own}}}{{\bfseries {text}}}"
 
     header = [r"\toprule"]
     if spanners := table.spanners:
-        header.append(" & ".join(head(*each, False) for each in spanners) + r" \\")
+        header.append(" & ".join(head([x], i, span, False) for x, i, span in spanners) + r" \\")
         header += [rf"\cmidrule(lr){{{x + 1}-{x + span}}}" for text, x, span in spanners if text]
-    headings = (head(x.heading, i, 1, x.stub) for i, x in enumerate(table.columns))
+    headings = (head(panel.heading(i), i, 1, x.stub) for i, x in enumerate(table.columns))
     header += [" & ".join(headings) + r" \\", r"\midrule"]
 
     body = []
@@ -71,33 +82,33 @@ def _table(panel: pages.Panel, continued: bool) -> list[str]:
         if row.spans:
             cells = [rf"\multicolumn{{{count}}}{{{kind(0, count, True)}}}{{{cells[0]}}}"]
         body.append(" & ".join(cells) + (r" \\*" if row.heading else r" \\"))
-    notes = rf"\multicolumn{{{count}}}{{{kind(0, count, True)}}}{{\fontsize{{8}}{{10}}\selectfont "
-    star = "" if table.number else "*"
-    lines = [
-        *[r"\addtocounter{table}{-1}"] * continued,
-        rf"\begingroup\fontsize{{{panel.size}}}{{{1.2 * panel.size:g}}}\selectfont",
+    columns = "".join(kind(i, 1, x.stub) for i, x in enumerate(table.columns))
+    caption = f"caption{'' if table.number else '*'}{{{_text(table.title)}}}"
+    settings = [
+        rf"\fontsize{{{panel.size}}}{{{1.2 * panel.size:g}}}\selectfont",
         rf"\setlength{{\tabcolsep}}{{{pages.PADDING}bp}}\renewcommand{{\arraystretch}}{{1.2}}",
-        rf"\captionsetup{{width={sum(panel.widths):.0f}bp}}",
-        rf"\begin{{longtable}}{{{''.join(kind(i, 1, x.stub) for i, x in enumerate(table.columns))}}}",
-        rf"\caption{star}{{{_text(table.title)}}} \\",
-        *(*header, r"\endfirsthead", *header, r"\endhead", r"\bottomrule", r"\endfoot"),
-        r"\bottomrule",
-        *[rf"{notes}{_notes(table)}}} \\"] * bool(table.notes),
-        r"\endlastfoot",
-        *body,
-        r"\end{longtable}\endgroup",
     ]
+    lines = [r"\addtocounter{table}{-1}"] * continued
+    if panel.is_short:
+        whole = [rf"\begin{{tabular}}{{{columns}}}", *header, *body, r"\bottomrule\end{tabular}"]
+        lines += _unbroken("table", caption, [*settings, *whole], table)
+    else:
+        lines += [
+            rf"\begingroup\captionsetup{{width={sum(panel.widths):.0f}bp}}\setlength{{\LTpost}}{{0pt}}",
+            *settings,
+            rf"\begin{{longtable}}{{{columns}}}\{caption} \\",
+            *(*header, r"\endfirsthead", *header, r"\endhead", r"\bottomrule", r"\endfoot"),
+            *(*body, r"\end{longtable}", *_notes(table), r"\endgroup"),
+        ]
     return [r"\begin{landscape}", *lines, r"\end{landscape}"] if panel.landscape else lines
 
 
 def _figure(figure: Figure, document: str) -> list[str]:
     width = figure.size(pages.PORTRAIT - 1, pages.FIGURE_HEIGHT)[0]
-    return [
-        rf"\par\bigskip\noindent\begin{{minipage}}{{\linewidth}}\captionof{{figure}}{{{_text(figure.title)}}}",
-        rf"\centerline{{\includegraphics[width={width:.0f}bp]{{{figure.file_name(document, 'pdf')}}}}}",
-        *[rf"\fontsize{{8}}{{10}}\selectfont {_notes(figure)}"] * bool(figure.notes),
-        r"\end{minipage}\par\bigskip",
-    ]
+    image = rf"\includegraphics[width={width:.0f}bp]{{{figure.file_name(document, 'pdf')}}}"
+    return _unbroken(
+        "figure", f"caption{{{_text(figure.title)}}}", [rf"\centerline{{{image}}}"], figure
+    )
 
 
 def _stand_ins(text: str) -> list[str]:
@@ -125,6 +136,7 @@ def write(content: Document) -> bytes:
             continue
         for index, panel in enumerate(pages.panels(part)):
             lines += ["", *_table(panel, continued=bool(index))]
-    body = "\n".join(lines)
+    # Landscape tables that follow each other share their pages.
+    body = "\n".join(lines).replace("\\end{landscape}\n\n\\begin{landscape}", "")
     whole = [_PREAMBLE, *_stand_ins(body), r"\begin{document}", body, "", "\\end{document}\n"]
     return "\n".join(whole).encode()

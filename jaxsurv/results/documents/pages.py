@@ -1,5 +1,6 @@
 """Fit a table to the page: by smaller type, by turning the page, and at last by splitting it."""
 
+import math
 import re
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,11 +13,12 @@ MARGIN = 57
 PORTRAIT, LANDSCAPE = (side - 2 * MARGIN for side in PAPER)
 FIGURE_HEIGHT = LANDSCAPE - 110
 # On either side of a cell's text, and before an indented one.
-PADDING, INDENT = 4, 10
+PADDING, INDENT = 3, 10
 
 _NARROW, _WIDE = set(" .,:;()[]/|!'ijltfrI-"), set("mwMW%∞@")
-# Longer text wraps. Both are in ems.
-_LONGEST_LINE, _LONGEST_WORD = 14, 12
+# In ems: a longer cell wraps, to no less than the second width, and so does a longer word.
+_LONGEST_LINE, _WRAPPED, _LONGEST_WORD = 14, 8, 12
+_BOLD = 1.2
 
 
 class _Setting(NamedTuple):
@@ -48,9 +50,35 @@ class Panel(NamedTuple):
     widths: list[float]
     stacked: bool
 
+    @property
+    def is_short(self) -> bool:
+        """Whether it surely fits on one page with its notes, and so should not break across two."""
+
+        def count(text: str, width: float) -> int:
+            return math.ceil(ems(text) * self.size / max(width - 2 * PADDING, 1)) or 1
+
+        body = sum(
+            max(
+                sum(count(x, width) for x in self.lines(row.cells[i], i))
+                for i, width in enumerate(self.widths)
+            )
+            + 0.3
+            for row in self.table.rows
+        )
+        around = 8 + sum(count(x, sum(self.widths)) for x in (self.table.title, *self.table.notes))
+        return 1.25 * self.size * (body + around) < 0.85 * (
+            PORTRAIT if self.landscape else LANDSCAPE
+        )
+
     def lines(self, text: str, column: int) -> list[str]:
         """The lines of a cell."""
         return _lines(text, self.stacked and not self.table.columns[column].stub)
+
+    def heading(self, column: int) -> list[str]:
+        """The lines of a column's heading. If it must wrap, "(95% CI)" gets a line of its own."""
+        text = self.table.columns[column].heading
+        fits = _BOLD * ems(text) * self.size + 2 * PADDING <= self.widths[column] + 0.01
+        return [text] if fits else re.split(r" (?=\([\d.]+% CI\)$)", text)
 
 
 def _lines(text: str, stacked: bool) -> list[str]:
@@ -72,7 +100,8 @@ def ems(text: str) -> float:
 
 
 def _longest_word(text: str) -> float:
-    return min(max(map(ems, text.split()), default=0), _LONGEST_WORD)
+    words = re.findall(r"\([\d.]+% CI\)|[^ -]+-?", text)
+    return min(max(map(ems, words), default=0), _LONGEST_WORD)
 
 
 def _widths(table: Table, setting: _Setting) -> tuple[list[float], list[float]]:
@@ -80,22 +109,26 @@ def _widths(table: Table, setting: _Setting) -> tuple[list[float], list[float]]:
     least, full = [], []
     for place, column in enumerate(table.columns):
         lines = {
-            (line, INDENT / setting.size * (row.indented and not place))
+            (
+                line,
+                _BOLD if row.heading else 1,
+                INDENT / setting.size * (row.indented and not place),
+            )
             for row in table.rows
             if not row.spans
             for line in _lines(row.cells[place], setting.stacked and not column.stub)
         }
-        body = max((ems(line) + indent for line, indent in lines), default=0)
-        words = max((_longest_word(line) + indent for line, indent in lines), default=0)
-        wraps = column.stub or body > _LONGEST_LINE
-        # Headings are bold, and take up to about three lines.
-        head = 1.15 * max(
-            _longest_word(column.heading), min(ems(column.heading) / 3, _LONGEST_WORD)
+        body, words = (
+            max((weight * measure(line) + indent for line, weight, indent in lines), default=0)
+            for measure in (ems, _longest_word)
         )
-        least.append(max(head, max(words, min(body, 10)) if wraps else body, 1))
-        full.append(max(least[-1], body, 1.15 * ems(column.heading)))
+        wraps = column.stub or body > _LONGEST_LINE * (0.75 if setting.stacked else 1)
+        # A heading takes up to about four lines.
+        head = max(_longest_word(column.heading), min(ems(column.heading) / 4, _LONGEST_WORD))
+        least.append(max(_BOLD * head, max(words, min(body, _WRAPPED)) if wraps else body, 1))
+        full.append(max(least[-1], body, _BOLD * ems(column.heading)))
     for text, first, count in table.spanners:
-        lacking = 1.15 * _longest_word(text) - sum(least[first : first + count])
+        lacking = _BOLD * _longest_word(text) - sum(least[first : first + count])
         least[first] += max(lacking, 0)
         full[first] = max(full[first], least[first])
     least, full = ([setting.size * x + 2 * PADDING for x in own] for own in (least, full))

@@ -83,7 +83,7 @@ class Table:
 
     @property
     def flat_headings(self) -> list[str]:
-        """A heading for each column that includes its spanner, and else its neighbour's if it is repeated."""
+        """Each column's heading with its spanner. One that is repeated also names its neighbour."""
         found = [": ".join(filter(None, (x.spanner, x.heading))) for x in self.columns]
         return [
             f"{text} ({_opening(self.columns[place - 1].heading)})"

@@ -16,8 +16,6 @@ from jaxsurv.results.documents import pages
 from jaxsurv.results.documents.parts import Document, Figure, Part
 
 _FONT = "Times New Roman"
-# A longer table may break across pages.
-_ROWS_KEPT_TOGETHER = 30
 
 
 def _add(parent: Any, name: str, **attributes: object) -> Any:
@@ -112,13 +110,14 @@ def _table(document: Any, panel: pages.Panel) -> None:
             fill(cell, text, False, True, True)
             _rule(cell, top=1, bottom=0.5 * bool(text))
             cell.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
-    for cell, head in zip(new_row(header=True), table.columns, strict=True):
-        fill(cell, head.heading, head.stub, True, True)
+    for place, cell in enumerate(new_row(header=True)):
+        fill(cell, "\n".join(panel.heading(place)), table.columns[place].stub, True, True)
         _rule(cell, top=not table.spanners, bottom=0.5)
         cell.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
+    short = panel.is_short
     for index, row in enumerate(table.rows, start=1):
         cells, last = new_row(), index == len(table.rows)
-        keep = bool(table.notes) if last else row.heading or len(table.rows) <= _ROWS_KEPT_TOGETHER
+        keep = bool(table.notes) if last else row.heading or short
         for place, cell in enumerate([cells[0].merge(cells[-1])] if row.spans else cells):
             text = "\n".join(panel.lines(row.cells[place], place))
             paragraph = fill(cell, text, table.columns[place].stub, row.heading and not place, keep)

@@ -35,7 +35,9 @@ def characteristics(source: Source) -> Layout:
             row_by(own, ["stage", "group"]),
             own[["sd", "upper_quartile"]].abs().max(axis=None),
         )
-        texts = {key: paper_cell(row, size, source.digits) for key, row in found.items()}
+        middle = own[["estimate", "lower_quartile", "upper_quartile"]].to_numpy(float)
+        digits = 0 if source.digits is None and (middle % 1 == 0).all() else source.digits
+        texts = {key: paper_cell(row, size, digits) for key, row in found.items()}
         for key, rows in rows_by(own, ["stage"]).items():
             smd = rows["smd"].abs().max()
             texts[key] = "" if pd.isna(smd) else numbers.fixed(smd, 2)

@@ -44,7 +44,8 @@ class Effects:
                 limits = [x for x in ("estimate", "conf_low", "conf_high") if x in table]
                 with np.errstate(over="ignore"):
                     self.table[limits] = np.exp(self.table[limits].astype(float))
-            if not all(factor_of(str(x)) for x in self.table["term"]):
+            terms = map(str, self.table["term"])
+            if not all(factor_of(x) or source.labels.names_both(x) for x in terms):
                 self.notes.append(
                     "For a numeric variable, the ratio is for an increase of one unit."
                 )
@@ -85,11 +86,14 @@ def coefficients(source: Source) -> Layout:
         found = (each.get((term,)) for each in fits.values())
         return [x for row in found for x in (effects.estimate(row), *[p_of(row)] * tested)]
 
+    references = stated_references(source.result.inference)
     variables: dict[tuple[str, bool], dict[str, str]] = {}
     for term in map(str, effects.table["term"].unique()):
         name, level = factor_of(term) or (term, None)
+        if level is None and labels.names_both(term):
+            level, references[term] = "1", "0"
         variables.setdefault((name, level is not None), {})[term] = level or ""
-    rows, references = [], stated_references(source.result.inference)
+    rows = []
     for (name, categorical), levels in variables.items():
         if not categorical:
             rows.append(Row([labels.term(name), *cells(name)]))
@@ -101,7 +105,13 @@ def coefficients(source: Source) -> Layout:
             own = [x for has in used for x in (word * has, *[""] * tested)]
             rows.append(Row([labels.level([name], references[name]), *own], indented=True))
         rows += [
-            Row([labels.given(term) or labels.level([name], level), *cells(term)], indented=True)
+            Row(
+                [
+                    (term != name and labels.given(term)) or labels.level([name], level),
+                    *cells(term),
+                ],
+                indented=True,
+            )
             for term, level in levels.items()
         ]
     return Layout(columns, rows, effects.notes)

@@ -1,5 +1,8 @@
 """Any DataFrame as a table, such as a diagnostic or the cohort flow."""
 
+import re
+
+import numpy as np
 import pandas as pd
 from pandas.api import types
 
@@ -10,8 +13,12 @@ from jaxsurv.results.journal.vocabulary import words
 from jaxsurv.results.scales import public
 from jaxsurv.results.tables import cell
 
-# Numbers in these say what a row is, and are not rounded.
-_NAMING = ("group", "subgroup", "cause", "time", "stratum", "lambda", "level", "period", "year")
+# Numbers in such columns say what a row is, and are printed as they are.
+_NAMING = re.compile(
+    r"(sub)?group|cause|time|stratum|lambda|level|period|(.*_)?(year|id)", re.IGNORECASE
+)
+# Text such as "1.2 (0.9 to 1.6)" or "20/100".
+_NUMERIC = re.compile(r"[-−<>]?\d[\d.,]*( \(|/\d)")
 
 
 def _text(value: object) -> str:
@@ -19,50 +26,47 @@ def _text(value: object) -> str:
     return text.removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else text
 
 
-def _cells(name: object, column: pd.Series, labels: Labels, digits: int | None) -> list[str]:
-    if column.dtype.kind not in "iuf" or name in _NAMING:
-        if name in ("term", "factor", "outcome"):
-            return [labels.term(x) if isinstance(x, str) else _text(x) for x in column]
-        own = [labels.given(x) if name == "group" else None for x in column]
-        return [x or labels.level([name], _text(y)) for x, y in zip(own, column, strict=True)]
-    values = pd.Series(column.to_numpy(float, na_value=float("nan")))
+def _labelled(name: object, value: object, labels: Labels) -> str:
+    if not (text := _text(value)):
+        return ""
+    if name == "term":
+        return labels.term(text)
+    own = labels.given(text) if name in ("group", "factor", "outcome", "variable") else None
+    return own or labels.given(f"{name}:{text}") or text
+
+
+def _numbers(name: object, column: pd.Series, digits: int | None) -> list[str]:
+    if column.dtype.kind != "f":
+        return [
+            "" if pd.isna(x) else f"{int(x):,}".replace("-", "−") for x in column.astype(object)
+        ]
+    values = column.to_numpy(float, na_value=np.nan)
     if name == "p_value":
         return list(map(numbers.p_value, values))
-    if (values.dropna() % 1 == 0).all():
-        # Years and codes take no separator.
-        plain = values.dropna().between(1000, 2200).all() and name not in ("remaining", "removed")
-        texts = ["" if pd.isna(x) else labels.level([name], x) for x in values]
-        return [
-            x if plain or x != _text(y) else numbers.count(y)
-            for x, y in zip(texts, values, strict=True)
-        ]
-    style = numbers.Style.of(values.to_frame("estimate"), "number", digits)._replace(absent="")
-    return list(map(style.number, values))
+    if (values[np.isfinite(values)] % 1 == 0).all():
+        digits = 0
+    style = numbers.Style.of(pd.DataFrame({"estimate": values}), "number", digits)
+    return list(map(style._replace(absent="").number, values))
 
 
 def frame_table(frame: pd.DataFrame, labels: Labels, digits: int | None) -> Table:
     """An index that is more than the rows' numbers becomes the first columns."""
-    frame = public(frame)
-    named = any(frame.index.names) or not types.is_integer_dtype(frame.index)
-    index = frame.index.to_frame(
-        index=False, name=[x or "" for x in frame.index.names], allow_duplicates=True
-    )
-    parts = [*(index.items() if named else ()), *frame.items()]
+    frame, index = public(frame), frame.index
+    named = any(index.names) or not types.is_integer_dtype(index)
+    levels = [
+        (x or "", index.get_level_values(i).to_series()) for i, x in enumerate(index.names) if named
+    ]
     columns, cells, stub = [], [], True
-    for place, (name, column) in enumerate(parts):
+    for place, (name, column) in enumerate([*levels, *frame.items()]):
         *above, last = name if isinstance(name, tuple) else (name,)
-        naming = (
-            column.dtype.kind not in "iuf" or last in _NAMING or (named and place < index.shape[1])
+        naming = place < len(levels) or bool(_NAMING.fullmatch(str(last)))
+        if column.dtype.kind in "iuf" and not naming:
+            texts, stub = _numbers(last, column, digits), not place
+        else:
+            texts = [_labelled(last, x, labels) for x in column]
+            stub = not place or (stub and not any(map(_NUMERIC.match, texts)))
+        columns.append(
+            Column(labels.given(last) or words(last), ", ".join(map(_text, above)), stub)
         )
-        texts = _cells(last, column, labels, digits)
-        # Text that is made of numbers, such as "1.2 (0.9 to 1.6)", is no stub.
-        stub = not place or (
-            stub
-            and naming
-            and (last in _NAMING or not any("(" in x and x[:1].isdigit() for x in texts))
-        )
-        heading = labels.given(last) or words(last)
-        columns.append(Column(heading, ", ".join(map(_text, above)), stub))
         cells.append(texts)
-    rows = [Row(own, own[0].startswith("  ")) for own in zip(*cells, strict=True)]
-    return Table(columns, rows)
+    return Table(columns, [Row(own, own[0].startswith("  ")) for own in zip(*cells, strict=True)])

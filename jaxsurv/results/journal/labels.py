@@ -105,6 +105,11 @@ class Labels:
         own = zip(names, parts, strict=True)
         return ", ".join(self._find(f"{x}:{_spelt(y)}") or _spelt(y) for x, y in own)
 
+    def names_both(self, name: str) -> bool:
+        """Whether 0 and 1 are the levels of a variable that have labels."""
+        known = {x for x in (*self._given, *self._recorded) if x.startswith(f"{name}:")}
+        return known == {f"{name}:0", f"{name}:1"}
+
     def named_level(self, names: Sequence[object], value: object) -> str:
         """The same where no heading names the variable: "Grade = 2", but just "Female"."""
         text = self.level(names, value)

@@ -60,9 +60,6 @@ def outcomes(source: Source) -> Layout:
     keys, found = nested(keys_of(table, stub)), row_by(table, ["term", "group", *stub])
     contrasts = [x for x in source.terms if source.term(x).contrast]
     groups = [x for (x,) in dict.fromkeys(keys_of(table, ["group"]))]
-    compared = {x for (x,) in keys_of(table[table["term"].isin(contrasts)], ["group"])}
-    names = {x: source.value("group", x, named=True) for x in groups}
-    reference = [names[x] for x in groups if x not in compared]
     # One p-value is shown for each comparison: that of its last contrast, the hazard ratio.
     tested = [x for x in contrasts if is_tested(source.rows_of(x))][-1:]
 
@@ -78,7 +75,9 @@ def outcomes(source: Source) -> Layout:
     columns = [Column(source.heading(x), stub=True) for x in stub]
     cells = [list(x) for x in zip(*without_repeats(list(map(stub_of, keys))), strict=True)]
     for contrast, group in [(x, y) for x in (False, True) for y in groups]:
-        spanner = names[group] + "".join(f" vs {x}" for x in reference[:1] if contrast)
+        spanner = source.described(
+            ["group"], (group,), contrasts[0] if contrast and contrasts else None
+        )
         own = []
         for term in (x for x in source.terms if (x in contrasts) == contrast):
             rows = [found.get((term, group, *key)) for key in keys]

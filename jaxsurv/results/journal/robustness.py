@@ -44,7 +44,7 @@ def robustness(source: Source) -> Layout:
         if len(sections) > 1:
             words_of = [
                 source.measure(str(term)) * (not one_term),
-                source.described(outer[1:], tuple(key)),
+                source.described(outer[1:], tuple(key), term),
             ]
             rows.append(Row([", ".join(filter(None, words_of))], heading=True))
         for place, row in own.iterrows():
@@ -65,7 +65,9 @@ def robustness(source: Source) -> Layout:
         *["P value"] * tested,
         *map(words, strengths),
     ]
-    setting = [source.described(outer[1:], key[1:]) for key in sections if len(sections) == 1]
+    setting = [
+        source.described(outer[1:], key[1:], key[0]) for key in sections if len(sections) == 1
+    ]
     setting = [*filter(None, setting), *(source.time(x) for x in times if not timed)]
     notes = [f"Estimates are for {', at '.join(setting)}."] * bool(setting)
     notes += [_STRENGTHS[x] for x in strengths]

@@ -204,10 +204,28 @@ class Source:
             return f"{self.heading(column)} = {text}" if text == cell(value) else text
         return (self.labels.named_level if named else self.labels.level)(names, value)
 
-    def described(self, columns: Sequence[str], key: Key) -> str:
-        """Several such cells as one phrase."""
-        own = zip(columns, key, strict=True)
-        return ", ".join(self.value(name, x, named=True) for name, x in own if x is not None)
+    def described(self, columns: Sequence[str], key: Key, term: object = None) -> str:
+        """Several such cells as one phrase, for a row of that `term`."""
+        against = self._against if term is not None and self.term(str(term)).contrast else ""
+        return ", ".join(
+            self.value(name, x, named=True) + against * (name == "group")
+            for name, x in zip(columns, key, strict=True)
+            if x is not None
+        )
+
+    @cached_property
+    def _against(self) -> str:
+        """' vs Placebo': the one group that has no contrast."""
+        if "group" not in self.table:
+            return ""
+        contrasts = self.table[[self.term(x).contrast for x in self.table["term"]]]
+        tables = self.table, *(self.diagnostic(x, "group") for x in ("groups", "subgroup_sizes"))
+        groups = {key for table in tables for key in keys_of(table, ["group"])}
+        left = [x for (x,) in groups - {(None,), *keys_of(contrasts, ["group"])}]
+        reference = left[0] if len(left) == 1 else self.argument("reference")
+        return (
+            f" vs {'the reference' if reference is None else self.value('group', reference, True)}"
+        )
 
     @cached_property
     def _compared(self) -> Term | None:

@@ -63,7 +63,10 @@ def subgroups(source: Source) -> Layout:
     rows = []
     for setting, part in sections.items():
         if len(sections) > 1:
-            texts = [name(setting[0]) * (not one_term), source.described(outer[1:], setting[1:])]
+            texts = [
+                name(setting[0]) * (not one_term),
+                source.described(outer[1:], setting[1:], setting[0]),
+            ]
             rows.append(Row([", ".join(filter(None, texts))], heading=True))
         for (factor,), own in rows_by(part, ["factor"]).items():
             levels = row_by(own, ["factor", "subgroup"])
@@ -97,6 +100,9 @@ def subgroups(source: Source) -> Layout:
     notes = list(effects.notes) if effects else []
     if len(sections) == 1:
         setting = next(iter(sections))
-        texts = [name(setting[0]) * bool(effects), source.described(outer[1:], setting[1:])]
+        texts = [
+            name(setting[0]) * bool(effects),
+            source.described(outer[1:], setting[1:], setting[0]),
+        ]
         notes += [f"Estimates are for {', '.join(filter(None, texts))}."] * any(texts)
     return Layout(columns, rows, notes)
