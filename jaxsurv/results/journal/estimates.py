@@ -1,6 +1,7 @@
 """The layouts that any summary fits: a column for each term, or a row for each estimate."""
 
 import re
+from collections.abc import Sequence
 
 import pandas as pd
 
@@ -75,11 +76,13 @@ def _sizes(source: Source, stub: list[str], keys: list[Key]) -> list[str]:
     return [f"{numbers.count(sizes[x]['events'])}/{numbers.count(sizes[x]['rows'])}" for x in own]
 
 
-def _references(source: Source, stub: list[str], keys: list[Key], term: str) -> set[Key]:
-    """The keys of the one group that has no such contrast, wherever another group has."""
-    if not source.term(term).contrast or not stub or stub[-1] not in GROUPS:
+def reference_keys(
+    source: Source, stub: list[str], keys: list[Key], rows: Sequence[pd.Series]
+) -> set[Key]:
+    """The keys of the one group that is not among the `rows` of a contrast, wherever another group is."""
+    if not rows or not source.term(rows[0]["term"]).contrast or not stub or stub[-1] not in GROUPS:
         return set()
-    compared = keys_of(source.rows_of(term), stub)
+    compared = keys_of(pd.DataFrame(rows), stub)
     settings = {key[:-1] for key in compared}
     lacking = {key for key in keys if key[:-1] in settings} - set(compared)
     return lacking if len({key[-1] for key in lacking}) == 1 else set()
@@ -115,7 +118,8 @@ def by_term(source: Source) -> Layout:
         notes.append("Events and patients are counted without weights, over the whole follow-up.")
     for term in source.terms:
         own = source.rows_of(term)
-        found, references = row_by(own, stub), _references(source, stub, keys, term)
+        found = row_by(own, stub)
+        references = reference_keys(source, stub, keys, list(found.values()))
         cells = [REFERENCE if x in references else source.estimate(found.get(x)) for x in keys]
         add(Column(source.with_interval(source.measure(term), own)), cells)
         if _has_band(own):

@@ -4,6 +4,7 @@ import pandas as pd
 
 from jaxsurv.results.documents.parts import Column, Row
 from jaxsurv.results.journal import numbers
+from jaxsurv.results.journal.estimates import REFERENCE, reference_keys
 from jaxsurv.results.journal.source import (
     Layout,
     Source,
@@ -86,6 +87,10 @@ def registry(source: Source) -> Layout:
                 rows = [y if x is None else x for x, y in zip(rows, absent, strict=True)]
             cells = [
                 "" if x is None else source.estimate(x) + marks.get(x.get("note"), "") for x in rows
+            ]
+            references = reference_keys(source, stub, keys, [x for x in rows if x is not None])
+            cells = [
+                REFERENCE if key in references else x for key, x in zip(keys, cells, strict=True)
             ]
             add(Column(source.with_interval(source.measure(term), whole), spanner), cells)
             if is_tested(whole) and term != "excess_rate":  # which has the test of the SMR

@@ -34,14 +34,10 @@ def labelled(source: Source, text: str) -> str:
             )
             levels = re.findall(rf"(?<!\w){name} = (-?\d+(?:\.\d+)?|\w[\w-]*)", text)
             for level in levels:
-                own = labels.given(level) if column == "group" else None
-                shown = own or labels.level(names, level)
-                whole = (
-                    shown
-                    if column == "group" and shown != level
-                    else f"{labels.variables(names)} = {shown}"
-                )
-                found[rf"(?<!\w){name} = {re.escape(level)}(?![\w-]|\.\d)"] = whole
+                shown = source.value(column, level, named=True)
+                if column != "group":
+                    shown = f"{labels.variables(names)} = {labels.level(names, level)}"
+                found[rf"(?<!\w){name} = {re.escape(level)}(?![\w-]|\.\d)"] = shown
     if isinstance(time := source.argument("time"), str):
         found[rf"(?:(?<=up to )|(?<= at )){re.escape(time)} = "] = "time "
     if not found:
@@ -52,6 +48,8 @@ def labelled(source: Source, text: str) -> str:
 
 def title(source: Source, description: str) -> str:
     """The description's opening, which says what was estimated."""
+    if source.function == "derive":
+        return "Derived estimates"
     opening = _END_OF_OPENING.split(description)[0]
     opening = re.sub(r"(?<=ratios)( .*model) of .*|(?<=ratios) for (?!cause).*", r"\1", opening)
     return labelled(source, opening).removesuffix(".")
@@ -63,8 +61,11 @@ def method(source: Source, description: str) -> str:
         r"(?<!\bal\.)(?<=\.) (?=[A-Z\d])", without_references(source.result.inference)
     )
     kept = [x for x in sentences if not _FOR_THE_ANALYST.search(x)]
-    # What is said of every subgroup or method is said once, at the end.
-    once = list(dict.fromkeys(kept[::-1]))[::-1]
+    # What is said of every subgroup is said once, at the end.
+    parts = max(sum(bool(re.match(r"Where .*?: ", x)) for x in kept), 2)
+    once = [
+        x for place, x in enumerate(kept) if kept.count(x) < parts or x not in kept[place + 1 :]
+    ]
     text = labelled(source, " ".join([description, *once]))
     text = re.sub(r"(?<=\d% )((?:[A-Za-z]+ )?)intervals", r"\1confidence intervals", text)
     text = re.sub(r" \(column '[^']*'\)", "", text.replace("confidence confidence", "confidence"))
