@@ -220,7 +220,7 @@ def test_a_table_marks_its_sparse_cells_and_gives_the_rest(tmp_path):
     assert recent["note"].tolist() == ["", "no estimate"] and recent[
         "estimate"
     ].notna().tolist() == [True, False]
-    assert (table.loc["rare", "note"] != "").all() and found.report().count("<img") == 1
+    assert (table.loc["rare", "note"] != "").all() and found.report().count("<img") == 2
     found.save(tmp_path / "table.json")
     assert (
         jaxsurv.load_result(tmp_path / "table.json").summary()["note"].tolist()
