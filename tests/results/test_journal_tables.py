@@ -95,6 +95,17 @@ def test_outcomes():
     assert unitless["hormon = 0 (n = 440): Person-time"] == "365,241"
 
 
+def test_an_estimate_without_a_time_is_not_put_at_one_of_several():
+    rows = [("risk", "death", 1, time, time / 10) for time in (1, 5)]
+    rows.append(("hazard_ratio", "death", 1, NAN, 0.7))
+    table = result_of("outcome_table", ["outcome", "group", "time"], rows).table()
+    assert lines(table)[1:] == [
+        ["death", "1", "10.0", ""],
+        ["", "5", "50.0", ""],
+        ["", "", "", "0.70"],
+    ]
+
+
 def test_robustness():
     assert lines(made_up.robustness().table()) == [
         [

@@ -54,9 +54,6 @@ def outcomes(source: Source) -> Layout:
     times = table["time"].dropna().unique() if "time" in table else []
     stub = [x for x in source.index if x != "group" and (x != "time" or len(times) > 1)]
     stub.sort(key=lambda x: (x == "time", x == "outcome"))
-    if "time" in stub:  # what has no time of its own goes on its outcome's first row
-        first = table.groupby(pd.Series(map(str, keys_of(table, stub[:-1]))))["time"]
-        table = table.assign(time=table["time"].fillna(first.transform("min")).fillna(min(times)))
     keys, found = nested(keys_of(table, stub)), row_by(table, ["term", "group", *stub])
     contrasts = [x for x in source.terms if source.term(x).contrast]
     groups = [x for (x,) in dict.fromkeys(keys_of(table, ["group"]))]
