@@ -45,5 +45,6 @@ from jaxsurv.data.life_tables.tables import life_table
 from jaxsurv.data.reading.files import read_table
 from jaxsurv.data.subjects.histories import histories
 from jaxsurv.results.loading import load_result
+from jaxsurv.results.paper import save
 from jaxsurv.results.result import Result
 from jaxsurv.results.together import plot_together

@@ -14,6 +14,7 @@ from jaxsurv.arguments import LIFE_TABLES
 from jaxsurv.cli.documentation import description, example, referred_to
 from jaxsurv.cli.flags import FILE, LazyCommand, flags_of, names
 from jaxsurv.cli.output import Delivery, messages, take
+from jaxsurv.cli.plot_flags import plot_flags, plot_style
 from jaxsurv.cli.reading import (
     life_table_flags,
     read_inputs,
@@ -26,7 +27,7 @@ from jaxsurv.exports import homes, own_docstring
 
 def file_flags() -> list[click.Option]:
     """Those, and the flags that say where the result goes."""
-    return [*reading_flags(), *flags_of(Delivery)]
+    return [*reading_flags(), *flags_of(Delivery), *plot_flags()]
 
 
 def _steps(name: str) -> list[Callable[..., Any]]:
@@ -45,9 +46,9 @@ def _flags(name: str) -> list[click.Option]:
 
 def _run(name: str, file: Path, **flags: Any) -> None:
     with messages():
-        deliver = Delivery(**take(flags, names(flags_of(Delivery)))).checked(
-            file, *table_paths(flags)
-        )
+        deliver = Delivery(
+            style=plot_style(flags), **take(flags, names(flags_of(Delivery)))
+        ).checked(file, *table_paths(flags))
         sources = {name: table_source(flags[name]) for name in LIFE_TABLES if flags.get(name)}
         subject = read_inputs(file, flags)
         # A flag that two steps have belongs to the later one.

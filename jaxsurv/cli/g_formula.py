@@ -12,6 +12,7 @@ import jaxsurv
 from jaxsurv.cli.analyses import file_flags
 from jaxsurv.cli.flags import FILE, LazyCommand, flags_of, names
 from jaxsurv.cli.output import Delivery, messages, take
+from jaxsurv.cli.plot_flags import plot_style
 from jaxsurv.cli.reading import read_inputs
 from jaxsurv.errors import InputError, suggestion
 
@@ -91,7 +92,9 @@ def _run(
     function: Callable[..., "Result"], file: Path, specification: Path, flags: dict[str, Any]
 ) -> None:
     with messages():
-        deliver = Delivery(**take(flags, names(flags_of(Delivery)))).checked(file, specification)
+        deliver = Delivery(
+            style=plot_style(flags), **take(flags, names(flags_of(Delivery)))
+        ).checked(file, specification)
         try:
             given = tomllib.loads(specification.read_text("utf-8-sig"))
         except (OSError, ValueError) as error:

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import click
 
 from jaxsurv.arguments import Form
+from jaxsurv.cli.plot_flags import write_plot
 from jaxsurv.errors import InputError, JaxsurvError, JaxsurvWarning, choice
 from jaxsurv.writing import is_document, refuse_formatting, write_atomically
 
@@ -163,6 +164,7 @@ class Delivery:
     report: Annotated[Path, Form.PATH] | None = None
     show: Annotated[Sequence[str], Form.LEVELS] | None = None
     format: Literal["table", "csv", "json"] = "table"
+    style: Mapping[str, object] | None = None
 
     @property
     def _formatting(self) -> dict[str, Any]:
@@ -195,8 +197,11 @@ class Delivery:
             if self.output:
                 return write_table(result, self.output, index=True, **self._formatting)
             return click.echo(as_csv(result, index=True).encode(), nl=False)
-        save = partial(result.save, **self._formatting)
-        files = {save: self.output, result.plot: self.plot, result.report: self.report}
+        save, plot = (
+            partial(result.save, **self._formatting),
+            partial(write_plot, result, self.style or {}),
+        )
+        files = {save: self.output, plot: self.plot, result.report: self.report}
         carry_out([*(partial(write_with, *x) for x in files.items()), partial(self._print, result)])
 
     def _print(self, result: "Result") -> None:

@@ -148,6 +148,8 @@ class Result:
         Args:
             term: only this term, or this one row as `covariance` names it.
         """
+        if self.call.get("arguments", {}).get("alternative") in ("less", "greater"):
+            raise InputError("Fragility is for two-sided tests. Leave out `alternative`.")
         return fragility_table(self._table, level_of(self.call), self._rows(term))
 
     def _rows(self, term: str | None) -> np.ndarray:

@@ -171,13 +171,14 @@ def _check_arguments(name: str, arguments: Mapping[str, object]) -> None:
 
 
 def _checked_rows(name: str, data: object, given: Mapping[str, Any]) -> CheckedRows:
+    reference = given.get("reference") if "exposure" in given else None
     return checked_rows(
         table_for(data, given).frame,
         settings(cast(RowOptions, given)),
         time=given["time"],
         event=given["event"],
         coding="each_cause" if name in _COMPETING else "event",
-        grouping=Grouping("exposure", given.get("exposure"), given.get("reference")),
+        grouping=Grouping("exposure", given.get("exposure"), reference),
         formulas=[formula(x, given.get(x)) for x in _FORMULAS[:-1]],
     )
 

@@ -206,6 +206,10 @@ LONG = ("g_formula", "marginal_structural", "effect_on_treated", "person_periods
 SPECIAL = {
     **{(x, "subject"): Change("PERSON", table=_renamed) for x in LONG},
     **{(x, "censoring_covariates"): Change("Z", table=_with_censoring) for x in LONG[:2]},
+    **{
+        (x, "reference"): Change({"HALF": 1}, {"covariates": "X0 + C(HALF)"})
+        for x in ("cox", "fine_gray", "flexible_parametric", "excess_hazard")
+    },
     ("baseline_table", "seed"): Change(1, {"missing": "impute", "imputations": 2}, _gaps),
     ("dose_response", "exposure"): Change("Z"),
     ("effect_on_treated", "cause"): Change(2, {"censored": [0, 1]}, _with_causes),

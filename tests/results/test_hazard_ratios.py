@@ -128,3 +128,8 @@ def test_the_reference_line_is_that_of_the_rows_analysed(gbsg):
 def test_bad_references(gbsg, covariates, reference, message):
     with pytest.raises(InputError, match=message):
         cox(gbsg, covariates=covariates, reference=reference)
+
+
+def test_subgroups_share_the_reference_level(gbsg):
+    result = cox(gbsg, covariates="grade", reference={"grade": 2}, by="meno")
+    assert result.diagnostics["interaction"]["term"].tolist() == ["grade[T.1]", "grade[T.3]"]

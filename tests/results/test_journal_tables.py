@@ -265,3 +265,10 @@ def test_bad_arguments():
     with pytest.warns(JaxsurvWarning, match="'hormone'"):
         result.table(labels={"hormone": "Therapy"})
     assert isinstance(result.table(), pd.DataFrame)
+
+
+def test_an_analysis_records_the_labels_of_its_file(gbsg, tmp_path):
+    labels = {"hormon": "Hormone therapy"}
+    pyreadstat.write_sav(gbsg, tmp_path / "a.sav", column_labels=labels)
+    result = jaxsurv.rmst(tmp_path / "a.sav", **GBSG, exposure="hormon", tau=1000)
+    assert result.table().columns[0] == "Hormone therapy"

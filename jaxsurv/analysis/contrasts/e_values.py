@@ -36,15 +36,15 @@ def e_value(result: Result, *, rare: bool | None = None) -> Result:
             VanderWeele (2017). By default it can if fewer than 15% of the subjects have the event.
 
     Returns:
-        The term `e_value` by `measure`. `estimate` is the E-value of the estimate, and `conf_low` that of the
-        confidence interval, which is 1 if the interval holds 1. The diagnostic "ratios" has the ratios.
+        The term `e_value` by `measure`. `estimate` is the E-value of the estimate, and `conf_low` that
+        of the confidence interval, which is 1 if that holds 1. The diagnostic "ratios" has the ratios.
     """
     if not isinstance(result, Result) or "term" not in result._table:
         raise InputError("`result` must be the result of a comparison, such as that of rmst.")
     ratios = _ratios(result)
     if ratios.empty:
         raise InputError(
-            "An E-value needs a ratio of risks, hazards or mean times between groups, and `result` has none."
+            "An E-value needs a ratio of risks, hazards or mean times, and `result` has none."
         )
     hazards = (ratios["measure"] == "hazard_ratio").to_numpy()
     if rare is not None and (rare not in (True, False) or not hazards.any()):

@@ -83,9 +83,9 @@ def outcome_table(
 
     Returns:
         By `outcome` and `group`, the crude `patients`, `events`, `person_time` and `rate`, and the adjusted
-        `risk`, `risk_difference`, `number_needed_to_treat`, `rmst_difference` and `hazard_ratio`. A negative
-        number needed to treat is a number needed to harm; if `conf_low` exceeds `conf_high`, its interval
-        passes through infinity. Under competing risks, the hazard ratio is cause-specific, and
+        `risk`, `risk_difference`, `number_needed_to_treat`, `rmst_difference` and `hazard_ratio`. A
+        negative number needed to treat is a number needed to harm; if `conf_low` exceeds `conf_high`, its
+        interval passes through infinity. Under competing risks, the hazard ratio is cause-specific, and
         `rmtl_difference` stands in place of `rmst_difference`.
 
     Command:
@@ -265,8 +265,8 @@ def _batch(
     unchecked = f" Only the first {_MOST_CHECKED} outcomes were tested for informative censoring."
     return Result(
         table,
-        f"Outcomes up to {study.settings.duration(f'{study.at[0]:g}', 'time')}{study.by}, from Kaplan-Meier or "
-        f"Aalen-Johansen curves and Cox models, {study.adjustment()}{plans[0].phrase}. Patients, events, "
+        f"Outcomes up to {study.settings.duration(f'{study.at[0]:g}', 'time')}{study.by}, from "
+        f"product-limit curves and Cox models, {study.adjustment()}{plans[0].phrase}. Patients, events, "
         "person-time and rates are crude.",
         f"{study.sentence()} {fitted.note}{unchecked * (len(outcomes) > _MOST_CHECKED)}",
         "Xie and Liu (2005); Altman (1998); Austin (2016)",

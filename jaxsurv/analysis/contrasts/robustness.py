@@ -61,14 +61,14 @@ def robustness(
             main analysis.
         measure: the difference in "rmst" or in "risk" at `tau`, or the "hazard_ratio" up to it.
         method: that of the main analysis; by default weighting.
-        early: the time of the landmark, by default a tenth of `tau`. That analysis ends where the others do.
+        early: the time of the landmark, by default a tenth of `tau`. It ends where the others do.
         alternatives: your own, each a name with the arguments that it changes, such as
             {"Aged 50 or more": {"where": "age >= 50"}}.
         usual: run the usual alternatives too.
 
     Returns:
-        The contrast by `analysis`. The diagnostic "analyses" has their patients, events and E-values, and the
-        Λ at which the main estimate, and its confidence interval, would reach 0. "results" has each in full.
+        The contrast by `analysis`. The diagnostic "analyses" has their patients, events and E-values, and
+        the Λ at which the main estimate and its interval would reach 0. "results" has each in full.
 
     Command:
         jaxsurv robustness gbsg.csv --time rfstime --event status --exposure hormon
@@ -171,8 +171,8 @@ def _usual(main: Result, measure: str, given: Arguments, landmark: float) -> dic
 
 
 def _tipping_points(data: pd.DataFrame, measure: str, given: Arguments) -> pd.DataFrame | str:
-    """The Λ of each group's `range` and `interval` under inverse probability weights; or why there is none."""
-    function = rmtl_sensitivity if measure == "risk" else rmst_sensitivity
+    """The Λ of each group's `range` and `interval` under weighting; or why there is none."""
+    function: Callable[..., Result] = rmtl_sensitivity if measure == "risk" else rmst_sensitivity
     known = parameters_of(function).keys() - {
         "method",
         "ties",
@@ -266,12 +266,14 @@ def _gathered(
         )
     if len(parts[0]) == 1 and np.isfinite((first := facts.iloc[0])["e_value"]):
         notes.append(
-            f"The main E-value is {first['e_value']:.2f}, and {first['e_value_limit']:.2f} for its interval."
+            f"The main E-value is {first['e_value']:.2f}, and that of its confidence interval "
+            f"{first['e_value_limit']:.2f}."
         )
     if len(parts[0]) == 1 and np.isfinite((first := facts.iloc[0]).get("tipping_lambda", np.nan)):
         notes.append(
             f"With inverse probability weights, the {'RMST difference' if ratios else what} reaches 0 at "
-            f"Λ = {first['tipping_lambda']:.2f}, and its interval at Λ = {first['tipping_lambda_limit']:.2f}."
+            f"Λ = {first['tipping_lambda']:.2f}, and its confidence interval at "
+            f"Λ = {first['tipping_lambda_limit']:.2f}."
         )
     level, unit = (main.call["arguments"].get(x) for x in ("level", "time_unit"))
     timed, single = what == "RMST difference", len(parts[0]) == 1
@@ -298,7 +300,8 @@ def _gathered(
     )
     return Result(
         table,
-        f"Sensitivity analyses of the {what}. The main analysis is: {main.description}",
+        f"Sensitivity analyses of the {main.description[0].lower()}{main.description[1:-1]} "
+        "in the main analysis.",
         " ".join([main.inference, *notes]),
         "; ".join(dict.fromkeys(y for x in results.values() for y in x.source.split("; ")))
         + "; VanderWeele and Ding (2017)",

@@ -25,8 +25,11 @@ from jaxsurv.analysis.pipeline.survey import with_survey_design
 from jaxsurv.arguments import LIFE_TABLES
 from jaxsurv.data.arguments import read_for, respelt, table_for
 from jaxsurv.data.bucketing import SMALL, bucketed
+from jaxsurv.data.formulas.formula import formula
+from jaxsurv.data.formulas.references import with_references
 from jaxsurv.data.identifiers import identifier
 from jaxsurv.data.life_tables.tables import Source, life_table
+from jaxsurv.data.reading.labels import recorded_labels
 from jaxsurv.data.reading.memory import is_table
 from jaxsurv.data.reading.options import Reading
 from jaxsurv.data.remedies import offering
@@ -159,7 +162,8 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
             found = with_flow(found, rows)
         arguments = {name: x for name, x in kwargs.items() if name not in ("data", "scheduler")}
         arguments |= {"method": recorded(arguments["method"])} if "method" in arguments else {}
-        call = {"function": function.__name__, "arguments": arguments}
+        call: dict[str, object] = {"function": function.__name__, "arguments": arguments}
+        call |= recorded_labels(inputs[0] if inputs else None, arguments)
         inference = " ".join([*(rows.sentences if rows else ()), found.inference])
         predictor = result._predictor and Predictor(result._predictor, arguments)
         changes = {"inference": inference, "warnings": tuple(notes), "call": call}
@@ -185,7 +189,11 @@ def composite(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
                 data = read_for(data, given.values(), Reading())
             result = function(data, *args[1:], **given)  # type: ignore[arg-type]
         arguments = {name: x for name, x in kwargs.items() if name not in ("data", "scheduler")}
-        call = {"function": function.__name__, "arguments": arguments}
+        call = {
+            "function": function.__name__,
+            "arguments": arguments,
+            **recorded_labels(data, arguments),
+        }
         return dataclasses.replace(result, warnings=tuple(notes), call=call)
 
     return documented(run)
@@ -239,6 +247,9 @@ def _repeated(
     compares: bool,
 ) -> Result:
     """An analysis in each subgroup and on each imputed table, as asked, with its joint tests."""
+    model = formula("covariates", cast(str | None, given.get("covariates")))
+    if model and "exposure" not in given:
+        frame = with_references(frame, model, given.get("reference"))[0]
 
     def analyse(table: pd.DataFrame, arguments: Mapping[str, object]) -> Result:
         result = cast(Result, once((table,), arguments))

@@ -110,7 +110,7 @@ class Fitted:
         )
 
     def transformed(self, matrix: np.ndarray) -> "Fitted":
-        """The same for the linear functions `matrix @ value`; influence values only if intervals use them."""
+        """The same for `matrix @ value`; influence values only where intervals or tests use them."""
         needed = (
             self.draws is not None or self.leverage is not None or self.settings.cluster is not None
         )

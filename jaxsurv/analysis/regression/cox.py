@@ -1,6 +1,7 @@
 """Cox and Fine-Gray regression."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Unpack
 
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from jaxsurv.analysis.pipeline.fitting import Explanation
 from jaxsurv.analysis.pipeline.groups import Groups, check_entries, strata_groups
 from jaxsurv.analysis.pipeline.matched_sets import small_strata_as_clusters
 from jaxsurv.analysis.pipeline.options import (
+    LandmarkOptions,
     Options,
     OptionsWithCensoring,
     RepeatOptions,
@@ -42,16 +44,17 @@ from jaxsurv.data.formulas.references import reference_levels, with_references
 from jaxsurv.errors import InputError, counted, listing, plain, warn
 from jaxsurv.estimators.regression.cox import CoxRegression, FineGray, cox_data
 from jaxsurv.estimators.regression.time_varying import TimeVaryingCox
+from jaxsurv.results.plots.canvas import Deferred
 from jaxsurv.results.ratios import ratio_name, shown_as_ratios
 from jaxsurv.results.references import reference_sentence
 from jaxsurv.results.result import Result
 
 
-class CoxOptions(Options, RepeatOptions, total=False):
+class CoxOptions(Options, RepeatOptions, LandmarkOptions, total=False):
     """The keywords of `cox`."""
 
 
-class FineGrayOptions(OptionsWithCensoring, SubgroupOptions, total=False):
+class FineGrayOptions(OptionsWithCensoring, SubgroupOptions, LandmarkOptions, total=False):
     """Those of `fine_gray`."""
 
 
@@ -93,9 +96,9 @@ def cox(
 
     Returns:
         A log hazard ratio for each term, or with `hazard_ratios` the ratio itself.
-        `predict(data, at=..., kind="survival")` gives curves with
-        intervals; `kind` may also be "cumulative_hazard" or "linear_predictor", and `conditional_on`
-        is a time already survived. The diagnostics, computed when first read, are "tests",
+        `predict(data, at=..., kind="survival")` gives curves with intervals; `kind` may also be
+        "cumulative_hazard" or "linear_predictor", and `conditional_on` is a time already survived.
+        The diagnostics, computed when first read, are "tests",
         "proportional_hazards", "baseline_hazard", "residuals", "score_residuals", "dfbeta" and
         "schoenfeld_residuals".
 
@@ -271,6 +274,8 @@ def _hazard_regression(
         checks = {"baseline_hazard": found.baseline_hazard, **tests.diagnostics()}
         finite = table[np.isfinite(table["estimate"])]
         plots = {**coefficient_plot(finite, chosen.level, ratio.capitalize(), ratios=True)}
+        if not competing and not empty:
+            plots["schoenfeld"] = Deferred(partial(tests.schoenfeld_plot, chosen.time_label(time)))
     if hazard_ratios:
         table, diagnostics = shown_as_ratios(table, diagnostics)
     kind = f"for cause {plain(rows.causes[0])} from a Fine-Gray" if competing else "from a Cox"

@@ -20,6 +20,7 @@ from jaxsurv.errors import InputError
 from jaxsurv.estimators.regression.cox_checks import Residuals, residuals
 from jaxsurv.execution.compiling import compiled
 from jaxsurv.inference.few_clusters import Correction
+from jaxsurv.results.plots import schoenfeld
 
 TimeTransform = Literal["km", "rank", "identity", "log"]
 
@@ -131,6 +132,19 @@ class CoxChecks:
         """For each event, the covariates less their mean over its risk set."""
         raw = self._fitted.schoenfeld @ np.linalg.inv(self._rotation)
         return self._by_term(raw)[self._event]
+
+    def schoenfeld_plot(self, x_label: str) -> schoenfeld.SchoenfeldPlot:
+        """Each coefficient plus its scaled residuals, against the times of the events."""
+        model, event = self.model, self._event
+        weight, order = model.sample.weight[event], np.argsort(model.time[event], kind="stable")
+        estimates = self._rotation @ model.coefficients[: len(self._rotation)]
+        steps = np.linalg.solve(self._fitted.information[0], self._fitted.schoenfeld[event].T)
+        scaled = estimates[:, None] + weight.sum() * self._rotation @ steps[:, order]
+        terms = [
+            schoenfeld.Residuals(name, estimate, model.time[event][order], values, weight[order])
+            for name, estimate, values in zip(model.design.names, estimates, scaled, strict=True)
+        ]
+        return schoenfeld.SchoenfeldPlot(terms, x_label, model.settings.level)
 
     def proportional_hazards(self) -> pd.DataFrame:
         """Grambsch and Therneau's score test of adding each term times a function of time.

@@ -16,6 +16,7 @@ from jaxsurv.analysis.pipeline.coefficients import (
 from jaxsurv.analysis.pipeline.groups import strata_groups
 from jaxsurv.analysis.pipeline.methods import Capabilities, Method
 from jaxsurv.analysis.pipeline.options import (
+    LandmarkOptions,
     OptionsWithCensoring,
     RowOptions,
     Shared,
@@ -66,7 +67,7 @@ class PseudoOptions(RowOptions, SubjectOptions, MeanOptions, total=False):
     """The keywords of `pseudo_values`, which has no inference."""
 
 
-class RegressionOptions(MeanOptions, SubgroupOptions, total=False):
+class RegressionOptions(MeanOptions, SubgroupOptions, LandmarkOptions, total=False):
     """Those of a regression."""
 
 

@@ -13,8 +13,10 @@ R = reference("cox")
 DATA, NEW = pd.DataFrame(R["data"]), pd.DataFrame(R["new"], index=["first", "second"])
 ROWS = {"time": "time", "event": "event", "entry": "entry", "weights": "w"}
 MODEL = {**ROWS, "covariates": "x + g", "strata": "s", "offset": "o"}
-# R's model-based variance reads weights as counts too.
-pytestmark = pytest.mark.filterwarnings("ignore:This model's classic variance reads")
+# R's model-based variance reads weights as counts too, and takes the rows of a cluster as independent.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:This model's classic variance reads", "ignore:Column 'id' has 40 different values"
+)
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
