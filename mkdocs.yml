@@ -27,6 +27,8 @@ nav:
   - Methods:
       - rmst.md
       - contrasts.md
+      - reviewers.md
+      - trials.md
       - learned.md
       - sensitivity.md
       - regression.md
@@ -39,6 +41,8 @@ nav:
       - waiting-lists.md
   - Data and inference:
       - input-output.md
+      - tables.md
+      - figures.md
       - life-tables.md
       - real-data.md
       - inference.md
@@ -52,6 +56,7 @@ nav:
       - scaling.md
   - Notebooks:
       - notebooks/comparative_paper.md
+      - notebooks/trial_report.md
       - notebooks/lee_hidden_confounding.md
       - notebooks/conner_time_lost.md
       - notebooks/pavlic_net_survival.md

@@ -117,6 +117,8 @@ ANALYSES: dict[str, Callable[..., Any]] = {
     "net_survival in a period": _registry("net_survival", at=[1, 5], period=(1999, 2002)),
     "mortality_ratio": _registry("mortality_ratio", group="sex"),
     "life_lost": _registry("life_lost", tau=5),
+    "rmst matching": _groups("rmst", tau=5, balancing="matching"),
+    "outcome_table": _groups("outcome_table", tau=5),
     "rmst entropy": _groups("rmst", tau=5, balancing="entropy"),
     "hazard_ratio": _groups("hazard_ratio"),
     "logrank": _groups("logrank", strata="sex", rho=1),

@@ -1,16 +1,22 @@
 # Rscript scripts/reference/papers.R > tests/reference/papers.json
 library(survival)
-library(MatchIt)
 suppressMessages(library(survey))
 gbsg <- read.csv("tests/reference/data/gbsg.csv")
 area <- function(d, w) {
   fit <- survfit(Surv(rfstime, status) ~ hormon, d, weights = w)
   unname(summary(fit, rmean = 1826)$table[, "rmean"])
 }
-matched <- function(...) {
-  found <- matchit(hormon ~ age + meno + size + nodes + pgr, gbsg, link = "linear.logit", ...)
-  d <- match.data(found)
-  list(rmst = area(d, d$weights), matched = as.vector(table(d$hormon)))
+# Every pair's distance is searched. The highest scores choose first.
+matched <- function(caliper = Inf, replace = FALSE) {
+  logit <- predict(glm(hormon ~ age + meno + size + nodes + pgr, binomial, gbsg))
+  width <- caliper * sqrt(mean((logit - mean(logit))^2))
+  w <- numeric(nrow(gbsg))
+  for (i in Filter(function(i) gbsg$hormon[i] == 1, order(-logit))) {
+    gap <- ifelse(gbsg$hormon == 0 & (replace | w == 0), abs(logit - logit[i]), Inf)
+    pair <- c(i, which.min(gap))
+    if (min(gap) <= width) w[pair] <- w[pair] + 1
+  }
+  list(rmst = area(gbsg[w > 0, ], w[w > 0]), matched = as.vector(table(gbsg$hormon[w > 0])))
 }
 
 sampled <- read.csv("tests/reference/data/survey.csv")
@@ -25,7 +31,7 @@ stratified <- coxph(Surv(rfstime, status) ~ hormon + strata(grade), gbsg, robust
 plain <- coxph(Surv(untied, status) ~ hormon + age, gbsg)
 cat(jsonlite::toJSON(digits = NA, list(
   pairs = matched(),
-  caliper = matched(caliper = 0.05),
+  caliper = matched(caliper = 0.01),
   replacement = matched(replace = TRUE),
   survey = surveyed(design),
   survey_by_row = surveyed(by_row),

@@ -74,6 +74,7 @@ def cohort(random, size, world):
             "noise": random.normal(size=count),
             "pair": pair,
             "site": cluster,
+            "region": cluster % 5,
             "w": 1 / chance,
         }
     )

@@ -23,6 +23,7 @@ OWN = {
     *("shape", "weibull", "closing", "ties", "spread", "ageing", "older_group", "weights", "gaps"),
     *("stratum", "by", "role", "lags", "threshold", "prevalent", "stopping"),
 }
+CONTRASTS = "(risk_|rmst_)?difference|hazard_ratio|chi_square|max_combo"
 ROLES = ["treatment", "death", "both"]
 # Options that are not drawn from the signatures. The rest are, so a new one is swept without more ado.
 NOT_DRAWN = {
@@ -31,6 +32,7 @@ NOT_DRAWN = {
     # These follow from the world, need another argument, or only change how the work is done.
     *("missing", "variance", "resampling", "interval", "progress", "precision", "method", "basis"),
     *("approximate", "brenner", "difference", "competing", "before_start", "by", "solver"),
+    *("replacement", "alternative", "usual", "hazard_ratios"),
     # The null is stated for the default.
     *("link", "outcome_kind", "mixture"),
 }
@@ -136,8 +138,14 @@ def tested(result, pattern=".*"):
     rows = table[table["p_value"].notna() & table["term"].str.fullmatch(pattern)]
     if "strategy" in rows:
         rows = rows[rows["strategy"] != "natural"]
+    if "alternative" in result.call.get("arguments", {}):
+        return stats.norm.ppf(rows["p_value"].clip(1e-300, 1 - 1e-16)).tolist()
     null = 1 * rows["term"].str.contains("ratio|smr|relative_survival")
-    signs = None if (rows["term"] == "chi_square").any() else (rows["estimate"] - null).to_numpy()
+    signs = (
+        None
+        if rows["term"].isin(["chi_square", "max_combo"]).any()
+        else (rows["estimate"] - null).to_numpy()
+    )
     joint = [
         result.diagnostics[x]["p_value"].dropna()
         for x in ("equality", "interaction")
@@ -171,11 +179,13 @@ def _cohort(world, shapes=("linear", "square", "product"), confounded=True):
         world.features["ties"] = min(
             world.features["ties"], 1 / 12
         )  # a smooth hazard needs finer times
-    competing = world.name.startswith(("rmtl", "cumulative", "lifetime", "gray", "fine"))
+    competing = world.name.startswith(
+        ("rmtl", "incidence", "cumulative", "lifetime", "gray", "fine")
+    )
     world.arguments |= {"time": "time", "event": "cause" if competing else "dead"}
     world.arguments |= {"cause": 1} if competing else {}
     known = parameters_of(getattr(jaxsurv, world.name))
-    times = {"tau": 5, "index_age": 0, "probabilities": 0.4} | (
+    times = {"tau": 5, "index_age": 0, "probabilities": 0.2 if competing else 0.4} | (
         {} if "tau" in known else {"at": [2, 5]}
     )
     world.arguments |= {name: x for name, x in times.items() if name in known}
@@ -183,6 +193,10 @@ def _cohort(world, shapes=("linear", "square", "product"), confounded=True):
     world.feature("informative", 0.2, censoring_covariates="x")
     world.feature("weights", 0.2, weights="w")
     world.feature("clusters", 0.15, cluster="site")
+    if "index_age" not in known and world.feature("landmark", 0.15, landmark=1):
+        world.arguments |= {"tau": 4} if "tau" in known else {}
+    if "replicates" not in world.arguments:
+        world.feature("survey", 0.1, survey_strata="region")
     if _is_costly(world):
         world.size, world.data_sets = 4000, 1
     return tables.FORMULAS[world.features["shape"]]
@@ -200,16 +214,27 @@ def _is_costly(world):
 
 def _matched(world):
     """Pairs as strata, which nothing else may split."""
-    if world.features.keys() & {"late_entry", "weights", "informative"}:
+    if world.features.keys() & {"late_entry", "weights", "informative", "survey"}:
+        return False
+    if world.name in ("rmst", "survival_curves"):  # their strata each need a curve for each group
         return False
     return world.feature("matched", 0.4, strata="pair")
+
+
+def _two_groups(world):
+    world.feature("max_combo", 0.3, rho=[0, 0, 1], gamma=[0, 1, 0])
+    world.feature("one_sided", 0.15, alternative="less")
+    if world.feature("matching", 0.2, balancing="matching", caliper=0.05):
+        world.optional += ["stabilise", "estimand"]
+        world.feature("pairs", 0.5, replacement=False)
+        world.arguments.pop("stabilise", None)
 
 
 def comparison(world):
     world.draw_options()
     formula = _cohort(world)
     world.arguments |= {"exposure": "a"}
-    world.nulls = lambda result: tested(result, "difference|hazard_ratio|chi_square")
+    world.nulls = lambda result: tested(result, CONTRASTS)
     if _matched(world):
         world.arguments = {k: x for k, x in world.arguments.items() if k not in world.optional}
         world.arguments |= {} if "replicates" in world.arguments else {"variance": "influence"}
@@ -219,9 +244,13 @@ def comparison(world):
             {} if "replicates" in world.arguments else {"variance": "influence"}
         )
         world.nulls = equal_to(0, "lower")
-    elif world.happens("groups", 0.3):
+    if world.happens("groups", 0.3):
         world.features["groups"] = 3
         world.arguments |= {"treated": 2} if world.arguments.get("estimand") == "att" else {}
+    else:
+        _two_groups(world)
+    world.feature("trimmed", 0.15, trim=0.15)
+    world.feature("window", 0.15, start=1)
     if not world.feature("stratum", 0.7, *ROLES, strata="s") and world.feature(
         "stratum", 0.2, *ROLES
     ):
@@ -229,13 +258,16 @@ def comparison(world):
     if (
         world.data_sets == 1
         and not _is_costly(world)
+        and world.name != "robustness"
         and world.happens("by", 0.2)
-        and world.feature("subgroup", 1, *ROLES, by="g")
+        and world.feature("subgroup", 1, *ROLES, **{world.pick("split", ["by", "subgroups"]): "g"})
     ):
         formula += " + rare"
     if world.data_sets == 1 and not _is_costly(world):
         world.feature("gaps", 0.3, missing="impute", imputations=5)
     world.arguments["confounders"] = formula
+    if world.name == "robustness":
+        world.size, world.data_sets = 4000, 1
 
 
 def regression(world):
@@ -461,6 +493,7 @@ ANALYSES = {
     **dict.fromkeys(
         ["cumulative_incidence", "rmtl", "gray_test", "lifetime_risk"], (comparison, 4)
     ),
+    **dict.fromkeys(["incidence_quantiles", "outcome_table", "robustness"], (comparison, 2)),
     **dict.fromkeys(["rmst_sensitivity", "rmtl_sensitivity"], (comparison, 1)),
     "cox": (regression, 12),
     **dict.fromkeys(

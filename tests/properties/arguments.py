@@ -104,13 +104,16 @@ def _renamed(data):
 
 BOOTSTRAP = {"variance": "bootstrap", "replicates": 20}
 CHANGES = {
-    **dict.fromkeys(["exposure", "group", "by", "strata", "censoring_strata"], Change("HALF")),
+    **dict.fromkeys(
+        ["exposure", "group", "by", "subgroups", "strata", "survey_strata", "censoring_strata"],
+        Change("HALF"),
+    ),
     **dict.fromkeys(
         ["confounders", "covariates", "outcome_covariates", "censoring_covariates", "variables"],
         Change("Z"),
     ),
     **dict.fromkeys(["treatment_covariates", "post_covariates", "offset", "medians"], Change("Z")),
-    **dict.fromkeys(["gamma", "grace", "start", "conditional_on"], Change(1)),
+    **dict.fromkeys(["gamma", "grace", "start", "conditional_on", "landmark"], Change(1)),
     "rho": Change(2),
     "names": Change(["named"]),
     "scale": Change("log"),
@@ -125,6 +128,13 @@ CHANGES = {
     "batch_size": Change(5, BOOTSTRAP),
     "brenner": Change(True, {"standardise": "icss1"}),
     "breaks": Change([2, 4]),
+    "caliper": Change(0.01, {"balancing": "matching"}),
+    "replacement": Change(False, {"balancing": "matching", "estimand": "att"}),
+    "trim": Change(0.4),
+    "alternatives": Change({"Other": {"confounders": "Z"}}),
+    "early": Change(1),
+    "negative_controls": Change("OTHER"),
+    "outcomes": Change({"Other": ("TIME", "DEAD")}),
     "cap": Change(1.5),
     "cause": Change(0, {"censored": None}),
     "censored": Change([0, 9], table=_recoded),
@@ -211,6 +221,7 @@ SPECIAL = {
         for x in ("cox", "fine_gray", "flexible_parametric", "excess_hazard")
     },
     ("baseline_table", "seed"): Change(1, {"missing": "impute", "imputations": 2}, _gaps),
+    ("robustness", "method"): Change("ipw_cox"),
     ("dose_response", "exposure"): Change("Z"),
     ("effect_on_treated", "cause"): Change(2, {"censored": [0, 1]}, _with_causes),
     ("effect_on_treated", "eligible"): Change(

@@ -17,7 +17,7 @@ from scripts.benchmarks import analyses
 NOT_ANALYSES = {
     *("FitError", "InputError", "JaxsurvError", "JaxsurvWarning", "LifeTable", "Result"),
     *("adjust_life_table", "life_table", "load_dataset", "load_result", "read_table"),
-    *("plot_together", "Adjustment", "Prepared", "derive", "prepare"),
+    *("plot_together", "Adjustment", "Prepared", "derive", "prepare", "e_value", "save"),
 }
 NUMBERS = ["estimate", "std_error", "conf_low", "conf_high", "p_value", "band_low", "band_high"]
 TIME_COLUMNS = {"TIME", "ENTERS", "LEAVES", "START", "STOP", "LISTED", "VISIT", "OFFER"}
@@ -185,6 +185,11 @@ def _baseline_table(data, **arguments):
     return table.loc[table["statistic"] == "mean", ["term", "stage", "group", "estimate"]]
 
 
+def _outcome_table(data, **arguments):
+    table = jaxsurv.outcome_table(data, **arguments).summary().drop(columns="outcome")
+    return table[~table["term"].isin(["person_time", "rate", "number_needed_to_treat"])]
+
+
 def _mean(data, weight):
     return (weight * data["y"]).sum() / weight.sum()
 
@@ -309,6 +314,19 @@ CASES = {
     "gray_test": case("gray_test", CAUSE | ARMS, limits=False),
     "survival_quantiles": case(
         "survival_quantiles", DEATH | ARMS | {"probabilities": 0.3}, durations=".*", examples=2
+    ),
+    "incidence_quantiles": case(
+        "incidence_quantiles", CAUSE | ARMS | {"probabilities": 0.15}, durations=".*", examples=2
+    ),
+    "outcome_table": case(
+        _outcome_table,
+        DEATH | ARMS | {"tau": 5},
+        durations="rmst_difference",
+        probabilities="risk",
+        examples=2,
+    ),
+    "robustness": case(
+        "robustness", DEATH | ARMS | {"tau": 5, "usual": False}, durations=".*", examples=2
     ),
     "baseline_table": case(_baseline_table, ARMS, limits=False),
     "lifetime_risk": case("lifetime_risk", BY_AGE | ARMS, probabilities="lifetime_risk"),

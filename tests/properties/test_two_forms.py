@@ -14,6 +14,7 @@ from tests.properties.test_arguments import call_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsurv.errors.JaxsurvWarning")
 NOT_SMOOTH = ["logrank", "gray_test", "net_logrank", "survival_quantiles", "baseline_table", "pool"]
+NOT_SMOOTH += ["incidence_quantiles", "outcome_table", "robustness"]
 NO_RESULT = ["pseudo_values", "compare_models", "person_periods", "histories"]
 NO_COVARIATE_GRADIENT = ["effect_on_treated"]
 NO_TABLE_GRADIENT = ["mortality_ratio", "life_lost", "relative_hazard"]

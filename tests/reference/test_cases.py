@@ -18,7 +18,11 @@ def test_agrees_with_r(case):
         warnings.simplefilter("ignore", jaxsurv.JaxsurvWarning)
         result = getattr(jaxsurv, case["function"])(reference_data(case["data"]), **arguments)
     for expected in case["rows"]:
-        where = {name: expected[name] for name in ("group", "time", "lambda") if name in expected}
+        where = {
+            name: expected[name]
+            for name in ("group", "time", "lambda", "state")
+            if name in expected
+        }
         found = row(result, expected["term"], **where)
-        for column in expected.keys() & {"estimate", "std_error"}:
+        for column in expected.keys() & {"estimate", "std_error", "p_value"}:
             assert found[column] == pytest.approx(expected[column], **case[f"{column}_tolerance"])

@@ -143,6 +143,8 @@ def hazard_ratio(
     against = f"Hazard ratio to {groups.labels[groups.reference]}"
     forest = replace(forest_plot(study, table, "Marginal hazard ratio", against), log_axis=True)
     curves = survival_plot(study, details, not smooth)
+    if not smooth:
+        tables["proportional_hazards"], plots["schoenfeld"] = trend.tests, Deferred(trend.plot)
     return Result(
         table,
         f"Marginal {against[0].lower()}{against[1:]}{_until(study, tau)}{_within(columns)}, from "
@@ -152,13 +154,11 @@ def hazard_ratio(
         {
             **study.diagnostics(),
             **tables,
-            **({} if smooth else {"proportional_hazards": trend.tests}),
             **study.censoring_diagnostics(censoring),
             **fitted.diagnostics,
             **replicate_table(fitted, [rows]),
         },
-        {"forest": forest, "curves": curves, **plots}
-        | ({} if smooth else {"schoenfeld": Deferred(trend.plot)}),
+        {"forest": forest, "curves": curves, **plots},
         _hypotheses=[hypothesis(fitted, replace(rows, index={}), study.sample, groups)],
     )
 

@@ -111,10 +111,11 @@ def matches(
         return np.asarray(means - np.average(values, 0, weight * target))
 
     gap = abs(np.diff(imbalance(score))[0]) / (spread or 1)
-    if gap > max(_LEAST_IMBALANCE, np.count_nonzero(target) ** -0.5):
+    # From here on, the bias can be half a standard error.
+    if gap > max(_LEAST_IMBALANCE, 1.5 * np.count_nonzero(target) ** -0.5):
         warn(
             f"After matching, the groups' propensity scores still differ by {gap:.2f} standard deviations, "
-            "so confounding remains. Give a narrower `caliper`, such as 0.2 or 0.05."
+            f"so confounding remains. Give a narrower `caliper`, such as {min(caliper / 4, 0.2):g}."
         )
     distinct = min(len(np.unique(cells[x].of_row[used[group == x] > 0])) for x in (0, 1))
     basis = _basis(score, weight * target, distinct)

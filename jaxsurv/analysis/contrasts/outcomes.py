@@ -232,7 +232,9 @@ def _batch(
     has_ratio = np.array([x["events"].all() for x in counts])
     fitted = fit(
         Outcomes(study.weighting, options.get("ties", "efron"), groups.reference),
-        OutcomeData(study.cohort(plans[0].if_asked()), _arrays(studies, has_ratio), {}),
+        OutcomeData(
+            replace(study, causes=[]).cohort(plans[0].if_asked()), _arrays(studies, has_ratio), {}
+        ),
         sample,
         study.settings,
         explain=study.explanations | plans[0].explanations,
@@ -261,7 +263,7 @@ def _batch(
     if len(groups) > 2:
         labels = [f"{x}: {y}" for x, y in zip(labels, forest.labels, strict=True)]
     size, compared = 3 * len(groups) - 2, np.arange(2 * len(groups) - 1, 3 * len(groups) - 2)
-    tested = np.flatnonzero(has_ratio) if study.in_subgroup and study.settings.replicates else []
+    tested = np.flatnonzero(has_ratio & bool(study.in_subgroup and study.settings.replicates))
     unchecked = f" Only the first {_MOST_CHECKED} outcomes were tested for informative censoring."
     return Result(
         table,
@@ -308,7 +310,7 @@ def _counts(study: Comparison) -> dict[str, np.ndarray]:
 def _arrays(studies: Sequence[Comparison], has_ratio: np.ndarray) -> Outcome:
     sample = studies[0].sample
     pad, events = sample.pad, [x.event * (x.time <= x.merged_at[0]) for x in studies]
-    padding = Padding((sample.padding.length(max(np.count_nonzero(pad(x)) for x in events)),))
+    padding = Padding((sample.padding.length(max(int(np.count_nonzero(pad(x))) for x in events)),))
     causes, found = 1 + np.arange(max(x.max(initial=1) for x in events)), []
     for study, event, ratio in zip(studies, events, has_ratio, strict=True):
         sets = risk_sets(pad(study.time), pad(event), entry=pad(study.entry), padding=padding)

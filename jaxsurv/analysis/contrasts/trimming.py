@@ -51,7 +51,7 @@ class Trimming:
         """From the `propensity` [n, G] of all the `rows`."""
         groups, sample = rows.groups, rows.sample
         scores = propensity[:, scored_groups(groups)]
-        kept = ((scores >= ends[0]) & (scores <= ends[1])).all(axis=1)
+        kept = np.asarray(((scores >= ends[0]) & (scores <= ends[1])).all(axis=1))
         for code in np.flatnonzero(np.bincount(groups.codes, kept) == 0).tolist():
             own = scores[groups.codes == code]
             raise InputError(

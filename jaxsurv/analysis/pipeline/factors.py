@@ -113,11 +113,11 @@ def _forest(overall: Result, factors: Mapping[str, Result]) -> dict[str, Plot]:
         for place, own in enumerate(forest.labels):
             shown = cells if place == 0 else [""] * len(cells)
             rows.append((section, label if single else f"{label}: {own}", *shown))
-    sections, labels, *cells = map(list, zip(*rows, strict=True))
+    sections, labels, *counts = map(list, zip(*rows, strict=True))
     headers = list(overall.diagnostics.get("sample", {}).get("by_group", [""]))
     columns = {
         f"{header}\nEvents/patients".strip(): own
-        for header, own in zip(headers, cells, strict=True)
+        for header, own in zip(headers, counts, strict=True)
     }
     tests = {str(name): drawn_interaction(x) for name, x in factors.items()}
     if any(tests.values()):

@@ -131,7 +131,7 @@ class HazardTrend(HazardRatio):
         before = jnp.append(1, kaplan_meier(data.sets, weight))[
             jnp.searchsorted(data.sets.time, sets.time)
         ]
-        score = matmul(jax.lax.stop_gradient(1 - before), residual) / jnp.sum(weight)
+        score = matmul(jax.lax.stop_gradient(1 - before), residual)
         variance = (jnp.diag(jnp.sum(expected, axis=0)) - matmul(expected.T, shares)) / jnp.sum(
             mass
         )

@@ -1,5 +1,6 @@
 """Many outcomes of one cohort, under one set of balancing weights."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -18,6 +19,8 @@ from jaxsurv.core.risk_sets import RiskSets
 from jaxsurv.estimators.contrasts.hazard_ratio import HazardRatio
 from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures, read_incidence
 from jaxsurv.estimators.nuisance.weighting import Weighting, balance, with_censoring
+
+_vjp_with_extras: Callable[..., tuple[PyTree, ...]] = partial(jax.vjp, has_aux=True)
 
 
 class Outcome(NamedTuple):
@@ -109,7 +112,7 @@ class Outcomes:
             )
             return (final, censoring), (cohort, fitted)
 
-        weights, pull_back, (cohort, fitted) = jax.vjp(shared, weight, has_aux=True)
+        weights, pull_back, (cohort, fitted) = _vjp_with_extras(shared, weight)
 
         def under(censoring: PyTree) -> Cohort:
             if cohort.loss is None:
@@ -122,8 +125,8 @@ class Outcomes:
         def one(outcome: Outcome) -> tuple[Array, Array, Array]:
             curves, of_curves = jax.vjp(lambda x: self._curves(under(x[1]), outcome, x[0]), weights)
             # Apart, so that a ratio without a finite estimate spoils nothing else.
-            ratios, of_ratios, solved = jax.vjp(
-                lambda x: self._ratios(under(x[1]), outcome, x[0]), weights, has_aux=True
+            ratios, of_ratios, solved = _vjp_with_extras(
+                lambda x: self._ratios(under(x[1]), outcome, x[0]), weights
             )
             first, second = (
                 jax.vmap(back)(jnp.eye(len(x), dtype=x.dtype))[0]
