@@ -24,6 +24,7 @@ from jaxsurv.results.tables import ESTIMATE_COLUMNS
 
 _NUMBERS = [*ESTIMATE_COLUMNS, "p_value", DF_COLUMN, SCALE_COLUMN, ORIGIN_COLUMN]
 _FEW_DF = 5
+_COUNTS = ("rows", "events", "matched", "matched_events")
 _RANGES = {"log": (0, np.inf), "survival": (0, 1), "risk": (0, 1)}
 
 
@@ -51,8 +52,13 @@ def check_rows(tables: Sequence[pd.DataFrame]) -> None:
 
 
 def mean_table(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """The mean of descriptive tables, whose floats are numbers and whose other columns are labels."""
+    """The mean of descriptive tables, whose floats and counts are numbers and other columns labels."""
     numbers = tables[0].select_dtypes(float).columns.difference(["group", "subgroup"])
+    # Trimming and matching keep other subjects in each.
+    counts = [
+        x for x in _COUNTS if x in tables[0] and any(not y[x].equals(tables[0][x]) for y in tables)
+    ]
+    numbers = numbers.union(counts)
     if not all(x.drop(columns=numbers).equals(tables[0].drop(columns=numbers)) for x in tables):
         raise InputError("The tables have different rows, so they cannot be pooled.")
     return tables[0].assign(
