@@ -307,7 +307,13 @@ def _matched(study: Comparison, options: WeightingOptions, origin: float | None)
     caliper, replacement = options.get("caliper") or np.inf, options.get("replacement", True)
     treated = study.weighting.treated if study.weighting.estimand == "att" else None
     found = matches(
-        logs[:, 1] - logs[:, 0], study.groups.codes, weight, treated, caliper, replacement
+        logs[:, 1] - logs[:, 0],
+        study.groups.codes,
+        weight,
+        treated,
+        caliper,
+        replacement,
+        study.confounders,
     )
     wanted = study.groups.codes == treated if treated is not None else np.ones(len(weight), bool)
     how = " who have a match" * bool((found.target[wanted] < 1 - 1e-9).any())

@@ -33,7 +33,8 @@ def e_value(result: Result, *, rare: bool | None = None) -> Result:
     Args:
         result: of a comparison, a comparison of strategies, `cox` or `fine_gray`.
         rare: whether a hazard ratio can be read as a risk ratio. Otherwise it is converted as in
-            VanderWeele (2017). By default it can if fewer than 15% of the subjects have the event.
+            VanderWeele (2017). By default it can if fewer than 15% of the subjects have that row's event
+            within the time that it covers.
 
     Returns:
         The term `e_value` by `measure`. `estimate` is the E-value of the estimate, and `conf_low` that
@@ -49,19 +50,23 @@ def e_value(result: Result, *, rare: bool | None = None) -> Result:
     hazards = (ratios["measure"] == "hazard_ratio").to_numpy()
     if rare is not None and (rare not in (True, False) or not hazards.any()):
         raise InputError("`rare` must be True or False, and is for hazard ratios.")
-    rare = _is_rare(result) if rare is None else rare
+    given = rare is not None
+    taken = np.array([rare if given else _is_rare(result, x) for _, x in ratios.iterrows()], bool)
+    common = hazards & ~taken
     values = ratios[_LIMITS].to_numpy(float, copy=True)
     with np.errstate(all="ignore"):
-        if not rare:
-            root = np.sqrt(values[hazards])
-            values[hazards] = (1 - 0.5**root) / (1 - 0.5 ** (1 / root))
+        root = np.sqrt(values[common])
+        values[common] = (1 - 0.5**root) / (1 - 0.5 ** (1 / root))
         values = np.where(values[:, :1] < 1, 1 / values[:, [0, 2, 1]], values).clip(min=1)
         found = values + np.sqrt(values * (values - 1))
     index = index_columns(ratios)
     index.insert(0, "term", "e_value")
-    converted = (
-        "taken as risk ratios" if rare else "converted to risk ratios, as for a common outcome"
-    )
+    converted = "converted to risk ratios, as for a common outcome"
+    if (hazards & taken).any():
+        converted = (
+            "taken as risk ratios"
+            + " where the outcome is rare, and otherwise converted" * bool(common.any())
+        )
     return Result(
         index.assign(
             estimate=found[:, 0],
@@ -76,16 +81,24 @@ def e_value(result: Result, *, rare: bool | None = None) -> Result:
         "VanderWeele and Ding (2017)",
         {"ratios": ratios},
         warnings=result.warnings,
-        call=derived_call("e_value", result.call, rare=rare if hazards.any() else None),
+        call=derived_call("e_value", result.call, rare=rare),
     )
 
 
-def _is_rare(result: Result) -> bool:
-    own = result.diagnostics.get("overall", result)
+def _is_rare(result: Result, row: pd.Series) -> bool:
+    """By the risks that the summary has beside that `row`, or else by the events in its sample."""
+    table = result._table
+    risks = table[table["term"] == "risk"]
+    for name in {"outcome", "factor", "subgroup", "time"} & set(risks):
+        risks = risks[risks[name].astype(str) == str(row[name])]
+    if len(risks):
+        return bool(risks["estimate"].mean() < _RARE)
+    own = result.diagnostics.get("subgroups", {})
+    own = own.get(row["factor"], {}) if "factor" in row else own
+    own = own.get(row.get("subgroup")) or result.diagnostics.get("overall", result)
     sample = own.diagnostics.get("sample", {})
-    return bool(
-        sample.get("events", np.inf) < _RARE * sample.get("subjects", sample.get("rows", 0))
-    )
+    events = sample.get("events_by_tau", sample.get("events", np.inf))
+    return bool(events < _RARE * sample.get("subjects", sample.get("rows", 0)))
 
 
 def _ratios(result: Result) -> pd.DataFrame:

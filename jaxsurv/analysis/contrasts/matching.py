@@ -7,14 +7,16 @@ depend on the order of the rows, and a weight of 2 is matched as two rows are.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
+from jaxsurv.data.formulas.design import Design
 from jaxsurv.errors import FitError, warn
 from jaxsurv.estimators.nuisance.matching import Matches
 
 _DEGREE = 3
 # Scores and distances that differ by less are equal.
 _TIED = 1e-9
-_LEAST_IMBALANCE = 0.02
+_LEAST_IMBALANCE, _FALSE_ALARMS = 0.02, 0.01
 
 
 class _Cells(NamedTuple):
@@ -45,8 +47,13 @@ def _with_replacement(own: _Cells, others: _Cells, caliper: float) -> tuple[np.n
     return matched, np.bincount(near.ravel(), given.ravel(), len(others.score))
 
 
-def _greedily(own: _Cells, others: _Cells, caliper: float) -> tuple[np.ndarray, np.ndarray]:
-    """The same if each is used once. The highest scores, which are hardest to match, choose first."""
+def _greedily(
+    own: _Cells, others: _Cells, caliper: float, pairs: list[tuple[int, int, float]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same if each is used once. The highest scores, which are hardest to match, choose first.
+
+    Each two cells that are matched are added to `pairs`, with the weight that they share.
+    """
     # Two cells at infinity end the list of those that are still free.
     score, free = [-np.inf, *others.score.tolist(), np.inf], [0.0, *others.mass.tolist(), 0.0]
     down, up = list(range(len(score))), list(range(len(score)))
@@ -69,6 +76,7 @@ def _greedily(own: _Cells, others: _Cells, caliper: float) -> tuple[np.ndarray, 
             taken = min(wanted[place], offered)
             wanted[place] -= taken
             for cell in chosen:
+                pairs.append((place, cell - 1, free[cell] * taken / offered))
                 free[cell] *= 1 - taken / offered
                 if free[cell] <= slack:
                     down[cell], up[cell] = cell - 1, cell + 1
@@ -82,6 +90,7 @@ def matches(
     treated: int | None,
     caliper: float,
     replacement: bool,
+    confounders: Design | None = None,
 ) -> Matches:
     """Match the `treated` group, or with None both groups, to the other.
 
@@ -97,9 +106,13 @@ def matches(
     toward = score if treated != 0 else -score
     cells = [_Cells.of(toward[group == code], weight[group == code]) for code in (0, 1)]
     target, used = np.zeros((2, len(score)))
+    pairs: list[tuple[int, int, float]] = []
     for code in (0, 1) if treated is None else (treated,):
         own, others = cells[code], cells[1 - code]
-        found, given = (_with_replacement if replacement else _greedily)(own, others, width)
+        if replacement:
+            found, given = _with_replacement(own, others, width)
+        else:
+            found, given = _greedily(own, others, width, pairs)
         target[group == code] = (found / own.mass)[own.of_row]
         used[group != code] = (given / others.mass)[others.of_row]
     if not target.any():
@@ -117,11 +130,40 @@ def matches(
             f"After matching, the groups' propensity scores still differ by {gap:.2f} standard deviations, "
             f"so confounding remains. Give a narrower `caliper`, such as {min(caliper / 4, 0.2):g}."
         )
+    elif pairs and confounders is not None:
+        _check_pairs(pairs, [(cells[x], group == x) for x in (code, 1 - code)], confounders, weight)
     distinct = min(len(np.unique(cells[x].of_row[used[group == x] > 0])) for x in (0, 1))
     basis = _basis(score, weight * target, distinct)
     odds = np.exp(np.where(group == 1, -score, score))
     inverse = 1 + odds if treated is None else np.where(group == treated, 1, odds)
     return Matches(used, target, inverse, basis, imbalance(basis))  # type: ignore[arg-type]
+
+
+def _check_pairs(
+    pairs: list[tuple[int, int, float]],
+    sides: list[tuple[_Cells, np.ndarray]],
+    confounders: Design,
+    weight: np.ndarray,
+) -> None:
+    """Warn if pairs differ in a confounder mostly one way, as they do where exact matches run out.
+
+    Which way follows the noise in the propensity model, and no standard error allows for that.
+    """
+    *places, shared = np.transpose(pairs)
+    gaps = np.zeros((len(shared), len(confounders.names)))
+    for sign, place, (cells, inside) in zip((1, -1), places, sides, strict=True):
+        sums = np.zeros((len(cells.mass), gaps.shape[1]))
+        np.add.at(sums, cells.of_row, weight[inside, None] * confounders.standardise()[inside])
+        gaps += sign * (sums / cells.mass[:, None])[place.astype(int)]
+    count = shared * np.sum(weight) / np.sum(weight**2)
+    total, spread = np.abs(count @ gaps), np.sqrt(count @ gaps**2)
+    beyond = total > -special.ndtri(_FALSE_ALARMS / 2 / len(total)) * spread
+    if (large := total * beyond).max() > 0.7 * count.sum() ** 0.5:
+        warn(
+            f"The matched pairs differ in {confounders.names[large.argmax()]!r} by "
+            f"{large.max() / count.sum():.2f} standard deviations, because close matches ran out. The "
+            "confidence intervals do not allow for that. Use `replacement=True`, or a narrower `caliper`."
+        )
 
 
 def _basis(score: np.ndarray, population: np.ndarray, distinct: int) -> np.ndarray:

@@ -23,8 +23,8 @@ from jaxsurv.arguments import Columns, Labels, Terms
 from jaxsurv.core.curves import horizons
 from jaxsurv.core.padding import Padding
 from jaxsurv.core.risk_sets import risk_sets
-from jaxsurv.data.events import as_list, one_cause
-from jaxsurv.data.sample import follow_up
+from jaxsurv.data.events import as_list, is_censored, one_cause
+from jaxsurv.data.sample import as_frame, follow_up
 from jaxsurv.data.times import one_time
 from jaxsurv.errors import InputError, holding_warnings, listing, warn
 from jaxsurv.estimators.contrasts.outcomes import Outcome, OutcomeData, Outcomes
@@ -100,9 +100,13 @@ def outcome_table(
         )
     apart = options.keys() & _ONE_AT_A_TIME or options.get("missing") == "impute"
     shared = {"exposure": exposure, "confounders": confounders, "tau": tau, **options}
-    found = []
+    found, frame = [], as_frame(data)
     for batch in [[x] for x in wanted] if apart else [wanted]:
-        first = {"time": batch[0].time, "event": batch[0].event}
+        # The rows are checked with an outcome that has events.
+        lead = next(
+            (x for x in batch if x.event in frame and frame[x.event].nunique() > 1), batch[0]
+        )
+        first = {"time": lead.time, "event": lead.event}
         with holding_warnings() as notes:
             found.append(_batch(data, **first, outcomes=batch, **shared))  # type: ignore[arg-type]
         for note in notes:
@@ -205,7 +209,7 @@ def _batch(
     tau: float,
     **options: Unpack[TiesOptions],
 ) -> Result:
-    """The `outcomes`, of which the first has that `time` and `event`, under one set of weights."""
+    """The `outcomes`, of which one has that `time` and `event`, under one set of weights."""
     if options.get("variance") == "classic":
         raise InputError("A table of outcomes has no classic variance. Use `variance='influence'`.")
     study = comparison(
@@ -216,7 +220,9 @@ def _batch(
         exposure=exposure,
         confounders=confounders,
         horizon=Horizon("tau", np.array([one_time(tau, "tau")])),
-        columns={"outcomes": [name for x in outcomes[1:] for name in x[1:]]},
+        columns={
+            "outcomes": [name for x in outcomes for name in x[1:] if name not in (time, event)]
+        },
         coding="one_cause",
     )
     groups, sample = study.groups, study.sample
@@ -225,7 +231,7 @@ def _batch(
     most = MAX_INFLUENCE_VALUES // (3 * len(groups) * len(sample))
     if len(outcomes) > most:
         raise InputError(f"With {len(sample):,} rows, give at most {most:,} outcomes at a time.")
-    studies = [study, *(_with_outcome(study, x) for x in outcomes[1:])]
+    studies = [study if x[1:] == (time, event) else _with_outcome(study, x) for x in outcomes]
     plans = [x.censoring_for_weights() for x in studies[:_MOST_CHECKED]]
     checks = [x.curve_check(suspects(study.confounders), groups, area=True) for x in plans]
     counts = [_counts(x) for x in studies]
@@ -285,7 +291,10 @@ def _batch(
 
 def _with_outcome(study: Comparison, outcome: _Columns) -> Comparison:
     time, _, merged = follow_up(study.frame, outcome.time, None, study.at)
-    event = one_cause(study.frame[outcome.event], study.settings.cause, study.settings.censored)[0]
+    column, settings = study.frame[outcome.event], study.settings
+    event = np.zeros(len(time), "int32")
+    if not np.all(is_censored(column, None, settings.censored)):
+        event = one_cause(column, settings.cause, settings.censored)[0]
     other = replace(study, time_name=outcome.time, time=time, event=event, merged_at=merged)
     other.check_reach(study.groups)
     return other

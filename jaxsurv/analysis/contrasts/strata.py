@@ -8,7 +8,7 @@ import pandas as pd
 from jaxsurv.arguments import Columns, Terms
 from jaxsurv.data.columns import column_names, crossed_column, require_column
 from jaxsurv.data.events import as_list
-from jaxsurv.data.formulas.formula import formula, quoted
+from jaxsurv.data.formulas.formula import formula, model_columns, quoted
 from jaxsurv.data.sample import as_frame
 from jaxsurv.errors import InputError
 
@@ -55,11 +55,18 @@ def standardised(
     frame[name] = column.array
 
     def extended(argument: str, given: Terms | None) -> str:
-        model = formula(argument, given)
-        rest = model and (
-            model.without(names) if set(names) & set(model.variables(frame.columns)) else model
-        )
-        return " + ".join([*([rest.text] if rest else []), f"C({quoted(name)})"])
+        model, term = formula(argument, given), f"C({quoted(name)})"
+        if model is None or not set(names) & set(model.variables(frame.columns)):
+            return f"{model.text} + {term}" if model else term
+        # Products of a stratum with another variable stay. Its own terms give way, unless they span it.
+        others = model.without(set(model.variables(frame.columns)) - set(names))
+        own = {str(x) for x in model.parsed} & {str(x) for x in (others or model).parsed}
+        alone = model.without((), {str(x) for x in model.parsed} - own)
+        complete = frame[names].dropna()
+        if alone and model_columns(alone, complete)[0].shape[1] == column.nunique() - 1:
+            return model.text
+        rest = model.without((), own)
+        return f"{rest.text} + {term}" if rest else term
 
     changed = {"censoring_strata": [*as_list(options.get("censoring_strata")), name]}
     more = {

@@ -302,6 +302,10 @@ class Comparison(CheckedRows):
         if len(self.groups) > 1:
             sizes = sample.count_by(self.groups.codes, self.matched).tolist()
             counts["by_group"] = dict(zip(self.groups.labels, sizes, strict=True))
+        if self.horizon.argument == "tau" and not (
+            self.horizon.binding or callable(self.horizon.times)
+        ):
+            counts["events_by_tau"] = sample.count(self.event * (self.time <= self.merged_at[-1]))
         if self.matches is not None:
             counts["unmatched"] = sample.count(~self.matched)
         return {"sample": counts, "groups": self._groups}

@@ -193,7 +193,10 @@ def with_joint_tests(result: Result) -> Result:
     if any(x.clusters and x.terms is None for x in effects) and any(
         np.isnan(test.p_value) for _, test in interaction
     ):
-        warn("Clusters span the subgroups, so a test of interaction needs `variance='influence'`.")
+        warn(
+            "Clusters span the subgroups, so a test of interaction needs `variance='influence'`, "
+            "without `survey_strata`."
+        )
     plots, forest = dict(result._plots), result._plots.get("forest")
     if isinstance(forest, ForestPlot) and interaction and (drawn := drawn_interaction(result)):
         plots["forest"] = replace(forest, note=f"Interaction: {_p(drawn)}")

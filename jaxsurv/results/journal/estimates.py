@@ -122,10 +122,14 @@ def by_term(source: Source) -> Layout:
         references = reference_keys(source, stub, keys, list(found.values()))
         cells = [REFERENCE if x in references else source.estimate(found.get(x)) for x in keys]
         add(Column(source.with_interval(source.measure(term), own)), cells)
-        if _has_band(own):
-            add(_band_column(source), [_band(source, found.get(x)) for x in keys])
         if is_tested(own):
             add(Column("P value"), [p_of(found.get(x)) for x in keys])
+        if _has_band(own):
+            heading = _band_column(source).heading.lower()
+            add(
+                Column(f"{source.measure(term)}, {heading}"),
+                [_band(source, found.get(x)) for x in keys],
+            )
     return Layout(columns, list(map(Row, lines)), notes)
 
 

@@ -128,3 +128,25 @@ def test_bad_arguments(arguments, message):
     data = draw(7).assign(three=lambda x: x.index % 3)
     with pytest.raises((InputError, FitError), match=message):
         jaxsurv.rmst(data, **DRAWN | arguments)
+
+
+def test_pairs_that_spill_into_a_neighbouring_cell_are_warned_of():
+    """Controls run out where x = 1 and v = 1, and those with v = 0 have nearly the same score."""
+    sizes = {(0, 0): (40, 160), (0, 1): (40, 160), (1, 0): (20, 22), (1, 1): (100, 98)}
+    sizes |= {(2, 0): (100, 200), (2, 1): (100, 50)}
+    rows = [(*x, arm) for x, own in sizes.items() for arm in (1, 0) for _ in range(own[1 - arm])]
+    data = pd.DataFrame(rows, columns=["x", "v", "arm"]).assign(
+        time=lambda x: 1 + x.index % 9, event=1
+    )
+    data["score"] = 0.2 + 0.2 * data["x"] + 0.001 * data["v"]
+    with pytest.warns(JaxsurvWarning, match="pairs differ in 'v'"):
+        jaxsurv.rmst(
+            data,
+            **COLUMNS,
+            **MATCHING,
+            confounders="C(x) + v",
+            propensity="score",
+            replacement=False,
+            caliper=0.2,
+            tau=6,
+        )

@@ -193,3 +193,34 @@ def test_bounds_reach_the_best_corner_for_overlap_weights_and_several_groups(est
     assert row(result, "upper", **where)["estimate"] == pytest.approx(
         max(last) - min(first), abs=2e-3
     )
+
+
+@pytest.mark.filterwarnings("ignore:Some group has no event")
+def test_an_outcome_without_any_event_has_a_risk_of_0_and_a_competing_one_may_come_first():
+    data = draw(1, 5000).assign(none=0)
+    call = GROUPS | {"time": "time", "tau": 6}
+    table = jaxsurv.outcome_table(data, **call, event=["none", "event"]).summary()
+    alone = jaxsurv.outcome_table(data, **call, event="event").summary()
+    same(table[table["outcome"] == "event"], alone)
+    assert table.query("outcome == 'none' and term == 'risk'")["estimate"].tolist() == [0, 0]
+    call = GROUPS | {"time": "later", "event": "cause", "cause": 1}
+    risks = jaxsurv.outcome_table(outcomes(), **call, tau=6).summary().query("term == 'risk'")
+    same(risks, jaxsurv.cumulative_incidence(outcomes(), **call, at=6).summary()[:2])
+
+
+def test_each_hazard_ratio_is_rare_or_not_by_its_own_events():
+    def values(result, **given):
+        table = jaxsurv.e_value(result, **given).summary()
+        return table[table["measure"] == "hazard_ratio"]["estimate"].tolist()
+
+    data = draw(1, 1000).assign(
+        rare=lambda x: x["event"] * (x.index % 12 == 0), half=lambda x: x.index % 5 < 2
+    )
+    both = jaxsurv.outcome_table(data, **GROUPS, time="time", event=["event", "rare"], tau=6)
+    assert values(both) == [values(both, rare=False)[0], values(both, rare=True)[1]]
+    for result in (
+        jaxsurv.hazard_ratio(data, **COLUMNS, tau=data["time"].quantile(0.1)),
+        jaxsurv.hazard_ratio(data, **COLUMNS | {"event": "rare"}, by="half"),
+        jaxsurv.hazard_ratio(data, **COLUMNS | {"event": "rare"}, subgroups="half"),
+    ):
+        assert values(result) == values(result, rare=True) != values(result, rare=False)

@@ -150,3 +150,17 @@ def test_an_incidence_reaches_its_probability_at_the_quantile():
         )
         low = limits.summary().query(f"term == 'incidence' and group == {arm}")["conf_low"]
         assert low.iloc[0] < 0.2 <= low.iloc[1]
+
+
+@pytest.mark.parametrize("given", ["x * z", "x * C(z)", "x + x:z"])
+def test_strata_keep_their_products_with_confounders(given):
+    data, call = draw(1, 400), COLUMNS | {"tau": 6}
+    found = jaxsurv.rmst(data, **call, confounders=given, strata="z").summary()
+    expected = jaxsurv.rmst(data, **call, confounders="x * z", censoring_strata="z").summary()
+    assert_allclose(found[["estimate", "std_error"]], expected[["estimate", "std_error"]], 1e-7)
+
+
+def test_a_band_has_its_own_headings():
+    table = jaxsurv.rmst(draw(1, 400), **COLUMNS, tau=[2, 3, 4], band=True).table()
+    assert table.columns.is_unique
+    assert not any("P value" in x and "band" in x for x in map(str, table.columns))
