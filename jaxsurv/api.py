@@ -6,10 +6,12 @@ from jaxsurv.analysis.contrasts.dose_response import dose_response
 from jaxsurv.analysis.contrasts.e_values import e_value
 from jaxsurv.analysis.contrasts.hazards import gray_test, hazard_ratio, logrank
 from jaxsurv.analysis.contrasts.methods import Adjustment
+from jaxsurv.analysis.contrasts.modification import effect_modification
 from jaxsurv.analysis.contrasts.outcomes import outcome_table
 from jaxsurv.analysis.contrasts.quantiles import incidence_quantiles, survival_quantiles
 from jaxsurv.analysis.contrasts.robustness import robustness
 from jaxsurv.analysis.contrasts.sensitivity import rmst_sensitivity, rmtl_sensitivity
+from jaxsurv.analysis.contrasts.states import time_in_state
 from jaxsurv.analysis.contrasts.survival import rmst, survival_curves
 from jaxsurv.analysis.longitudinal.g_formula import g_formula
 from jaxsurv.analysis.longitudinal.marginal_structural import marginal_structural
@@ -38,6 +40,7 @@ from jaxsurv.analysis.regression.mean_regression import (
     rmst_regression,
     rmtl_regression,
 )
+from jaxsurv.analysis.regression.performance import brier_score, concordance
 from jaxsurv.core.life_table import LifeTable
 from jaxsurv.data.datasets import load_dataset
 from jaxsurv.data.life_tables.comorbidity import adjust_life_table

@@ -31,6 +31,7 @@ class Form(Enum):
     COUNT_OR_WORD = "count"
     MATCH = "NAME=COLUMN[:OLD=NEW,...]"
     NAME_OR_SHARES = "NAME|AGE=WEIGHT,..."
+    FILE_OR_MEANS = "FILE|TERM=MEAN,..."
 
 
 # The arguments that take a life table.

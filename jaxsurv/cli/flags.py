@@ -99,10 +99,9 @@ _FORMS: dict[Form, dict[str, object]] = {
     Form.PATH: {"type": FILE},
     Form.COUNT_OR_WORD: {"type": CountOrWord()},
     Form.MATCH: {"multiple": True, "callback": _matches, "metavar": Form.MATCH.value},
-    Form.NAME_OR_SHARES: {
-        "multiple": True,
-        "callback": _standard,
-        "metavar": Form.NAME_OR_SHARES.value,
+    **{
+        form: {"multiple": True, "callback": _standard, "metavar": form.value}
+        for form in (Form.NAME_OR_SHARES, Form.FILE_OR_MEANS)
     },
 }
 

@@ -119,7 +119,8 @@ def _occupied(terms: Factors, denominator: Array) -> Array:
     return jnp.where(terms.mass > 0, denominator, 1)
 
 
-def _log_likelihood(predictor: Array, sets: RiskSets, weight: Array, terms: Factors) -> Array:
+def log_likelihood(predictor: Array, sets: RiskSets, weight: Array, terms: Factors) -> Array:
+    """`partial_log_likelihood` from its `factors`, for risks that one scale can hold."""
     risk, top = relative_risk(predictor, weight)
     denominator = _occupied(terms, denominators(sets, terms, weight * risk))
     observed = jnp.sum(weight * sets.event * (predictor - top))
@@ -137,7 +138,7 @@ def partial_log_likelihood(
     terms, width = factors(sets, weight, ties), 0.45 * math.log(jnp.finfo(predictor.dtype).max)
     return loops.cond(
         jnp.ptp(predictor) < width,
-        lambda x: _log_likelihood(x[0], sets, x[1], x[2]),
+        lambda x: log_likelihood(x[0], sets, x[1], x[2]),
         lambda x: _in_bands(x[0], sets, x[1], x[2], width),
         (predictor, weight, terms),
     )
@@ -242,7 +243,7 @@ _Args = tuple[Array, Array | float, RiskSets, Array, Factors]
 
 def _loss(coefficients: Array, args: _Args) -> Array:
     design, offset, sets, weight, terms = args
-    return -_log_likelihood(linear_predictor(design, coefficients) + offset, sets, weight, terms)
+    return -log_likelihood(linear_predictor(design, coefficients) + offset, sets, weight, terms)
 
 
 def _derivatives(coefficients: Array, args: _Args) -> tuple[Array, Array, Array]:

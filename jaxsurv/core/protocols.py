@@ -5,7 +5,7 @@ Inference, the DataFrame functions and simulation studies ask for each optional 
 """
 
 from collections.abc import Callable, Mapping
-from typing import Protocol, Self, TypeAlias, runtime_checkable
+from typing import NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
 
 from jax import Array
 
@@ -18,6 +18,18 @@ Estimator: TypeAlias = Callable[[PyTree, Array], PyTree]
 It returns a pytree of estimates, or a `Checked` one such as an `Estimate`. Compiled code is cached
 under jaxsurv's own frozen estimators. Any other is traced on every call, since it may have changed.
 """
+
+
+class External(NamedTuple):
+    """A part of an estimator's data that was estimated from another, independent sample.
+
+    Attributes:
+        value: [q].
+        root: [q, r] a square root of its covariance, or None if it is taken as known.
+    """
+
+    value: Array
+    root: Array | None = None
 
 
 @runtime_checkable

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from jaxsurv.estimators.longitudinal.on_treated import EffectOnTreated
     from jaxsurv.estimators.nuisance.cohort import Cohort, cohort
     from jaxsurv.estimators.nuisance.follow_up import follow_up
-    from jaxsurv.estimators.nuisance.learners import Learner, network
+    from jaxsurv.estimators.nuisance.learners import Learner, Penalised, network
     from jaxsurv.estimators.nuisance.weighting import Weighting
     from jaxsurv.estimators.population.excess_hazard import EmExcess, PiecewiseExcess, excess_data
     from jaxsurv.estimators.population.net_pseudo import (
@@ -55,11 +55,20 @@ if TYPE_CHECKING:
         lifetime_data,
     )
     from jaxsurv.estimators.regression.mean_regression import MeanRegression, regression_data
+    from jaxsurv.estimators.regression.penalised_cox import PenalisedCox
+    from jaxsurv.estimators.regression.performance import (
+        BrierScore,
+        Concordance,
+        Predictions,
+        ranking,
+    )
 
 __all__ = [
     "AalenJohansen",
+    "BrierScore",
     "CauseSpecific",
     "Cohort",
+    "Concordance",
     "CoxRegression",
     "DirectRegression",
     "DoublyRobust",
@@ -87,8 +96,11 @@ __all__ = [
     "NetSurvival",
     "Nuisances",
     "Panel",
+    "Penalised",
+    "PenalisedCox",
     "PiecewiseExcess",
     "PooledLogistic",
+    "Predictions",
     "PseudoNetSurvival",
     "Rule",
     "SensitivityBounds",
@@ -106,6 +118,7 @@ __all__ = [
     "net_data",
     "network",
     "pseudo_data",
+    "ranking",
     "regression_data",
     "sensitivity_data",
     "weight_bounds",

@@ -40,6 +40,7 @@ _NOT_GENERATED = {
     *("entry", "origin", "subject", "cluster", "weights", "counts", "by", "imputations"),
     *("strata", "censoring_strata", "administrative", "propensity", "offset", "time_varying"),
     *("landmark", "trim", "caliper", "replacement", "start", "subgroups", "survey_strata"),
+    "target_population",
 }
 # What says which curve is read and where, rather than how it is estimated.
 _QUESTION = ("time", "event", "exposure", "tau", "at", "probabilities", "ratio", "reference")

@@ -13,6 +13,11 @@ from jaxsurv.analysis.contrasts.late_entry import check_early_risk_sets
 from jaxsurv.analysis.contrasts.matching import matches
 from jaxsurv.analysis.contrasts.overlap import NO_COUNTERPART, Overlap
 from jaxsurv.analysis.contrasts.study import Comparison, described
+from jaxsurv.analysis.contrasts.transport import (
+    TargetOptions,
+    TargetPopulation,
+    check_target_options,
+)
 from jaxsurv.analysis.contrasts.trimming import Trimming, trimming_range
 from jaxsurv.analysis.contrasts.weighting import (
     Estimand,
@@ -112,6 +117,7 @@ class PlotOptions(TypedDict, total=False):
 class WeightingOptions(
     OptionsWithCensoring,
     BalancingOptions,
+    TargetOptions,
     RepeatOptions,
     LandmarkOptions,
     AlternativeOptions,
@@ -164,8 +170,20 @@ def comparison(
     """
     chosen = settings(options, variance=variance)
     model, propensity = formula("confounders", confounders), options.get("propensity")
+    if "penalty" in options:
+        if "trim" in options:
+            raise InputError(
+                "`penalty` cannot go with `trim`. Use `truncate`, or `estimand='att'`."
+            )
+        model, *formulas = (
+            x and replace(x, penalised=x.argument != "modifiers") for x in (model, *formulas)
+        )
     frame, grouping = one_exposure(data, exposure, options.get("reference"), [model, *formulas])
-    if grouping.column is None and (model or propensity is not None):
+    if transported := "target_population" in options:
+        check_target_options(options)
+        if grouping.column is None and model:  # one group is simply weighted to the target
+            options = {**options, "balancing": "entropy"}
+    if grouping.column is None and ((model and not transported) or propensity is not None):
         raise InputError("Adjusting needs `exposure`: the column of the groups to compare.")
     options = _matching_options(options, model, propensity)
     window: Window | None = Overlap.of(model, grouping, options)
@@ -272,6 +290,11 @@ def comparison(
         if trim is None
         else " with a propensity score from {:g} to {:g}".format(*ends),
     )
+    if transported:
+        target = TargetPopulation.of(
+            options["target_population"], study.confounders or study.outcome_covariates
+        )
+        study = replace(study, target=(target, target.checked(study)))
     return _matched(study, options, index_age) if balancing == "matching" else study
 
 

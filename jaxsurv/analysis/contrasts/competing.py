@@ -10,7 +10,7 @@ from jaxsurv.analysis.contrasts.comparison import WeightingOptions, comparison, 
 from jaxsurv.analysis.contrasts.figures import difference_forest, incidence_plots
 from jaxsurv.analysis.contrasts.methods import (
     INCIDENCE_CAPABILITIES,
-    IncidenceOptions,
+    LearnedIncidenceOptions,
     MethodOptions,
     Methods,
     Setup,
@@ -50,7 +50,7 @@ def cumulative_incidence(
     at: Numbers | None = None,
     band: bool = False,
     method: Methods = "aalen_johansen",
-    **options: Unpack[IncidenceOptions],
+    **options: Unpack[LearnedIncidenceOptions],
 ) -> Result:
     """The cumulative incidence of each cause, by group, adjusted for confounders.
 
@@ -95,7 +95,7 @@ def rmtl(
     exposure: Columns | None = None,
     confounders: Terms | None = None,
     method: Methods = "aalen_johansen",
-    **options: Unpack[IncidenceOptions],
+    **options: Unpack[LearnedIncidenceOptions],
 ) -> Result:
     """Restricted mean time lost to each cause: the area under its cumulative incidence up to `tau`.
 

@@ -10,6 +10,7 @@ from pandas.api.types import is_list_like
 from scipy import special
 
 import jaxsurv.estimators.contrasts.dose_response as model
+from jaxsurv.analysis.contrasts.dose_lifetime import with_lifetimes
 from jaxsurv.analysis.contrasts.dose_weighting import Weights, check_weights, exposure_scales
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.fitting import Fitted
@@ -24,6 +25,7 @@ from jaxsurv.analysis.pipeline.options import (
 )
 from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.rows import (
+    Horizon,
     checked_rows,
 )
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise, wald_test
@@ -33,6 +35,7 @@ from jaxsurv.core.splines import knot_quantiles, restricted_cubic
 from jaxsurv.data.columns import numbers
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.formula import formula
+from jaxsurv.data.times import one_time
 from jaxsurv.errors import InputError, choice, warn
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.plots.weights import ScatterPlot
@@ -70,6 +73,7 @@ def dose_response(
     within: Numbers | None = None,
     alpha: float = 0.05,
     ties: Ties = "efron",
+    tau: float | None = None,
     **options: Unpack[DoseOptions],
 ) -> Result:
     """The marginal structural Cox model of a continuous exposure (Nguyen 2023, chapter 3).
@@ -93,10 +97,14 @@ def dose_response(
         within: the range in which to seek the optimum; by default that of the data.
         alpha: the level of the closed test.
         ties: "efron" or "breslow".
+        tau: also give the RMST and the risk up to this horizon along the exposure. They are splines with
+            4 knots, or the number in `knots`. Censoring may depend on the exposure and the confounders.
 
     Returns:
         The term `optimum`, then the chosen model's coefficients, whose errors take it as given. The
-        diagnostic "curve" has the log hazard ratio to the median exposure, with its limits.
+        diagnostic "curve" has the log hazard ratio to the median exposure, with its limits. With `tau`,
+        the terms `rmst`, `risk` and their differences from the median follow, at five centiles of the
+        `exposure`. The diagnostic "lifetime" has them at 19, with simultaneous confidence bands.
 
     Command:
         jaxsurv dose-response gbsg.csv --time rfstime --event status --exposure age
@@ -109,7 +117,13 @@ def dose_response(
             "`powers` go with a fractional polynomial, and `knots` with `basis='spline'`."
         )
     rows = checked_rows(
-        data, chosen, time=time, event=event, columns={"exposure": exposure}, formulas=[adjusted]
+        data,
+        chosen,
+        time=time,
+        event=event,
+        columns={"exposure": exposure},
+        formulas=[adjusted],
+        horizon=None if tau is None else Horizon("tau", np.array([one_time(tau, "tau")])),
     )
     dose = numbers(rows.frame[exposure])
     if len(np.unique(dose)) < 6:
@@ -209,7 +223,7 @@ def dose_response(
     modelled = "" if scales is None else f" The weights model {exposure} on {scales.name}."
     least, low, high = table.iloc[0][["estimate", "conf_low", "conf_high"]]
     mark = (f"Least hazard at {least:.4g}", least, low, high)
-    return Result(
+    result = Result(
         pd.concat([table, coefficients], ignore_index=True),
         f"The {exposure} of least hazard, from a Cox model of {' and '.join(names[index])}, "
         + (f"weighted for {adjusted.text}." if adjusted else "not adjusted for confounders."),
@@ -237,6 +251,10 @@ def dose_response(
             **plots,
         },
     )
+    if tau is None:
+        return result
+    count = knots if isinstance(knots, int) else 4
+    return with_lifetimes(result, rows, exposure, (estimator, arrays, sample, given), count)
 
 
 def _has_no_effect(details: Mapping[str, np.ndarray], chosen: Fitted, alpha: float) -> bool:

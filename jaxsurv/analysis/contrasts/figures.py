@@ -19,7 +19,7 @@ def forest_plot(study: Comparison, rows: pd.DataFrame, title: str, x_label: str)
     label_of = dict(zip(study.groups.levels.values, study.groups.labels, strict=True))
     varied = [
         x
-        for x in ("method", "group", "cause", "probability")
+        for x in ("method", "group", "cause", "state", "probability")
         if x in rows and rows[x].nunique() > 1
     ]
     parts = []

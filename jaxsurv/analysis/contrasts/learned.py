@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, TypedDict
+from typing import Annotated
 
 import jax
 import numpy as np
@@ -10,11 +10,18 @@ from jax import Array
 
 from jaxsurv.analysis.contrasts.study import Comparison
 from jaxsurv.analysis.pipeline.options import keyword_set, whole_number
+from jaxsurv.analysis.pipeline.penalties import PenaltyOptions, penalty_of, random_folds
 from jaxsurv.arguments import Form
 from jaxsurv.errors import FitError, InputError, JaxsurvError, choice, warn
 from jaxsurv.estimators.contrasts.cross_fitting import FLOOR, CrossFit, cross_fit
 from jaxsurv.estimators.nuisance.cohort import Cohort, Target
-from jaxsurv.estimators.nuisance.learners import Learner, LearnerLike, as_learner, network
+from jaxsurv.estimators.nuisance.learners import (
+    Learner,
+    LearnerLike,
+    Penalised,
+    as_learner,
+    network,
+)
 from jaxsurv.estimators.nuisance.weighting import Weighting
 from jaxsurv.execution.compiling import compiled
 from jaxsurv.execution.retracing import guarded
@@ -26,13 +33,13 @@ _FEWEST_EVENTS, _FEWEST_IN_FOLD = 100, 5
 
 
 @keyword_set
-class LearnerOptions(TypedDict, total=False):
+class LearnerOptions(PenaltyOptions, total=False):
     """Arguments for learned models, with `method="doubly_robust"`:
 
     learner: "network" learns the models of exposure, outcome and loss with a small neural network, from
         the columns of their formulas. In Python, also a `jaxsurv.estimators.Learner`, a pair
         (initialise, predict), or a mapping to those from "propensity", "outcome" and "censoring".
-    folds: with `learner`, how many parts the rows are cross-fitted in, 5.
+    folds: with `learner` or `penalty`, how many parts the rows are cross-fitted in, 5.
     """
 
     learner: Annotated[str | LearnerLike | Mapping[str, str | LearnerLike], Form.LEARNER]
@@ -43,24 +50,33 @@ class LearnerOptions(TypedDict, total=False):
 class Learning:
     """The three models and the number of folds."""
 
-    models: tuple[Learner, ...]
+    models: tuple[Learner | Penalised, ...]
     folds: int
 
     @classmethod
     def of(cls, study: Comparison, options: Mapping[str, object]) -> "Learning | None":
         """Check the user's `options`. None if they ask for no learning."""
         given = options.get("learner")
+        if penalty := penalty_of(options):
+            if given is not None:
+                raise InputError(
+                    "`penalty` and `learner` each choose the models. Give one of them."
+                )
+            given = Penalised(*penalty)
+        argument = "penalty" if penalty else "learner"
         if given is None:
             if "folds" in options:
-                raise InputError("`folds` goes with `learner`.")
+                raise InputError("`folds` goes with `learner` or `penalty`.")
             return None
         unused = [name for name in _UNUSED if name in options]
         unused += ["estimand='overlap'"] * (study.weighting.estimand == "overlap")
         balancing = study.weighting.balancing
         for name in unused + [f"balancing={balancing!r}"] * (balancing != "logistic"):
-            raise InputError(f"Learned models do not use `{name}`. Leave out that, or `learner`.")
+            raise InputError(
+                f"Learned models do not use `{name}`. Leave out that, or `{argument}`."
+            )
         if study.outcome_covariates is None:
-            raise InputError("`learner` needs `confounders` to learn from.")
+            raise InputError(f"`{argument}` needs `confounders` to learn from.")
         by_model = given if isinstance(given, Mapping) else dict.fromkeys(_MODELS, given)
         for name in by_model:
             choice("learner", name, _MODELS)
@@ -70,7 +86,20 @@ class Learning:
     @property
     def phrase(self) -> str:
         """To follow the method's name."""
-        return f" with learned models, cross-fitted in {self.folds} folds"
+        first = self.models[0]
+        kind = (
+            first.penalty
+            if isinstance(first, Penalised) and len(set(map(id, self.models))) == 1
+            else "learned"
+        )
+        return f" with {kind} models, cross-fitted in {self.folds} folds"
+
+    @property
+    def caveat(self) -> str:
+        """What the confidence intervals leave out, as a sentence."""
+        if not any(isinstance(x, Penalised) for x in self.models):
+            return ""
+        return " They leave out any bias from confounders that the penalty drops or shrinks."
 
     def trained(self, study: Comparison, data: Cohort, target: Target) -> CrossFit:
         """The rows' scores."""
@@ -111,7 +140,7 @@ class Learning:
         return found
 
 
-def _learner(given: object) -> Learner:
+def _learner(given: object) -> Learner | Penalised:
     if isinstance(given, str):
         choice("learner", given, ["network"])
         return network()
@@ -123,12 +152,9 @@ def _learner(given: object) -> Learner:
 
 def _folds(study: Comparison, count: int) -> np.ndarray:
     """[n] folds that are alike in exposure and outcome, and that part no cluster."""
-    sample, random = study.sample, np.random.default_rng(study.settings.seed)
-    if sample.cluster is None:
-        order = np.lexsort([random.permutation(len(sample)), study.event != 0, study.groups.codes])
-        fold = np.argsort(order) % count
-    else:
-        fold = random.permutation(sample.units)[sample.cluster] % count
+    fold = random_folds(
+        study.sample, [study.event != 0, study.groups.codes], count, study.settings.seed
+    )
     for code in range(len(study.groups)):
         sizes = np.bincount(fold[study.groups.codes == code], minlength=count)
         if sizes.sum() - sizes.max() < _FEWEST_IN_FOLD * count:
@@ -141,7 +167,7 @@ def _folds(study: Comparison, count: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Training:
-    models: tuple[Learner, ...]
+    models: tuple[Learner | Penalised, ...]
     folds: int
     target: Target
     weighting: Weighting

@@ -86,6 +86,10 @@ class IncidenceOptions(TiesOptions, OutcomeOptions, total=False):
     """The keywords of an adjusted incidence."""
 
 
+class LearnedIncidenceOptions(IncidenceOptions, LearnerOptions, total=False):
+    """Those of one that may also come from learned models."""
+
+
 class MethodOptions(IncidenceOptions, SplineOptions, total=False):
     """Those of an adjusted survival curve."""
 
@@ -331,13 +335,20 @@ INCIDENCE_METHODS = {
     ),
 }
 CAPABILITIES = Capabilities(METHODS, essential=["entry"], extensible=True)
-_LEARNED = replace(
-    METHODS["doubly_robust"], takes=(*METHODS["doubly_robust"].takes, "learner", "folds")
-)
-LEARNED_CAPABILITIES = Capabilities(
-    METHODS | {"doubly_robust": _LEARNED}, essential=["entry", "learner"], extensible=True
-)
-INCIDENCE_CAPABILITIES = Capabilities(INCIDENCE_METHODS, essential=["entry"], extensible=True)
+_LEARNING = ("learner", "folds", "penalty", "penalty_strength")
+
+
+def _with_learning(methods: dict[str, Adjustment]) -> Capabilities:
+    learned = replace(methods["doubly_robust"], takes=(*methods["doubly_robust"].takes, *_LEARNING))
+    return Capabilities(
+        methods | {"doubly_robust": learned},
+        essential=["entry", "learner", "penalty"],
+        extensible=True,
+    )
+
+
+LEARNED_CAPABILITIES, INCIDENCE_CAPABILITIES = map(_with_learning, (METHODS, INCIDENCE_METHODS))
+UNLEARNED_INCIDENCE = Capabilities(INCIDENCE_METHODS, essential=["entry"], extensible=True)
 Methods: TypeAlias = str | Adjustment | Sequence[str | Adjustment]
 
 
@@ -380,6 +391,8 @@ class Setup(NamedTuple):
         )
         if check:
             check(fitted)
+        if self.learning:
+            fitted = replace(fitted, note=fitted.note + self.learning.caveat)
         model = self.method.proportional
         if (
             model

@@ -35,7 +35,12 @@ class Overlap:
     ) -> Self | None:
         """None if the estimand is everyone, or if no propensity model is fitted."""
         estimand = options.get("estimand", "ate")
-        if model is None or estimand == "ate" or options.get("propensity") is not None:
+        if (
+            model is None
+            or model.penalised
+            or estimand == "ate"
+            or options.get("propensity") is not None
+        ):
             return None
         return cls(model, grouping, estimand, options.get("treated"))
 

@@ -13,7 +13,7 @@ from jaxsurv.analysis.contrasts.crossings import Inversion
 from jaxsurv.analysis.contrasts.figures import forest_plot, incidence_plots, survival_plot
 from jaxsurv.analysis.contrasts.methods import (
     CAPABILITIES,
-    INCIDENCE_CAPABILITIES,
+    UNLEARNED_INCIDENCE,
     IncidenceOptions,
     MethodOptions,
     Methods,
@@ -80,7 +80,7 @@ def survival_quantiles(
 
 
 @analysis
-@capable_of(INCIDENCE_CAPABILITIES)
+@capable_of(UNLEARNED_INCIDENCE)
 def incidence_quantiles(
     data: pd.DataFrame,
     *,

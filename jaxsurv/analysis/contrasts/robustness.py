@@ -144,6 +144,12 @@ def _usual(main: Result, measure: str, given: Arguments, landmark: float) -> dic
         "Weights truncated at 1%": _WEIGHTED | {"truncate": 0.01},
         "Trimmed to 0.1-0.9": {"trim": (0.1, 0.9)},
     }
+    if "target_population" in given:  # no other population is an alternative to that
+        found = {
+            x: y
+            for x, y in found.items()
+            if not (y.keys() & {"estimand", "trim"} or y.get("caliper"))
+        }
     if "imputed" in main.diagnostics:
         found["Complete cases"] = {"missing": "drop", "imputations": None}
     elif "missing values" in main.diagnostics["sample"]["left_out"]:
@@ -172,6 +178,8 @@ def _usual(main: Result, measure: str, given: Arguments, landmark: float) -> dic
 
 def _tipping_points(data: pd.DataFrame, measure: str, given: Arguments) -> pd.DataFrame | str:
     """The Λ of each group's `range` and `interval` under weighting; or why there is none."""
+    if "target_population" in given:
+        return "The bounds are not available for a target population."
     function: Callable[..., Result] = rmtl_sensitivity if measure == "risk" else rmst_sensitivity
     known = parameters_of(function).keys() - {
         "method",

@@ -37,7 +37,7 @@ def chosen_methods(
     study: Comparison, method: Methods, options: MethodOptions
 ) -> tuple[Capabilities, list[str], list[str]]:
     """The methods on offer, the names that `method` stands for, and the arguments that count."""
-    offered = LEARNED_CAPABILITIES if "learner" in options else CAPABILITIES
+    offered = LEARNED_CAPABILITIES if options.keys() & {"learner", "penalty"} else CAPABILITIES
     offered = (INCIDENCE_CAPABILITIES if study.causes else offered).with_own(method)
     given = [name for name in options if name != "entry" or study.entry is not None]
     return offered, offered.chosen(method, given), given

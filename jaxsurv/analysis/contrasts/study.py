@@ -11,6 +11,7 @@ from scipy import special
 
 from jaxsurv.analysis.contrasts.characteristics import Gaps, characteristics
 from jaxsurv.analysis.contrasts.late_entry import entry_diagnostics
+from jaxsurv.analysis.contrasts.transport import TargetPopulation
 from jaxsurv.analysis.contrasts.weighting import (
     check_balance,
     check_effective_sizes,
@@ -33,6 +34,7 @@ from jaxsurv.analysis.pipeline.summary import Rows
 from jaxsurv.core.estimate import Estimate
 from jaxsurv.core.tally import Tally
 from jaxsurv.data.formulas.design import Design
+from jaxsurv.data.formulas.formula import MAX_COLUMNS
 from jaxsurv.errors import InputError
 from jaxsurv.estimators.nuisance.cohort import Cohort, cohort
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
@@ -55,6 +57,7 @@ class Comparison(CheckedRows):
         absent: the missing values of the formulas' variables.
         in_subgroup: whether its effects will be set against those of other subgroups.
         matches: the outcome of any matching, without padding.
+        target: another population to adjust to, and its diagnostic.
         restriction: what was done to the population, to follow its name in a sentence.
     """
 
@@ -64,6 +67,7 @@ class Comparison(CheckedRows):
     weighted_at_risk: bool = False
     in_subgroup: bool = False
     matches: Matches | None = None
+    target: tuple[TargetPopulation, pd.DataFrame] | None = None
     restriction: str = ""
 
     @property
@@ -83,7 +87,9 @@ class Comparison(CheckedRows):
     @property
     def fixed(self) -> tuple[str, ...]:
         """As in `Model`."""
-        return ("the matches",) * (self.matches is not None)
+        return ("the matches",) * (self.matches is not None) + (
+            "the target population's means",
+        ) * (self.target is not None)
 
     def only(self, rows: np.ndarray) -> CheckedRows:
         """The follow-up and the groups of some `rows` [n], for checks."""
@@ -170,6 +176,8 @@ class Comparison(CheckedRows):
             arrays = arrays._replace(
                 matches=Matches._make([*map(pad, self.matches[:-1]), self.matches[-1]])
             )
+        if self.target is not None:
+            arrays = arrays._replace(transport=self.target[0].arrays(self.sample))
         return arrays._replace(unit=np.min(self.sample.weight / self.sample.subjects))
 
     def censoring_for_weights(self) -> CensoringPlan:
@@ -237,7 +245,12 @@ class Comparison(CheckedRows):
         )
         weighted = details.get("propensity") is not None
         design = self.confounders if weighted else self.outcome_covariates
-        if weighted and self.confounders is not None:
+        if (
+            weighted
+            and self.confounders
+            and len(self.groups) > 1
+            and self.confounders.width <= MAX_COLUMNS
+        ):
             found = {**details, "entry_weight": restoring}
             target = None if self.matches is None else np.asarray(self.matches.target)
             check_balance(self.sample, self.groups, self.confounders, self.weighting, found, target)
@@ -245,6 +258,9 @@ class Comparison(CheckedRows):
             check_effective_sizes(self.groups, self.sample, details["weight"][:rows])
         if len(self.groups) > 1:
             tables["baseline"] = partial(self._baseline, self.final_weights(details))
+        else:
+            tables = {x: y for x, y in tables.items() if x not in ("balance", "overlap")}
+            plots = {x: y for x, y in plots.items() if x not in ("balance", "overlap")}
         return tables | entry_diagnostics(self, design, restoring, weighted), plots
 
     def _baseline(self, after: np.ndarray | None) -> pd.DataFrame:
@@ -292,7 +308,8 @@ class Comparison(CheckedRows):
         if bases:
             basis = " and ".join(dict.fromkeys(bases))
             how = " by entropy balancing" * (weighted and self.weighting.balancing == "entropy")
-            return f"adjusted {basis} to {population(self.groups, self.weighting)}{self.restriction}{how}"
+            whom = self.target[0].phrase if self.target else population(self.groups, self.weighting)
+            return f"adjusted {basis} to {whom}{self.restriction}{how}"
         weights = self.settings.weights
         return "not adjusted for confounders" if weights is None else f"weighted by {weights}"
 
@@ -308,7 +325,9 @@ class Comparison(CheckedRows):
             counts["events_by_tau"] = sample.count(self.event * (self.time <= self.merged_at[-1]))
         if self.matches is not None:
             counts["unmatched"] = sample.count(~self.matched)
-        return {"sample": counts, "groups": self._groups}
+        return {"sample": counts, "groups": self._groups} | (
+            {"target": self.target[1]} if self.target else {}
+        )
 
     def sentence(self, event: np.ndarray | None = None) -> str:
         """'686 rows, 299 events.', and how many are matched."""

@@ -8,7 +8,7 @@ from typing import Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.longitudinal import g_results
+from jaxsurv.analysis.longitudinal import g_results, trials
 from jaxsurv.analysis.longitudinal import weighting_checks as checks
 from jaxsurv.analysis.longitudinal.g_specification import LOSS, NATURAL, subject_levels
 from jaxsurv.analysis.longitudinal.periods import Periods
@@ -41,6 +41,7 @@ from jaxsurv.estimators.longitudinal.marginal_structural import (
     MarginalStructural,
     WeightingData,
 )
+from jaxsurv.estimators.longitudinal.sequential_trials import SequentialTrials
 from jaxsurv.results.plots.canvas import Deferred, Plot
 from jaxsurv.results.plots.lines import LinesPlot
 from jaxsurv.results.result import Result
@@ -74,6 +75,8 @@ def marginal_structural(
     imputation: Column | None = None,
     competing_event: Column | None = None,
     event_time: EventTime = "end",
+    eligible: str | None = None,
+    adherence: Literal["per_protocol", "intention_to_treat"] = "per_protocol",
     **options: Unpack[Shared],
 ) -> Result:
     """Survival, risk and RMST under sustained strategies, by weighting for treatment and loss.
@@ -94,10 +97,15 @@ def marginal_structural(
             period and baseline columns. It is fitted to everyone, with stabilised weights.
         grace: for how many periods a start that a strategy asks for may be put off; or that by strategy.
         truncate: cap the weights at quantiles within each period, as in `rmst`.
+        eligible: a condition, such as "lag(drug) == 0". A trial starts in every period in which it holds,
+            the trials' hazards are pooled, and `tau` counts from each one's start.
+        adherence: with `eligible`, "per_protocol" follows people for as long as they keep to a strategy;
+            "intention_to_treat" goes by the treatment in a trial's first period alone.
 
     Returns:
         The terms of `g_formula`, but for `intervened`. The diagnostics are "curves", "coefficients",
-        "periods" (who still follows each strategy, and their weights) and "balance".
+        "periods" (who still follows each strategy, and their weights) and "balance". Sequential trials
+        add "trials" and "baseline".
     """
     chosen, caps = settings(options), truncation(truncate)
     whole_number("start", start, -(10**6), 10**6)
@@ -115,6 +123,10 @@ def marginal_structural(
         STOPPING,
     ):
         raise InputError(f"The treatment may not be called {treatment!r}. Rename that column.")
+    if eligible is None and adherence != "per_protocol":
+        raise InputError(
+            "`adherence` goes with `eligible`. For a single trial, that may be 'period == 0'."
+        )
     counts, chosen, results = chosen.counts, replace(chosen, counts=None), []
     for table in data_sets(data, imputation):
         named = {"subject": subject, "period": period, "event": event, "treatment": treatment}
@@ -123,7 +135,7 @@ def marginal_structural(
         frame, subjects = each_subject(table, subject, counts)
         periods = Periods.read(frame, subjects, period, start)
         spec = WeightingSpecification.of(
-            frame, periods, (period, start, before_start), treatment, formulas, strategies
+            frame, periods, (period, start, before_start), treatment, formulas, strategies, eligible
         )
         panel = spec.panel(
             frame, periods, event_codes(frame, event, competing_event, periods, chosen)
@@ -131,7 +143,9 @@ def marginal_structural(
         groups = None if group is None else subject_levels(frame, periods, group, "group")
         panel = spec.with_groups(spec.with_untreated_past(panel, periods), groups)
         taus, names = horizons_of(tau, panel), list(spec.strategies)
-        spec.build_for_weights(panel, taus[-1])
+        if eligible is not None:
+            trials.check_arguments(spec, {"outcome": outcome, "grace": grace})
+        spec.build_for_weights(panel, taus[-1] if eligible is None else panel.followed.shape[1])
         few = np.linspace(0, taus[-1], _FEW_POINTS + 1)[1:].round().astype(int).clip(1).tolist()
         estimator = MarginalStructural(
             spec.models[treatment],
@@ -147,6 +161,11 @@ def marginal_structural(
             stopping=spec.models.get(STOPPING),
             lived=EVENT_TIMES[event_time][0],
         )
+        if eligible is not None:
+            protocol = adherence == "per_protocol"
+            estimator = SequentialTrials(
+                **vars(estimator), eligible=spec.eligible, per_protocol=protocol
+            )
         sample = checked_subjects(frame, subjects, chosen)
         codes = np.zeros(len(sample), int) if groups is None else groups.codes
         with np.errstate(all="ignore"):
@@ -158,9 +177,12 @@ def marginal_structural(
         )
         weight = sample.pad(sample.weight, 0)
         spec.check_designs(arrays.rows)
-        checks.check_followers(spec, arrays, weight, index)
-        checks.check_positivity(spec, panel, arrays, weight)
-        del panel
+        if isinstance(estimator, SequentialTrials):
+            trials.check_trials(spec, estimator, panel, arrays, weight, index)
+        else:
+            checks.check_followers(spec, arrays, weight, index)
+            checks.check_positivity(spec, panel, arrays, weight)
+            del panel
         explain = {name: explanation(terms) for name, terms in spec.terms.items()}
         fitted = fit(
             Flat(estimator),
@@ -174,6 +196,20 @@ def marginal_structural(
             checks.check_censoring(spec, arrays)
         checks.check_balance(spec, arrays, weight, fitted, sample.cluster)
         result = _result(spec, estimator, arrays, weight, fitted, index, chosen, len(sample))
+        if eligible is not None:
+            sizes = trials.trial_sizes(spec, arrays, weight)
+            tables = {
+                "trials": sizes,
+                "baseline": partial(trials.baseline, spec, panel, arrays, weight, fitted),
+            }
+            result = replace(
+                result,
+                description=f"{result.description} These are {adherence.replace('_', '-')} effects, "
+                f"pooled over the trials that start wherever {eligible}.",
+                inference=f"{counted(len(sizes), 'trial')}, {counted(int(sizes.iloc[:, 1].sum()), 'person-trial')}, "
+                f"{result.inference}",
+                diagnostics=result.diagnostics | tables,  # type: ignore[operator]
+            )
         results.append(replace(result, description=result.description + EVENT_TIMES[event_time][1]))
     if len(results) == 1:
         return results[0]

@@ -22,6 +22,7 @@ from jaxsurv.data.sample import as_frame
 from jaxsurv.data.subjects.histories import indicator
 from jaxsurv.errors import InputError
 from jaxsurv.estimators.longitudinal.g_formula import Panel
+from jaxsurv.estimators.longitudinal.sequential_trials import SequentialTrials
 
 EventTime = Literal["end", "middle"]
 # The share of its period that is lived before an event, and how to say so.
@@ -42,9 +43,22 @@ class Flat:
         return cost_of(self.estimator)
 
     def __call__(self, data: PyTree, weight: Array) -> Estimate:
-        output = self.estimator(data, weight)
-        flat = jax.numpy.concatenate(jax.tree.leaves(output.value), axis=-1)
-        return output._replace(value=flat, details={**output.details, "named": output.value})
+        return _side_by_side(self.estimator(data, weight))
+
+    def quick_influence(self, data: PyTree, weight: Array) -> tuple[Estimate, Array] | None:
+        """Those of sequential trials."""
+        quick = isinstance(self.estimator, SequentialTrials) and self.estimator.named_influence(
+            data, weight
+        )
+        if not quick:
+            return None
+        values = jax.numpy.concatenate(jax.tree.leaves(quick[1]), axis=-2)
+        return _side_by_side(quick[0]), values.reshape(-1, len(weight))
+
+
+def _side_by_side(output: Estimate) -> Estimate:
+    flat = jax.numpy.concatenate(jax.tree.leaves(output.value), axis=-1)
+    return output._replace(value=flat, details={**output.details, "named": output.value})
 
 
 def data_sets(data: object, imputation: str | None) -> list[pd.DataFrame]:

@@ -152,7 +152,7 @@ def by_period(
             own = pd.DataFrame({name: details[name][place, :, code] for name in names}).astype(
                 {"following": int}
             )
-            own.insert(0, "period", spec.start + own.index)
+            own.insert(0, "period", spec.start * (spec.eligible is None) + own.index)
             frail = own[
                 own["effective_size"] < np.maximum(_FEWEST, _LEAST_SHARE * own["following"])
             ]

@@ -26,6 +26,7 @@ from jaxsurv.estimators.longitudinal.marginal_structural import AFTER, DURING, S
 
 # A period without a start or a stop is closed to them if the others would suggest this many.
 _EXPECTED_CHANGES = 7
+ELIGIBLE = "eligible"
 
 
 @dataclass
@@ -33,6 +34,7 @@ class WeightingSpecification(Specification):
     """The formulas "confounders", and perhaps that of loss and "outcome". Covariates need no models."""
 
     treatment: str = ""
+    eligible: Expression | None = None
 
     @classmethod
     def of(
@@ -43,6 +45,7 @@ class WeightingSpecification(Specification):
         treatment: str,
         formulas: Mapping[str, Formula],
         strategies: object,
+        eligible: str | None = None,
     ) -> "WeightingSpecification":
         """Parse everything. `clock` holds the arguments `period`, `start` and `before_start`."""
         self = cls(*clock, text_labels(frame), {}, dict(formulas), [], {NATURAL: ()}, {}, {})
@@ -67,6 +70,8 @@ class WeightingSpecification(Specification):
                     f"can set only the treatment, {treatment!r}. Use g_formula."
                 )
         self.read_strategies(strategies)
+        if eligible is not None:
+            self.eligible = self._reader(ELIGIBLE, ELIGIBLE).expression(eligible)
         begun = periods.period >= 0
         subjects = periods.subjects._replace(codes=periods.subjects.codes[begun])
         firsts = first_rows(subjects)[subjects.codes]
@@ -90,6 +95,10 @@ class WeightingSpecification(Specification):
                 if owner == "confounders" and not ruling and (name, lag) == (self.treatment, 0):
                     raise InputError(
                         f"{where} uses the treatment that it is to predict. Use lag({name})."
+                    )
+                if reader.argument == ELIGIBLE and (name, lag) == (self.treatment, 0):
+                    raise InputError(
+                        f"`eligible` uses {name!r} in the period that assigns it. Use lag({name})."
                     )
                 restricted = "outcome" in self.formulas and (ruling or owner == "outcome")
                 if restricted and name in self.kinds and name != self.treatment:
@@ -159,6 +168,8 @@ class WeightingSpecification(Specification):
                 for term, x in terms
                 if isinstance(x, Expression) and repr(self.treatment) not in x.source
             }
+        if self.eligible is not None:  # eligibility may itself change the probability of treatment
+            baseline = {ELIGIBLE: Expression(f"1.0 * (({self.eligible.source}) != 0)")}
         stops = bool((before & (treated == 0)).any())
         if before.all() and not stops:
             raise InputError(

@@ -248,6 +248,12 @@ def _repeated(
     compares: bool,
 ) -> Result:
     """An analysis in each subgroup and on each imputed table, as asked, with its joint tests."""
+    if "penalty" in given and (
+        given.keys() & {"by", "subgroups"} or given.get("missing") == "impute"
+    ):
+        raise InputError(
+            "`penalty` cannot go with `by`, `subgroups` or `missing='impute'`. Use `where`."
+        )
     model = formula("covariates", cast(str | None, given.get("covariates")))
     if model and "exposure" not in given:
         frame = with_references(frame, model, given.get("reference"))[0]
@@ -312,7 +318,9 @@ def _is_brief(
         return False
     if has_own(given.get("method")):  # a user's model cannot know of padded columns
         return False
-    return not capabilities.runs_long and ("learner" not in given or given.get("replicates") == 0)
+    return not capabilities.runs_long and (
+        not given.keys() & {"learner", "penalty"} or given.get("replicates") == 0
+    )
 
 
 def _resamples(given: Mapping[str, object]) -> bool:

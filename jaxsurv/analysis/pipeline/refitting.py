@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxsurv.analysis.pipeline.external import external_part, with_external_variance
 from jaxsurv.analysis.pipeline.fitting import (
     Explanation,
     Fitted,
@@ -120,6 +121,8 @@ class Model:
                 return float(readout(np.ravel(output.value).astype(float))[0]), np.nan
             quiet = replace(self.settings, progress=False, scheduler=None)
             fitted = estimate(self.estimator, self.data, sample, quiet, strata=self.strata)[1]
+            weight = sample.pad(sample.weight, 0)
+            fitted = with_external_variance(fitted, self.estimator, self.data, weight)
         if origin.matrix is not None:
             fitted = fitted.transformed(origin.matrix)
         null = (origin.null - origin.shift) / origin.factor
@@ -149,7 +152,7 @@ def _subjects(sample: Sample, settings: Settings) -> Subjects:
 def kept(fitted: Fitted, model: Model) -> Fitted:
     """`fitted`, with the part that lets the rows of its summary find the `model` again."""
     exact = fitted.settings.variance == "influence" and model.sample.bundles is None
-    exact &= fitted.settings.survey_strata is None
+    exact &= fitted.settings.survey_strata is None and external_part(model.data) is None
     subjects = [_subjects(model.sample, model.settings)]
     part = Part(fitted.value, fitted.covariance, fitted.draws, subjects, exact=exact)
     # A life table is shared by many fits, and is not counted.
@@ -171,4 +174,5 @@ def fit(
 ) -> Fitted:
     """`fitting.estimate`, for an analysis. `fixed` is as in `Model`."""
     estimator, fitted = estimate(estimator, data, sample, settings, explain=explain, strata=strata)
+    fitted = with_external_variance(fitted, estimator, data, sample.pad(sample.weight, 0))
     return kept(fitted, Model(estimator, data, sample, settings, strata, fixed=fixed))

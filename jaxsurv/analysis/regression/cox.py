@@ -1,6 +1,7 @@
 """Cox and Fine-Gray regression."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Unpack
 
@@ -29,11 +30,13 @@ from jaxsurv.analysis.pipeline.options import (
     SubgroupOptions,
     settings,
 )
+from jaxsurv.analysis.pipeline.penalties import PenaltyOptions, penalty_of
 from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.rows import checked_rows
 from jaxsurv.analysis.pipeline.terms import check_log_time, levels_without_events, varying_columns
 from jaxsurv.analysis.regression.cox_checks import CoxChecks, TimeTransform
 from jaxsurv.analysis.regression.cox_model import CoxModel, VaryingModel
+from jaxsurv.analysis.regression.penalised import UNPENALISED, penalised_cox
 from jaxsurv.arguments import Column, Columns, Terms, Ties
 from jaxsurv.core.risk_sets import risk_sets
 from jaxsurv.data.columns import numbers
@@ -50,7 +53,7 @@ from jaxsurv.results.references import reference_sentence
 from jaxsurv.results.result import Result
 
 
-class CoxOptions(Options, RepeatOptions, LandmarkOptions, total=False):
+class CoxOptions(Options, RepeatOptions, LandmarkOptions, PenaltyOptions, total=False):
     """The keywords of `cox`."""
 
 
@@ -98,9 +101,10 @@ def cox(
         A log hazard ratio for each term, or with `hazard_ratios` the ratio itself.
         `predict(data, at=..., kind="survival")` gives curves with intervals; `kind` may also be
         "cumulative_hazard" or "linear_predictor", and `conditional_on` is a time already survived.
-        The diagnostics, computed when first read, are "tests",
+        The diagnostics, computed when first read, are "tests", "concordance",
         "proportional_hazards", "baseline_hazard", "residuals", "score_residuals", "dfbeta" and
-        "schoenfeld_residuals".
+        "schoenfeld_residuals". With `penalty` there are no confidence intervals, and the diagnostics are
+        "penalty", "cross_validation" and "path".
 
     Command:
         jaxsurv cox gbsg.csv --time rfstime --event status
@@ -183,6 +187,17 @@ def _hazard_regression(
     """A Cox model, or without a `time_transform` for its checks, a Fine-Gray model."""
     chosen, competing = settings(options), time_transform is None
     model, strata_names = required_formula("covariates", covariates), as_list(strata)
+    if penalty := penalty_of(options):
+        given = {
+            **options,
+            "time_varying": time_varying,
+            "time_transform": None if time_transform == "km" else time_transform,
+        }
+        for name in (x for x in UNPENALISED if given.get(x) is not None):
+            raise InputError(
+                f"A penalised model has no standard errors or tests, so it cannot use `{name}`."
+            )
+        model = replace(model, penalised=True)
     data, wanted = with_references(data, model, reference)
     rows = checked_rows(
         data,
@@ -200,6 +215,8 @@ def _hazard_regression(
         raise InputError("`covariates` has no term. For a curve without any, use survival_curves.")
     references = reference_levels(columns.recipe, wanted)
     check_strata(groups, columns, events)
+    if penalty:
+        return penalised_cox(rows, groups, offset, ties, penalty, hazard_ratios)
     if competing and entries is not None:
         check_entries(groups, exits, entries, events, (np.inf, exits[events == 1].max()))
 
@@ -272,6 +289,7 @@ def _hazard_regression(
         found, transform = CoxModel(estimator, *parts), time_transform or "km"
         tests = CoxChecks(found, fitted.covariance, entries, transform, fitted.correction)
         checks = {"baseline_hazard": found.baseline_hazard, **tests.diagnostics()}
+        checks |= {} if competing else {"concordance": found.concordance}
         finite = table[np.isfinite(table["estimate"])]
         plots = {**coefficient_plot(finite, chosen.level, ratio.capitalize(), ratios=True)}
         if not competing and not empty:

@@ -27,12 +27,14 @@ from jaxsurv.analysis.pipeline.rows import (
     CheckedRows,
     default_times,
 )
+from jaxsurv.analysis.pipeline.summary import summarise
+from jaxsurv.analysis.regression.performance import fitted_concordance
 from jaxsurv.arguments import Numbers
 from jaxsurv.data.columns import numbers, require_column
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.times import requested_times
-from jaxsurv.errors import InputError, choice
+from jaxsurv.errors import InputError, choice, holding_warnings
 from jaxsurv.estimators.regression.cox import CoxData, CoxRegression
 from jaxsurv.estimators.regression.time_varying import TimeVaryingCox
 from jaxsurv.execution.compiling import compiled
@@ -133,6 +135,22 @@ class CoxModel:
         if self.strata.levels.name is not None:
             table.insert(0, "stratum", [self.strata.levels.values[code] for code in stratum])
         return table
+
+    def concordance(self) -> pd.DataFrame:
+        """Harrell's, of the linear predictor in the rows that it was fitted to."""
+        # Equal rows must have equal scores, which a matrix product does not promise.
+        score = np.sum(
+            (self.design.raw - self.design.centre) * (self.design.rotation @ self.coefficients),
+            axis=1,
+        )
+        plain = replace(self.settings, variance="influence", scheduler=None)
+        rows = replace(
+            self.rows, settings=plain, sample=replace(self.rows.sample, cluster=self.sample.cluster)
+        )
+        with working_precision(plain.precision), holding_warnings():
+            return summarise(
+                *fitted_concordance(rows, score + self._offsets(rows.frame), self.strata)
+            )
 
     def predict(
         self,

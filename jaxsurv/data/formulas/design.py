@@ -23,7 +23,8 @@ class Design:
 
     Models are fitted to `(raw - centre) @ rotation`, whose columns are uncorrelated with variance
     1. That keeps dates, values near 1e9 and polynomial terms well conditioned, in either precision.
-    The rotation may have further columns of zeros, as its `padding` asks.
+    The rotation may have further columns of zeros, as its `padding` asks. A penalty acts on each column
+    by itself, so those of a penalised formula are only standardised.
     """
 
     formula: Formula
@@ -43,6 +44,8 @@ class Design:
     def whiten(self, raw: np.ndarray | None = None) -> np.ndarray:
         """The columns to fit, of the data or of other `raw` rows."""
         raw = self.raw if raw is None else raw
+        if self.formula.penalised:
+            return np.pad(self.standardise(raw), ((0, 0), (0, self.width - len(self.names))))
         whitened, size = np.empty((len(raw), self.width)), _BLOCK_ELEMENTS // max(self.width, 1)
         for rows in (slice(first, first + size) for first in range(0, len(raw), size)):
             np.matmul(raw[rows] - self.centre, self.rotation, out=whitened[rows])
@@ -76,11 +79,26 @@ class Design:
 def design(model: Formula, frame: pd.DataFrame) -> Design:
     """Evaluate a formula on rows without missing values; refuse constant or collinear columns."""
     raw, recipe = model_columns(model, frame)
-    centre, spread, rotation = whitening(raw, recipe.names, model.argument)
-    padding = current_padding()
-    padded = np.zeros((len(centre), padding.width(len(centre))))
-    padded[:, : len(centre)] = rotation
+    padding, count = current_padding(), raw.shape[1]
+    padded = np.zeros((count, padding.width(count)))
+    if model.penalised:
+        centre, spread = raw.mean(axis=0), raw.std(axis=0)
+        _refuse_constants(raw, centre, spread, recipe.names, model.argument)
+        np.fill_diagonal(padded, 1 / spread)
+    else:
+        centre, spread, padded[:, :count] = whitening(raw, recipe.names, model.argument)
     return Design(model, recipe.names, recipe, raw, centre, spread, padded, padding)
+
+
+def _refuse_constants(
+    raw: np.ndarray, centre: np.ndarray, spread: np.ndarray, names: list[str], argument: str
+) -> None:
+    for column in np.flatnonzero(spread <= 1e-9 * np.abs(centre)).tolist():
+        if np.ptp(raw[:, column]) <= 1e-14 * abs(centre[column]):
+            raise InputError(
+                f"The term {names[column]!r} of `{argument}` is constant: it is "
+                f"{raw[0, column]:g} in every row. Leave it out."
+            )
 
 
 def whitening(
@@ -91,12 +109,7 @@ def whitening(
     centred = raw - centre
     covariance = centred.T @ centred / len(raw)
     spread = np.sqrt(np.diag(covariance))
-    for column in np.flatnonzero(spread <= 1e-9 * np.abs(centre)).tolist():
-        if np.ptp(raw[:, column]) <= 1e-14 * abs(centre[column]):
-            raise InputError(
-                f"The term {names[column]!r} of `{argument}` is constant: it is "
-                f"{raw[0, column]:g} in every row. Leave it out."
-            )
+    _refuse_constants(raw, centre, spread, names, argument)
     correlation = covariance / np.outer(spread, spread)
     # Gram-Schmidt, a column at a time, so that the first redundant one can be named.
     basis = np.eye(len(names))

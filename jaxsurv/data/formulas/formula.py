@@ -23,17 +23,26 @@ from jaxsurv.data.columns import UNSETTLED, first_row, levels, numbers, refuse, 
 from jaxsurv.data.formulas.transforms import FUNCTIONS
 from jaxsurv.errors import BadValueError, InputError, counted, listing, warn
 
-MAX_COLUMNS = 500
+MAX_COLUMNS, MAX_PENALISED_COLUMNS = 500, 5000
 # Python's warning filters belong to the whole process, so threads must take turns to change them.
 _FILTERS = threading.Lock()
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula, and the name of the argument that gave it."""
+    """A parsed formula, and the name of the argument that gave it.
+
+    The columns of a `penalised` one may be many, and collinear.
+    """
 
     argument: str
     text: str
+    penalised: bool = False
+
+    @property
+    def most_columns(self) -> int:
+        """How many columns it may make."""
+        return MAX_PENALISED_COLUMNS if self.penalised else MAX_COLUMNS
 
     @property
     def parsed(self) -> formulaic.SimpleFormula:
@@ -283,9 +292,9 @@ def model_columns(model: Formula, frame: pd.DataFrame) -> tuple[np.ndarray, Reci
 
 
 def _check_width(model: Formula, count: int, bound: str = "") -> None:
-    if count > MAX_COLUMNS:
+    if count > model.most_columns:
         raise InputError(
-            f"`{model.argument}` makes {bound}{count:,} columns; the limit is {MAX_COLUMNS}. "
+            f"`{model.argument}` makes {bound}{count:,} columns; the limit is {model.most_columns:,}. "
             "Use fewer interactions or merge categories."
         )
 
@@ -306,7 +315,7 @@ def _fewest_columns(model: Formula, rows: pd.DataFrame) -> int:
 def _plain_columns(model: Formula, variables: Mapping[str, object]) -> np.ndarray | None:
     """The columns of a formula that only adds up numeric variables; otherwise None."""
     terms = [term.factors for term in model.parsed][1:]
-    if not 0 < len(terms) <= MAX_COLUMNS or any(
+    if not 0 < len(terms) <= model.most_columns or any(
         len(factors) > 1 or factors[0].eval_method.value != "lookup" for factors in terms
     ):
         return None
@@ -377,7 +386,7 @@ def _variable(model: Formula, column: pd.Series) -> np.ndarray | ExtensionArray:
             refuse_stray_words(result)
             _note_numeric_text(model, column, result.cat.categories)
     count = result.nunique()
-    if count > MAX_COLUMNS or (count == len(result) and count > 20):
+    if count > model.most_columns or (count == len(result) and count > 20):
         raise InputError(
             f"Column {column.name!r} would enter `{model.argument}` as {count:,} categories. "
             "If it identifies rows, leave it out; if it is a measurement, make it numeric."

@@ -7,6 +7,9 @@ A row's score is its predicted curve S(t | x), less its weighted residual U(t), 
 λ is the outcome model's hazard and G the chance of not being lost. That is the efficient influence
 function, so the scores' own spread is the variance, and no model is differentiated (Chernozhukov et al.
 2018; Westling et al. 2024). Both hazards are constant within short intervals, where U has a closed form.
+
+Under competing risks, a cause with the share π of the hazard has an incidence that grows by -π dS, and a
+residual that grows by π dU + (dN of that cause - π dN) / G.
 """
 
 from functools import partial
@@ -18,7 +21,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsurv.core import loops
-from jaxsurv.core.arrays import PyTree, divide, matmul, weighted_mean, weighted_quantile
+from jaxsurv.core.arrays import PyTree, divide, down_rows, matmul, weighted_mean, weighted_quantile
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.meshes import traceable
 from jaxsurv.core.promotion import promoting
@@ -26,6 +29,7 @@ from jaxsurv.estimators.nuisance.cohort import Cohort, Target, of_own_group, out
 from jaxsurv.estimators.nuisance.learners import (
     Learner,
     LearnerLike,
+    Penalised,
     as_learner,
     network,
     trained_predictions,
@@ -44,7 +48,8 @@ class CrossFit(NamedTuple):
     """Each of n rows' part in T estimates for G groups. Build it with `cross_fit`.
 
     Attributes:
-        predicted, residual: [n, T, G] the outcome model's target, and the row's weighted residual.
+        predicted, residual: [n, T, G] the outcome model's target, and the row's weighted residual;
+            under K competing causes [n, T, G, K].
         population: [n] how much each row counts in the estimand's population.
         balancing: [n, G] its balancing weight, in its own group.
         details: by-products, as in an `Estimate`.
@@ -59,7 +64,8 @@ class CrossFit(NamedTuple):
 
 def _combined(data: CrossFit, predicted: Array, residual: Array, weight: Array) -> Array:
     share = data.balancing * weight[:, None]
-    correction = jnp.sum(divide(share, share.sum(axis=0))[:, None] * residual, axis=0)
+    share = divide(share, share.sum(axis=0))[:, None]
+    correction = jnp.sum(down_rows(share, residual) * residual, axis=0)
     return weighted_mean(predicted, weight * data.population) - correction
 
 
@@ -85,7 +91,9 @@ def _standardised(design: Array, weight: Array) -> Array:
     return divide(centred, jnp.sqrt(weighted_mean(centred**2, weight)))
 
 
-def _propensity(learner: Learner, inputs: Array, member: Array, key: Array, weight: Array) -> Array:
+def _propensity(
+    learner: Learner | Penalised, inputs: Array, member: Array, key: Array, weight: Array
+) -> Array:
     """[n, G], from a model of the log odds beyond the groups' shares."""
     offset = jnp.log(weighted_mean(member, weight))
 
@@ -109,7 +117,7 @@ class _Intervals(NamedTuple):
 
 
 def _hazards(
-    learner: Learner,
+    learner: Learner | Penalised,
     inputs: Array,
     member: Array,
     intervals: _Intervals,
@@ -140,7 +148,7 @@ def _hazards(
         logs = log_ratios(predicted)
         return jnp.sum(expected[rows] * jnp.exp(logs) - seen[rows] * logs, axis=1)
 
-    predicted = trained_predictions(learner, key, inputs, 1 + groups * _PERIODS, loss, weight)
+    predicted = trained_predictions(learner, key, inputs, 1 + groups * _PERIODS, loss, weight, 1)
     ratios = jnp.exp(log_ratios(predicted)).reshape(size, groups, _PERIODS)
     return baseline(jnp.sum(member[..., None] * ratios, axis=1)[:, period]), ratios
 
@@ -185,6 +193,42 @@ def _advanced(
     )
 
 
+class _Incidences(NamedTuple):
+    """Each cause's incidence and its area [n, G, K]; and in the row's own group, its residual's [n, K]."""
+
+    incidence: Array
+    residual: Array
+    area: Array
+    residual_area: Array
+
+
+def _shared_out(
+    found: _Incidences,
+    paths: tuple[_Path, _Path],
+    shares: tuple[Array, Array],
+    surprise: Array,
+    spans: tuple[Array, Array],
+) -> _Incidences:
+    """The incidences after the step between two `paths`.
+
+    `shares` are the causes' of the hazard, in each group and in the row's own; `surprise` is dN of each
+    cause less its share; and `spans` are the step's length and what is left of it after the row ends.
+    """
+    (before, after), (share, own), (length, rest) = paths, shares, spans
+    jump = surprise * jnp.exp(after.lost)[:, None]
+    lost = length * before.survival - (after.area - before.area)
+    gained = after.residual_area - before.residual_area - length * before.residual
+    return _Incidences(
+        found.incidence + share * (before.survival - after.survival)[..., None],
+        found.residual - own * (after.residual - before.residual)[:, None] - jump,
+        found.area + length * found.incidence + share * lost[..., None],
+        found.residual_area
+        + length * found.residual
+        - own * gained[:, None]
+        - jump * rest[:, None],
+    )
+
+
 @traceable
 @promoting
 def cross_fit(
@@ -208,7 +252,7 @@ def cross_fit(
         data: a cohort with `rows`, and without delayed entry.
         weight: [n] case weights.
         key: for the folds, the first parameters and the batches.
-        target: "rmst" or "survival".
+        target: "rmst" or "survival"; under competing risks, they stand for time lost and incidence.
         propensity: maps the confounders to G - 1 log odds. By default, as the next two, `network()`.
         outcome: maps the outcome's covariates to 1 + 3 G log hazard ratios: one for all, and then a
             further one for each group in each of three periods.
@@ -274,43 +318,71 @@ def cross_fit(
         of_censoring = jnp.hstack(
             [of_censoring, rows.censorings.row_stratum[:, None] == rows.strata]
         )
-    fits = [
-        in_folds(
-            partial(_hazards, model, _standardised(inputs, weight), member, intervals, event), key
-        )
-        for model, inputs, event, key in zip(
-            models[1:], (covariates, of_censoring), (died, ~died), keys[1:3], strict=True
-        )
-    ]
-    fits = [(baseline, held_out(ratios)) for baseline, ratios in fits]
 
-    def advance(path: _Path, ends: Array) -> tuple[_Path, tuple[Array, ...]]:
+    def hazard_of(
+        model: Learner | Penalised, inputs: Array, event: Array, key: Array
+    ) -> tuple[Array, Array]:
+        inputs = _standardised(inputs, weight)
+        baseline, ratios = in_folds(partial(_hazards, model, inputs, member, intervals, event), key)
+        return baseline, held_out(ratios)
+
+    causes = died[:, None] if data.causes is None else data.causes
+    of_causes = lax.map(lambda event: hazard_of(models[1], covariates, event, keys[1]), causes.T)
+    of_loss = hazard_of(models[2], of_censoring, ~died, keys[2])
+
+    def advance(state: PyTree, ends: Array) -> tuple[PyTree, tuple[Array, ...]]:
         place = jnp.clip(jnp.searchsorted(edges, ends[1]) - 1, 0, count - 1)
-        hazard, censoring = (x[own_fold, place] * y[..., intervals.period[place]] for x, y in fits)
+
+        def now(baseline: Array, ratios: Array) -> Array:
+            return baseline[own_fold, place] * ratios[..., intervals.period[place]]
+
+        by_cause, length = jax.vmap(now, out_axes=-1)(*of_causes), ends[1] - ends[0]
+        hazard = jnp.sum(by_cause, axis=-1)
         stays, dies = jnp.clip(time, *ends) - ends[0], died & (time > ends[0]) & (time <= ends[1])
-        own, censoring = of_own_group(data, hazard), of_own_group(data, censoring)
-        path = _advanced(path, hazard, own, censoring, ends[1] - ends[0], stays, dies)
-        return path, (path.survival, path.residual, path.area - 2 * instant, path.residual_area)
+        own, censoring = of_own_group(data, hazard), of_own_group(data, now(*of_loss))
+        path = _advanced(state[0], hazard, own, censoring, length, stays, dies)
+        if data.causes is None:
+            return (path, None), (
+                path.survival,
+                path.residual,
+                path.area - 2 * instant,
+                path.residual_area,
+            )
+        share = divide(by_cause, hazard[..., None])
+        own = jnp.sum(member[..., None] * share, axis=1)
+        found = _shared_out(
+            state[1],
+            (state[0], path),
+            (share, own),
+            dies[:, None] * (causes - own),
+            (length, length - stays),
+        )
+        return (path, found), tuple(found)
 
     # The horizons join the edges, so that each is reached exactly.
     grid = jnp.sort(jnp.concatenate([edges, data.at.time]))
     zeros = jnp.zeros_like(weight)
     start = _Path(jnp.ones_like(member), jnp.zeros_like(member), zeros, zeros, zeros)
-    last, paths = loops.scan(advance, start, jnp.stack([grid[:-1], grid[1:]], axis=1))
+    nothing = jnp.zeros((size, groups, causes.shape[1]), weight.dtype)
+    first = None if data.causes is None else _Incidences(*[nothing, nothing[:, 0]] * 2)
+    (last, _), paths = loops.scan(advance, (start, first), jnp.stack([grid[:-1], grid[1:]], axis=1))
     survival, residual, *areas = (jnp.moveaxis(x, 0, 1) for x in paths)
     at = jnp.searchsorted(grid[1:], data.at.time)
     predicted, residuals = (x[:, at] for x in (areas if target == "rmst" else (survival, residual)))
+    residuals, residual = residuals[:, :, None], residual[:, :, None]
     population = member[:, weighting.treated] if weighting.estimand == "att" else zeros + 1
     found = CrossFit(
         predicted,
-        residuals[..., None] * member[:, None],
+        residuals * down_rows(member[:, None], residuals),
         population,
         member * balancing[:, None],
         {},
     )
     details = {
         "time": jnp.clip(grid[1:], 0, end),
-        "survival": _combined(found, survival, residual[..., None], weight),
+        "survival" if data.causes is None else "incidence": _combined(
+            found, survival, residual, weight
+        ),
         "weight": balancing,
         "entry_weight": zeros + 1,
         "propensity": scores,

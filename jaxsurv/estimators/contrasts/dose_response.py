@@ -132,7 +132,7 @@ class DoseResponse:
 
     cost = 40
 
-    def _weights(
+    def weights(
         self, data: DoseData, weight: Array
     ) -> tuple[dict[str, Array], dict[str, Solution]]:
         """The balancing "weight" [n] with what is needed to judge it, and the fits."""
@@ -188,7 +188,7 @@ class DoseResponse:
 
     @traceable
     def __call__(self, data: DoseData, weight: Array) -> Estimate:
-        weights, fits = self._weights(data, weight)
+        weights, fits = self.weights(data, weight)
         balancing = weights["weight"]
         final, starts = (
             weight * balancing,

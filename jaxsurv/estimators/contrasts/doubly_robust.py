@@ -70,14 +70,20 @@ class DoublyRobust(GComputation):
 
     def augment(self, data: Cohort, weight: Array, outcome: Outcome) -> tuple[Array, dict, dict]:
         share, censoring, fits, details = augmentation(data, weight, self.weighting, self.ties)
-        rows = censoring.rows
+        correction, more = self.added_term(data, weight, outcome, share, censoring)
+        return correction, fits, {**details, **more}
 
+    def added_term(
+        self, data: Cohort, weight: Array, outcome: Outcome, share: Array, censoring: CensoringModel
+    ) -> tuple[Array, dict[str, Array]]:
+        """[m, G] the term, which is linear in the rows' `share` [n, G]; and any "half_range"."""
+        rows = censoring.rows
         terms = 1 if rows.censoring_covariates is None or rows.terms is None else len(rows.terms)
         if len(outcome.hazard) <= 2 * self.nodes * terms:
-            return _pair_by_pair(data, share, weight, outcome, censoring), fits, details
+            return _pair_by_pair(data, share, weight, outcome, censoring), {}
         if terms == 1 and len(censoring.member) <= _FEW_STRATA:
             correction, half_range = _by_cell(data, share, outcome, censoring, self.nodes)
-            return correction, fits, {**details, "half_range": half_range}
+            return correction, {"half_range": half_range}
         weighted = censoring.weighting(data.sets.time)
 
         def at_one_risk(risk: Array, share: Array) -> Array:
@@ -87,7 +93,7 @@ class DoublyRobust(GComputation):
 
         predictor = jnp.broadcast_to(outcome.predictor, share.shape)
         correction, half_range = sum_over_risks(at_one_risk, predictor, share, self.nodes)
-        return correction, fits, {**details, "half_range": half_range}
+        return correction, {"half_range": half_range}
 
 
 def _by_cell(

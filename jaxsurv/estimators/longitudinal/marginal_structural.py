@@ -21,7 +21,7 @@ from jaxsurv.core.recurrence import running_product, running_sum, shift
 from jaxsurv.core.risk_sets import at_slot
 from jaxsurv.core.solver import first_guess
 from jaxsurv.estimators.longitudinal.g_formula.estimator import Panel, course_values, observations
-from jaxsurv.estimators.longitudinal.g_formula.history import History, Rule
+from jaxsurv.estimators.longitudinal.g_formula.history import Function, History, Rule
 from jaxsurv.estimators.longitudinal.g_formula.models import Fit, Model, Observations
 from jaxsurv.estimators.nuisance.weighting import capped
 
@@ -41,6 +41,8 @@ class WeightingData(NamedTuple):
         forced: [S, K, n] whether the strategy left no choice in that period.
         first: the history of period 0.
         member: [n, G] the subgroups.
+        departs: [S, K, n] whether the treatment is against the strategy in that period.
+        eligible: for sequential trials, [K, n] whether the subject enters that period's.
     """
 
     rows: dict[str, Observations]
@@ -51,6 +53,8 @@ class WeightingData(NamedTuple):
     first: History
     member: EitherArray
     start: dict[str, PyTree]
+    departs: EitherArray | None = None
+    eligible: EitherArray | None = None
 
 
 @dataclass(frozen=True)
@@ -94,7 +98,16 @@ class MarginalStructural:
 
     def prepare(self, panel: Panel, *, member: EitherArray | None = None) -> WeightingData:
         """Lay out the designs, and find who follows each strategy."""
-        xp, horizon, name = namespace(panel), max(self.taus), self.treatment.name
+        return self._laid_out(panel, member, max(self.taus))
+
+    def _laid_out(
+        self,
+        panel: Panel,
+        member: EitherArray | None,
+        horizon: int,
+        eligible: Function | None = None,
+    ) -> WeightingData:
+        xp, name = namespace(panel), self.treatment.name
         panel = jax.tree.map(xp.asarray, panel)
         followed, subjects = panel.followed[:, :horizon].T, len(panel.followed)
         period, subject = np.nonzero(followed if xp is np else np.ones(followed.shape, bool))
@@ -130,7 +143,7 @@ class MarginalStructural:
             )
             places[model.name] = laid_out(xp.where(live, place, end).astype("int32"), end)
 
-        follows, forced = [], []
+        follows, forced, departs = [], [], []
         for rule, grace in zip(
             self.strategies, self.graces or [0] * len(self.strategies), strict=True
         ):
@@ -144,16 +157,21 @@ class MarginalStructural:
                 waited = (waited + 1) * asked
                 free.append(asked & (waited <= grace))
             forced.append(bound & ~xp.stack(free) if grace else bound)
-            strayed = (
-                xp.cumsum(forced[-1] & (wanted != laid_out(treated)), axis=0, dtype="int16") > 0
-            )
+            departs.append(forced[-1] & (wanted != laid_out(treated)))
+            strayed = xp.cumsum(departs[-1], axis=0, dtype="int16") > 0
             follows.append(~strayed & laid_out(event < 3))
         first = replace(panel.history(np.arange(subjects), np.zeros(subjects, int)), period=None)
         member = np.ones((subjects, 1)) if member is None else member
         events = laid_out(event.astype("int8"))
-        return WeightingData(
+        found = WeightingData(
             rows, places, events, xp.stack(follows), xp.stack(forced), first, 1.0 * member, {}
         )
+        if eligible is None:
+            return found
+        enters = there & (eligible(history) != 0)
+        if self.treatment.measured is not None:  # there is nothing to assign in other periods
+            enters &= self.treatment.measured(history) != 0
+        return found._replace(departs=xp.stack(departs), eligible=laid_out(enters))
 
     @property
     def models(self) -> tuple[Model, ...]:
@@ -167,13 +185,9 @@ class MarginalStructural:
         fits: dict[str, Fit] = {}
 
         def surprise(model: Model) -> Array:
-            """[K, n] -log of the chance of what was seen, and 0 outside the model's rows."""
             rows = data.rows[model.name]
             fits[model.name] = model.fit(rows, weight, first_guess(data.start, model.name))
-            predictor = linear_predictor(rows.design, fits[model.name].solution.params)
-            return at_slot(
-                jax.nn.softplus((1 - 2 * rows.response) * predictor), data.places[model.name]
-            )
+            return surprisal(data, model.name, fits[model.name].solution.params)
 
         treatment, staying = surprise(self.treatment), jnp.zeros(data.event.shape, weight.dtype)
         if self.stopping is not None:
@@ -289,6 +303,13 @@ class MarginalStructural:
             jax.checkpoint(period), (start, jnp.ones_like(weight)), length=max(self.taus)
         )[1]
         return flows.swapaxes(0, 1)
+
+
+def surprisal(data: WeightingData, name: str, params: Array) -> Array:
+    """[K, n] -log of the probability of what was seen, and 0 outside the rows of the model `name`."""
+    rows = data.rows[name]
+    predictor = linear_predictor(rows.design, params)
+    return at_slot(jax.nn.softplus((1 - 2 * rows.response) * predictor), data.places[name])
 
 
 def _spread(final: Array, follows: Array, member: Array) -> dict[str, Array]:

@@ -26,6 +26,7 @@ from jaxsurv.core.solver import Solution
 from jaxsurv.estimators.nuisance.censoring import CensoringModel
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
 from jaxsurv.estimators.nuisance.matching import Matches
+from jaxsurv.estimators.nuisance.transport import Transport
 
 Target = Literal["rmst", "survival"]
 OutcomeModel = Literal["pooled", "by_group"]
@@ -50,6 +51,7 @@ class Cohort(NamedTuple):
         within: risk sets within strata, for tests; or None.
         padding: how the arrays are padded.
         matches: for matching, its outcome; or None.
+        transport: another population to adjust to; or None.
     """
 
     sets: RiskSets
@@ -66,6 +68,7 @@ class Cohort(NamedTuple):
     within: RiskSets | None = None
     padding: Padding = TIGHT
     matches: Matches | None = None
+    transport: Transport | None = None
 
     def group_sums(
         self, count: Callable[[Array], PyTree], weight: Array, time: Array | None = None

@@ -1,4 +1,4 @@
-"""Models that are trained by gradient descent, and one small network to start with."""
+"""Models that are trained by gradient descent: any learner, a small network, and penalised regression."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxsurv.core import loops
 from jaxsurv.core.arrays import PyTree, matmul
+from jaxsurv.core.penalised import Penalty, Problem
 from jaxsurv.core.promotion import promoting
 from jaxsurv.core.trees import parted
 
@@ -25,6 +26,9 @@ _RATE = 0.02
 # The weight decay is this over the rows for each input, so that its shrinkage fades as a prior's does.
 _DECAY = 125.0
 _BUMPS, _REACH = 7, 2.4
+_INNER_FOLDS, _STRENGTHS = 3, 24
+
+_Loss = Callable[[Array, Array], Array]
 
 
 def _call(module: PyTree, row: Array) -> Array:
@@ -53,8 +57,68 @@ class Learner:
     steps: int | None = None
 
 
+@dataclass(frozen=True)
+class Penalised:
+    """A linear model with a lasso or ridge penalty, in place of a `Learner`.
+
+    A lasso only chooses the columns, which are then fitted again almost freely (Belloni and Chernozhukov
+    2013), since shrinkage would stay in the estimate as confounding.
+
+    Attributes:
+        strength: on glmnet's scale. By default it is cross-validated within the training rows.
+    """
+
+    penalty: Penalty = "lasso"
+    strength: float | None = None
+
+    def predictions(
+        self, key: Array, inputs: Array, outputs: int, sloped: int, loss: _Loss, weight: Array
+    ) -> Array:
+        """As `trained_predictions` gives them."""
+        (size, width), every = inputs.shape, jnp.arange(len(inputs))
+        penalised = (jnp.arange(width * sloped + outputs) < width * sloped).astype(inputs.dtype)
+
+        def predicted(params: Array) -> Array:
+            slopes, levels = jnp.split(params, [width * sloped])
+            linear = jnp.pad(
+                matmul(inputs, slopes.reshape(width, sloped)), ((0, 0), (0, outputs - sloped))
+            )
+            # Each further output matters little, and a larger scale evens out the curvature.
+            return linear + levels * jnp.where(jnp.arange(outputs) < sloped, 1, 8)
+
+        def mean_loss(params: Array, weight: Array) -> Array:
+            return jnp.sum(weight * loss(predicted(params), every)) / jnp.sum(weight)
+
+        problem, params = Problem(mean_loss, penalised, self.penalty), jnp.zeros_like(penalised)
+        if self.strength is None:
+            held = (
+                jax.random.permutation(key, size) % _INNER_FOLDS
+                == jnp.arange(-1, _INNER_FOLDS)[:, None]
+            )
+            path = problem.path(
+                params,
+                weight * ~held,
+                lambda x: jax.vmap(mean_loss)(x.params, weight * held[1:]),
+                _STRENGTHS,
+                2,
+            )
+            params = path.params[path.best]
+        else:
+            strength = jnp.asarray(self.strength, inputs.dtype)
+            params = problem.solve(problem.at(params, weight), weight, strength, 1e-4).params
+        if self.penalty == "ridge":
+            return predicted(params)
+        kept = (params != 0) | (penalised == 0)
+        again = Problem(lambda x, weight: mean_loss(kept * x, weight), penalised, "ridge")
+        ridge = 1 / jnp.sum(weight > 0).astype(inputs.dtype)
+        return predicted(kept * again.solve(again.at(params, weight), weight, ridge, 5e-4).params)
+
+
 LearnerLike: TypeAlias = (
-    Learner | tuple[Callable[..., PyTree], Callable[..., Array]] | Callable[[Array], Array]
+    Learner
+    | Penalised
+    | tuple[Callable[..., PyTree], Callable[..., Array]]
+    | Callable[[Array], Array]
 )
 
 
@@ -96,9 +160,9 @@ def network(width: int = 16, depth: int = 2, steps: int | None = None) -> Learne
     return Learner(_Layers(width, depth), _forward, steps=steps)
 
 
-def as_learner(model: LearnerLike) -> Learner:
+def as_learner(model: LearnerLike) -> Learner | Penalised:
     """From a `Learner`, a pair (initialise, predict), or a module that is already initialised."""
-    if isinstance(model, Learner):
+    if isinstance(model, Learner | Penalised):
         return model
     if isinstance(model, tuple) and len(model) == 2 and all(map(callable, model)):
         return Learner(*model)
@@ -112,18 +176,22 @@ def _is_trained(leaf: PyTree) -> bool:
 
 
 def trained_predictions(
-    learner: Learner,
+    learner: Learner | Penalised,
     key: Array,
     inputs: Array,
     outputs: int,
-    loss: Callable[[Array, Array], Array],
+    loss: _Loss,
     weight: Array,
+    sloped: int | None = None,
 ) -> Array:
     """[n, outputs] for all rows of `inputs` [n, p], from training on those that have `weight` [n].
 
     `loss(predictions [b, outputs], rows [b])` gives each row's loss. Rows are drawn in proportion to
     their weights, so that one of weight 0 plays no part. NaN if the training never had a finite loss.
+    A linear model has slopes for the first `sloped` outputs alone; by default for all.
     """
+    if isinstance(learner, Penalised):
+        return learner.predictions(key, inputs, outputs, sloped or outputs, loss, weight)
     import optax
 
     (size, width), keys = inputs.shape, jax.random.split(key, 3)

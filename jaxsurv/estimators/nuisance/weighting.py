@@ -30,6 +30,7 @@ from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures, of_own_gr
 from jaxsurv.estimators.nuisance.entropy import Calibration, entropy_tilt
 from jaxsurv.estimators.nuisance.entry import inverse_survival_to_entry
 from jaxsurv.estimators.nuisance.matching import matching_weights
+from jaxsurv.estimators.nuisance.transport import transport_weights
 
 
 @dataclass(frozen=True)
@@ -182,6 +183,8 @@ def inverse_probability(
 ) -> Array:
     """The balancing weights [n] from propensities [n, G], before any truncation."""
     target = tilt(propensity, weighting)
+    if data.transport is not None:
+        target = target * transport_weights(data.transport, weight)
     balancing = divide(target, of_own_group(data, propensity))
     if not weighting.stabilise:
         return balancing
@@ -257,6 +260,8 @@ def target_population(
     """Weights [n] that average a prediction over the estimand's population, and any fit."""
     if data.matches is not None:
         return weight * data.matches.target, {}
+    if data.transport is not None:
+        return weight * transport_weights(data.transport, weight), {}
     if weighting.estimand == "ate":
         return weight, {}
     if weighting.estimand == "att":

@@ -30,6 +30,7 @@ class StackedPlot:
     title: str
     x_label: str
     percent: bool = False
+    y_label: str = "Cumulative incidence"
 
     @property
     def size(self) -> tuple[float, float]:
@@ -72,8 +73,9 @@ class StackedPlot:
             panel.spines[["top", "right"]].set_visible(False)
             time_ticks(panel, self.x_label)
             if group == 0:
-                panel.set_ylabel("Cumulative incidence" + " (%)" * self.percent)
-        legend(panel, loc="upper left")
+                panel.set_ylabel(self.y_label + " (%)" * self.percent)
+        full = np.allclose(self.incidence[0].sum(axis=-1), whole)
+        legend(panel, loc="lower left" if full else "upper left", frameon=full)
         ax.set_axis_off()
         ax.set_title(self.title, loc="left", fontsize=11)
 

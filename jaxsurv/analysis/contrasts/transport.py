@@ -1,0 +1,184 @@
+"""`target_population`: the means to carry a comparison to, and whether the data can reach them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Self, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis.pipeline.fitting import evaluate
+from jaxsurv.analysis.pipeline.imbalance import Weighted, imbalance
+from jaxsurv.analysis.pipeline.options import keyword_set
+from jaxsurv.analysis.pipeline.rows import CheckedRows
+from jaxsurv.arguments import Form
+from jaxsurv.core.protocols import External
+from jaxsurv.data.formulas.design import Design
+from jaxsurv.data.sample import Sample, as_frame
+from jaxsurv.errors import InputError, counted, listing, warn
+from jaxsurv.estimators.nuisance.transport import Transport, transport_weights
+
+_FEWEST_EFFECTIVE, _LEAST_SHARE, _FEWEST_ROWS, _MOST_OUTSIDE = 30, 0.1, 10, 0.05
+
+
+@keyword_set
+class TargetOptions(TypedDict, total=False):
+    """Arguments for another population:
+
+    target_population: adjust to this population in place of the sample. It is a table of its subjects,
+        whose sampling error is allowed for; or a mapping from terms of `confounders` to published means,
+        which with `balancing="entropy"` gives a matching-adjusted indirect comparison (MAIC).
+    """
+
+    target_population: Annotated[
+        pd.DataFrame | str | Path | Mapping[str, float], Form.FILE_OR_MEANS
+    ]
+
+
+def check_target_options(options: Mapping[str, object]) -> None:
+    """Refuse the arguments that would choose the population in another way."""
+    clashes = [x for x in ("by", "subgroups", "trim", "learner", "penalty") if x in options]
+    clashes += [
+        f"{name}={options[name]!r}"
+        for name, refused in {
+            "estimand": ("att", "overlap"),
+            "balancing": ("matching",),
+            "variance": ("classic",),
+        }.items()
+        if options.get(name) in refused
+    ]
+    if clashes:
+        raise InputError(
+            f"`target_population` cannot go with `{clashes[0]}`. Leave one of them out."
+        )
+
+
+@dataclass(frozen=True)
+class TargetPopulation:
+    """The q terms of a `design` at the `places` [q], and their `means` [q] in another population.
+
+    Attributes:
+        rows: [N, q] that population's own, if it has any.
+    """
+
+    design: Design
+    places: list[int]
+    means: np.ndarray
+    rows: np.ndarray | None
+
+    @classmethod
+    def of(cls, given: object, design: Design | None) -> Self:
+        """Read a table or a mapping."""
+        if design is None or not design.names:
+            raise InputError(
+                "`target_population` needs `confounders`: the characteristics in which it differs."
+            )
+        if not isinstance(given, Mapping):
+            frame = as_frame(given, "target_population")
+            if absent := [x for x in design.recipe.categories if x not in frame]:
+                raise InputError(f"`target_population` has no column {listing(absent)}.")
+            if len(frame) < _FEWEST_ROWS:
+                raise InputError(
+                    f"`target_population` has {counted(len(frame), 'row')}, and each is taken as a "
+                    "subject. Give published means as a mapping, such as {'age': 56}."
+                )
+            try:
+                rows = design.recipe.columns(frame)
+            except InputError as error:
+                raise InputError(f"In `target_population`: {error}") from None
+            return cls(design, list(range(len(design.names))), rows.mean(axis=0), rows)
+        if not given or not set(given) <= set(design.names):
+            raise InputError(
+                f"`target_population` must give the means of some terms of `{design.formula.argument}`, "
+                f"which are {listing(design.names)}, but it names {listing(given)}."
+            )
+        means = pd.to_numeric(pd.Series(list(given.values()), dtype=object), errors="coerce")
+        if not np.isfinite(means.to_numpy(float)).all():
+            raise InputError("The means in `target_population` must be finite numbers.")
+        return cls(design, [design.names.index(x) for x in given], means.to_numpy(float), None)
+
+    @property
+    def names(self) -> list[str]:
+        """The terms."""
+        return [self.design.names[x] for x in self.places]
+
+    @property
+    def phrase(self) -> str:
+        """Its name in a sentence."""
+        if self.rows is not None:
+            return f"a target population of {counted(len(self.rows), 'subject')}"
+        means = ", ".join(f"{x} {y:g}" for x, y in zip(self.names, self.means, strict=True))
+        return f"a population with the means {means}"
+
+    def arrays(self, sample: Sample) -> Transport:
+        """What an estimator takes, on uncorrelated columns."""
+        raw = self.design.raw[:, self.places]
+        centre, spread = self.design.centre[self.places], self.design.spread[self.places]
+        sizes, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(raw, rowvar=False)))
+        rotation, root = axes / np.sqrt(sizes) / spread[:, None], None
+        if self.rows is not None:
+            covariance = np.atleast_2d(np.cov(self.rows @ rotation, rowvar=False)) / len(self.rows)
+            sizes, axes = np.linalg.eigh(covariance)
+            root = axes * np.sqrt(sizes.clip(0))
+        means = External((self.means - centre) @ rotation, root)  # type: ignore[arg-type]
+        return Transport(sample.pad((raw - centre) @ rotation), means)
+
+    def checked(self, rows: CheckedRows) -> pd.DataFrame:
+        """The diagnostic "target", with an error or a warning where the populations do not overlap."""
+        raw, sample, groups = self.design.raw[:, self.places], rows.sample, rows.groups
+        for code in range(len(groups)):
+            own = raw[groups.codes == code]
+            low, high = own.min(axis=0), own.max(axis=0)
+            for place in np.flatnonzero((self.means <= low) | (self.means >= high)):
+                raise InputError(
+                    f"`target_population` has a mean of {self.means[place]:g} for {self.names[place]!r}, "
+                    f"but in {groups.name(code)} that runs from {low[place]:g} to {high[place]:g}, and the "
+                    "mean must lie strictly inside. Check its unit. If the target lacks a category, leave "
+                    "out those rows with `where`."
+                )
+        factor = sample.unpad(
+            evaluate(transport_weights, self.arrays(sample), sample.pad(sample.weight, 0))
+        )
+        if not np.isfinite(factor).all():
+            raise InputError(
+                f"No weights give the data all the means of {listing(self.names)} in `target_population` "
+                "at once, so the populations do not overlap. Leave out a term."
+            )
+        final = sample.weight * factor
+        effective, size = (
+            final.sum() ** 2 / np.sum(final**2 / sample.subjects),
+            sample.subjects.sum(),
+        )
+        if effective < max(_LEAST_SHARE * size, min(_FEWEST_EFFECTIVE, size / 2)):
+            warn(
+                f"The data overlap little with `target_population`: their {size:,.0f} rows have an "
+                f"effective sample size of {effective:.1f} there, so the intervals may be too narrow."
+            )
+        if self.rows is not None:
+            self._compare(raw, self.rows, final)
+        table = {
+            "term": self.names,
+            "sample": np.average(raw, 0, sample.weight),
+            "target": self.means,
+        }
+        return pd.DataFrame(table).assign(effective_size=effective)
+
+    def _compare(self, raw: np.ndarray, rows: np.ndarray, final: np.ndarray) -> None:
+        outside = ((rows < raw.min(axis=0)) | (rows > raw.max(axis=0))).mean(axis=0)
+        if outside.max() > _MOST_OUTSIDE + 5 / len(raw) + 1 / len(rows):
+            warn(
+                f"The populations do not overlap: {outside.max():.0%} of `target_population` lies outside "
+                f"the data's range of {self.names[outside.argmax()]!r}. Restrict it to that range."
+            )
+        # The test's variance comes from the rows themselves, so no propensity scores are needed.
+        group = np.repeat([0, 1], [len(raw), len(rows)])
+        both = np.append(final, np.ones(len(rows)))
+        stacked = Weighted(
+            np.vstack([raw, rows]), group, np.ones((len(group), 2)), 1.0 * group, both
+        )
+        if left := imbalance(stacked, self.names):
+            warn(
+                f"The weighted data still differ from `target_population` in {left.term}, by "
+                f"{left.difference:.2f} standard deviations. Add that to `confounders`."
+            )
