@@ -265,7 +265,7 @@ def _arrays(study: Comparison, paths: Stays, cohort: Cohort) -> tuple[Paths, pd.
             strict=True,
         )
     ]
-    at = horizons(sets.time, sample.padding.pad_horizons(paths.at))
+    at = horizons(sets.time, paths.at)
     return Paths(cohort, sets, at, *arrays, {}), pd.DataFrame(counts).drop(columns="term")  # type: ignore[arg-type, call-arg]
 
 

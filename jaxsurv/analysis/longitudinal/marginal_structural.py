@@ -198,6 +198,7 @@ def marginal_structural(
         result = _result(spec, estimator, arrays, weight, fitted, index, chosen, len(sample))
         if eligible is not None:
             sizes = trials.trial_sizes(spec, arrays, weight)
+            entered = counted(int(sizes.iloc[:, 1].sum()), "person-trial")
             tables = {
                 "trials": sizes,
                 "baseline": partial(trials.baseline, spec, panel, arrays, weight, fitted),
@@ -206,8 +207,7 @@ def marginal_structural(
                 result,
                 description=f"{result.description} These are {adherence.replace('_', '-')} effects, "
                 f"pooled over the trials that start wherever {eligible}.",
-                inference=f"{counted(len(sizes), 'trial')}, {counted(int(sizes.iloc[:, 1].sum()), 'person-trial')}, "
-                f"{result.inference}",
+                inference=f"{counted(len(sizes), 'trial')}, {entered}, {result.inference}",
                 diagnostics=result.diagnostics | tables,  # type: ignore[operator]
             )
         results.append(replace(result, description=result.description + EVENT_TIMES[event_time][1]))

@@ -16,7 +16,8 @@ from jaxsurv.core.curves import Horizons, area_under, value_at
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.meshes import traceable
 from jaxsurv.core.promotion import promoting
-from jaxsurv.core.risk_sets import RiskSets, event_sums, risk_sums
+from jaxsurv.core.recurrence import running_sum
+from jaxsurv.core.risk_sets import RiskSets, event_sums, slot_sums
 from jaxsurv.estimators.nuisance.cohort import Cohort, group_failures
 from jaxsurv.estimators.nuisance.weighting import Weighting, balance, with_censoring
 
@@ -63,7 +64,8 @@ class MultiState:
         cohort = data.cohort._replace(start=data.start)
         balancing = balance(cohort, weight, self.weighting)
         cohort, fits = with_censoring(cohort, weight, self.weighting, self.ties)
-        final = weight * balancing.weight
+        final, sets, entry = weight * balancing.weight, data.sets, data.sets.entry
+        assert entry is not None
 
         def count(weight: Array) -> tuple[Array, Array]:
             own = jnp.take(weight, data.subject, axis=0, mode="fill", fill_value=0)[..., None]
@@ -71,7 +73,9 @@ class MultiState:
                 own * jnp.expand_dims(x, range(1, own.ndim - 1))
                 for x in (data.state, data.transition)
             )
-            return risk_sums(data.sets, by_state), event_sums(data.sets, by_kind)
+            # Nearly every entry is another stay's exit, so this difference loses few digits.
+            change = slot_sums(sets, sets.exit, by_state) - slot_sums(sets, entry, by_state)
+            return running_sum(change, reverse=True), event_sums(sets, by_kind)
 
         at_risk, events = cohort.group_sums(count, final, data.sets.time)
         hazards = divide(events, jnp.sum(at_risk[..., None, :] * data.origin, axis=-1))

@@ -108,7 +108,7 @@ class SequentialTrials(MarginalStructural):
         return lax.map(of_strategy, (data.departs, data.forced))  # type: ignore[no-any-return]
 
     def _values(self, totals: Array) -> tuple[dict[str, Array], Array]:
-        """The value from the weighted `totals` [S, J, 3, G], and survival [S, J, G] at each step's start."""
+        """The value from the `totals` [S, J, 3, G], and survival [S, J, G] at each step's start."""
         hazards = divide(totals[:, :, 1:], totals[:, :, :1])
         alive = shift(running_product(1 - hazards.sum(axis=2).swapaxes(0, 1)), 1).swapaxes(0, 1)
         events, others = (alive[:, :, None] * hazards).transpose(2, 0, 3, 1)

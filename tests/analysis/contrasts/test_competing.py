@@ -95,7 +95,7 @@ def test_fine_gray_matches_r_with_delayed_entry_and_with_ties():
 
 
 def test_lifetime_risk_matches_r_and_counts_those_who_left():
-    early = DATA[:3].assign(entry=40, time=[45, 49, 50])
+    early = DATA[:3].assign(entry=40, time=[45, 49, 50], id=[-1, -2, -3])
     result = jaxsurv.lifetime_risk(pd.concat([DATA, early]), **AGES)
     assert_allclose(
         result.diagnostics["causes"][["estimate", "std_error"]].T,

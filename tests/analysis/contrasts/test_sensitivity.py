@@ -53,18 +53,15 @@ def test_the_other_reference_mirrors_the_bounds_and_benchmarks_drop_whole_variab
     ("changes", "message"),
     [
         ({"lambdas": [0.9, 2]}, "from 1 .no unmeasured"),
-        ({"exposure": "three"}, "two levels, and 'three' has 0, 1, 2"),
         ({"propensity": "z"}, "'z' is at or beyond 0 or 1"),
         ({"solver": "linear_fractional"}, "rows are censored earlier"),
         ({"solver": "change_point", "method": "ipw_cox"}, "is for Kaplan-Meier"),
-        ({"estimand": "overlap"}, "not available"),
+        ({"estimand": "overlap"}, "shapes weights from"),
     ],
 )
 def test_is_refused(changes, message):
     with pytest.raises(InputError, match=message):
-        jaxsurv.rmst_sensitivity(
-            draw(1).assign(three=np.arange(120) % 3), **{**COLUMNS, "tau": 8, **changes}
-        )
+        jaxsurv.rmst_sensitivity(draw(1), **{**COLUMNS, "tau": 8, **changes})
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,7 @@ def test_a_subject_with_a_changing_covariate_is_a_cluster_in_cox_and_refused_els
         (split(DATA), {"subject": "id"}, "rows that overlap"),
         (split(DATA).assign(event=1), PIECES, "rows after an event"),
         (DATA.assign(n=0.5), {"counts": "n"}, "not a whole number"),
-        (DATA.assign(n=10**7), {"counts": "n"}, "the limit is"),
+        (DATA.assign(n=10**7), {"counts": "n", "method": "g_computation"}, "the limit is"),
         (split(DATA).query("start > 0"), {**PIECES, "method": "pseudo"}, "does not use `entry`"),
     ],
 )

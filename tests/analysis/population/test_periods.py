@@ -73,7 +73,8 @@ def test_period_and_conditional_estimates_equal_the_sums_by_hand():
         found.summary()["std_error"],
         1e-6,
     )
-    assert "2008-01-01 to 2009-12-31" in found.description and later.report().count("<img") == 1
+    assert "2008-01-01 to 2009-12-31" in found.description
+    assert later.report().count("<img") == len(later.plots) == 2  # the curve and the cohort flow
     everyone = jaxsurv.net_survival(data, **GIVEN, **WINDOW, hybrid_from=2000, at=4).summary()
     assert_allclose(
         everyone["estimate"], jaxsurv.net_survival(data, **GIVEN, at=4).summary()["estimate"]

@@ -9,7 +9,7 @@ import jaxsurv
 from jaxsurv.estimators import EstimatingEquations, IpwKaplanMeier, MaximumLikelihood, cohort
 from tests.support import COLUMNS, draw
 
-DATA = draw(1).assign(w=np.arange(120) % 3, id=np.arange(120) // 4)
+DATA = draw(1).assign(w=np.arange(120) % 3, family=np.arange(120) // 4)
 RATE = DATA["event"].sum() / DATA["time"].sum()
 
 
@@ -39,7 +39,10 @@ def test_equations_with_a_jacobian_that_is_not_symmetric():
         return jnp.array([1, 1e6 * row["x"]]) * (row["time"] - beta[0] - beta[1] * row["arm"])
 
     found = jaxsurv.infer(
-        DATA, estimator=EstimatingEquations(instrumental, np.zeros(2)), weights="w", cluster="id"
+        DATA,
+        estimator=EstimatingEquations(instrumental, np.zeros(2)),
+        weights="w",
+        cluster="family",
     )
     z, x = (np.column_stack([np.ones(120), DATA[name]]) for name in ("x", "arm"))
     z = z * DATA[["w"]].to_numpy()
