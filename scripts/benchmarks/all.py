@@ -15,7 +15,15 @@ from jaxsurv.bench import hardware
 
 SCRIPTS = (
     *("rmst", "cox", "simulation", "sensitivity", "competing", "contrasts", "net", "registry"),
-    *("dose_response", "g_formula", "marginal_structural", "on_treated", "limits", "scaling"),
+    *(
+        "dose_response",
+        "g_formula",
+        "marginal_structural",
+        "on_treated",
+        "questions",
+        "limits",
+        "scaling",
+    ),
 )
 FIRST_CALLS = ("everyday", "stored")
 # The README repeats the comparisons whose work begins with one of these.

@@ -76,6 +76,18 @@ def waiting_list(rows: int) -> pd.DataFrame:
     return pd.concat([before, people.assign(start=offer, treated=1)[treated]], ignore_index=True)
 
 
+def stays(rows: int) -> pd.DataFrame:
+    """About `rows` rows: the patients, of whom those with a high dose fall ill halfway."""
+    people = patients(2 * rows // 3).reset_index(names="id")
+    ill, half = people["dose"] > 58, people["time"] / 2
+    last = people.assign(start=half * ill, to=np.where(people["dead"], "dead", "none"))
+    return pd.concat([people.assign(start=0.0, time=half, to="ill")[ill], last], ignore_index=True)
+
+
+def _with_risks(rows: int) -> pd.DataFrame:
+    return patients(rows).assign(risk=lambda x: expit(0.3 * x["x0"]))
+
+
 def _on(table: Callable[[int], pd.DataFrame], function: str, **given: Any) -> Callable[..., Any]:
     return lambda rows, **more: getattr(jaxsurv, function)(table(rows), **given | more)
 
@@ -120,6 +132,26 @@ ANALYSES: dict[str, Callable[..., Any]] = {
     "rmst matching": _groups("rmst", tau=5, balancing="matching"),
     "outcome_table": _groups("outcome_table", tau=5),
     "rmst entropy": _groups("rmst", tau=5, balancing="entropy"),
+    "rmst target_population": _groups("rmst", tau=5, target_population={"x0": 0.3}),
+    "rmst lasso": _groups(
+        "rmst", tau=5, method="doubly_robust", penalty="lasso", penalty_strength=0.01, folds=2
+    ),
+    "effect_modification": _groups("effect_modification", tau=5, modifiers="x0"),
+    "time_in_state": _on(
+        stays,
+        "time_in_state",
+        subject="id",
+        entry="start",
+        time="time",
+        event="to",
+        censored="none",
+        initial="well",
+        exposure="treated",
+        confounders=TERMS,
+        tau=5,
+    ),
+    "concordance": _plain("concordance", score="x0", weighting="uno", tau=5),
+    "brier_score": _on(_with_risks, "brier_score", time="time", event="dead", risk="risk", at=5),
     "hazard_ratio": _groups("hazard_ratio"),
     "logrank": _groups("logrank", strata="sex", rho=1),
     "gray_test": _groups("gray_test", **_causes),
@@ -162,6 +194,14 @@ ANALYSES: dict[str, Callable[..., Any]] = {
     "dose_response": _plain(
         "dose_response", exposure="dose", confounders="x0", variance="influence"
     ),
+    "dose_response tau": _plain(
+        "dose_response",
+        exposure="dose",
+        confounders="x0",
+        variance="influence",
+        powers=[1, 2],
+        tau=5,
+    ),
     "g_formula": _on(
         person_periods,
         "g_formula",
@@ -188,6 +228,19 @@ ANALYSES: dict[str, Callable[..., Any]] = {
         strategies={"always": {"treated": 1}},
         before_start="zero",
         grace=1,
+    ),
+    "sequential trials": _on(
+        person_periods,
+        "marginal_structural",
+        subject="id",
+        period="period",
+        event="dead",
+        treatment="treated",
+        confounders="marker",
+        strategies={"always": {"treated": 1}},
+        before_start="zero",
+        eligible="lag(treated) == 0",
+        tau=3,
     ),
     "effect_on_treated": _on(
         waiting_list,
@@ -246,6 +299,7 @@ FURTHER: dict[str, Callable[[int], Any]] = {
     "rmst bootstrap": partial(ANALYSES["rmst ipw_km"], replicates=20),
     # Without derivatives the program is fused differently. This is the one that jaxlib 0.10.2 broke.
     "g_formula estimates": partial(ANALYSES["g_formula"], variance="bootstrap", replicates=0),
+    "cox lasso": _plain("cox", covariates=TERMS, penalty="lasso"),
     "survival_quantiles": _groups("survival_quantiles"),
     "baseline_table": _groups("baseline_table"),
     "rmst by": _groups("rmst", tau=5, by="sex"),

@@ -11,6 +11,7 @@ from typing import Literal, get_args, get_origin
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 import jaxsurv
@@ -32,7 +33,7 @@ NOT_DRAWN = {
     # These follow from the world, need another argument, or only change how the work is done.
     *("missing", "variance", "resampling", "interval", "progress", "precision", "method", "basis"),
     *("approximate", "brenner", "difference", "competing", "before_start", "by", "solver"),
-    *("replacement", "alternative", "usual", "hazard_ratios"),
+    *("replacement", "alternative", "usual", "hazard_ratios", "penalty", "adherence"),
     # The null is stated for the default.
     *("link", "outcome_kind", "mixture"),
 }
@@ -265,9 +266,57 @@ def comparison(world):
         formula += " + rare"
     if world.data_sets == 1 and not _is_costly(world):
         world.feature("gaps", 0.3, missing="impute", imputations=5)
+    if (
+        not world.features.keys() & {"matching", "trimmed", "subgroup"}
+        and "estimand" not in world.arguments
+    ):
+        world.feature("transported", 0.15, target_population={"x" if "x" in formula else "z": 0.3})
+    if (
+        not world.features.keys() & {"matching", "trimmed", "subgroup", "transported", "gaps"}
+        and not world.optional
+    ):
+        world.feature(
+            "penalised", 0.5 * _is_costly(world), penalty=world.pick("penalty", ["lasso", "ridge"])
+        )
     world.arguments["confounders"] = formula
     if world.name == "robustness":
         world.size, world.data_sets = 4000, 1
+
+
+def _through_illness(data, **arguments):
+    """Each person falls ill at a time that the exposure does not move."""
+    onset = 6 * np.exp(data["noise"] - 0.4 * data["x"])
+    ill, people = onset < data["time"], data.reset_index(names="id")
+    first = people.assign(start=0.0, time=onset, dead="ill")[ill]
+    last = people.assign(start=onset * ill, dead=np.where(data["dead"], "dead", "none"))
+    return jaxsurv.time_in_state(pd.concat([first, last], ignore_index=True), **arguments)
+
+
+def questions(world):
+    """Effect modification, time in state, and the measures of a prediction that knows nothing."""
+    world.draw_options()
+    formula, given = _cohort(world), world.arguments
+    if world.name in ("time_in_state", "concordance") and world.features.pop("late_entry", None):
+        del given["entry"]
+    if given.get("balancing") == "matching" and world.name == "effect_modification":
+        del given["balancing"]
+    if world.name == "concordance":
+        given["score"], world.nulls = "noise", equal_to(0.5, ".*")
+    elif world.name == "brier_score":
+        given |= {"risk": "risk", "at": 4}
+        # Risks of 0.4 and 0.6 at random have a mean squared error of 0.26, whatever the outcome.
+        world.call = lambda x, **more: jaxsurv.brier_score(
+            x.assign(risk=0.5 + 0.1 * np.sign(x["noise"])), **more
+        )
+        world.nulls = equal_to(0.26, ".*")
+    else:
+        given |= {"exposure": "a", "confounders": formula}
+        world.nulls = lambda result: tested(result, "difference|Intercept|x|z")
+    if world.name == "effect_modification":
+        given["modifiers"], world.size, world.data_sets = "x + z", 4000, 1
+    if world.name == "time_in_state":
+        given |= {"subject": "id", "entry": "start", "censored": "none", "initial": "well"}
+        world.call = _through_illness
 
 
 def regression(world):
@@ -287,6 +336,14 @@ def dose(world):
     world.features["spread"] = world.pick("spread", [True, False])
     world.arguments |= {"exposure": "dose", "confounders": formula, "powers": [1, 2]}
     world.arguments |= {} if "replicates" in world.arguments else {"variance": "influence"}
+    if (
+        "late_entry" not in world.features
+        and "tau" in world.arguments
+        and world.happens("tau", 0.5)
+    ):
+        world.nulls = lambda result: tested(result, "rmst_difference|risk_difference")
+        return
+    world.arguments.pop("tau", None)
     world.nulls = lambda result: tested(result, "dose.+")
 
 
@@ -458,6 +515,11 @@ def strategies(world):
             world.sound = world.features["stopping"] == "often"
         if world.feature("prevalent", 0.15):
             world.sound = world.features["stopping"] == "often"
+        if world.feature("trials", 0.35, eligible="lag(drug) == 0", tau=3):
+            world.arguments["adherence"] = world.pick(
+                "adherence", ["per_protocol", "intention_to_treat"]
+            )
+            world.arguments.setdefault("before_start", "zero")
     else:
         drug = ("absorbing" if world.features["stopping"] == "never" else "binary", "marker")
         world.arguments |= {"covariates": {"marker": ("normal", "lag(marker)"), "drug": drug}}
@@ -500,7 +562,10 @@ ANALYSES = {
         ["fine_gray", "rmst_regression", "rmtl_regression", "flexible_parametric"], (regression, 4)
     ),
     "lifetime_risk_regression": (regression, 3),
-    "dose_response": (dose, 2),
+    "dose_response": (dose, 3),
+    **dict.fromkeys(
+        ["effect_modification", "time_in_state", "concordance", "brier_score"], (questions, 2)
+    ),
     **dict.fromkeys(
         ["infer", "pseudo_values", "baseline_table", "pool", "lin_psaty_kronmal"], (derived, 2)
     ),

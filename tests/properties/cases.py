@@ -63,6 +63,20 @@ def offers():
 
 
 @cache
+def stays():
+    """Those in the first site pass through the state 2."""
+    people = patients().assign(ID=range(160), START=0.0).rename(columns={"TIME": "STOP"})
+    ill, half = people["SITE"] == 0, people["STOP"] / 2
+    parts = [people.assign(STOP=half, DEAD=2)[ill], people.assign(START=half * ill)]
+    return pd.concat(parts, ignore_index=True)
+
+
+@cache
+def predictions():
+    return patients().assign(RISK=1 / (1 + np.exp(-patients()["X0"])))
+
+
+@cache
 def waiting_list():
     data = analyses.waiting_list(160).rename(columns={"date": "listed", "x": "x0"})
     return data.rename(columns=str.upper)
@@ -188,6 +202,11 @@ def _baseline_table(data, **arguments):
 def _outcome_table(data, **arguments):
     table = jaxsurv.outcome_table(data, **arguments).summary().drop(columns="outcome")
     return table[~table["term"].isin(["person_time", "rate", "number_needed_to_treat"])]
+
+
+def _time_in_state(data, **arguments):
+    table = jaxsurv.time_in_state(data, **arguments).summary()
+    return table[table["state"] == arguments["initial"]].drop(columns="state")
 
 
 def _mean(data, weight):
@@ -336,6 +355,29 @@ CASES = {
         "dose_response",
         DEATH
         | {"exposure": "DOSE", "confounders": "X0", "powers": [1, 2], "variance": "influence"},
+        examples=2,
+    ),
+    "effect_modification": case(
+        "effect_modification",
+        DEATH | ARMS | {"tau": 5, "modifiers": "X0"},
+        durations=".*",
+        examples=2,
+    ),
+    "time_in_state": case(
+        _time_in_state,
+        ARMS
+        | {"subject": "ID", "entry": "START", "time": "STOP", "event": "DEAD", "censored": 0}
+        | {"initial": "well", "tau": 5},
+        table=stays,
+        durations=".*",
+        examples=2,
+    ),
+    "concordance": case("concordance", DEATH | {"score": "X0"}, probabilities=".*", examples=2),
+    "brier_score": case(
+        "brier_score",
+        CAUSE | {"risk": "RISK", "at": 5},
+        table=predictions,
+        probabilities=".*",
         examples=2,
     ),
     "cox": case("cox", DEATH | TERMS | {"strata": "SITE", "weights": "WEIGHT", "cluster": "ID"}),

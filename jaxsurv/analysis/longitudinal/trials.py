@@ -9,7 +9,7 @@ from scipy import special
 from jaxsurv.analysis.longitudinal.g_specification import column_values
 from jaxsurv.analysis.longitudinal.weighting_specification import ELIGIBLE, WeightingSpecification
 from jaxsurv.analysis.pipeline.fitting import Fitted
-from jaxsurv.errors import InputError
+from jaxsurv.errors import InputError, counted
 from jaxsurv.estimators.longitudinal.g_formula import Panel
 from jaxsurv.estimators.longitudinal.g_formula.history import Schedule
 from jaxsurv.estimators.longitudinal.marginal_structural import STOPPING, WeightingData
@@ -62,7 +62,8 @@ def check_trials(
             if (most := longest[inside > 0].max()) < max(estimator.taus):
                 within = "".join(f" in the group {x!r}" for x in group.values())
                 raise InputError(
-                    f"No one{within} follows the strategy {label!r} for more than {most} periods. "
+                    f"No one{within} follows the strategy {label!r} for more than "
+                    f"{counted(int(most), 'period')}. "
                     "Lower `tau`."
                 )
 

@@ -134,7 +134,7 @@ class Model:
 def _subjects(sample: Sample, settings: Settings) -> Subjects:
     frame = sample.frame
     place = frame[FIRST_ROW].to_numpy() if FIRST_ROW in frame else np.flatnonzero(sample.used)
-    if sample.firsts is not None:
+    if sample.firsts is not None and FIRST_ROW not in frame:
         place = np.repeat(place, np.diff(sample.firsts, append=len(sample)))
     if sample.cluster is None:
         return Subjects(frame.index, place, None)

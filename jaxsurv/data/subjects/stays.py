@@ -1,6 +1,7 @@
 """Start-stop rows of a multi-state model: each subject's stays in its states."""
 
 from collections.abc import Hashable
+from difflib import get_close_matches
 from typing import NamedTuple
 
 import numpy as np
@@ -82,6 +83,11 @@ def stays(
     entered = [x for code, x in enumerate(ends.values) if code not in quiet]
     first = _first_states(frame, rows[opens], initial, ends._replace(values=entered))
     values = list(dict.fromkeys([*first.values, *entered]))
+    if first.name is None and first.values[0] not in entered:
+        for near in get_close_matches(str(initial), list(map(str, entered)), 1, 0.85):
+            warn(
+                f"`initial={initial!r}` is taken as another state than {near!r}. Check its spelling."
+            )
     if not 1 < len(values) <= MAX_STATES:
         raise InputError(
             f"A model needs 2 to {MAX_STATES} states, and these are {listing(values)}."

@@ -73,7 +73,7 @@ def test_array_and_dataframe_routes_draw_the_same_replicates():
 
 def test_few_clusters_given_as_an_array_get_a_short_warning():
     arrays = cohort(DATA["time"], DATA["event"], DATA["arm"], at=8)
-    with pytest.warns(jaxsurv.JaxsurvWarning, match="only 6 clusters, so"):
+    with pytest.warns(jaxsurv.JaxsurvWarning, match="only 6 clusters of 'cluster', so"):
         jaxsurv.infer(arrays, IpwKaplanMeier(), cluster=np.arange(len(DATA)) % 6)
 
 

@@ -1,0 +1,105 @@
+"""Carrying a comparison to another population."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsurv
+from jaxsurv import InputError, JaxsurvWarning
+from tests.support import COLUMNS, GBSG, draw
+
+DATA = draw(1, 400)
+CALL = COLUMNS | {"tau": 6}
+
+
+def test_entropy_balancing_to_means_is_raking_in_r(gbsg):
+    means = {"age": 56, "size": 27, "nodes": 4}
+    result = jaxsurv.rmst(
+        gbsg,
+        **GBSG,
+        confounders=list(means),
+        tau=1826,
+        balancing="entropy",
+        target_population=means,
+    )
+    assert_allclose(result.summary()["estimate"][0], 1313.58852574, 1e-7)
+    weight = result.diagnostics["rows"]["weight"]
+    for _, own in gbsg.groupby("hormon"):
+        assert_allclose(np.average(own[list(means)], 0, weight[own.index]), list(means.values()))
+
+
+@pytest.mark.parametrize("method", ["ipw_km", "g_computation"])
+def test_one_binary_term_mixes_the_two_subgroups(method):
+    """So the target's own variance is that of its share times the squared gap between them."""
+
+    def effect(target):
+        table = jaxsurv.rmst(
+            DATA, **CALL, confounders="z", method=method, target_population=target
+        ).summary()
+        return table["estimate"][:3].to_numpy(), table["std_error"][:3].to_numpy()
+
+    rows = pd.DataFrame({"z": [1] * 15 + [0] * 5})
+    (known, error), (sampled, wider) = effect({"z": 0.75}), effect(rows)
+    slope = (effect({"z": 0.7501})[0] - effect({"z": 0.7499})[0]) / 0.0002
+    assert_allclose(sampled, known)
+    assert_allclose(wider**2, error**2 + slope**2 * rows["z"].var() / 20, 1e-6)
+    if method == "g_computation":
+        assert_allclose(effect({"z": 0.25})[0], known - slope / 2, 1e-6)
+    else:
+        weight = np.where(DATA["z"], 0.75, 0.25) / DATA.groupby(["arm", "z"])["z"].transform("size")
+        assert_allclose(
+            jaxsurv.rmst(DATA.assign(w=weight), **CALL, weights="w").summary()["estimate"][:3],
+            known,
+        )
+
+
+def test_the_bootstrap_allows_for_the_target_too():
+    rows = pd.DataFrame({"x": np.linspace(-1.6, 1.6, 10)})
+    data, call = DATA.assign(time=DATA["time"] * np.exp(-DATA["x"])), CALL | {"confounders": "x"}
+    known, sampled, drawn = (
+        jaxsurv.rmst(data, **call, **more).summary()["std_error"][0]
+        for more in (
+            {"target_population": {"x": 0}},
+            {"target_population": rows},
+            {"target_population": rows, "replicates": 500},
+        )
+    )
+    assert sampled > 1.3 * known
+    assert_allclose(drawn, sampled, 0.1)
+
+
+def test_one_group_is_weighted_to_the_means():
+    call = {"time": "time", "event": "event", "tau": 6}
+    found = jaxsurv.rmst(DATA, **call, confounders="z", target_population={"z": 0.8})
+    weight = np.where(DATA["z"], 0.8, 0.2) / DATA.groupby("z")["z"].transform("size")
+    expected = jaxsurv.rmst(DATA.assign(w=weight), **call, weights="w")
+    assert_allclose(found.summary()["estimate"], expected.summary()["estimate"])
+
+
+@pytest.mark.parametrize(
+    ("target", "more", "message"),
+    [
+        ({"x": 40}, {}, "mean of 40 for 'x'"),
+        ({"z": 1}, {}, "strictly inside"),
+        ({"age": 50}, {}, "which are 'x', 'z'"),
+        ({"x": "old"}, {}, "finite numbers"),
+        (DATA[["x"]], {}, "no column 'z'"),
+        (DATA[:1], {}, "as a mapping"),
+        ({"x": 0}, {"estimand": "att"}, "cannot go with `estimand='att'`"),
+        ({"x": 0}, {"confounders": None}, "needs `confounders`"),
+        ({"x": 1, "I(x ** 2)": 0.5}, {"confounders": "x + I(x**2)"}, "all the means"),
+    ],
+)
+def test_bad_targets(target, more, message):
+    with pytest.raises(InputError, match=message):
+        jaxsurv.rmst(DATA, **CALL | {"confounders": "x + z"} | more, target_population=target)
+
+
+@pytest.mark.parametrize(
+    ("target", "message"),
+    [({"x": 1.8}, "overlap little"), (DATA.assign(x=3 * DATA["x"]), "outside the data's range")],
+)
+def test_poor_overlap_warns(target, message):
+    with pytest.raises(JaxsurvWarning, match=message):
+        jaxsurv.rmst(DATA, **CALL, confounders="x + z", target_population=target)
