@@ -21,7 +21,8 @@ markdown_extensions:
       toc_depth: 2
       slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
 nav:
-  - Start: index.md
+  - Overview: index.md
+  - start.md
   - choosing.md
   - from-r.md
   - Methods:
@@ -29,10 +30,13 @@ nav:
       - contrasts.md
       - reviewers.md
       - trials.md
+      - populations.md
       - learned.md
       - sensitivity.md
       - regression.md
       - competing-risks.md
+      - multi-state.md
+      - dose-response.md
       - g-formula.md
       - target-trials.md
       - net-survival.md
@@ -49,11 +53,13 @@ nav:
   - Research:
       - planning.md
       - simulation.md
-      - studies.md
       - functions.md
       - extending.md
-      - performance.md
       - scaling.md
+  - Validation:
+      - validation.md
+      - studies.md
+      - performance.md
   - Notebooks:
       - notebooks/comparative_paper.md
       - notebooks/trial_report.md

@@ -114,8 +114,8 @@ class Problem:
         )
         # No lasso coefficient leaves 0 above this.
         top = jnp.max(jnp.abs(points.gradient[0]) * self.penalised)
-        powers = (0, -3) if self.penalty == "lasso" else (2.5, -3)
-        strengths = top * jnp.logspace(*powers, count, dtype=first.dtype)
+        highest = 0 if self.penalty == "lasso" else 2.5
+        strengths = top * jnp.logspace(highest, -3, count, dtype=first.dtype)
         folds = len(points.loss) - 1
         empty = Path(
             strengths,

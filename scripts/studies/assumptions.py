@@ -1,4 +1,4 @@
-"""Fill the table of docs/real-data.md from a checkpoint of `jaxsurv simulate assumptions`."""
+"""Fill the table of docs/validation.md from a checkpoint of `jaxsurv simulate assumptions`."""
 
 import re
 import sys
@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxsurv.simulation import open_study
 
-PAGE = Path(__file__).parents[2] / "docs" / "real-data.md"
+PAGE = Path(__file__).parents[2] / "docs" / "validation.md"
 
 
 def cell(rows: pd.DataFrame) -> str:

@@ -1,7 +1,7 @@
 """Coverage and size of hazard ratios, tests, quantiles and incidences, in the designs of `assumptions`.
 
 Run `python scripts/studies/contrasts.py FOLDER [PART...]`. It keeps each part's figures in FOLDER, a
-design at a time, and fills the tables of docs/contrasts.md from all that are there.
+design at a time, and fills the tables of docs/validation.md from all that are there.
 """
 
 import re
@@ -25,7 +25,7 @@ from jaxsurv.simulation import Inferred, Method, Study, grid, run_study
 from jaxsurv.simulation.designs import assumptions
 from jaxsurv.simulation.designs.assumptions import CLUSTERS, DESIGNS, TAU, generate
 
-PAGE = Path(__file__).parents[2] / "docs" / "contrasts.md"
+PAGE = Path(__file__).parents[2] / "docs" / "validation.md"
 ROWS, REPLICATES = 500, 2000
 
 

@@ -1,4 +1,4 @@
-"""Print the coverage table of docs/inference.md: no effect, 400 rows in few unequal clusters."""
+"""Print the coverage table of docs/validation.md: no effect, 400 rows in few unequal clusters."""
 
 from functools import partial
 

@@ -1,6 +1,6 @@
 """Bias and coverage of period and flexible-model net survival, in a registry whose truth is known.
 
-Run `python scripts/studies/registry.py [DATA SETS]`. It prints the table of docs/net-survival.md.
+Run `python scripts/studies/registry.py [DATA SETS]`. It prints the table of docs/validation.md.
 """
 
 import sys

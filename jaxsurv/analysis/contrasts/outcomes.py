@@ -12,10 +12,11 @@ from jaxsurv.analysis.contrasts.comparison import WeightingOptions, comparison
 from jaxsurv.analysis.contrasts.figures import forest_plot
 from jaxsurv.analysis.contrasts.methods import TiesOptions
 from jaxsurv.analysis.contrasts.study import Comparison
-from jaxsurv.analysis.pipeline.calling import analysis, composite
+from jaxsurv.analysis.pipeline.calling import analysis, capable_of, composite
 from jaxsurv.analysis.pipeline.censoring import suspects
 from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.hypotheses import hypothesis
+from jaxsurv.analysis.pipeline.methods import Capabilities
 from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.rows import MAX_INFLUENCE_VALUES, Horizon
 from jaxsurv.analysis.pipeline.summary import Rows, summarise
@@ -198,6 +199,7 @@ def _check_controls(table: pd.DataFrame, controls: Sequence[Hashable], level: fl
 
 
 @analysis
+@capable_of(Capabilities(refused={"at_risk": "A table of outcomes has no curves"}))
 def _batch(
     data: pd.DataFrame,
     *,

@@ -496,7 +496,7 @@ class Specification:
             whitening(np.asarray(design / rows.scale + rows.centre), self.terms[name], argument)
 
 
-def column_values(columns: Mapping[str, Expression], history: History) -> np.ndarray:
+def column_values(columns: Mapping[str, Function], history: History) -> np.ndarray:
     """[r, p] the columns at each history."""
     values = np.empty((len(history.period), len(columns)), order="F")
     with np.errstate(all="ignore"):

@@ -102,7 +102,7 @@ def baseline(
         column_values(columns, history),
         np.asarray(history[spec.treatment]) != 0,
         [],
-    )  # type: ignore[arg-type]
+    )
     spread = np.sqrt((values[treated].var(axis=0) + values[~treated].var(axis=0)) / 2)
     for stage, final in {"before": weight[subject], "after": weight[subject] * inverse}.items():
         untreated, others = (np.average(values[x], 0, final[x]) for x in (~treated, treated))

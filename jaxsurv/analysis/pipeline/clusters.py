@@ -17,7 +17,7 @@ from jaxsurv.inference.few_clusters import (
 from jaxsurv.inference.jackknife import leave_out
 from jaxsurv.inference.outputs import warm_started
 
-# The fewest clusters with which corrected intervals are known to cover; see docs/inference.md.
+# The fewest clusters with which corrected intervals are known to cover; see docs/validation.md.
 _FEWEST_CORRECTED = 8
 _MANY = 100
 

@@ -122,7 +122,9 @@ def _comparable(
     if (model := formula("covariates", given.get("covariates"))) is None:
         return result
     variables = model.variables(frame.columns)
-    frame, rows = frame[variables].dropna(), rows[variables].dropna()
+    # A variable that the analysis makes itself, such as `elapsed`, is the same in every subgroup.
+    made = {name: lambda x: np.arange(len(x)) % 7.0 for name in variables if name not in frame}
+    frame, rows = (x.assign(**made)[variables].dropna() for x in (frame, rows))
     own = informative(model, rows) or model
     with holding_warnings():
         (raw, recipe), whole = model_columns(own, rows), model_columns(model, frame)[1]

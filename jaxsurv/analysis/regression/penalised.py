@@ -46,7 +46,7 @@ def penalised_cox(
     scale = np.sqrt(weight @ standard**2 / weight.sum() - (weight @ standard / weight.sum()) ** 2)
     pad, fold = sample.pad, None
     if strength is None:
-        if min(np.count_nonzero(rows.event), sample.units) < 2 * _FOLDS:
+        if min(sample.count(rows.event), sample.units) < 2 * _FOLDS:
             raise InputError(
                 "There are too few events, or clusters, to cross-validate. Give `penalty_strength`."
             )

@@ -53,7 +53,7 @@ class EffectModification(DoublyRobust):
 
     @traceable
     @promoting
-    def __call__(self, data: Modified, weight: Array) -> Estimate:
+    def __call__(self, data: Modified, weight: Array) -> Estimate:  # type: ignore[override]
         assert isinstance(data.comparison, Cohort)
         cohort = data.comparison._replace(start=data.start)
         outcome = fit_outcome(cohort, weight, self.outcome_model, self.ties, self.monotone)

@@ -56,7 +56,10 @@ def test_one_binary_term_mixes_the_two_subgroups(method):
 
 def test_the_bootstrap_allows_for_the_target_too():
     rows = pd.DataFrame({"x": np.linspace(-1.6, 1.6, 10)})
-    data, call = DATA.assign(time=DATA["time"] * np.exp(-DATA["x"])), CALL | {"confounders": "x"}
+    data, call = (
+        DATA.assign(time=DATA["time"] * np.exp(-DATA["x"])),
+        CALL | {"confounders": "x", "censoring_covariates": "x"},
+    )
     known, sampled, drawn = (
         jaxsurv.rmst(data, **call, **more).summary()["std_error"][0]
         for more in (

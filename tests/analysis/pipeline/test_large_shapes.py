@@ -14,7 +14,7 @@ NUMBERS = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
 CALL = {"time": "time", "event": "event", "exposure": "arm", "tau": 8}
 
 
-@pytest.mark.filterwarnings("ignore:Weighting does not balance")
+@pytest.mark.filterwarnings("ignore:Weighting does not balance", "ignore:.*rests on few people")
 @pytest.mark.parametrize("function", [jaxsurv.rmst, jaxsurv.rmtl])
 @pytest.mark.parametrize("more", [{}, {"confounders": "x + z", "truncate": 0.02, "entry": "entry"}])
 def test_a_frequency_table_in_bundles_is_the_one_spelt_out(function, more, monkeypatch):

@@ -94,9 +94,9 @@ def test_cross_fitted_time_lost_under_competing_risks_is_the_true_one():
 
 
 def test_without_censoring_the_cross_fitted_incidence_of_a_trial_is_its_proportion():
-    data = draw(1, 400).assign(event=lambda x: 1 + x.index % 2, half=0.5)
+    data = draw(1, 400).assign(event=lambda x: 1 + x.index % 2, half=0.5, noise=np.arange(400) % 7)
     call = COLUMNS | {
-        "confounders": "x",
+        "confounders": "noise",
         "propensity": "half",
         "censored": [],
         "method": "doubly_robust",
