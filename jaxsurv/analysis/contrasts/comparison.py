@@ -292,7 +292,9 @@ def comparison(
     )
     if transported:
         target = TargetPopulation.of(
-            options["target_population"], study.confounders or study.outcome_covariates
+            options["target_population"],
+            study.confounders or study.outcome_covariates,
+            study.settings,
         )
         study = replace(study, target=(target, target.checked(study)))
     return _matched(study, options, index_age) if balancing == "matching" else study

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis.pipeline.censoring import censoring_plan
+from jaxsurv.analysis.pipeline.groups import Groups
 from jaxsurv.analysis.pipeline.options import Settings
 from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.rows import CheckedRows
 from jaxsurv.analysis.pipeline.summary import Rows, summarise
 from jaxsurv.core.splines import knot_quantiles, restricted_cubic
-from jaxsurv.data.columns import numbers
+from jaxsurv.data.columns import Levels, numbers
 from jaxsurv.data.formulas.formula import Formula, quoted
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import InputError
@@ -23,6 +24,7 @@ from jaxsurv.results.result import Result
 from jaxsurv.results.scales import IDENTITY, RISK
 
 _CENTILES, _SHOWN, _FEWEST_EVENTS = np.arange(5, 100, 5), (10, 25, 50, 75, 90), 20
+_MOST_BANDS, _ROWS_IN_A_BAND = 10, 200
 
 
 def with_lifetimes(
@@ -52,7 +54,9 @@ def with_lifetimes(
             f"Most values of {exposure!r} are equal. Compare groups of them with rmst."
         )
     rows = _with_censoring_model(replace(rows, entry=None), exposure)
-    censoring = censoring_plan(rows, horizon=float(tau[0]))
+    rows.check_reach(_bands(dose, exposure, _MOST_BANDS))
+    bands = _bands(dose, exposure, min(max(len(dose) // _ROWS_IN_A_BAND, 1), _MOST_BANDS))
+    censoring = censoring_plan(rows, [bands], horizon=float(tau[0]))
     spline = family(*(restricted_cubic(x, places)[None] for x in (sample.pad(dose), grid)))
     data = DoseFollowUp(arrays._replace(families=(spline,)), censoring.follow_up(sample), tau, {})  # type: ignore[arg-type]
     explain = {
@@ -61,6 +65,7 @@ def with_lifetimes(
     fitted = fit(
         DoseLifetime(estimator), data, sample, settings, explain=explain | censoring.explanations
     )
+    censoring.regression_check({})(fitted)
     median, blocks = doses[len(doses) // 2], []
     for place, (term, scale) in enumerate({"rmst": IDENTITY, "risk": RISK}.items()):
         picks, other = place * len(grid) + np.arange(len(grid)), grid != median
@@ -88,16 +93,30 @@ def with_lifetimes(
         result,
         _table=table,
         description=f"{result.description} The RMST and the risk up to {when} are splines of {len(places)} "
-        f"knots{censoring.phrase}; differences are from the median, {median:.4g}.",
+        f"knots, with censoring weights; differences are from the median, {median:.4g}.",
         inference=f"{result.inference} For the RMST and the risk: {fitted.note}",
         diagnostics=result.diagnostics | {"lifetime": curves},  # type: ignore[operator]
         _plots={**result._plots, **plots},
     )
 
 
+def _bands(dose: np.ndarray, name: str, count: int) -> Groups:
+    """About that many groups of like size. Follow-up can differ among them in any way."""
+    edges = np.unique(np.quantile(dose, np.arange(count) / count, method="inverted_cdf"))
+    codes = np.searchsorted(edges, dose, side="right") - 1
+    return Groups(
+        Levels(
+            name,
+            codes,
+            [f"{x:.4g} to {y:.4g}" for x, y in zip(edges, [*edges[1:], dose.max()], strict=True)],
+        ),
+        0,
+    )
+
+
 def _with_censoring_model(rows: CheckedRows, exposure: str) -> CheckedRows:
     """Censoring may depend on the exposure and on the confounders, if there is enough of it to tell."""
-    terms = [quoted(exposure), *(x.text for x in rows.formulas.values())]
+    terms = [f"rcs({quoted(exposure)}, 4)", *(x.text for x in rows.formulas.values())]
     if np.sum((rows.event == 0) & (rows.time < rows.merged_at[0])) < _FEWEST_EVENTS:
         return rows
     model = Formula("censoring_covariates", " + ".join(terms))

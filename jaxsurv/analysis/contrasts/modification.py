@@ -1,5 +1,6 @@
 """Who gains: how a difference in RMST or risk varies with some characteristics."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, Unpack, cast
@@ -20,6 +21,7 @@ from jaxsurv.analysis.contrasts.methods import (
 from jaxsurv.analysis.contrasts.study import Comparison
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.coefficients import (
+    check_range,
     coefficient_plot,
     error_and_margin,
     new_rows,
@@ -32,11 +34,12 @@ from jaxsurv.analysis.pipeline.options import LandmarkOptions, OptionsWithCensor
 from jaxsurv.analysis.pipeline.refitting import fit
 from jaxsurv.analysis.pipeline.rows import Horizon
 from jaxsurv.analysis.pipeline.summary import Rows, replicate_table, summarise
+from jaxsurv.analysis.pipeline.terms import check_reach_of_terms
 from jaxsurv.arguments import Column, Columns, Terms
-from jaxsurv.data.formulas.design import Design
+from jaxsurv.data.formulas.design import Design, design, informative
 from jaxsurv.data.formulas.formula import Formula, formula, required_formula
 from jaxsurv.data.times import one_time
-from jaxsurv.errors import InputError, warn
+from jaxsurv.errors import InputError, holding_warnings, warn
 from jaxsurv.estimators.contrasts.doubly_robust import DoublyRobust
 from jaxsurv.estimators.contrasts.modification import (
     EffectModification,
@@ -112,14 +115,17 @@ def effect_modification(
         time=time,
         event=event,
         exposure=exposure,
-        confounders=_with_modifiers(data, formula("confounders", confounders), model).text,
+        confounders=_with_modifiers(
+            data, formula("confounders", confounders), model, "penalty" in options
+        ).text,
         horizon=Horizon("tau", np.array([one_time(tau, "tau")])),
-        formulas=[outcome and _with_modifiers(data, outcome, model), model],
+        formulas=[outcome and _with_modifiers(data, outcome, model, "penalty" in options), model],
     )
     groups, columns, sample = study.groups, study.design("modifiers"), study.sample
     if not columns.names:
         raise InputError("`modifiers` has no term. For the average effect, use rmst.")
     _check_cells(study, columns)
+    check_reach_of_terms(study, columns)
     check_formulas(_METHOD, METHODS[_METHOD], study)
     setup = set_up(
         _METHOD,
@@ -139,7 +145,12 @@ def effect_modification(
     )
     each = np.eye(len(groups)) * (1 if measure == "rmst" else -1)
     contrasts = each[groups.compared] - each[groups.reference]
-    effects = _Effects(study, columns, fitted.transformed(np.kron(contrasts, np.eye(count))))
+    effects = _Effects(
+        study,
+        columns,
+        fitted.transformed(np.kron(contrasts, np.eye(count))),
+        study.at[0] if measure == "rmst" else 1,
+    )
     raw = fitted.transformed(np.kron(contrasts, columns.unwhiten[:, :count]))
     places, names = np.arange(len(raw.value)).reshape(-1, count), ["Intercept", *columns.names]
     blocks = [
@@ -182,10 +193,22 @@ def effect_modification(
     )
 
 
-def _with_modifiers(data: pd.DataFrame, model: Formula | None, modifiers: Formula) -> Formula:
-    """The formula with the terms of the modifiers that it does not mention."""
+def _with_modifiers(
+    data: pd.DataFrame, model: Formula | None, modifiers: Formula, penalised: bool
+) -> Formula:
+    """The formula with the terms of the modifiers that add something to it."""
     if model is None:
         return replace(modifiers, argument="confounders")
+    for texts in ((model.text, modifiers.text), (modifiers.text, model.text)):
+        both = replace(model, text=" + ".join(texts))
+        names = both.variables(data.columns)
+        if penalised or not set(names) <= set(data.columns):
+            return both
+        with holding_warnings(), suppress(InputError):
+            rest = informative(both, data) or both
+            design(rest, data[names].dropna())
+            return rest
+    # Two splines of one variable overlap in either order.
     more = modifiers.without(model.variables(data.columns))
     return replace(model, text=f"{model.text} + {more.text}") if more else model
 
@@ -207,11 +230,12 @@ def _check_cells(study: Comparison, columns: Design) -> None:
 
 @dataclass(frozen=True)
 class _Effects:
-    """The `fitted` coefficients of the whitened `columns`, for each group that is compared."""
+    """The `fitted` coefficients of the whitened `columns`, for differences of at most `largest`."""
 
     study: Comparison
     columns: Design
     fitted: Fitted
+    largest: float
 
     def _at(self, whitened: np.ndarray, index: pd.Index) -> pd.DataFrame:
         rows = np.column_stack([np.ones(len(whitened)), whitened[:, : len(self.columns.names)]])
@@ -227,7 +251,14 @@ class _Effects:
 
     def predict(self, data: pd.DataFrame | None) -> pd.DataFrame:
         """The difference for each row of `data`, in each group that is compared."""
-        return self._at(*new_rows(self.columns, data, self.study.frame.index))
+        found = self._at(*new_rows(self.columns, data, self.study.frame.index))
+        check_range(
+            found["estimate"].to_numpy(),
+            -self.largest,
+            self.largest,
+            "Check those rows' modifiers.",
+        )
+        return found
 
     def plot(self, name: str, label: str) -> Plot:
         """The difference along one modifier, averaged over the others."""

@@ -29,6 +29,7 @@ from jaxsurv.arguments import Column, Columns, Label, Labels, Numbers, Terms
 from jaxsurv.core.curves import horizons
 from jaxsurv.core.risk_sets import risk_sets
 from jaxsurv.data.columns import column_names, require_column
+from jaxsurv.data.formulas.formula import formula
 from jaxsurv.data.sample import FIRST_ROW, select
 from jaxsurv.data.subjects.panel import fixed_values
 from jaxsurv.data.subjects.stays import Stays, stays
@@ -41,7 +42,7 @@ from jaxsurv.results.result import Result
 from jaxsurv.results.scales import RISK
 
 QUALITY = "quality-adjusted"
-_SUBJECT = "(subject)"
+_SUBJECT, _GRID = "(subject)", 200
 _REFUSED = {"cause": "Every state is reported", "entry_weights": "Everyone is followed from time 0"}
 
 
@@ -151,6 +152,7 @@ def time_in_state(
     blocks = rows("time_in_state", 0)
     summary, (tables, plots) = summarise(fitted, blocks), study.weight_diagnostics(details)
     curves, stacked = _curves(study, paths, details)
+    _check_followed(study, paths, stacked)
     horizon = study.settings.duration(", ".join(f"{x:g}" for x in taus), time)
     return Result(
         summary,
@@ -200,6 +202,12 @@ def _subjects(
             require_column(data, name, argument)
             values = pd.factorize(data[name])[0][rows]
             fixed_values(paths.subjects, values, name, "It must belong to the whole subject.")
+    model = formula("censoring_covariates", cast(str, options.get("censoring_covariates")))
+    for name in (x for x in model.variables(data.columns) if x in data) if model else ():
+        values = pd.factorize(data[name])[0][rows]
+        fixed_values(
+            paths.subjects, values, name, "The censoring model takes baseline values only."
+        )
     ended = paths.absorbing[paths.entered[lasts]]
     if (
         not ended.any()
@@ -292,6 +300,35 @@ def _with_quality(
             np.kron(np.eye(np.prod(shape)), np.vstack([np.eye(count), values]))
         )
     return fitted, np.arange(len(fitted.value)).reshape(*shape, -1)
+
+
+def _check_followed(study: Comparison, paths: Stays, curves: StackedPlot) -> None:
+    """A state that no one in a group is followed in cannot be left, however many should leave it."""
+    grid = (np.arange(_GRID) + 0.5) / _GRID * paths.at[-1]
+    probability = curves.incidence[np.searchsorted(curves.time, grid) - 1]
+    for code in range(len(study.groups)):
+        own, inside = (
+            study.matched & (study.groups.codes == code),
+            np.zeros(len(paths.subjects.values), bool),
+        )
+        inside[study.frame[_SUBJECT].to_numpy()[own]] = True
+        for state in np.flatnonzero(~paths.absorbing):
+            rows = inside[paths.subjects.codes] & (paths.state == state)
+            entered, left = (
+                np.searchsorted(np.sort(x[rows]), grid) for x in (paths.entry, paths.time)
+            )
+            stranded = probability[:, code, state] * (entered == left)
+            # A standard error of a share of the time is at most half of 1 / sqrt(n).
+            if (size := stranded.mean() * own.sum() ** 0.5) > 0.15:
+                found = (
+                    f"From time {grid[stranded.argmax()]:.3g}, {stranded.max():.0%} of "
+                    f"{study.groups.name(code)} are in the state {plain(paths.states.values[state])!r}, "
+                    "but no one there is followed, so none can leave it. Add the rows after they enter "
+                    "it, or choose an earlier `tau`."
+                )
+                if size > 1:
+                    raise InputError(found)
+                warn(found)
 
 
 def _curves(

@@ -1,7 +1,7 @@
 """`target_population`: the means to carry a comparison to, and whether the data can reach them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Self, TypedDict
 
@@ -10,10 +10,12 @@ import pandas as pd
 
 from jaxsurv.analysis.pipeline.fitting import evaluate
 from jaxsurv.analysis.pipeline.imbalance import Weighted, imbalance
-from jaxsurv.analysis.pipeline.options import keyword_set
+from jaxsurv.analysis.pipeline.options import Settings, keyword_set
 from jaxsurv.analysis.pipeline.rows import CheckedRows
+from jaxsurv.analysis.pipeline.terms import check_reach_of_terms
 from jaxsurv.arguments import Form
 from jaxsurv.core.protocols import External
+from jaxsurv.data.columns import non_negative
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.sample import Sample, as_frame
 from jaxsurv.errors import InputError, counted, listing, warn
@@ -27,7 +29,8 @@ class TargetOptions(TypedDict, total=False):
     """Arguments for another population:
 
     target_population: adjust to this population in place of the sample. It is a table of its subjects,
-        whose sampling error is allowed for; or a mapping from terms of `confounders` to published means,
+        with any `weights` or `counts`, whose sampling error is allowed for; or
+        a mapping from terms of `confounders` to published means,
         which with `balancing="entropy"` gives a matching-adjusted indirect comparison (MAIC).
     """
 
@@ -60,16 +63,19 @@ class TargetPopulation:
 
     Attributes:
         rows: [N, q] that population's own, if it has any.
+        weight, count: [N] their sampling weights, and how many subjects each stands for.
     """
 
     design: Design
     places: list[int]
     means: np.ndarray
     rows: np.ndarray | None
+    weight: np.ndarray = field(default_factory=lambda: np.ones(0))
+    count: np.ndarray = field(default_factory=lambda: np.ones(0))
 
     @classmethod
-    def of(cls, given: object, design: Design | None) -> Self:
-        """Read a table or a mapping."""
+    def of(cls, given: object, design: Design | None, settings: Settings) -> Self:
+        """Read a mapping, or a table with any columns of `weights` and `counts` that it has."""
         if design is None or not design.names:
             raise InputError(
                 "`target_population` needs `confounders`: the characteristics in which it differs."
@@ -78,7 +84,13 @@ class TargetPopulation:
             frame = as_frame(given, "target_population")
             if absent := [x for x in design.recipe.categories if x not in frame]:
                 raise InputError(f"`target_population` has no column {listing(absent)}.")
-            if len(frame) < _FEWEST_ROWS:
+            weight, count = (
+                non_negative(frame[x], "Correct it in `target_population`.")
+                if x in frame
+                else np.ones(len(frame))
+                for x in (settings.weights, settings.counts)
+            )
+            if count @ (weight > 0) < _FEWEST_ROWS:
                 raise InputError(
                     f"`target_population` has {counted(len(frame), 'row')}, and each is taken as a "
                     "subject. Give published means as a mapping, such as {'age': 56}."
@@ -87,16 +99,19 @@ class TargetPopulation:
                 rows = design.recipe.columns(frame)
             except InputError as error:
                 raise InputError(f"In `target_population`: {error}") from None
-            return cls(design, list(range(len(design.names))), rows.mean(axis=0), rows)
+            kept, means = weight * count > 0, np.average(rows, 0, weight * count)
+            return cls(
+                design, list(range(len(design.names))), means, rows[kept], weight[kept], count[kept]
+            )
         if not given or not set(given) <= set(design.names):
             raise InputError(
                 f"`target_population` must give the means of some terms of `{design.formula.argument}`, "
                 f"which are {listing(design.names)}, but it names {listing(given)}."
             )
-        means = pd.to_numeric(pd.Series(list(given.values()), dtype=object), errors="coerce")
-        if not np.isfinite(means.to_numpy(float)).all():
+        numeric = pd.to_numeric(pd.Series(list(given.values()), dtype=object), errors="coerce")
+        if not np.isfinite(numeric.to_numpy(float)).all():
             raise InputError("The means in `target_population` must be finite numbers.")
-        return cls(design, [design.names.index(x) for x in given], means.to_numpy(float), None)
+        return cls(design, [design.names.index(x) for x in given], numeric.to_numpy(float), None)
 
     @property
     def names(self) -> list[str]:
@@ -107,7 +122,10 @@ class TargetPopulation:
     def phrase(self) -> str:
         """Its name in a sentence."""
         if self.rows is not None:
-            return f"a target population of {counted(len(self.rows), 'subject')}"
+            return (
+                f"a target population of {counted(round(self.count.sum()), 'subject')}"
+                + " with weights" * bool(np.ptp(self.weight))
+            )
         means = ", ".join(f"{x} {y:g}" for x, y in zip(self.names, self.means, strict=True))
         return f"a population with the means {means}"
 
@@ -118,7 +136,12 @@ class TargetPopulation:
         sizes, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(raw, rowvar=False)))
         rotation, root = axes / np.sqrt(sizes) / spread[:, None], None
         if self.rows is not None:
-            covariance = np.atleast_2d(np.cov(self.rows @ rotation, rowvar=False)) / len(self.rows)
+            errors = (
+                (self.rows - self.means)
+                @ rotation
+                * (self.weight / (self.weight @ self.count))[:, None]
+            )
+            covariance = errors.T * self.count @ errors / (1 - 1 / self.count.sum())
             sizes, axes = np.linalg.eigh(covariance)
             root = axes * np.sqrt(sizes.clip(0))
         means = External((self.means - centre) @ rotation, root)  # type: ignore[arg-type]
@@ -127,6 +150,8 @@ class TargetPopulation:
     def checked(self, rows: CheckedRows) -> pd.DataFrame:
         """The diagnostic "target", with an error or a warning where the populations do not overlap."""
         raw, sample, groups = self.design.raw[:, self.places], rows.sample, rows.groups
+        if rows.horizon.binding and not callable(rows.horizon.times):
+            check_reach_of_terms(rows, self.design)
         for code in range(len(groups)):
             own = raw[groups.codes == code]
             low, high = own.min(axis=0), own.max(axis=0)
@@ -165,7 +190,8 @@ class TargetPopulation:
         return pd.DataFrame(table).assign(effective_size=effective)
 
     def _compare(self, raw: np.ndarray, rows: np.ndarray, final: np.ndarray) -> None:
-        outside = ((rows < raw.min(axis=0)) | (rows > raw.max(axis=0))).mean(axis=0)
+        mass = self.weight * self.count
+        outside = np.average((rows < raw.min(axis=0)) | (rows > raw.max(axis=0)), 0, mass)
         if outside.max() > _MOST_OUTSIDE + 5 / len(raw) + 1 / len(rows):
             warn(
                 f"The populations do not overlap: {outside.max():.0%} of `target_population` lies outside "
@@ -173,9 +199,9 @@ class TargetPopulation:
             )
         # The test's variance comes from the rows themselves, so no propensity scores are needed.
         group = np.repeat([0, 1], [len(raw), len(rows)])
-        both = np.append(final, np.ones(len(rows)))
+        both = np.append(final, mass)
         stacked = Weighted(
-            np.vstack([raw, rows]), group, np.ones((len(group), 2)), 1.0 * group, both
+            np.vstack([raw, rows]), group, np.ones((len(group), 2)), both * group, both
         )
         if left := imbalance(stacked, self.names):
             warn(

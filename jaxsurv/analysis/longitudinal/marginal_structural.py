@@ -145,6 +145,7 @@ def marginal_structural(
         taus, names = horizons_of(tau, panel), list(spec.strategies)
         if eligible is not None:
             trials.check_arguments(spec, {"outcome": outcome, "grace": grace})
+            taus = taus if tau is not None else (taus[-1] - trials.first_period(spec, panel),)
         spec.build_for_weights(panel, taus[-1] if eligible is None else panel.followed.shape[1])
         few = np.linspace(0, taus[-1], _FEW_POINTS + 1)[1:].round().astype(int).clip(1).tolist()
         estimator = MarginalStructural(
@@ -206,7 +207,10 @@ def marginal_structural(
             result = replace(
                 result,
                 description=f"{result.description} These are {adherence.replace('_', '-')} effects, "
-                f"pooled over the trials that start wherever {eligible}.",
+                f"pooled over the trials that start wherever {eligible}"
+                + ", but for periods in which no one changes treatment"
+                * bool(estimator.treatment.measured)
+                + ".",
                 inference=f"{counted(len(sizes), 'trial')}, {entered}, {result.inference}",
                 diagnostics=result.diagnostics | tables,  # type: ignore[operator]
             )

@@ -28,6 +28,14 @@ def check_arguments(spec: WeightingSpecification, given: Mapping[str, object]) -
             )
 
 
+def first_period(spec: WeightingSpecification, panel: Panel) -> int:
+    """The first in which anyone is eligible, or 0 if no one is."""
+    assert spec.eligible is not None
+    subject, period = np.nonzero(panel.followed)
+    meets = np.broadcast_to(spec.eligible(panel.history(subject, period)) != 0, period.shape)
+    return int(period[meets].min()) if meets.any() else 0
+
+
 def check_trials(
     spec: WeightingSpecification,
     estimator: SequentialTrials,

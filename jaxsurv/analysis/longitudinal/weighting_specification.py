@@ -150,6 +150,11 @@ class WeightingSpecification(Specification):
             seen, own = panel.history(subject[rows], period[rows]), columns[source]
             if source == "confounders":
                 own = with_columns(_varying(own, history, seen), more or {}, seen)
+                if (
+                    self.eligible is not None
+                ):  # the eligible may be treated by other rules than the rest
+                    meets = {ELIGIBLE: Expression(f"1.0 * (({self.eligible.source}) != 0)")}
+                    own = crossed_with(own, meets, seen, response[rows])
             elif more:
                 own = crossed_with(own, more, seen, response[rows])
             own = self.within_groups(name, readers[source], own, seen, response[rows])
@@ -168,8 +173,12 @@ class WeightingSpecification(Specification):
                 for term, x in terms
                 if isinstance(x, Expression) and repr(self.treatment) not in x.source
             }
-        if self.eligible is not None:  # eligibility may itself change the probability of treatment
-            baseline = {ELIGIBLE: Expression(f"1.0 * (({self.eligible.source}) != 0)")}
+        if self.eligible is not None:  # pooling the trials makes their period a confounder
+            clock = f"(1.0 * h.period + {self.start})"
+            baseline = {
+                self.period: Expression(clock),
+                f"{self.period} ** 2": Expression(f"{clock} ** 2"),
+            }
         stops = bool((before & (treated == 0)).any())
         if before.all() and not stops:
             raise InputError(

@@ -59,6 +59,12 @@ def stays(
 ) -> Stays:
     """Check complete rows. `names` are the columns of the subject, the entry, the time and the event."""
     subject, entry, time, event = names
+    refuse(
+        frame[time],
+        frame[time].to_numpy() == frame[entry].to_numpy(),
+        f"equals {entry!r}",
+        "For two transitions at one time, move the first a little earlier, or keep only the last state.",
+    )
     exits, entries, merged = follow_up(frame, time, entry, at)
     assert entries is not None
     people = levels(frame[subject])
@@ -99,7 +105,16 @@ def stays(
     named = np.roll(after, 1)
     named[opens] = first.codes
     state = named[np.maximum.accumulate(np.where(named >= 0, index, 0))]
-    states = Levels(event, state, values)
+    states, silent = Levels(event, state, values), {str(plain(ends.values[x])) for x in quiet}
+    for code in (
+        x for x, name in enumerate(values) if censored is None and str(plain(name)) in silent
+    ):
+        refuse_subjects(
+            people,
+            (after < 0) & (state != code),
+            f"has a row that ends in {plain(values[code])!r}, which is either that state or censoring",
+            "Give censoring a code of its own, or confirm this one, in `censored`.",
+        )
 
     final = (
         [x for x in values if str(x).casefold() in _DEATH]

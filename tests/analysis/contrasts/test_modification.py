@@ -86,3 +86,42 @@ def test_the_lifetime_along_a_dose_is_the_true_one():
     assert result.summary()["term"].value_counts()["rmst_difference"] == 4
     with pytest.raises(InputError, match="needs 20 events"):
         jaxsurv.dose_response(data, **call, tau=0.001, variance="influence")
+
+
+def test_the_modifiers_terms_join_the_confounders_and_need_follow_up():
+    data, call = draw(1, 400), COLUMNS | {"tau": 6, "modifiers": "x * z"}
+    found, expected = (
+        jaxsurv.effect_modification(data, **call, confounders=x) for x in ("x + z", "x * z")
+    )
+    assert_allclose(found.summary()["estimate"], expected.summary()["estimate"], 1e-7)
+    early = (data["z"] == 1) & (data["time"] > 2)
+    data = data.assign(time=data["time"].mask(early, 2), event=data["event"].mask(early, 0))
+    with pytest.raises(InputError, match="z"):
+        jaxsurv.effect_modification(data, **call)
+    with pytest.raises(InputError, match="z"):
+        jaxsurv.rmst(data, **COLUMNS, tau=6, confounders="z", target_population={"z": 0.9})
+
+
+@pytest.mark.filterwarnings("ignore:.*optimum")
+def test_censoring_that_bends_with_the_dose_invents_no_effect():
+    random = np.random.default_rng(0)
+    people = questions.covariates(random, 8000).assign(
+        dose=lambda x: 10 + 0.5 * x["x"] + 2 * random.normal(size=8000)
+    )
+    death = random.exponential(1 / questions.rate(people, 0, 0))
+    call = {
+        "time": "time",
+        "event": "event",
+        "exposure": "dose",
+        "confounders": "x + z",
+        "powers": 1,
+    }
+
+    def run(end):
+        data = people.assign(time=np.minimum(death, end), event=1 * (death < end))
+        return jaxsurv.dose_response(data, **call, tau=5, variance="influence").summary()
+
+    table = run(random.exponential(33 / np.exp(np.minimum(np.abs(people["dose"] - 10) / 2, 2))))
+    assert (table.query("term == 'rmst_difference'")["p_value"] > 0.01).all()
+    with pytest.raises(InputError, match="beyond the follow-up of the group dose"):
+        run(np.where(people["dose"] > 11.5, 4, 9))

@@ -87,6 +87,13 @@ def test_a_model_without_an_absorbing_state():
         (DATA.query("start > 0"), {}, "not followed from time 0"),
         (DATA.assign(start=DATA["start"] * 1.0001), {}, "has a gap|is not before"),
         (DATA.assign(arm=1 * (DATA["start"] > 0)), {}, "more than one value of 'arm'"),
+        (DATA.query("arm == 0 or start == 0"), {}, "no one there is followed"),
+        (DATA.assign(x=DATA["start"]), {"censoring_covariates": "x"}, "baseline values only"),
+        (
+            DATA.assign(event=DATA["event"].map({"well": 0, "ill": 1, "dead": 2, "censored": 0})),
+            {"initial": 0, "censored": None},
+            "either that state or censoring",
+        ),
         (DATA, {"tau": 9}, "beyond the follow-up"),
         (DATA, {"entry": None}, "needs `entry`"),
     ],

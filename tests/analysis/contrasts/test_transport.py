@@ -106,3 +106,17 @@ def test_bad_targets(target, more, message):
 def test_poor_overlap_warns(target, message):
     with pytest.raises(JaxsurvWarning, match=message):
         jaxsurv.rmst(DATA, **CALL, confounders="x + z", target_population=target)
+
+
+def test_a_targets_counts_are_its_subjects():
+    target, call = (
+        pd.DataFrame({"z": [0, 1], "n": [5, 15]}),
+        CALL | {"confounders": "z", "counts": "n"},
+    )
+    found, expected = (
+        jaxsurv.rmst(DATA.assign(n=1), **call, target_population=x).summary()[
+            ["estimate", "std_error"]
+        ]
+        for x in (target, pd.DataFrame({"z": target["z"].repeat(target["n"])}))
+    )
+    assert_allclose(found, expected)

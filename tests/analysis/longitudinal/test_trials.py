@@ -31,7 +31,10 @@ def expanded(per_protocol):
     rows = DATA.assign(
         before=people["drug"].shift(fill_value=0), stays=1 * people["period"].shift(-1).notna()
     )
-    rows["treatment"] = pd.concat(chance(x, "drug", x["marker"]) for _, x in rows.groupby("before"))
+    rows["treatment"] = pd.concat(
+        chance(x, "drug", x["marker"], x["period"], x["period"] ** 2)
+        for _, x in rows.groupby("before")
+    )
     free = rows.query("dead == 0 and period < 5")
     rows["staying"] = chance(
         free, "stays", free["marker"], free["drug"], free["marker"] * free["drug"]
@@ -99,3 +102,38 @@ def test_prevalent_users_cannot_be_assigned_to_a_stop_that_no_one_makes():
     data = DATA.assign(drug=DATA.groupby("id")["drug"].cummax())
     with pytest.raises(InputError, match=r"Add lag\(drug\) == 0"):
         jaxsurv.marginal_structural(data, **CALL | {"eligible": "marker > 0"})
+
+
+def test_neither_a_trend_in_uptake_nor_the_ineligible_confound_a_null_effect():
+    random, rows, who, drug = (
+        np.random.default_rng(0),
+        [],
+        np.arange(12_000),
+        np.zeros(12_000, bool),
+    )
+    for period in range(6):
+        marker, ok = random.normal(size=len(who)), random.integers(0, 2, len(who))
+        drug |= random.random(len(who)) < special.expit(
+            np.where(ok, -3 + 0.4 * period + marker, -2)
+        )
+        dead = random.random(len(who)) < special.expit(-2 - 0.4 * period + 0.7 * marker)
+        rows.append(
+            pd.DataFrame(
+                {
+                    "id": who,
+                    "period": period,
+                    "marker": marker,
+                    "ok": ok,
+                    "drug": 1 * drug,
+                    "dead": 1 * dead,
+                }
+            )
+        )
+        who, drug = who[~dead], drug[~dead]
+    call = CALL | {
+        "eligible": "lag(drug) == 0 and ok == 1",
+        "adherence": "intention_to_treat",
+        "censoring_covariates": None,
+    }
+    table = jaxsurv.marginal_structural(pd.concat(rows), **call).summary()
+    assert (table.query("term == 'risk_difference'")["p_value"] > 0.02).all()
