@@ -72,7 +72,7 @@ def _with_factor(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 def _size(result: Result) -> pd.DataFrame:
     """The patients and events of each group, or of all if the analysis has no groups."""
-    if "groups" in result.diagnostics:
+    if "rows" in result.diagnostics.get("groups", ()):
         table = result.diagnostics["groups"]
         matched = "matched" in table
         names = ["group", *(("matched", "matched_events") if matched else ("rows", "events"))]

@@ -127,7 +127,7 @@ class Source:
     @property
     def is_regression(self) -> bool:
         """Whether the terms are a model's coefficients."""
-        return self.function in _MODELS or self.function.endswith("_regression")
+        return self.function in _MODELS or self.function.endswith(("_regression", "_modification"))
 
     @property
     def _corrected(self) -> str:
