@@ -134,7 +134,10 @@ class ForestPlot:
             self,
             labels=labels.of_series([str(x) for x in self.labels], self.sections),
             sections=[x and labels.of(x) for x in self.sections],
-            columns={labels.of(header): cells for header, cells in self.columns.items()},
+            columns={
+                "\n".join(map(labels.of, header.split("\n"))): cells
+                for header, cells in self.columns.items()
+            },
             x_label=labels.within(self.x_label),
         )
 
