@@ -60,48 +60,68 @@ class SequentialTrials(MarginalStructural):
             for x in self.models
         }
 
-    def _sums(
-        self, data: WeightingData, weight: Array, params: dict[str, Array]
+    def _logs(
+        self, data: WeightingData, params: dict[str, Array], forced: Array
     ) -> tuple[Array, Array]:
-        """Each subject's weight [S, J, 3, n] at risk and with each event, and count of trials [S, J, n]."""
-        assert data.departs is not None and data.eligible is not None
-        steps, periods = max(self.taus), len(data.event)
+        """`end` and `begin` [K, n] for the strategy that leaves no choice where `forced` [K, n]."""
         logs = {name: surprisal(data, name, x) for name, x in params.items()}
-        treatment = logs[self.treatment.name] + logs.get(STOPPING, 0)
-        during = logs.get(DURING, jnp.zeros_like(treatment))
-        staying = running_sum(during + (shift(logs[AFTER], 0) if AFTER in logs else 0))
+        assigned = forced * (logs[self.treatment.name] + logs.get(STOPPING, 0))
+        during = logs.get(DURING, jnp.zeros_like(assigned))
+        steps = (
+            during + (shift(logs[AFTER], 0) if AFTER in logs else 0) + self.per_protocol * assigned
+        )
+        end = running_sum(steps)
+        return end, end - during - assigned
 
-        def ahead(values: Array) -> Callable[[Array], Array]:
-            padded = jnp.pad(values, ((0, steps), (0, 0)))
-            return lambda j: lax.dynamic_slice_in_dim(padded, j, periods)
+    def _sums(
+        self, data: WeightingData, weight: Array, params: dict[str, Array], slopes: bool = False
+    ) -> tuple[Array, ...]:
+        """Each subject's weight [S, J, 3, n] at risk and with each event, and count of trials [S, J, n].
+
+        With `slopes`, the derivatives [S, J, 3, G, p] of the groups' totals in the `params` follow.
+        """
+        assert data.departs is not None and data.eligible is not None
+        steps, (periods, size) = max(self.taus), data.event.shape
+        flat, named = ravel_pytree(params)
+
+        def earlier(values: Array) -> Callable[[Array], Array]:
+            """From j to the `values` [K, n] of j periods before."""
+            padded = jnp.pad(values, ((steps, 0), (0, 0)))
+            return lambda j: lax.dynamic_slice_in_dim(padded, steps - j, periods)
 
         # The first strategy is the natural course, which all follow whose outcome is known.
-        known, event = ahead(jnp.asarray(data.follows[0])), ahead(jnp.asarray(data.event))
-        enters = data.eligible & (weight > 0)
+        known, event = jnp.asarray(data.follows[0]), jnp.asarray(data.event)
+        kinds = jnp.stack([known, known & (event == 1), known & (event == 2)])
+        enters, index = data.eligible & (weight > 0), jnp.arange(periods, dtype="int32")[:, None]
+        member = weight[:, None] * jnp.asarray(data.member, weight.dtype)
 
-        def of_strategy(own: tuple[Array, Array]) -> tuple[Array, Array]:
-            departs, assigned = own[0], own[1] * treatment
-            end, begin = staying, staying - during - assigned
+        def of_strategy(own: tuple[Array, Array]) -> tuple[Array, ...]:
+            end, begin = self._logs(data, params, own[1])
             # From each period on, the first in which the subject departs from the strategy.
-            index = jnp.arange(periods, dtype="int32")[:, None]
-            leaves = jnp.where(departs, index, 2 * periods)
-            if self.per_protocol:
-                end, begin = end + running_sum(assigned), begin + running_sum(assigned)
-                leaves = lax.cummin(leaves, reverse=True)
-            lasts, later = jnp.where(enters, leaves - index, 0), ahead(end)
+            leaves = jnp.where(own[0], index, 2 * periods)
+            leaves = lax.cummin(leaves, reverse=True) if self.per_protocol else leaves
+            lasts, begun = earlier(jnp.where(enters, leaves - index, 0)), earlier(begin)
+            if slopes:
+                of_end, of_begin = jax.jacfwd(lambda x: self._logs(data, named(x), own[1]))(flat)
 
             @jax.checkpoint
-            def at_step(j: Array) -> tuple[Array, Array]:
-                counted = known(j) & (j < lasts)
-                factor = counted * jnp.exp(jnp.minimum(jnp.where(counted, later(j) - begin, 0), 80))
+            def at_step(j: Array) -> tuple[Array, ...]:
+                """Row k holds the trial that began j periods before it."""
+                counted = known & (j < lasts(j))
+                factor = counted * jnp.exp(jnp.minimum(jnp.where(counted, end - begun(j), 0), 80))
                 if self.truncate is not None:
                     flat = capped(factor.ravel(), (weight * counted).ravel(), self.truncate)
                     factor = counted * flat.reshape(factor.shape)
-                sums = [
-                    jnp.sum(x, axis=0)
-                    for x in (factor, factor * (event(j) == 1), factor * (event(j) == 2))
-                ]
-                return jnp.stack(sums), jnp.sum(counted, axis=0, dtype=factor.dtype)
+                found = _down(kinds * factor), _down(counted.astype(factor.dtype))
+                if not slopes:
+                    return found
+                terms = (kinds * factor)[:, None] * member.T[:, None]
+                at_start = jnp.roll(terms, -j, axis=2)
+                by_end, by_begin = (
+                    matmul(x.reshape(-1, periods * size), y.reshape(periods * size, -1))
+                    for x, y in ((terms, of_end), (at_start, of_begin))
+                )
+                return *found, (by_end - by_begin).reshape(3, member.shape[1], -1)
 
             return lax.map(at_step, jnp.arange(steps))  # type: ignore[no-any-return]
 
@@ -159,17 +179,19 @@ class SequentialTrials(MarginalStructural):
             return ravel_pytree({name: x.solution.params for name, x in fits.items()})[0], fits
 
         of_weights, fits = jax.jacrev(coefficients, has_aux=True)(weight)
-        flat, named = ravel_pytree({name: x.solution.params for name, x in fits.items()})
+        params = {name: x.solution.params for name, x in fits.items()}
         member = weight[:, None] * jnp.asarray(data.member, weight.dtype)
-
-        def totals(flat: Array) -> tuple[Array, tuple[Array, Array]]:
-            found = self._sums(data, weight, named(flat))
-            return matmul(found[0], member), found
-
-        of_models, (sums, trials) = jax.jacfwd(totals, has_aux=True)(flat)
+        sums, trials, of_models = self._sums(data, weight, params, slopes=True)
         by_subject = sums[..., None, :] * member.T + matmul(of_models, of_weights * weight)
         slopes = jax.jacrev(lambda x: self._values(x)[0])(matmul(sums, member))
         values = jax.tree.map(
             partial(jnp.tensordot, b=by_subject, axes=4, precision="highest"), slopes
         )
         return self._concluded(data, weight, fits, sums, trials), values
+
+
+def _down(values: Array) -> Array:
+    """[..., n] the sums of `values` [..., K, n] over the periods, which a product does faster."""
+    return jnp.einsum(
+        "k,...kn->...n", jnp.ones(values.shape[-2], values.dtype), values, precision="highest"
+    )
