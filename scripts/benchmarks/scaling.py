@@ -18,7 +18,7 @@ LARGE = 1_000_000
 # These take minutes, or many gigabytes, at a million rows.
 AT_A_TENTH = (
     *("rmst_sensitivity", "rmtl_sensitivity", "dose_response", "effect_on_treated"),
-    *("person_periods", "rmst imputed"),
+    *("person_periods", "rmst imputed", "dose_response tau", "rmst lasso", "cox lasso"),
 )
 
 
