@@ -65,7 +65,12 @@ def offers():
 @cache
 def stays():
     """Those in the first site pass through the state 2."""
-    people = patients().assign(ID=range(160), START=0.0).rename(columns={"TIME": "STOP"})
+    people = (
+        patients()
+        .drop(columns="DATE")
+        .assign(ID=range(160), START=0.0)
+        .rename(columns={"TIME": "STOP"})
+    )
     ill, half = people["SITE"] == 0, people["STOP"] / 2
     parts = [people.assign(STOP=half, DEAD=2)[ill], people.assign(START=half * ill)]
     return pd.concat(parts, ignore_index=True)

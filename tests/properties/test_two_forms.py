@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxsurv.errors.JaxsurvWarning")
 NOT_SMOOTH = ["logrank", "gray_test", "net_logrank", "survival_quantiles", "baseline_table", "pool"]
 NOT_SMOOTH += ["incidence_quantiles", "outcome_table", "robustness"]
 NO_RESULT = ["pseudo_values", "compare_models", "person_periods", "histories"]
-NO_COVARIATE_GRADIENT = ["effect_on_treated"]
+NO_COVARIATE_GRADIENT = ["effect_on_treated", "concordance"]
 NO_TABLE_GRADIENT = ["mortality_ratio", "life_lost", "relative_hazard"]
 SMOOTH = [x for x in CASES if x not in NOT_SMOOTH + NO_RESULT and "predictions" not in x]
 
@@ -83,6 +83,8 @@ def test_the_gradient_in_covariates_is_that_of_the_call(name):
         function(data.assign(X0=data["X0"] + x), **given).summary()["estimate"].iloc[last]
         for x in (way, -way)
     )
+    if name == "time_in_state":  # its gradient has a row for each subject
+        way = way.groupby(data["ID"]).first()
     assert_allclose((prepared.gradient(last)["X0"] * way).sum(), (up - down) / 2, rtol=2e-3)
 
 

@@ -74,6 +74,10 @@ def robustness(
         jaxsurv robustness gbsg.csv --time rfstime --event status --exposure hormon
             --confounders 'age + size + nodes' --tau 1826 --plot robustness.png
     """
+    if "at_risk" in options:
+        raise InputError(
+            "A table of sensitivity analyses has no curves, so it cannot use `at_risk`."
+        )
     for name in options.keys() & {"by", "subgroups"}:
         raise InputError(f"robustness is for one comparison. In place of `{name}`, use `where`.")
     horizon = one_time(tau, "tau")
@@ -134,7 +138,7 @@ def _usual(main: Result, measure: str, given: Arguments, landmark: float) -> dic
     found: dict[str, Arguments] = {"Inverse probability weighting": _WEIGHTED}
     if measure != "hazard_ratio":
         found["Doubly robust"] = _PLAIN | {"method": "doubly_robust"}
-        found["G-computation"] = _PLAIN | {"method": "g_computation", "at_risk": None}
+        found["G-computation"] = _PLAIN | {"method": "g_computation"}
     found |= {
         "Entropy balancing": _WEIGHTED | {"balancing": "entropy"},
         "Matching, caliper 0.2": _WEIGHTED | {"balancing": "matching", "caliper": 0.2},

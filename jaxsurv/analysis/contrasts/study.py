@@ -88,7 +88,7 @@ class Comparison(CheckedRows):
     def fixed(self) -> tuple[str, ...]:
         """As in `Model`."""
         return ("the matches",) * (self.matches is not None) + (
-            "the target population's means",
+            "the target population's means of the covariates",
         ) * (self.target is not None)
 
     def only(self, rows: np.ndarray) -> CheckedRows:

@@ -62,7 +62,7 @@ def stays(
     refuse(
         frame[time],
         frame[time].to_numpy() == frame[entry].to_numpy(),
-        f"equals {entry!r}",
+        "equals its `entry`",
         "For two transitions at one time, move the first a little earlier, or keep only the last state.",
     )
     exits, entries, merged = follow_up(frame, time, entry, at)
@@ -75,7 +75,11 @@ def stays(
     for bad, fault, remedy in (
         (opens & (gap > 0), "is not followed from time 0", "Count time from each subject's start."),
         (gap > 0, "has a gap in follow-up", "Fill the gap, or end that subject's rows before it."),
-        (gap < 0, "has rows that overlap", "Each row must start where the last one ended."),
+        (
+            gap < 0,
+            "has rows that overlap",
+            "Each row's `entry` must be the `time` of the one before.",
+        ),
     ):
         refuse_subjects(people, bad, fault, remedy)
 
