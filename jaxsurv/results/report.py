@@ -28,7 +28,16 @@ _PER_ROW = (
     "rows",
     "influence",
 )
-_NOT_SHOWN = (*_PER_ROW, "curves", "effects", "subgroups", "methods")
+_NOT_SHOWN = (
+    *_PER_ROW,
+    "curves",
+    "effects",
+    "subgroups",
+    "methods",
+    "overall",
+    "results",
+    "outcomes",
+)
 _BASELINE = "<h2>Baseline characteristics</h2>"
 _HEADINGS = {
     "std_error": "Standard error",

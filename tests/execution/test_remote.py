@@ -101,14 +101,14 @@ def test_every_way_to_name_a_cluster_and_a_local_function(client, tmp_path):
 def test_a_study_survives_the_death_of_a_worker(client, tmp_path, monkeypatch):
     save, killed = checkpoint.Checkpoint.save, []
 
-    def save_and_kill(self, group, index, values):
+    def save_and_kill(self, plan, group, index, values):
         if (group, index) == (0, 20):
             held = client.has_what()
             address = max(held, key=lambda worker: len(held[worker]))
             pid = client.run(lambda: psutil.Process().pid, workers=[address])[address]
             psutil.Process(pid).kill()
             killed.append(address)
-        save(self, group, index, values)
+        save(self, plan, group, index, values)
 
     monkeypatch.setattr(checkpoint.Checkpoint, "save", save_and_kill)
     given = {"replicates": 300, "batch_size": 2}
