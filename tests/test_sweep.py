@@ -9,7 +9,7 @@ from scripts.sweep import verdicts, worlds
 from tests.properties.cases import NOT_ANALYSES
 
 
-def first(name, *features):
+def first(name, *features, without=()):
     """The first world of an analysis that has those features and one data set of 4,000 people or so."""
     found = (
         worlds.world(seed) for seed in range(10 * worlds.ROUND) if worlds.name_of(seed) == name
@@ -17,7 +17,10 @@ def first(name, *features):
     return next(
         x
         for x in found
-        if set(features) <= set(x.features) and x.data_sets == 1 and x.size < 20_000
+        if set(features) <= set(x.features)
+        and x.data_sets == 1
+        and x.size < 20_000
+        and not x.features.keys() & without
     )
 
 
@@ -44,7 +47,7 @@ def test_the_null_is_met(wanted):
 
 
 def test_a_call_without_its_confounders_fails_and_is_printed_as_a_script():
-    world = first("hazard_ratio")
+    world = first("hazard_ratio", without=("matched", "gaps"))
     unadjusted = {name: world.arguments[name] for name in ("time", "event", "exposure")}
     record = verdicts.verdict(replace(world, arguments=unadjusted))
     assert verdicts.failed(record)
