@@ -25,7 +25,7 @@ SHAPES = {
     "zero-heavy": np.maximum(LATENT, 0),
     "bounded": special.ndtr(LATENT),
 }
-weights_of = jax.jit(DoseResponse._weights, static_argnums=0)
+weights_of = jax.jit(DoseResponse.weights, static_argnums=0)
 
 
 def weighted(dose, **options):
