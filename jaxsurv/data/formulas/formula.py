@@ -101,9 +101,14 @@ class Formula:
             for node in _nodes(factor.expr, self.argument)
         )
 
-    def _factors(self, *methods: str) -> list[Factor]:
-        factors = [factor for term in self.parsed for factor in term.factors]
-        return [factor for factor in factors if factor.eval_method.value in methods]
+    def _factors(self, *methods: str) -> tuple[Factor, ...]:
+        return _factors_of(self, methods)
+
+
+@lru_cache(maxsize=128)
+def _factors_of(model: Formula, methods: tuple[str, ...]) -> tuple[Factor, ...]:
+    """Kept, since each of thousands of variables asks for them."""
+    return tuple(x for term in model.parsed for x in term.factors if x.eval_method.value in methods)
 
 
 def quoted(name: str) -> str:
