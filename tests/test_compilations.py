@@ -20,6 +20,9 @@ LONG = {
     "dose_response",
     "g_formula",
     "effect_on_treated",
+    "effect_modification",
+    "rmst lasso",
+    "sequential trials",
 }
 OTHER_TERMS = "x1 + I(x0 > 0) + x2:x0 + I(x1 ** 2)"
 FORMULA = {
@@ -68,7 +71,7 @@ def test_a_second_question_compiles_nothing(name):
         changes["time_varying"] = "x1"
     ANALYSES[name](500)
     with counting() as compiled:
-        if function in LONG:
+        if LONG & {function, name}:
             ANALYSES[name](500, level=0.9)
         else:
             ANALYSES[name](380, **changes, **HORIZON.get(function, {}))

@@ -55,7 +55,6 @@ if TYPE_CHECKING:
         lifetime_data,
     )
     from jaxsurv.estimators.regression.mean_regression import MeanRegression, regression_data
-    from jaxsurv.estimators.regression.penalised_cox import PenalisedCox
     from jaxsurv.estimators.regression.performance import (
         BrierScore,
         Concordance,
@@ -97,7 +96,6 @@ __all__ = [
     "Nuisances",
     "Panel",
     "Penalised",
-    "PenalisedCox",
     "PiecewiseExcess",
     "PooledLogistic",
     "Predictions",

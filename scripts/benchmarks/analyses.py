@@ -132,7 +132,7 @@ ANALYSES: dict[str, Callable[..., Any]] = {
     "rmst matching": _groups("rmst", tau=5, balancing="matching"),
     "outcome_table": _groups("outcome_table", tau=5),
     "rmst entropy": _groups("rmst", tau=5, balancing="entropy"),
-    "rmst target_population": _groups("rmst", tau=5, target_population={"x0": 0.3}),
+    "rmst target_population": _groups("rmst", tau=5, target_population={"x1": 0.3}),
     "rmst lasso": _groups(
         "rmst", tau=5, method="doubly_robust", penalty="lasso", penalty_strength=0.01, folds=2
     ),

@@ -11,6 +11,7 @@ from scripts import method_table
 TABLE = method_table.capabilities()
 VALUES = {
     "ties": "breslow",
+    "penalty": "lasso",
     "outcome_model": "by_group",
     "link": "cloglog",
     "stabilise": False,
