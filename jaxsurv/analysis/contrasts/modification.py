@@ -263,7 +263,8 @@ class _Effects:
     def plot(self, name: str, label: str) -> Plot:
         """The difference along one modifier, averaged over the others."""
         frame = self.study.frame
-        grid = np.linspace(*np.quantile(frame[name].astype(float), [0.025, 0.975]), _GRID)
+        low, high = np.quantile(frame[name].astype(float), [0.025, 0.975]).tolist()
+        grid = np.linspace(low, high, _GRID)
         some = frame.iloc[np.linspace(0, len(frame) - 1, min(len(frame), _AVERAGED)).astype(int)]
         stacked = some.iloc[np.tile(np.arange(len(some)), _GRID)].reset_index(drop=True)
         stacked[name] = grid.repeat(len(some))

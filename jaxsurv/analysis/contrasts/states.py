@@ -39,7 +39,7 @@ from jaxsurv.estimators.contrasts.multi_state import MultiState, Paths
 from jaxsurv.estimators.nuisance.cohort import Cohort
 from jaxsurv.results.plots.competing import StackedPlot
 from jaxsurv.results.result import Result
-from jaxsurv.results.scales import RISK
+from jaxsurv.results.scales import IDENTITY, RISK
 
 QUALITY = "quality-adjusted"
 _SUBJECT, _GRID = "(subject)", 200
@@ -140,11 +140,16 @@ def time_in_state(
     fitted, places = _with_quality(fitted, paths, utilities)
     states += [QUALITY] * (utilities is not None)
 
-    def rows(term: str, measure: int, **how: object) -> list[Rows]:
+    def rows(term: str, measure: int) -> list[Rows]:
         by_state = [
             groups.rows(
-                term, places[measure, : len(taus), :, code], ratio=False, state=x, time=taus, **how
-            )  # type: ignore[arg-type]
+                term,
+                places[measure, : len(taus), :, code],
+                ratio=False,
+                state=x,
+                time=taus,
+                scale=RISK if measure else IDENTITY,
+            )
             for code, x in enumerate(states[: len(paths.absorbing) if measure else None])
         ]
         return [x for alike in zip(*by_state, strict=True) for x in alike]
@@ -163,7 +168,7 @@ def time_in_state(
         "Aalen and Johansen (1978); Datta and Satten (2001)",
         {
             **study.diagnostics(),
-            "probabilities": summarise(fitted, rows("probability", 1, scale=RISK)),
+            "probabilities": summarise(fitted, rows("probability", 1)),
             "curves": curves,
             "transitions": transitions,
             **tables,
