@@ -118,4 +118,5 @@ def on_files(files, config):
 def on_page_markdown(markdown, **_):
     """Drop the marks that scripts fill by, and allow for two differences from GitHub's Markdown."""
     markdown = re.sub(r"<!-- .* -->\n", "\n", markdown).replace("<details>", "<details markdown>")
+    markdown = re.sub(r"\]\(\.\./(notebooks/\w+)\.ipynb\)", r"](\1.md)", markdown)
     return markdown.replace("`\\|`", "`|`")
