@@ -301,6 +301,8 @@ FURTHER: dict[str, Callable[[int], Any]] = {
     "g_formula estimates": partial(ANALYSES["g_formula"], variance="bootstrap", replicates=0),
     "cox lasso": _plain("cox", covariates=TERMS, penalty="lasso"),
     "survival_quantiles": _groups("survival_quantiles"),
+    "incidence_quantiles": _groups("incidence_quantiles", probabilities=0.2, **_causes),
+    "robustness": _groups("robustness", tau=5, usual=False),
     "baseline_table": _groups("baseline_table"),
     "rmst by": _groups("rmst", tau=5, by="sex"),
     "rmst imputed": _on(
