@@ -16,10 +16,11 @@ READY = {
         "Every adjustment and target under late entry, loss, ties and clusters",
     ),
     "lee-rmst": ("lee_rmst", "study", "Lee (2023) 3.3: seven ways to adjust an RMST difference"),
+    "lee-rmst-1000": ("lee_rmst", "larger_study", "Lee (2023) A.3: the same with 1,000 people"),
     "lee-rmst-bootstrap": (
         "lee_rmst",
         "bootstrap_study",
-        "The same with 1,000 bootstrap samples in each data set",
+        "Lee's methods with 1,000 bootstrap samples in each data set",
     ),
     "lee-solvers": (
         "lee_solvers",
@@ -81,16 +82,30 @@ READY = {
         "continuous_study",
         "Pavlič (2018) 3.3.3: pseudo-values and Pohar Perme",
     ),
+    "pavlic-complete": ("pavlic", "complete_study", "The same without censoring"),
+    "pavlic-age": ("pavlic", "age_study", "The same with an excess hazard that grows with age"),
     "pavlic-grouped": (
         "pavlic",
         "grouped_study",
         "Pavlič (2018) 3.4.3: the same with grouped times",
     ),
-    "pavlic-tests": (
+    "pavlic-exponential": (
         "pavlic",
+        "exponential_study",
+        "Grouped times under exponential censoring",
+    ),
+    "pavlic-tests": (
+        "pavlic_tests",
         "testing_study",
         "Pavlič (2018) 4.1.2: size and power of tests of net survival",
     ),
+    "pavlic-observed": (
+        "pavlic_tests",
+        "observed_study",
+        "The test's power when the groups differ in age",
+    ),
+    "pavlic-stratified": ("pavlic_tests", "stratified_study", "The test with and without strata"),
+    "pavlic-strata": ("pavlic_tests", "strata_study", "The test with 3 to 360 strata of age"),
     "nguyen-hazard": ("nguyen", "study", "Nguyen (2023) 1.4: the relative-hazard model"),
     "nguyen-intervals": (
         "nguyen",

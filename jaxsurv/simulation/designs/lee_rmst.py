@@ -108,22 +108,23 @@ _FURTHER: _Estimators = {
 }
 
 
-def _study(
-    name: str,
-    estimators: _Estimators,
-    variance: str,
-) -> Study:
+def _study(name: str, estimators: _Estimators, variance: str, size: int = 500) -> Study:
     methods = {
         key: Method(estimator, prepare, _differences, variance)
         for key, (estimator, prepare) in estimators.items()
     }
-    scenarios = grid(n=[500], exposed=INTERCEPTS, censored=CENSORING_RATES)
+    scenarios = grid(n=[size], exposed=INTERCEPTS, censored=CENSORING_RATES)
     return Study(generate, methods, scenarios, lambda _: _truth(), ("n",), derive, name=name)
 
 
 def study() -> Study:
     """All seven methods, with influence-function intervals."""
     return _study("lee-rmst", _PUBLISHED | _FURTHER, "influence")
+
+
+def larger_study() -> Study:
+    """Lee's five methods at the size of Tables A.3.1 to A.3.5, with influence-function intervals."""
+    return _study("lee-rmst-1000", _PUBLISHED, "influence", 1000)
 
 
 def bootstrap_study() -> Study:

@@ -31,6 +31,7 @@ _SECTIONS = 5.0 * np.arange(1, 11)
 # Each is: the log hazard ratio of worsening, the scale of the covariates' effects, the rate of treatment.
 _SETTINGS = {
     "10% treated": (0, 1, 0.0064),
+    "15% treated": (0, 1, 0.0102),
     "20% treated": (0, 1, 0.0145),
     "confounded": (2, 0, 0.04),
 }
@@ -123,7 +124,7 @@ def study() -> Study:
         "classic": Method(EffectOnTreated(fixed_weights=True), prepare, _report),
         "unweighted": Method(EffectOnTreated("none"), prepare, _report, "none"),
     }
-    scenarios = grid(n=[500], setting=list(_SETTINGS)[:2], ratio=[1, 0.2]) + grid(
+    scenarios = grid(n=[500], setting=list(_SETTINGS)[:3], ratio=[1, 0.2]) + grid(
         n=[500], setting=["confounded"], ratio=[1]
     )
     return Study(
