@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jaxsurv
 
 _ENTRY = re.compile(r"^ *((?:\w+, )*\w+): (.*(?:\n {4,}(?! *(?:\w+, )*\w+: ).+)*)", re.MULTILINE)
-_SECTION = re.compile(r"^(?:Returns|Command):\n(?: +.*\n?)*", re.MULTILINE)
+_SECTION = re.compile(r"^(?:Returns|Example|Command):\n(?: +.*\n?)*", re.MULTILINE)
 
 
 def description(

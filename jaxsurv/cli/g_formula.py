@@ -68,7 +68,7 @@ def g_formula(file: Path, specification: Path, **flags: Any) -> None:
 @click.argument("file", type=FILE)
 @click.option("--specification", type=FILE, required=True, help="The TOML file.")
 def marginal_structural(file: Path, specification: Path, **flags: Any) -> None:
-    """Survival under sustained strategies, by weighting for treatment and loss.
+    """Survival under sustained strategies, by weighting for treatment and censoring.
 
     The TOML file sets the arguments of jaxsurv.marginal_structural, as for g-formula.
 

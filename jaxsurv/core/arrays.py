@@ -111,6 +111,11 @@ def as_float(values: ArrayLike) -> Array:
     return array.astype(jnp.result_type(array, float))
 
 
+def floating(values: SameArray) -> SameArray:
+    """`as_float` that leaves NumPy's arrays on the host."""
+    return cast(SameArray, values.astype(namespace(values).result_type(values, 1.0), copy=False))
+
+
 def divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     """The ratio, or 0 with a zero gradient where the denominator is 0."""
     empty = jnp.equal(denominator, 0)
@@ -166,7 +171,12 @@ def down_rows(vector: Array, like: Array) -> Array:
 
 @promoting
 def with_intercept(design: EitherArray) -> Array:
-    """Put a column of ones before an [n, p] design."""
+    """Put a column of ones before an [n, p] design.
+
+    Example:
+        >>> core.with_intercept(np.array([[2.0], [3.0]])).tolist()
+        [[1.0, 2.0], [1.0, 3.0]]
+    """
     design = jnp.asarray(design)
     return jnp.concatenate([jnp.ones((design.shape[0], 1), design.dtype), design], axis=1)
 

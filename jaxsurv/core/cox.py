@@ -132,7 +132,15 @@ def log_likelihood(predictor: Array, sets: RiskSets, weight: Array, terms: Facto
 def partial_log_likelihood(
     predictor: Array, sets: RiskSets, weight: Array, *, ties: str = "efron"
 ) -> Array:
-    """The log partial likelihood of any linear `predictor` [n], differentiable in it and `weight`."""
+    """The log partial likelihood of any linear `predictor` [n], differentiable in it and `weight`.
+
+    Example:
+        >>> sets = core.risk_sets(np.array([1.0, 2.0, 3.0, 4.0]), np.array([1, 0, 1, 1]))
+        >>> np.asarray(
+        ...     np.exp(core.partial_log_likelihood(np.zeros(4), sets, np.ones(4))), float
+        ... ).round(3).tolist()
+        0.125
+    """
     check_shapes(predictor=(predictor, 1), sets=(sets.exit, 1), weight=(weight, 1))
     predictor, weight = as_float(predictor), as_float(weight)
     terms, width = factors(sets, weight, ties), 0.45 * math.log(jnp.finfo(predictor.dtype).max)
@@ -170,7 +178,13 @@ def _in_bands(
 def baseline_hazard(
     predictor: Array, sets: RiskSets, weight: Array, *, ties: str = "efron"
 ) -> Array:
-    """[m] the hazard in each slot for a predictor of 0: Breslow's estimate, or Efron's form of it."""
+    """[m] the hazard in each slot for a predictor of 0: Breslow's estimate, or Efron's form of it.
+
+    Example:
+        >>> sets = core.risk_sets(np.array([1.0, 2.0, 3.0, 4.0]), np.array([1, 0, 1, 1]))
+        >>> np.asarray(core.baseline_hazard(np.zeros(4), sets, np.ones(4))[:3], float).round(3).tolist()
+        [0.25, 0.5, 1.0]
+    """
     weight = as_float(weight)
     terms = factors(sets, weight, ties)
     risk, top = relative_risk(as_float(predictor), weight)
@@ -304,6 +318,17 @@ def fit_cox(
         start: [p] the first guess; zeros by default.
         penalty: [p, p] a matrix P; params' P params / 2 is taken from the log likelihood.
         spare: [p] marks columns of zeros that only pad the design. Their coefficients stay at 0.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> time, event, group = (gbsg[x].to_numpy() for x in ("rfstime", "status", "hormon"))
+        >>> np.asarray(
+        ...     core.fit_cox(
+        ...         1.0 * group[:, None], core.risk_sets(time, event), np.ones(686)
+        ...     ).params,
+        ...     float,
+        ... ).round(3).tolist()
+        [-0.364]
     """
     design = as_float(design)
     check_shapes(design=(design, 2), sets=(sets.exit, 1), weight=(weight, 1))

@@ -24,7 +24,14 @@ class Horizons(NamedTuple):
 
 @promoting
 def horizons(step_time: ArrayLike, at: ArrayLike) -> Horizons:
-    """Place the times `at` among the sorted `step_time` [m] of a curve."""
+    """Place the times `at` among the sorted `step_time` [m] of a curve.
+
+    Example:
+        >>> sets = core.risk_sets(np.array([1.0, 2.0, 3.0, 4.0]), np.array([1, 0, 1, 1]))
+        >>> at = core.horizons(sets.time, np.array([0.5, 3.5]))
+        >>> np.asarray(core.value_at(core.kaplan_meier(sets, np.ones(4)), at), float).round(3).tolist()
+        [1.0, 0.375]
+    """
     xp = namespace(step_time, at)
     times = xp.atleast_1d(xp.asarray(at))
     times = times.astype(xp.result_type(xp.asarray(step_time), 1.0))
@@ -33,7 +40,15 @@ def horizons(step_time: ArrayLike, at: ArrayLike) -> Horizons:
 
 @promoting
 def value_at(curve: Array, at: Horizons, initial: float = 1) -> Array:
-    """The values [T, ...] of a `curve` [m, ...] that is `initial` before its first step."""
+    """The values [T, ...] of a `curve` [m, ...] that is `initial` before its first step.
+
+    Example:
+        >>> steps, curve = np.array([1.0, 2.0]), np.array([0.5, 0.25])
+        >>> np.asarray(
+        ...     core.value_at(curve, core.horizons(steps, np.array([0.5, 1.5]))), float
+        ... ).round(3).tolist()
+        [1.0, 0.5]
+    """
     return jnp.concatenate([jnp.full_like(curve[:1], initial), curve])[at.steps]
 
 
@@ -53,6 +68,13 @@ def area_under(step_time: Array, curve: Array, at: Horizons, initial: float = 1)
     """The exact areas [T, ...] under `curve` [m, ...] from 0 to each horizon.
 
     The curve keeps its last value beyond its last step.
+
+    Example:
+        >>> steps, curve = np.array([1.0, 2.0]), np.array([0.5, 0.25])
+        >>> np.asarray(
+        ...     core.area_under(steps, curve, core.horizons(steps, np.array([4.0]))), float
+        ... ).round(3).tolist()
+        [2.0]
     """
     left = jnp.concatenate([jnp.zeros_like(step_time[:1]), step_time])
     height = jnp.concatenate([jnp.full_like(curve[:1], initial), curve])

@@ -43,6 +43,13 @@ def descend(
     Nothing is differentiated through the steps. If they reached a strict minimum, the result is
     differentiated there, as that of `minimise` is. Otherwise its derivatives are NaN, and only
     resampling can give it a standard error. To finish a descent, hand it to `minimise` as a start.
+
+    Example:
+        >>> import optax
+        >>> np.asarray(
+        ...     core.descend(lambda x, a: (x - a) ** 2, 0.0, 3.0, optax.sgd(0.25), 50), float
+        ... ).round(3).tolist()
+        3.0
     """
     import optax
 

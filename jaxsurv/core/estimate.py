@@ -50,7 +50,13 @@ def conclude(
     details: dict[str, PyTree] | None = None,
     failures: dict[Status, Array] | None = None,
 ) -> Estimate:
-    """Build an `Estimate`. The first of `failures` that holds outranks a fit's failure."""
+    """Build an `Estimate`. The first of `failures` that holds outranks a fit's failure.
+
+    Example:
+        >>> estimate = core.conclude(np.array([1.5]))
+        >>> estimate.value.tolist(), core.Status(int(estimate.status)).name
+        ([1.5], 'OK')
+    """
     fits = fits or {}
     status = jnp.zeros((), "int32")
     for fit in fits.values():

@@ -126,6 +126,16 @@ def fit_logistic(
         offset: [n] a known part of the linear predictor.
         start: [p] the first guess; zeros by default.
         spare: [p] marks columns of zeros that only pad the design. Their coefficients stay at 0.
+
+    Example:
+        >>> design = core.with_intercept(np.array([[0.0], [0.0], [1.0], [1.0]]))
+        >>> np.asarray(
+        ...     core.fit_logistic(
+        ...         design, np.array([0.0, 1, 0, 1]), np.array([2.0, 1, 1, 1])
+        ...     ).params,
+        ...     float,
+        ... ).round(3).tolist()
+        [-0.693, 0.693]
     """
     args = _arguments(design, response, weight)
     start = jnp.zeros_like(args[0][0]) if start is None else start
@@ -205,6 +215,15 @@ def fit_multinomial(
 
     The parameters are [G - 1, p], one row for each class after the first. `spare` is as in
     `fit_logistic`.
+
+    Example:
+        >>> np.asarray(
+        ...     np.exp(
+        ...         core.fit_multinomial(np.ones((3, 1)), np.eye(3), np.array([1.0, 2, 4])).params
+        ...     ),
+        ...     float,
+        ... ).round(3).tolist()
+        [[2.0], [4.0]]
     """
     args = _arguments(design, member, weight, 2)
     if start is None:
@@ -288,6 +307,16 @@ def fit_mean(
             the equations are those of least squares, which is a GEE of constant variance.
         start: [p] the first guess; zeros by default.
         spare: [p] marks columns of zeros that only pad the design. Their coefficients stay at 0.
+
+    Example:
+        >>> design = core.with_intercept(np.array([[0.0], [0.0], [1.0], [1.0]]))
+        >>> np.asarray(
+        ...     np.exp(
+        ...         core.fit_mean(design, np.array([1.0, 3, 6, 8]), np.ones(4), link="log").params
+        ...     ),
+        ...     float,
+        ... ).round(3).tolist()
+        [2.0, 3.5]
     """
     _, inverse, integral = LINKS[link]
     if canonical and integral is None:
@@ -324,5 +353,13 @@ def fit_mean(
 def fit_linear(
     design: Array, response: Array, weight: Array, *, spare: Array | bool = False
 ) -> Solution:
-    """Weighted least squares of `response` [n] on `design` [n, p]; see `fit_mean`."""
+    """Weighted least squares of `response` [n] on `design` [n, p]; see `fit_mean`.
+
+    Example:
+        >>> design = core.with_intercept(np.array([[0.0], [0.0], [1.0], [1.0]]))
+        >>> np.asarray(
+        ...     core.fit_linear(design, np.array([1.0, 3, 6, 8]), np.ones(4)).params, float
+        ... ).round(3).tolist()
+        [2.0, 5.0]
+    """
     return fit_mean(design, response, weight, spare=spare)

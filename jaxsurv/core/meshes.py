@@ -5,6 +5,7 @@ An estimator leaves that to the compiler instead.
 """
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec, auto_axes, get_abstract_mesh, use_abstract_mesh
 
-from jaxsurv.core.arrays import namespace
+from jaxsurv.core.arrays import floating, namespace
 from jaxsurv.core.trees import parted
 
 _Arguments = ParamSpec("_Arguments")
@@ -53,13 +54,19 @@ def on_any_mesh(function: Callable[_Arguments, _Output]) -> Callable[_Arguments,
 
 
 def traceable(estimator: Callable[_Arguments, _Output]) -> Callable[_Arguments, _Output]:
-    """`on_any_mesh` for an estimator, whose data may be NumPy's arrays while its weights are traced."""
+    """`on_any_mesh` for an estimator, whose data may be NumPy's arrays while its weights are traced.
+
+    Its `weight` sets the type of the arithmetic, so whole numbers, such as counts, become floats.
+    """
+    signature = inspect.signature(estimator)
 
     @functools.wraps(estimator)
     def run(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Output:
-        if namespace(args) is np:
-            return estimator(*args, **kwargs)
-        on_device = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, args)
-        return estimator(*on_device, **kwargs)  # type: ignore[arg-type]
+        if namespace(args) is not np:
+            args = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, args)
+        given = signature.bind(*args, **kwargs)
+        if isinstance(weight := given.arguments.get("weight"), np.ndarray | jax.Array):
+            given.arguments["weight"] = floating(weight)
+        return estimator(*given.args, **given.kwargs)
 
     return on_any_mesh(run)

@@ -26,6 +26,11 @@ def hazard(sets: RiskSets, weight: Array) -> Array:
     """Events over those at risk in each slot, and 0 where no one is at risk.
 
     `weight` is [n], or [n, ...] for several curves at once; the result is [m] or [m, ...].
+
+    Example:
+        >>> sets = core.risk_sets(np.array([1.0, 2.0, 3.0, 4.0]), np.array([1, 0, 1, 1]))
+        >>> np.asarray(core.hazard(sets, np.ones(4))[:3], float).round(3).tolist()
+        [0.25, 0.5, 1.0]
     """
     at_risk, events = counts(sets, weight)
     return divide(events, at_risk)
@@ -44,14 +49,26 @@ def survival_from_hazards(hazards: Array, starts: Array | None = None) -> Array:
 @on_any_mesh
 @promoting
 def kaplan_meier(sets: RiskSets, weight: Array) -> Array:
-    """Survival just after each slot, S(t) = prod(1 - hazard), within strata."""
+    """Survival just after each slot, S(t) = prod(1 - hazard), within strata.
+
+    Example:
+        >>> sets = core.risk_sets(np.array([1.0, 2.0, 3.0, 4.0]), np.array([1, 0, 1, 1]))
+        >>> np.asarray(core.kaplan_meier(sets, np.ones(4))[:3], float).round(3).tolist()
+        [0.75, 0.375, 0.0]
+    """
     return survival_from_hazards(hazard(sets, weight), sets.starts)
 
 
 @on_any_mesh
 @promoting
 def nelson_aalen(sets: RiskSets, weight: Array) -> Array:
-    """The cumulative hazard just after each slot, within strata."""
+    """The cumulative hazard just after each slot, within strata.
+
+    Example:
+        >>> sets = core.risk_sets(np.array([1.0, 2.0, 3.0, 4.0]), np.array([1, 0, 1, 1]))
+        >>> np.asarray(core.nelson_aalen(sets, np.ones(4))[:3], float).round(3).tolist()
+        [0.25, 0.75, 1.75]
+    """
     return running_sum(hazard(sets, weight), sets.starts)
 
 
@@ -87,6 +104,12 @@ def aalen_johansen(sets: RiskSets, weight: Array, causes: Array) -> Array:
     """Each cause's cumulative incidence [m, ..., K] just after each slot.
 
     `sets` holds the events of all causes, and `causes` [n, K] marks which one each is.
+
+    Example:
+        >>> sets = core.risk_sets(np.array([1.0, 2.0, 3.0, 4.0]), np.array([1, 0, 1, 1]))
+        >>> causes = np.array([[1, 0], [0, 0], [0, 1], [1, 0]])
+        >>> np.asarray(core.aalen_johansen(sets, np.ones(4), causes)[-1], float).round(3).tolist()
+        [0.625, 0.375]
     """
     return incidence_from_hazards(cause_hazards(sets, weight, causes), sets.starts)
 
@@ -111,8 +134,14 @@ def subdistribution_sets(
 ) -> RiskSets:
     """Risk sets in which rows with a competing event stay on, with the weights of Geskus (2011).
 
-    Such a row counts ω(t) / ω(exit), where ω is the chance of having entered and not been censored.
+    Such a row counts ω(t) / ω(exit), where ω is the probability of having entered and not been censored.
     With `member` [S, n], ω is estimated apart in each of those groups.
+
+    Example:
+        >>> sets = core.risk_sets(np.array([1.0, 2.0, 3.0, 4.0]), np.array([1, 0, 1, 1]))
+        >>> kept = core.subdistribution_sets(sets, np.ones(4), np.array([False, False, True, True]))
+        >>> np.asarray(core.risk_sums(kept, np.ones(4))[:3], float).round(3).tolist()
+        [4.0, 2.667, 1.667]
     """
     member = jnp.ones_like(weight)[None] if member is None else member
     return with_competing_at_risk(

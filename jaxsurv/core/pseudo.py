@@ -68,6 +68,11 @@ def pseudo_values(
         unit: how much weight is one observation. It should not exceed any positive weight. With
             1, a row of integer weight gets the value of each of its copies.
         halves: [n] censored rows that count half in their last slot, as in the life-table estimator.
+
+    Example:
+        >>> sets = core.risk_sets(np.array([1.0, 2.0, 3.0, 4.0]), np.array([1, 0, 1, 1]))
+        >>> np.asarray(core.pseudo_values(sets, np.ones(4), 4.0), float).round(3).tolist()
+        [[1.0], [3.5], [2.5], [4.5]]
     """
     weight, at = as_float(weight), jnp.atleast_1d(at)
     counted = sets.event if of_interest is None else sets.event & of_interest
@@ -133,13 +138,13 @@ def pseudo_values(
 def entry_weights(sets: RiskSets, weight: Array, until: Array) -> Array:
     """[n] weights v, of mean 1, that make a regression of pseudo-values unbiased under delayed entry.
 
-    Let α(z) be the chance of living to enter with covariates z, and α its mean. A pseudo-value P then
+    Let α(z) be the probability of living to enter with covariates z, and α its mean. A pseudo-value P then
     has the mean θ + (θ(z) - θ) α / α(z), not θ(z). The mean of v is α / α(z) too, so the residual
     P - θ - v (θ(z) - θ) has mean 0.
 
     Those in the first risk set, as a share of everyone, already have that mean. Each later slot up to
     `until` moves weight from the rows that were there to the newcomers, which keeps the mean and lowers
-    the variance. Without censoring, v is α over the chance of having entered by the row's exit; with
+    the variance. Without censoring, v is α over the probability of having entered by the row's exit; with
     it, some v may be negative. `sets` has no strata.
     """
     if sets.entry is None:

@@ -18,7 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core import loops
-from jaxsurv.core.arrays import EitherArray, check_shapes, down_rows, namespace, put
+from jaxsurv.core.arrays import EitherArray, check_shapes, down_rows, floating, namespace, put
 from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.promotion import promoting
@@ -92,10 +92,14 @@ def risk_sets(
         leaves_first: [n] marks event-free rows that are not at risk at their own exit time. The
             censoring distribution needs this, since deaths precede censorings at a tie.
         padding: the buckets to which the number of slots of concrete rows is rounded up.
+
+    Example:
+        >>> sets = core.risk_sets(np.array([1.0, 2.0, 3.0, 4.0]), np.array([1, 0, 1, 1]))
+        >>> sets.time[:3].tolist()
+        [1.0, 3.0, 4.0]
     """
     xp = namespace(time, event, entry, strata, leaves_first)
-    times, happened = xp.asarray(time), xp.asarray(event) != 0
-    times = times.astype(xp.result_type(times, 1.0))
+    times, happened = floating(xp.asarray(time)), xp.asarray(event) != 0
     check_shapes(
         time=(times, 1),
         event=(happened, 1),
@@ -231,13 +235,25 @@ def slot_sums(sets: RiskSets, slot: Array, values: Array) -> Array:
 
 @promoting
 def event_sums(sets: RiskSets, values: Array) -> Array:
-    """The sum of `values` [n, ...] over the rows with an event in each slot, [m, ...]."""
+    """The sum of `values` [n, ...] over the rows with an event in each slot, [m, ...].
+
+    Example:
+        >>> sets = core.risk_sets(np.array([1.0, 2.0, 3.0, 4.0]), np.array([1, 0, 1, 1]))
+        >>> np.asarray(core.event_sums(sets, np.array([10.0, 20, 30, 40]))[:3], float).round(3).tolist()
+        [10.0, 30.0, 40.0]
+    """
     return slot_sums(sets, jnp.where(sets.event, sets.exit, len(sets.time)), values)
 
 
 @promoting
 def risk_sums(sets: RiskSets, values: Array) -> Array:
-    """The sum of `values` [n, ...] over the rows at risk in each slot, [m, ...]."""
+    """The sum of `values` [n, ...] over the rows at risk in each slot, [m, ...].
+
+    Example:
+        >>> sets = core.risk_sets(np.array([1.0, 2.0, 3.0, 4.0]), np.array([1, 0, 1, 1]))
+        >>> np.asarray(core.risk_sums(sets, np.ones(4))[:3], float).round(3).tolist()
+        [4.0, 2.0, 1.0]
+    """
     if sets.entry is None:
         total = running_sum(slot_sums(sets, sets.exit, values), sets.starts, reverse=True)
     else:

@@ -125,6 +125,10 @@ def minimise(
         max_steps: the most evaluations, halved steps included.
         spare: marks flattened parameters that may be padding. One that the loss ignores stays put.
         slopes: for a convex loss. If `start` is a `WarmStart`, gradients alone are then tried first.
+
+    Example:
+        >>> np.asarray(core.minimise(lambda x, a: (x - a) ** 2, 0.0, 3.0).params, float).round(3).tolist()
+        3.0
     """
     start, inverse = start if isinstance(start, WarmStart) else (start, None)
     flat, unravel = _flattened(start)
@@ -253,6 +257,10 @@ def find_root(
 
     It minimises the squared residuals with the Gauss-Newton Hessian, which takes the same steps
     and is exact at a root. They are measured in units of the Jacobian's rows at the start.
+
+    Example:
+        >>> np.asarray(core.find_root(lambda x, a: x**2 - a, 1.0, 2.0).params, float).round(3).tolist()
+        1.414
     """
     flat, unravel = _flattened(start)
 

@@ -8,7 +8,12 @@ from jaxsurv.core.promotion import promoting
 
 @promoting
 def hinge(x: SameArray, knot: EitherArray | float) -> SameArray:
-    """max(x - knot, 0): the change of slope in a linear spline."""
+    """max(x - knot, 0): the change of slope in a linear spline.
+
+    Example:
+        >>> core.hinge(np.array([50.0, 70.0]), 60).tolist()
+        [0.0, 10.0]
+    """
     return namespace(x, knot).maximum(x - knot, 0)
 
 
@@ -18,6 +23,12 @@ def restricted_cubic(x: SameArray, knots: EitherArray | Sequence[float]) -> Same
 
     The first column is `x`. The others are scaled by the squared range of the knots, as in Harrell
     (2015), which keeps them in the unit of `x`.
+
+    Example:
+        >>> np.asarray(
+        ...     core.restricted_cubic(np.array([0.0, 1.5]), np.array([0.0, 1.0, 2.0])), float
+        ... ).round(3).tolist()
+        [[0.0, 0.0], [1.5, 0.781]]
     """
     return _truncated_powers(x, knots, 3)
 

@@ -49,7 +49,7 @@ class Tally(NamedTuple):
     def censoring_hazard(
         self, weight: np.ndarray, event: np.ndarray, lost: np.ndarray, risk: np.ndarray | float = 1
     ) -> np.ndarray:
-        """[u] Breslow's hazard of loss. Events come first at a tie."""
+        """[u] Breslow's hazard of censoring. Events come first at a tie."""
         staying = self.at_risk(weight * risk) - self.sums(weight * risk * event)
         return ratio(self.sums(weight * lost), staying)
 

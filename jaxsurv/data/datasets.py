@@ -18,6 +18,10 @@ def load_dataset(name: str) -> pd.DataFrame:
             "pbcseq", repeated examinations in liver disease; or
             "infarction", to be set against the life table "slovenia". "synthetic_registry"
             holds no real patient: it is drawn from a published model, against "us_race".
+
+    Example:
+        >>> jaxsurv.load_dataset("gbsg").shape
+        (686, 11)
     """
     path = files("jaxsurv.data") / "bundled" / f"{choice('name', name, _NAMES)}.csv"
     with path.open("rb") as stream:

@@ -96,6 +96,13 @@ def bootstrap(
         batch_size: replicates at once on a device; by default chosen for the backend.
         progress: show a bar; by default only for long runs on a terminal.
         scheduler: run on a Dask cluster: a Client, a cluster, an address or a scheduler file.
+
+    Example:
+        >>> def mean(x, weight):
+        ...     return (weight * x).sum() / weight.sum()
+        >>> found = inference.bootstrap(mean, np.arange(100.0), np.ones(100), replicates=2000)
+        >>> np.asarray(found.std_error, float).round(0).tolist()
+        [3.0]
     """
     weight = as_weight(weight)
     units = sampling_units(weight, cluster, strata)

@@ -52,6 +52,14 @@ def influence(
         data: its data.
         weight: [n] case weights.
         cluster: [n] integer codes below n; rows with the same code may be dependent.
+
+    Example:
+        >>> def mean(x, weight):
+        ...     return (weight * x).sum() / weight.sum()
+        >>> np.asarray(
+        ...     inference.influence(mean, np.arange(100.0), np.ones(100)).std_error, float
+        ... ).round(3).tolist()
+        [2.887]
     """
     if is_constant(estimator):
         return _jitted(estimator, data, weight, cluster)

@@ -12,7 +12,12 @@ _BAND_DRAWS = 20_000
 def normal_interval(
     estimate: np.ndarray, std_error: np.ndarray, level: float = 0.95
 ) -> tuple[np.ndarray, np.ndarray]:
-    """estimate ± z std_error."""
+    """estimate ± z std_error.
+
+    Example:
+        >>> np.asarray(inference.normal_interval(10.0, 1.0), float).round(2).tolist()
+        [8.04, 11.96]
+    """
     margin = special.ndtri((1 + level) / 2) * std_error
     return estimate - margin, estimate + margin
 
@@ -35,7 +40,7 @@ def two_sided_p(df: np.ndarray, statistic: np.ndarray) -> np.ndarray:
 def p_from_limits(
     estimate: np.ndarray, low: np.ndarray, high: np.ndarray, df: np.ndarray, level: float
 ) -> np.ndarray:
-    """p-values for 0 that agree with limits of any kind. They are t's where the limits are."""
+    """p-values for 0 that agree with confidence limits of any kind. They are t's where the limits are."""
     centre = np.where((low < estimate) & (estimate < high), estimate, (low + high) / 2)
     margin = np.where(centre > 0, centre - low, high - centre)
     margin = np.where(margin > 0, margin, np.nan)
@@ -44,7 +49,14 @@ def p_from_limits(
 
 @promoting
 def percentile_interval(draws: np.ndarray, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-    """The central quantiles of bootstrap `draws` [B, k], interpolated linearly."""
+    """The central quantiles of bootstrap `draws` [B, k], interpolated linearly.
+
+    Example:
+        >>> np.asarray(inference.percentile_interval(np.arange(101.0)[:, None], 0.9), float).round(
+        ...     1
+        ... ).tolist()
+        [[5.0], [95.0]]
+    """
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     return low, high
 
@@ -60,6 +72,11 @@ def bca_interval(
         draws: [B, k] bootstrap replicates.
         influence: [k, units] influence values, which give the acceleration sum U³ / 6 (sum U²)^1.5.
         level: the coverage.
+
+    Example:
+        >>> draws, values = np.linspace(-1, 1, 1001)[:, None], np.array([[-1.0, 1.0]])
+        >>> np.asarray(inference.bca_interval(np.zeros(1), draws, values), float).round(2).tolist()
+        [[-0.95], [0.95]]
     """
     return quantile_interval(
         draws, special.ndtri((1 + level) / 2), *bca(estimate, draws, influence)
@@ -125,6 +142,10 @@ def simultaneous_quantile(covariance: np.ndarray, level: float = 0.95, seed: int
 
     It is the `level` quantile of max |Z| for normal Z with the estimates' correlation, found by
     simulation. Estimates with no variance are passed over.
+
+    Example:
+        >>> round(float(inference.simultaneous_quantile(np.eye(2))), 1)
+        2.2
     """
     pointwise = float(special.ndtri((1 + level) / 2))
     std_error = np.sqrt(np.diag(covariance))

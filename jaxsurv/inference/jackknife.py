@@ -79,6 +79,14 @@ def jackknife(
     """Recompute `estimator(data, weight)` without each row of positive weight, or each cluster.
 
     The arguments are those of `bootstrap`. The work grows with the square of the number of rows.
+
+    Example:
+        >>> def mean(x, weight):
+        ...     return (weight * x).sum() / weight.sum()
+        >>> np.asarray(
+        ...     inference.jackknife(mean, np.arange(100.0), np.ones(100)).std_error, float
+        ... ).round(3).tolist()
+        [2.901]
     """
     weight = as_weight(weight)
     units = sampling_units(weight, cluster)

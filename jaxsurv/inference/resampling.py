@@ -96,6 +96,10 @@ def resample(
 
     Each unit's weight is multiplied by how often it is drawn. With `bayesian` the multipliers are
     Dirichlet instead (Rubin 1981), so no unit is ever lost. They average 1 in every stratum.
+
+    Example:
+        >>> float(inference.resample(jax.random.key(0), np.ones(10)).sum())
+        10.0
     """
     units = row_units(weight) if units is None else units
     rows, live = len(weight), units.size > 0

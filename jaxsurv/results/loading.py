@@ -67,7 +67,17 @@ def _component(block: Mapping[str, list]) -> Component:
 
 
 def load_result(path: str | Path) -> Result:
-    """Open a result saved as JSON. It has its summary, covariance, texts and call, but no plots."""
+    """Open a result saved as JSON. It has its summary, covariance, texts and call, but no plots.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status")
+        >>> jaxsurv.rmst(gbsg, **call, tau=1826).save("rmst.json")
+        >>> result = jaxsurv.load_result("rmst.json")
+        >>> result.summary()[["term", "estimate"]].round(1)
+           term  estimate
+        0  rmst    1318.9
+    """
     try:
         saved = json.loads(Path(path).read_bytes())
         if saved["format"] != KIND or saved["format_version"] not in range(1, FORMAT + 1):

@@ -45,6 +45,15 @@ def save(
         labels, digits: as in `Result.save`, for every table.
         title: the document's heading.
         footnotes: for any of the captions, a footnote or a list of them.
+
+    Example:
+        >>> from pathlib import Path
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status", exposure="hormon", confounders="age")
+        >>> result = jaxsurv.hazard_ratio(gbsg, **call)
+        >>> jaxsurv.save({"Recurrence or death": result}, "paper.md")
+        >>> "Recurrence or death" in Path("paper.md").read_text("utf-8")
+        True
     """
     if not is_document(path):
         raise InputError(f"{path} cannot hold a document: its suffix must be {DOCUMENT_SUFFIXES}.")

@@ -121,7 +121,8 @@ def headline(result: Record) -> str:
         )
         term = row["term"].replace("_", " ").replace("rmst", "RMST")
         limits = (
-            f" ({100 * level_of(result.call):g}% interval {row['conf_low']} to {row['conf_high']})"
+            f" ({100 * level_of(result.call):g}% confidence interval "
+            f"{row['conf_low']} to {row['conf_high']})"
             if "conf_low" in row
             else ""
         )

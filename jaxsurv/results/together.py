@@ -30,6 +30,14 @@ def plot_together(
         results: such as {"all": one, "elective": another}.
         kind: a plot that all of them have; by default the first one's first.
         ax, path, style: as in `Result.plot`.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status", exposure="hormon", confounders="age")
+        >>> fits = {x: jaxsurv.hazard_ratio(gbsg, **call, estimand=x) for x in ("ate", "att")}
+        >>> ax = jaxsurv.plot_together(fits, path="both.png")
+        >>> ax.get_xscale()
+        'log'
     """
     if (
         not isinstance(results, Mapping)

@@ -174,7 +174,14 @@ class StudyResult:
 
 
 def open_study(folder: str | Path) -> StudyResult:
-    """Read the finished batches of a checkpoint. The study's code is not needed."""
+    """Read the finished batches of a checkpoint. The study's code is not needed.
+
+    Example:
+        >>> study = simulation.ready_study("lee-rmst").select(["ipw_km"], exposed=0.5, censored=0.3)
+        >>> _ = simulation.run_study(study, replicates=10, checkpoint="lee")
+        >>> simulation.open_study("lee").estimates()["replicate"].nunique()
+        10
+    """
     checkpoint = Checkpoint(Path(folder))
     if not (plans := checkpoint.plans()):
         raise InputError(f"There is no checkpoint in {folder}.")

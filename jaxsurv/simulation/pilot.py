@@ -33,7 +33,7 @@ class Pilot:
     Attributes:
         propensity, confounders, risk: for each row; `risk` is its hazard ratio if it is not exposed.
         times, hazard: the times of the events up to `tau`, and the cumulative baseline hazard at them.
-        losses, followed: the times of censoring, and the chance of being followed past them.
+        losses, followed: the times of censoring, and the probability of being followed past them.
     """
 
     propensity: np.ndarray

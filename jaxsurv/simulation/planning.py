@@ -57,7 +57,7 @@ def power(
     censored: Labels = None,
     progress: bool | None = None,
 ) -> Result:
-    """The chance that a two-sided test of the difference in RMST is significant, by simulation.
+    """The probability that a two-sided test of the difference in RMST is significant, by simulation.
 
     Args:
         design: pilot data, as a table or a path. Or a JAX function `(key, size, effect)` that returns
@@ -75,8 +75,19 @@ def power(
         progress: show a bar; by default only for long runs on a terminal.
 
     Returns:
-        The terms `power`, by `effect` and `size`, and `size_needed`, by `effect`. Their 95% limits are
-        for the error of simulation alone. The plots are "size" and "effect".
+        The terms `power`, by `effect` and `size`, and `size_needed`, by `effect`. Their 95% confidence
+        intervals are for the error of simulation alone. The plots are "size" and "effect".
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status", exposure="hormon", confounders="age")
+        >>> result = simulation.power(
+        ...     gbsg, **call, tau=1826, sizes=[400, 800], effects=[140], replicates=200
+        ... )
+        >>> result.summary().head(2)[["size", "estimate"]].round(1)
+           size  estimate
+        0   400       0.5
+        1   800       0.8
     """
     horizon, level = one_time(tau, "tau"), check_level(level)
     counts = sorted({whole_number("sizes", x, 10, 10**7) for x in as_list(sizes)})
@@ -129,7 +140,7 @@ def power(
         "method": label,
     }
     arguments |= {"level": level, "replicates": replicates, "seed": seed, **columns, **coding}
-    title, shown = "Power, with Monte Carlo limits", powers.astype({"size": int})
+    title, shown = "Power, with Monte Carlo intervals", powers.astype({"size": int})
     plots = {
         "size": LinesPlot(shown, "size", ["effect"], title, "People", "Power", target),
         "effect": LinesPlot(shown, "effect", ["size"], title, "Effect", "Power", target),
@@ -139,7 +150,7 @@ def power(
         f"Power to find a difference in RMST up to {tau:g} by {label} at the "
         f"{100 * (1 - level):g}% level, "
         f"and the size needed for {100 * target:g}%, in studies {what}.",
-        f"{replicates:,} data sets for each size and effect. 95% Monte Carlo limits.",
+        f"{replicates:,} data sets for each size and effect. 95% Monte Carlo intervals.",
         "",
         {"simulated": cells.drop(columns="significant")},
         dict(reversed(plots.items())) if len(counts) == 1 else plots,

@@ -88,7 +88,7 @@ class _Generator:
     def population(self, share: np.ndarray, events: int) -> dict[str, np.ndarray]:
         """The exact distribution, as weighted rows, if those in `share` [n] were all in each group.
 
-        Only the first `events` ways of ending act, so no one is lost.
+        Only the first `events` ways of ending act, so no one is censored.
         """
         size, count = len(self.times), len(self.groups)
         mass, steps = np.zeros((count, events + 1, size)), np.diff(self.hazard, prepend=0)
@@ -211,6 +211,16 @@ def plasmode(
         terms: as in `Method.of`.
         seed, level, checkpoint, progress: as in `run_study`.
         arguments: those of the call. A list as `method` compares those methods on the same data sets.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status", exposure="hormon", confounders="age")
+        >>> result = simulation.plasmode(
+        ...     jaxsurv.rmst, gbsg, **call, tau=1826, terms="difference", replicates=50
+        ... )
+        >>> result.summary(wide=True)[["term", "truth"]].round(0)
+                 term  truth
+        0  difference  139.0
     """
     name = choice("function", getattr(function, "__name__", ""), _CURVES + _MODELS)
     arguments = {key: x for key, x in arguments.items() if x is not None}

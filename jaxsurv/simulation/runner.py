@@ -53,6 +53,14 @@ def run_study(
         progress: show a bar with the time left; by default only for long runs on a terminal.
         scheduler: run on a Dask cluster: a Client, a cluster, an address or a scheduler file.
             Checkpoints are written here, so the workers need no shared folder.
+
+    Example:
+        >>> study = simulation.ready_study("lee-rmst").select(["ipw_km"], exposed=0.5, censored=0.3)
+        >>> result = simulation.run_study(study, replicates=100)
+        >>> result.summary(wide=True)[["term", "truth"]].round(3)
+            term  truth
+        0  tau=1 -0.027
+        1  tau=3 -0.417
     """
     count = whole_number(
         "replicates", study.replicates if replicates is None else replicates, 1, MAX_REPLICATES
@@ -86,7 +94,13 @@ def run_study(
 
 
 def data_set(study: Study, replicate: int = 0, *, scenario: int = 0, seed: int = 0) -> PyTree:
-    """One data set of a study, as `run_study` generates it. `scenario` is a position in its list."""
+    """One data set of a study, as `run_study` generates it. `scenario` is a position in its list.
+
+    Example:
+        >>> study = simulation.ready_study("lee-rmst").select(["ipw_km"], exposed=0.5, censored=0.3)
+        >>> simulation.data_set(study)["confounders"].shape
+        (500, 2)
+    """
     whole_number("replicate", replicate, 0, MAX_REPLICATES)
     whole_number("scenario", scenario, 0, len(study.scenarios) - 1)
     with working_precision("float64" if devices.has_float64() else "float32"):

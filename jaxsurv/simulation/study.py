@@ -38,8 +38,8 @@ Nulls: TypeAlias = float | Mapping[str, float | None]
 class Inferred(NamedTuple):
     """One estimate with whatever is known of its uncertainty. A NaN estimate is a failure.
 
-    Limits that are left out become estimate ± t(df) spread, where `spread` defaults to `std_error`
-    and `df` to infinity. A p-value that is left out comes from the same statistic.
+    Confidence limits that are left out become estimate ± t(df) spread, where `spread` defaults to
+    `std_error` and `df` to infinity. A p-value that is left out comes from the same statistic.
     """
 
     estimate: ArrayLike
@@ -56,7 +56,12 @@ Analysis: TypeAlias = Callable[[Array, PyTree, Scenario], Mapping[str, Inferred 
 
 
 def grid(**factors: Iterable[Setting]) -> list[dict[str, Setting]]:
-    """Every combination of the factors' values, the first factor changing slowest."""
+    """Every combination of the factors' values, the first factor changing slowest.
+
+    Example:
+        >>> simulation.grid(n=[100], effect=[0, 1])
+        [{'n': 100, 'effect': 0}, {'n': 100, 'effect': 1}]
+    """
     return [
         dict(zip(factors, values, strict=True)) for values in itertools.product(*factors.values())
     ]

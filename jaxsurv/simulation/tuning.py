@@ -22,7 +22,12 @@ def _solve(share_at: Callable[[float], float], share: float, low: float, high: f
 
 
 def intercept_for_share(predictor: ArrayLike, share: float) -> float:
-    """The intercept a for which expit(a + `predictor`) averages `share` over a large sample."""
+    """The intercept a for which expit(a + `predictor`) averages `share` over a large sample.
+
+    Example:
+        >>> round(simulation.intercept_for_share(np.zeros(10), 0.2), 3)
+        -1.386
+    """
     values = np.asarray(predictor, float)
     return _solve(lambda a: special.expit(a + values).mean(), share, -60, 60)
 
@@ -32,6 +37,10 @@ def censoring_for_share(event_times: ArrayLike, censoring_times: ArrayLike, shar
 
     With standard uniform draws c is the upper limit; with standard exponential ones, the mean; with
     the constant 1, an administrative end of follow-up.
+
+    Example:
+        >>> simulation.censoring_for_share(np.arange(1.0, 11), 1, 0.25)
+        8.0
     """
     with np.errstate(divide="ignore"):
         ratio = np.asarray(event_times, float) / np.asarray(censoring_times, float)
@@ -48,6 +57,11 @@ def simulated_truth(
 
     Let the outcome be a contrast of each person's counterfactuals: sharing their random numbers
     makes the error small. People are drawn in blocks, so memory does not grow with `draws`.
+
+    Example:
+        >>> mean, error = simulation.simulated_truth(lambda key, n: jax.random.uniform(key, (n,)))
+        >>> round(float(mean), 2)
+        0.5
     """
     size = min(draws, 100_000)
 

@@ -19,6 +19,10 @@ MODULES = (
     "jaxsurv.simulation",
     "jaxsurv.core",
 )
+_IMPORTS = (
+    "The examples assume `import jax`, `import jaxsurv`, `import numpy as np`, `import pandas as pd` and "
+    "`from jaxsurv import core, estimators, inference, simulation`."
+)
 _ENTRY = re.compile(r"^((?:\w+, )*\w+): (.*(?:\n +.+)*)", re.MULTILINE)
 
 
@@ -46,6 +50,8 @@ def _block(text: str) -> str:
     head, _, rest = text.partition("\n")
     if head == "Command:":
         return "```sh\n" + " \\\n".join(textwrap.dedent(rest).splitlines()) + "\n```"
+    if head == "Example:":
+        return f"```pycon\n{textwrap.dedent(rest)}\n```"
     if text.startswith("    "):
         return f"```text\n{textwrap.dedent(text)}\n```"
     if head in ("Args:", "Attributes:", "Returns:"):
@@ -73,7 +79,7 @@ def reference(name: str) -> str:
     module = importlib.import_module(name)
     names = sorted((x for x in module.__all__ if not x.startswith("_")), key=str.lower)
     entries = [_described(x, getattr(module, x), "##") for x in names]
-    return "\n\n".join([f"# {name}", inspect.getdoc(module) or "", *entries])
+    return "\n\n".join([f"# {name}", inspect.getdoc(module) or "", _IMPORTS, *entries])
 
 
 def _output(output: dict) -> str:

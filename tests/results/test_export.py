@@ -27,7 +27,7 @@ def test_the_report_is_whole_and_keeps_text_as_text(result, tmp_path):
     assert "http" not in page.replace("base64", "").split("<img")[0]
     assert page.count("<img") == len(result.plots)
     for part in (
-        f"is {row(result, 'difference')['estimate']:.2f} days (95% interval",
+        f"is {row(result, 'difference')['estimate']:.2f} days (95% confidence interval",
         "Left out 3 rows",
         "tau=1000",
         "Conner",

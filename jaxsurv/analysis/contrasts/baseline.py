@@ -71,6 +71,15 @@ def baseline_table(
         its `estimate`, `count`, `sd`, quartiles and `smd`: the standardised difference from the
         reference.
 
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> result = jaxsurv.baseline_table(gbsg, exposure="hormon", variables=["age"])
+        >>> means = result.summary().query("statistic == 'mean'")
+        >>> means[["term", "group", "estimate"]].round(1)
+          term  group  estimate
+        2  age      0      51.1
+        3  age      1      56.6
+
     Command:
         jaxsurv baseline-table gbsg.csv --exposure hormon --confounders 'age + C(grade) + nodes'
             --medians nodes

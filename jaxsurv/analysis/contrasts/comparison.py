@@ -264,7 +264,7 @@ def comparison(
         options.get("stabilise", True),
         options.get("truncate"),
     )
-    # With no event before the last entry, everyone's chance of surviving to it is 1.
+    # With no event before the last entry, everyone's probability of surviving to it is 1.
     late = rows.entry is not None and (rows.time[rows.event != 0] <= rows.entry.max()).any()
     restored = bool(late and options.get("entry_weights", True))
     balancing = options.get("balancing", "logistic")

@@ -65,6 +65,15 @@ def cumulative_incidence(
         The terms `incidence`, `difference` and `ratio`, by `group`, `cause` and `time`. If `cause`
         is given the summary has that one alone, and the diagnostic "causes" has them all.
 
+    Example:
+        >>> mgus = jaxsurv.load_dataset("mgus2")
+        >>> call = dict(time="time", event="cause", cause=1)
+        >>> result = jaxsurv.cumulative_incidence(mgus, **call, at=[120, 240])
+        >>> result.summary()[["time", "estimate"]].round(3)
+            time  estimate
+        0  120.0     0.064
+        1  240.0     0.100
+
     Command:
         jaxsurv cumulative-incidence mgus2.csv --time time --event cause --exposure male
             --at 120
@@ -100,6 +109,17 @@ def rmtl(
     """Restricted mean time lost to each cause: the area under its cumulative incidence up to `tau`.
 
     The arguments and the result are as in `cumulative_incidence`, with the term `rmtl`.
+
+    Example:
+        >>> mgus = jaxsurv.load_dataset("mgus2")
+        >>> call = dict(time="time", event="cause", cause=1)
+        >>> result = jaxsurv.rmtl(mgus, **call, exposure="male", confounders="age", tau=240)
+        >>> result.summary()[["term", "group", "estimate"]].round(1)
+                 term  group  estimate
+        0        rmtl      0      16.0
+        1        rmtl      1      12.8
+        2  difference      1      -3.1
+        3       ratio      1       0.8
 
     Command:
         jaxsurv rmtl mgus2.csv --time time --event cause --cause 1 --exposure male
@@ -142,6 +162,14 @@ def lifetime_risk(
     Args:
         index_age: the age from which the risk counts.
         tau: the age up to which it counts, or several.
+
+    Example:
+        >>> mgus = jaxsurv.load_dataset("mgus2").eval("exit = age + time / 12").query("age >= 60")
+        >>> call = dict(entry="age", time="exit", event="cause", cause=1, index_age=65, tau=85)
+        >>> result = jaxsurv.lifetime_risk(mgus, **call)
+        >>> result.summary()[["term", "estimate"]].round(3)
+                    term  estimate
+        0  lifetime_risk     0.122
 
     Command:
         jaxsurv lifetime-risk cohort.csv --entry entry --time exit --event cause --cause 1

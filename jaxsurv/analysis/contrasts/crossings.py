@@ -1,4 +1,4 @@
-"""Where adjusted curves and their pointwise limits reach given heights.
+"""Where adjusted curves and their pointwise confidence intervals reach given heights.
 
 A limit at every event time would cost a pass over the rows for each. So each crossing is bracketed
 by the times already read, and the next pass reads those at which interpolation expects it.
@@ -36,7 +36,7 @@ class Inversion:
         self._grid = np.unique(np.append(study.time[(study.event != 0) & (study.time < end)], end))
         if self._smooth:
             self._grid = np.linspace(0, end, 2001)[1:]
-        # The curve and its two limits, NaN where they have not been read.
+        # The curve and its two confidence limits, NaN where they have not been read.
         self._known = np.full((3, len(self._grid), len(study.groups)), np.nan)
         places = np.unique(np.linspace(0, len(self._grid) - 1, self._room).round().astype(int))
         self.first = self._falling(self._at(self._grid[places]).fitted(study, area=False))
@@ -60,7 +60,7 @@ class Inversion:
         return replace(found, value=1 + found.value, draws=draws)
 
     def _at(self, times: np.ndarray) -> Setup:
-        # The last horizon stays, since the model of loss and any spline depend on it.
+        # The last horizon stays, since the censoring model and any spline depend on it.
         data, study = self._setup.data, self._study
         at = np.append(times, study.padded_at[len(times) :])
         return self._setup._replace(data=data._replace(at=horizons(data.sets.time, at)))
@@ -138,7 +138,7 @@ class Inversion:
         return tied * np.diff(times, prepend=0)[place]
 
     def solve(self, heights: np.ndarray) -> np.ndarray:
-        """[P, 3, G] for each of the `heights` [P], the groups' quantiles and their two limits."""
+        """[P, 3, G] for each of the `heights` [P], the groups' quantiles and their confidence limits."""
         groups, limits = range(len(self.ends)), bool(self._study.settings.replicates)
         slack = max(TOLERANCE, 10 * float(np.finfo(self.first.output.value.dtype).eps))
         # A curve that rests at the height has its quantile midway, as a sample has its median.

@@ -101,10 +101,19 @@ def dose_response(
             4 knots, or the number in `knots`. Censoring may depend on the exposure and the confounders.
 
     Returns:
-        The term `optimum`, then the chosen model's coefficients, whose errors take it as given. The
-        diagnostic "curve" has the log hazard ratio to the median exposure, with its limits. With `tau`,
-        the terms `rmst`, `risk` and their differences from the median follow, at five centiles of the
-        `exposure`. The diagnostic "lifetime" has them at 19, with simultaneous confidence bands.
+        The term `optimum`, then the chosen model's coefficients, whose standard errors take it as
+        given. The diagnostic "curve" has the log hazard ratio to the median exposure, with its
+        confidence limits. With `tau`, the terms `rmst`, `risk` and their differences from the median
+        follow, at five centiles of the `exposure`. The diagnostic "lifetime" has them at 19, with
+        simultaneous confidence bands.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status")
+        >>> result = jaxsurv.dose_response(gbsg, **call, exposure="age", variance="influence")
+        >>> result.summary().head(1)[["term", "estimate"]].round(0)
+              term  estimate
+        0  optimum      49.0
 
     Command:
         jaxsurv dose-response gbsg.csv --time rfstime --event status --exposure age

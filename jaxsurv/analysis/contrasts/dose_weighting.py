@@ -15,9 +15,9 @@ _POWERS = {"its square": 2, "its square root": 1 / 2, "its cube root": 1 / 3, "i
 _OWN = "its own scale"
 # A normal model is kept unless its misfit is this rare.
 _ADEQUATE = special.chdtri(4, 0.001)
-# The chance that balanced data are said not to be, over all terms.
+# The probability that balanced data are said not to be, over all terms.
 _FALSE_ALARMS = 0.005
-# Rows that weigh like less than this share of their number are few.
+# An effective sample size below this share of the rows gets a warning.
 _FEW = 0.1
 
 
@@ -95,7 +95,7 @@ def _misfit(values: np.ndarray, fitted: np.ndarray, share: np.ndarray) -> float:
 
 
 class Weights(NamedTuple):
-    """[n] case weights, those that undo late entry, and those that balance, without and with a cap."""
+    """[n] case weights, those that undo delayed entry, and those that balance, without and with a cap."""
 
     case: np.ndarray
     entry: np.ndarray
@@ -110,12 +110,14 @@ def check_weights(
     final, population = weights.case * weights.balancing, weights.case * weights.entry
     if _effective(population) < _FEW * _effective(weights.case):
         warn(
-            f"The allowance for late entry rests on few people: the {len(dose):,} rows weigh like "
-            f"{_effective(population):.1f}. Start follow-up later, when more are under observation."
+            f"The weighting for delayed entry rests on few people: the {len(dose):,} rows have an "
+            f"effective sample size of {_effective(population):.1f}. "
+            "Start follow-up later, when more are under observation."
         )
     if _effective(final) < _FEW * len(final):
         warn(
-            f"A few rows dominate: the {len(final):,} rows weigh like {_effective(final):.1f}. "
+            f"A few rows dominate: the {len(final):,} rows have an effective sample size of "
+            f"{_effective(final):.1f}. "
             "Restrict the data to those who could have had any of the exposures compared."
         )
     before, uncapped, after = (

@@ -39,6 +39,14 @@ def e_value(result: Result, *, rare: bool | None = None) -> Result:
     Returns:
         The term `e_value` by `measure`. `estimate` is the E-value of the estimate, and `conf_low` that
         of the confidence interval, which is 1 if that holds 1. The diagnostic "ratios" has the ratios.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status", exposure="hormon", confounders="age")
+        >>> result = jaxsurv.e_value(jaxsurv.hazard_ratio(gbsg, **call), rare=False)
+        >>> result.summary()[["term", "estimate"]].round(2)
+              term  estimate
+        0  e_value      1.98
     """
     if not isinstance(result, Result) or "term" not in result._table:
         raise InputError("`result` must be the result of a comparison, such as that of rmst.")

@@ -37,7 +37,7 @@ def forest_plot(study: Comparison, rows: pd.DataFrame, title: str, x_label: str)
     return ForestPlot(
         rows,
         labels,
-        f"{title}, with {100 * study.settings.level:g}% intervals",
+        f"{title}, with {100 * study.settings.level:g}% confidence intervals",
         x_label.removesuffix(f" ({unit})") if unit.lower() == "time" else x_label,
         measure="time" if timed else "",
         time_name=unit,
@@ -67,7 +67,7 @@ def with_intervals(study: Comparison, plot: CurvePlot, summary: pd.DataFrame) ->
     if not np.isfinite(intervals[1]).any():
         return plot
     kind = "simultaneous" if "band_low" in summary else "pointwise"
-    title = f"{plot.title}, with {100 * study.settings.level:g}% {kind} limits"
+    title = f"{plot.title}, with {100 * study.settings.level:g}% {kind} confidence intervals"
     return replace(plot, title=title, intervals=intervals)
 
 

@@ -100,6 +100,14 @@ def hazard_ratio(
         that all are 1. The diagnostic "proportional_hazards" tests each for a trend over time, and the
         plot "schoenfeld" shows it.
 
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status", exposure="hormon", confounders="age")
+        >>> result = jaxsurv.hazard_ratio(gbsg, **call)
+        >>> result.summary()[["term", "estimate", "conf_low", "conf_high"]].round(2)
+                   term  estimate  conf_low  conf_high
+        0  hazard_ratio      0.67      0.51       0.87
+
     Command:
         jaxsurv hazard-ratio gbsg.csv --time rfstime --event status --exposure hormon
             --confounders 'age + size + nodes'
@@ -180,7 +188,7 @@ def logrank(
 ) -> Result:
     """The log-rank test that all groups have the same survival, weighted for any confounders.
 
-    Without weights, clusters or a model of loss the variance is the "classic" hypergeometric one.
+    Without weights, clusters or a censoring model the variance is the "classic" hypergeometric one.
     Otherwise it is from the influence function, which allows for them.
 
     Args:
@@ -197,6 +205,14 @@ def logrank(
         With `alternative` or several pairs of powers there is a term `z` for each pair, which is
         positive if the compared group has too many events. With several, `max_combo` is the largest
         absolute z, or the most extreme in the direction of `alternative`.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status")
+        >>> result = jaxsurv.logrank(gbsg, **call, exposure="hormon", strata="meno")
+        >>> result.summary()[["term", "estimate", "p_value"]].round(3)
+                 term  estimate  p_value
+        0  chi_square     9.512    0.002
 
     Command:
         jaxsurv logrank gbsg.csv --time rfstime --event status --exposure hormon --strata meno
@@ -224,6 +240,14 @@ def gray_test(
 
     The arguments and the result are as in `logrank`, with 1 less the pooled incidence for S, and
     Gray's own variance as the classic one.
+
+    Example:
+        >>> mgus = jaxsurv.load_dataset("mgus2")
+        >>> call = dict(time="time", event="cause", cause=1)
+        >>> result = jaxsurv.gray_test(mgus, **call, exposure="male")
+        >>> result.summary()[["term", "estimate", "p_value"]].round(2)
+                 term  estimate  p_value
+        0  chi_square      1.07      0.3
 
     Command:
         jaxsurv gray-test mgus2.csv --time time --event cause --cause 1 --exposure male

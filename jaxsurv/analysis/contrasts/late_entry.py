@@ -39,7 +39,7 @@ def check_early_risk_sets(rows: CheckedRows) -> None:
 def entry_diagnostics(
     rows: CheckedRows, design: Design | None, restoring: np.ndarray, weighted: bool
 ) -> dict[str, pd.DataFrame]:
-    """The diagnostic "entry", for the inverse chances `restoring` [n] of surviving to entry.
+    """The diagnostic "entry", for the inverse probabilities `restoring` [n] of surviving to entry.
 
     `weighted` curves also need entry not to depend on the `design`.
     """
@@ -54,8 +54,8 @@ def entry_diagnostics(
         if effective < _LEAST_EFFECTIVE_SHARE * len(own) or own.max() > max(20, 0.1 * own.sum()):
             warn(
                 f"Allowing for those in {groups.name(code)} who did not live to enter rests on few "
-                f"people: one row stands for {own.max():,.0f}, and its {len(own):,} rows weigh like "
-                f"{effective:,.0f}. Start the analysis later."
+                f"people: one row has a weight of {own.max():,.0f}, and its {len(own):,} rows have an "
+                f"effective sample size of {effective:,.0f}. Start the analysis later."
             )
     if weighted:
         _check_independence(rows, design, weight)

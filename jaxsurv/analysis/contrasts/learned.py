@@ -36,8 +36,8 @@ _FEWEST_EVENTS, _FEWEST_IN_FOLD = 100, 5
 class LearnerOptions(PenaltyOptions, total=False):
     """Arguments for learned models, with `method="doubly_robust"`:
 
-    learner: "network" learns the models of exposure, outcome and loss with a small neural network, from
-        the columns of their formulas. In Python, also a `jaxsurv.estimators.Learner`, a pair
+    learner: "network" learns the models of exposure, outcome and censoring with a small neural network,
+        from the columns of their formulas. In Python, also a `jaxsurv.estimators.Learner`, a pair
         (initialise, predict), or a mapping to those from "propensity", "outcome" and "censoring".
     folds: with `learner` or `penalty`, how many parts the rows are cross-fitted in, 5.
     """
@@ -134,8 +134,8 @@ class Learning:
         ):
             if share > 0.01:
                 warn(
-                    f"For {100 * share:.0f}% of the rows the learned chance of {what} is under {FLOOR}, "
-                    "and is taken as that. Their part of the estimate rests on the model of the outcome."
+                    f"For {100 * share:.0f}% of the rows the learned probability of {what} is under "
+                    f"{FLOOR}, and is taken as that. Their part of the estimate rests on the outcome model."
                 )
         return found
 

@@ -139,11 +139,11 @@ class Adjustment(Method):
     """A way to adjust curves, for `method=`. Make your own with `from_propensity` or `from_curves`.
 
     Attributes:
-        censoring: how loss can bias it. Weighted "curves" suffer if loss depends on a predictor of the
-            outcome, and a "regression" if it depends on any covariate. A "conditional" model of the
-            hazard is safe from loss that depends on its own terms.
+        censoring: how censoring can bias it. Weighted "curves" suffer if censoring depends on a
+            predictor of the outcome, and a "regression" if it depends on any covariate. A "conditional"
+            model of the hazard is safe from censoring that depends on its own terms.
         follow_up: whether it always needs each row's own follow-up.
-        pooled_censoring: whether it takes loss to be alike in all groups, unless told otherwise.
+        pooled_censoring: whether it takes censoring to be alike in all groups, unless told otherwise.
         steps: whether its curves are step functions of the event times.
         proportional: the name of the fit, if any, whose pooled form needs proportional hazards.
     """
@@ -353,7 +353,7 @@ Methods: TypeAlias = str | Adjustment | Sequence[str | Adjustment]
 
 
 class Setup(NamedTuple):
-    """A method's estimator, its data, its model of loss, and what to say if a model fails."""
+    """A method's estimator, its data, its censoring model, and what to say if a model fails."""
 
     name: str
     method: Adjustment
@@ -370,7 +370,7 @@ class Setup(NamedTuple):
         return self.data if self.scores is None else self.scores
 
     def fitted(self, study: Comparison, area: bool) -> Fitted:
-        """Run the method, and warn if loss that it ignores would bias its curves or their `area`."""
+        """Run the method, and warn if censoring that it ignores would bias its curves or their `area`."""
         check, kind = None, self.method.censoring
         if kind == "curves":
             check = self.censoring.curve_check(suspects(study.confounders), study.groups, area=area)
@@ -469,7 +469,7 @@ def check_formulas(name: str, method: Adjustment, study: Comparison) -> None:
 def set_up(name: str, method: Adjustment, request: Request, study: Comparison) -> Setup:
     """Check what the method `name` needs of the rows, and lay them out for it."""
     if request.learning:
-        # Each group has a baseline hazard of loss of its own in any case.
+        # Each group has a baseline hazard of censoring of its own in any case.
         strata = [study.groups] if study.settings.censoring_strata is not None else []
         censoring, learning = censoring_plan(study, strata), request.learning
         data = study.cohort(censoring.follow_up(), study.design_if_given("outcome_covariates"))
@@ -541,7 +541,7 @@ def _censoring_model(name: str, method: Adjustment, study: Comparison) -> Censor
     for column, argument in columns.items():
         if column not in known:
             raise InputError(
-                f"`method={name!r}` allows for loss through its model of the outcome alone, and "
+                f"`method={name!r}` allows for censoring through its model of the outcome alone, and "
                 f"{column!r} is not in that. Move it from `{argument}` to `outcome_covariates`, or "
                 "use `method='doubly_robust'`."
             )

@@ -97,6 +97,15 @@ def effect_modification(
         diagnostic "modification" tests each term, and all of them together. `predict(data)` gives the
         difference for new rows, and each continuous modifier has a plot of its own name.
 
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status", exposure="hormon", confounders="age")
+        >>> result = jaxsurv.effect_modification(gbsg, **call, modifiers="age", tau=1826)
+        >>> result.summary()[["term", "estimate"]].round(1)
+                term  estimate
+        0  Intercept     208.9
+        1        age      -1.1
+
     Command:
         jaxsurv effect-modification gbsg.csv --time rfstime --event status --exposure hormon
             --confounders 'age + size + nodes' --modifiers age --tau 1826
@@ -179,7 +188,7 @@ def effect_modification(
         table,
         f"{what} from {groups.labels[groups.reference]}, as a linear function of {model.text}, from "
         f"{setup.phrase(study)}.",
-        f"{study.sentence()} {fitted.note}{verdict}",
+        f"{study.sentence()} {fitted.note}{setup.learning.caveat if setup.learning else ''}{verdict}",
         "Semenova and Chernozhukov (2021); Cui et al. (2023)",
         {
             **study.diagnostics(),

@@ -89,6 +89,16 @@ def outcome_table(
         interval passes through infinity. Under competing risks, the hazard ratio is cause-specific, and
         `rmtl_difference` stands in place of `rmst_difference`.
 
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status", exposure="hormon", confounders="age")
+        >>> result = jaxsurv.outcome_table(gbsg, **call, tau=1826)
+        >>> result.summary().tail(3)[["term", "estimate"]].round(2)
+                              term  estimate
+        11  number_needed_to_treat      5.93
+        12         rmst_difference    152.56
+        13            hazard_ratio      0.65
+
     Command:
         jaxsurv outcome-table gbsg.csv --time rfstime --event status --exposure hormon
             --confounders 'age + size + nodes' --tau 1826
@@ -173,7 +183,7 @@ def _stacked(results: Mapping[Hashable, Result]) -> Result:
 
 
 def _with_numbers_needed(table: pd.DataFrame) -> pd.DataFrame:
-    """Each risk difference is followed by minus its reciprocal, with the limits of Altman (1998)."""
+    """Each risk difference is followed by minus its reciprocal, with Altman's (1998) interval."""
     gaps = table[table["term"] == "risk_difference"]
     with np.errstate(divide="ignore"):
         needed = gaps.assign(

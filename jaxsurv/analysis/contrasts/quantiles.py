@@ -1,4 +1,4 @@
-"""Medians and other quantiles of adjusted curves, with limits from the curves' own."""
+"""Medians and other quantiles of adjusted curves, with confidence limits from the curves' own."""
 
 from dataclasses import replace
 from functools import partial
@@ -57,19 +57,29 @@ def survival_quantiles(
 ) -> Result:
     """The median survival time in each group, or other quantiles, with their differences.
 
-    A quantile's limits are the times at which the curve's own limits reach its height (Brookmeyer and
-    Crowley 1982). A difference's are put together from those, with the correlation of the two curves
-    (Zou and Donner 2008). A quantile that is not reached is NaN, and a limit that is not is inf.
+    A quantile's confidence limits are the times at which the curve's own limits reach its height
+    (Brookmeyer and Crowley 1982). A difference's are put together from those, with the correlation of
+    the two curves (Zou and Donner 2008). A quantile that is not reached is NaN, and a limit that is not
+    is inf.
 
     Args:
         data, time, event, exposure, confounders, method: as in `rmst`.
         probabilities: of having had the event: 0.25 asks when a quarter have.
-        tau: the last time to look at. By default a curve's end; but for a method or a model of loss
+        tau: the last time to look at. By default a curve's end; but for a method or a censoring model
             that needs every group followed, the last time at which each has 10 at risk.
 
     Returns:
         The terms `quantile` and `difference`, by `group` and `probability`. `std_error` is the
         interval's width over that of a normal one.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status")
+        >>> result = jaxsurv.survival_quantiles(gbsg, **call, probabilities=[0.25, 0.5])
+        >>> result.summary()[["probability", "estimate"]].round(2)
+           probability  estimate
+        0         0.25     727.0
+        1         0.50    1807.0
 
     Command:
         jaxsurv survival-quantiles gbsg.csv --time rfstime --event status --exposure hormon
@@ -100,6 +110,14 @@ def incidence_quantiles(
     Args:
         probabilities: of having had that event, with the other causes competing.
         method: as in `cumulative_incidence`.
+
+    Example:
+        >>> mgus = jaxsurv.load_dataset("mgus2")
+        >>> call = dict(time="time", event="cause", cause=1)
+        >>> result = jaxsurv.incidence_quantiles(mgus, **call, probabilities=0.05)
+        >>> result.summary()[["term", "estimate"]].round(0)
+               term  estimate
+        0  quantile      90.0
 
     Command:
         jaxsurv incidence-quantiles mgus2.csv --time time --event cause --cause 1

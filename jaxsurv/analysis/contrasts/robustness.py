@@ -51,7 +51,7 @@ def robustness(
     usual: bool = True,
     **options: Unpack[IncidenceOptions],
 ) -> Result:
-    """Repeat a comparison under the usual alternatives, and say how much hidden confounding it can bear.
+    """Repeat a comparison under the usual alternatives, and assess unmeasured confounding.
 
     The alternatives are other methods and estimands, matching, trimming, truncation, complete cases or
     multiple imputation, and a landmark. One that does not apply is listed in the diagnostic "absent".
@@ -69,6 +69,16 @@ def robustness(
     Returns:
         The contrast by `analysis`. The diagnostic "analyses" has their patients, events and E-values, and
         the Λ at which the main estimate and its interval would reach 0. "results" has each in full.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status", exposure="hormon", confounders="age")
+        >>> other = {"overlap weights": {"estimand": "overlap"}}
+        >>> result = jaxsurv.robustness(gbsg, **call, tau=1826, alternatives=other, usual=False)
+        >>> result.summary()[["analysis", "estimate"]].round(0)
+                  analysis  estimate
+        0    Main analysis     153.0
+        1  overlap weights     144.0
 
     Command:
         jaxsurv robustness gbsg.csv --time rfstime --event status --exposure hormon
@@ -302,7 +312,7 @@ def _gathered(
     forest = ForestPlot(
         table,
         labels,
-        f"Sensitivity analyses, with {100 * (level or 0.95):g}% intervals",
+        f"Sensitivity analyses, with {100 * (level or 0.95):g}% confidence intervals",
         what[0].upper() + what[1:] + f" ({unit})" * bool(timed and unit),
         log_axis=ratios,
         columns=columns,

@@ -29,7 +29,7 @@ from jaxsurv.core.glm import fit_logistic
 from jaxsurv.data.events import one_cause
 from jaxsurv.data.formulas.design import whitening
 from jaxsurv.data.times import one_time
-from jaxsurv.errors import InputError, plain, warn
+from jaxsurv.errors import InputError, counted, plain, warn
 from jaxsurv.estimators.contrasts.aalen_johansen import AalenJohansen
 from jaxsurv.estimators.contrasts.ipw_cox import IpwCox
 from jaxsurv.estimators.contrasts.ipw_km import IpwKaplanMeier, WeightedCurves
@@ -44,6 +44,8 @@ from jaxsurv.results.result import Result
 
 LAMBDAS = (1, 1.1, 1.2, 1.3, 1.5, 1.7, 2)
 MAX_LAMBDAS = 200
+# With fewer events in a group, the interval of the range covers too seldom; see docs/studies.md.
+_FEWEST_EVENTS = 30
 _SOURCE = "Lee (2023), chapter 4; Zhao, Small and Bhattacharya (2019)"
 _METHODS = {
     "ipw_km": Method("Kaplan-Meier curves", _SOURCE),
@@ -112,6 +114,15 @@ def rmst_sensitivity(
         "tipping_points" gives the least Λ at which the range and the interval hold 0, and
         "benchmarks" the Λ that leaving out each measured confounder would need.
 
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status", exposure="hormon", confounders="age")
+        >>> result = jaxsurv.rmst_sensitivity(gbsg, **call, tau=1826, lambdas=[1.5], replicates=0)
+        >>> result.summary()[["term", "estimate"]].round(0)
+            term  estimate
+        0  lower     -76.0
+        1  upper     363.0
+
     Command:
         jaxsurv rmst-sensitivity gbsg.csv --time rfstime --event status --exposure hormon
             --confounders 'age + nodes' --tau 1826 --lambdas 1,1.2,1.5
@@ -145,6 +156,16 @@ def rmtl_sensitivity(
 
     Args:
         measure: "rmtl" or "incidence".
+
+    Example:
+        >>> mgus = jaxsurv.load_dataset("mgus2")
+        >>> call = dict(time="time", event="cause", cause=1)
+        >>> call |= dict(exposure="male", tau=240, lambdas=[1.5], replicates=0)
+        >>> result = jaxsurv.rmtl_sensitivity(mgus, **call)
+        >>> result.summary()[["term", "estimate"]].round(1)
+            term  estimate
+        0  lower     -14.3
+        1  upper       7.4
 
     Command:
         jaxsurv rmtl-sensitivity mgus2.csv --time time --event cause --cause 1
@@ -198,6 +219,8 @@ def _bounds(
 ) -> Result:
     """Bound the differences that a weighting `estimator` makes."""
     groups = study.groups
+    if _lambdas(lambdas).max() > 1:
+        _check_events(study)
     found = [_one_difference(study, estimator, lambdas, what, options, x) for x in groups.compared]
     if len(found) == 1:
         return found[0]
@@ -234,6 +257,20 @@ def _bounds(
         diagnostics=found[0].diagnostics | tables,  # type: ignore[operator]
         _plots=plots | {x: y for x, y in found[0]._plots.items() if x != "bounds"},
     )
+
+
+def _check_events(study: Comparison) -> None:
+    """The bounds give a few rows most of the weight, and so need more events than an estimate does."""
+    groups = study.groups
+    events = study.sample.count_by(
+        groups.codes, (study.event == 1) & (study.time <= study.merged_at[0])
+    )
+    if events.min() < _FEWEST_EVENTS:
+        warn(
+            f"With only {counted(int(events.min()), 'event')} up to `tau` in "
+            f"{groups.name(int(events.argmin()))}, a 95% confidence interval may cover the range 90% of "
+            "the time or less, above all for Λ of 1.5 or more. A later `tau` includes more events."
+        )
 
 
 def _one_difference(
@@ -346,7 +383,7 @@ def _solver(solver: str, study: Comparison, estimator: WeightedCurves | AalenJoh
         or study.settings.models_censoring
     ):
         raise InputError(
-            f"`solver={solver!r}` is for Kaplan-Meier curves without `entry` or a model of loss. "
+            f"`solver={solver!r}` is for Kaplan-Meier curves without `entry` or a censoring model. "
             "Use 'auto'."
         )
     early = int(np.sum((study.event == 0) & (study.time < study.merged_at[0])))

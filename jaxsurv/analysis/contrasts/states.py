@@ -95,6 +95,17 @@ def time_in_state(
         "probabilities" has the probability of each state at `tau`, with confidence intervals, "curves"
         has it at all times, and "transitions" counts the transitions.
 
+    Example:
+        >>> mgus = jaxsurv.load_dataset("mgus2").reset_index(names="id").assign(start=0)
+        >>> mgus["to"] = mgus["cause"].map({0: "censored", 1: "cancer", 2: "dead"})
+        >>> call = dict(subject="id", time="time", event="to", censored="censored", initial="well")
+        >>> result = jaxsurv.time_in_state(mgus, **call, entry="start", tau=240)
+        >>> result.summary().head(3)[["term", "state", "estimate"]].round(1)
+                    term   state  estimate
+        0  time_in_state    well     110.4
+        1  time_in_state  cancer      14.3
+        2  time_in_state    dead     115.4
+
     Command:
         jaxsurv time-in-state stays.csv --subject id --entry start --time stop --event to
             --censored censored --initial well --exposure male --tau 240
@@ -216,7 +227,7 @@ def _subjects(
     ended = paths.absorbing[paths.entered[lasts]]
     if (
         not ended.any()
-    ):  # no one who reaches the horizon is lost, and an analysis needs some such row
+    ):  # no one who reaches the horizon is censored, and an analysis needs some such row
         ended = paths.time[lasts] >= min(paths.at[-1], paths.time.max())
         if paths.time.max() < paths.at[-1]:
             raise InputError(

@@ -181,7 +181,7 @@ class Comparison(CheckedRows):
         return arrays._replace(unit=np.min(self.sample.weight / self.sample.subjects))
 
     def censoring_for_weights(self) -> CensoringPlan:
-        """The model of loss for weighted curves, which has a baseline in each group."""
+        """The censoring model for weighted curves, which has a baseline in each group."""
         if self.settings.variance == "classic" and self.settings.models_censoring:
             raise InputError("`censoring_strata` needs a variance other than 'classic'.")
         binding = self.horizon.binding
@@ -234,7 +234,7 @@ class Comparison(CheckedRows):
     def weight_diagnostics(
         self, details: Mapping[str, np.ndarray], intervals: bool = True
     ) -> tuple[dict[str, object], dict[str, Plot]]:
-        """The baseline table, and the tables and plots of the weights for confounding and late entry.
+        """The baseline table, and the tables and plots of the weights for confounding and delayed entry.
 
         It warns of weights that fail to balance, or that are too uneven for any `intervals`.
         """

@@ -83,6 +83,17 @@ def rmst(
         more groups, the diagnostic "equality" tests that all are alike. With three or more horizons,
         the plot "horizons" shows the difference as a curve.
 
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status", exposure="hormon", confounders="age")
+        >>> result = jaxsurv.rmst(gbsg, **call, tau=1826)
+        >>> result.summary()[["term", "group", "estimate"]].round(1)
+                 term  group  estimate
+        0        rmst      0    1263.0
+        1        rmst      1    1415.6
+        2  difference      1     152.6
+        3       ratio      1       1.1
+
     Command:
         jaxsurv rmst gbsg.csv --time rfstime --event status --exposure hormon
             --confounders 'age + size + nodes' --tau 1826
@@ -121,11 +132,22 @@ def survival_curves(
         data, time, event, exposure, confounders, method, strata: as in `rmst`.
         at: the times to report. By default the event times within every group's follow-up, thinned
             evenly to 100; `diagnostics["curves"]` and the plot have every step.
-        band: add `band_low` and `band_high`, limits that hold at all those times of a curve at once.
+        band: add `band_low` and `band_high`, confidence limits that hold at all those times of a curve
+            at once.
         ratio: add the ratios of the curves.
 
     Returns:
         The terms `survival`, `difference` and, if asked for, `ratio`, by `group` and `time`.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status", exposure="hormon", confounders="age")
+        >>> result = jaxsurv.survival_curves(gbsg, **call, at=1826)
+        >>> result.summary()[["term", "group", "estimate"]].round(3)
+                 term  group  estimate
+        0    survival      0     0.422
+        1    survival      1     0.591
+        2  difference      1     0.169
 
     Command:
         jaxsurv survival-curves gbsg.csv --time rfstime --event status --exposure hormon
@@ -280,7 +302,7 @@ def _impossible(values: np.ndarray, at: np.ndarray, target: Target, name: str) -
 def _annotated(
     study: Comparison, plot: CurvePlot, table: pd.DataFrame, target: Target
 ) -> CurvePlot:
-    """The curves with their areas shaded, or with the limits in `table`."""
+    """The curves with their areas shaded, or with the confidence limits in `table`."""
     if target == "rmst":
         title = f"{plot.title}: the area up to τ is the restricted mean"
         return replace(plot, title=title, tau=study.at[-1])

@@ -209,8 +209,8 @@ def weight_diagnostics(
         spread.append((names[code], size, effective, own.min(), mean, own.max()))
         if effective < _LOW_EFFECTIVE_SHARE * size:
             warn(
-                f"A few rows dominate {groups.name(code)}: its {size:,} rows weigh like "
-                f"{effective:.1f}. Look at the overlap, and consider `truncate=0.01` or "
+                f"A few rows dominate {groups.name(code)}: its {size:,} rows have an effective sample "
+                f"size of {effective:.1f}. Look at the overlap, and consider `truncate=0.01` or "
                 "`estimand='overlap'`."
             )
     own_score = propensity[np.arange(rows), 1 if len(groups) == 2 else groups.codes]

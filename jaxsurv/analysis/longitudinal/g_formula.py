@@ -118,6 +118,22 @@ def g_formula(
         By `strategy` and `time`: `survival`, `risk` and `rmst` (with `competing`, `rmtl` too);
         the differences and ratios of the last two or three; `hazard_ratio`; and `intervened`, the
         share ever changed. The diagnostics are "curves", "natural_course" and "coefficients".
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> rows = pd.DataFrame({"id": np.repeat(range(500), 3), "period": np.tile(range(3), 500)})
+        >>> rows["marker"], rows["treated"] = rng.normal(size=1500), rng.binomial(1, 0.5, 1500)
+        >>> rows["dead"] = rng.binomial(1, 0.2 - 0.1 * rows["treated"])
+        >>> rows = rows[rows.groupby("id")["dead"].cumsum() == rows["dead"]]
+        >>> call = dict(subject="id", period="period", event="dead", before_start="zero")
+        >>> strategies = {"never": {"treated": 0}, "always": {"treated": 1}}
+        >>> call |= dict(covariates={"treated": ("binary", "1")}, outcome="treated", replicates=0)
+        >>> result = jaxsurv.g_formula(rows, **call, strategies=strategies)
+        >>> result.summary().query("term == 'risk'")[["strategy", "estimate"]].round(2)
+          strategy  estimate
+        3  natural      0.39
+        4    never      0.53
+        5   always      0.21
     """
     bootstrap = (options.get("variance") or "bootstrap") == "bootstrap"
     chosen = settings(options, variance="bootstrap")
@@ -201,7 +217,8 @@ def g_formula(
             for each in (checks, fits)
         )
         note = (
-            f"{counted(len(sample), 'subject')}. {100 * chosen.level:g}% intervals by Rubin's rules "
+            f"{counted(len(sample), 'subject')}. {100 * chosen.level:g}% confidence intervals "
+            "by Rubin's rules "
             f"over {len(runs)} imputed data sets, each with the {chosen.variance} variance."
         )
     diagnostics |= {"curves": curves, "natural_course": check, "coefficients": coefficients}

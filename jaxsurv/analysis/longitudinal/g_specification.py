@@ -459,7 +459,7 @@ class Specification:
         return seen if discrete else ()
 
     def censoring_design(self, history: History) -> np.ndarray:
-        """[r, p] the columns of the model of loss; by default those of the outcome's."""
+        """[r, p] the columns of the censoring model; by default those of the outcome's."""
         columns = self.models["outcome"].columns if self.loss is None else self.loss.values()
         design = np.empty((len(history.period), len(columns)))
         with np.errstate(all="ignore"):

@@ -79,10 +79,10 @@ def marginal_structural(
     adherence: Literal["per_protocol", "intention_to_treat"] = "per_protocol",
     **options: Unpack[Shared],
 ) -> Result:
-    """Survival, risk and RMST under sustained strategies, by weighting for treatment and loss.
+    """Survival, risk and RMST under sustained strategies, by weighting for treatment and censoring.
 
     People count under a strategy for as long as they follow it, weighted by the inverse of their
-    chance of having done so. Other causes than `cause` compete. The default variance is the influence
+    probability of having done so. Other causes than `cause` compete. The default variance is the influence
     function through every model, by subject.
 
     Args:
@@ -92,7 +92,7 @@ def marginal_structural(
         confounders: the formula of the treatment in a period, with lags and running means. It is
             fitted to starting and, if anyone stops, apart to stopping.
         strategies: by name, a mapping from the treatment to a rule, as in `g_formula`.
-        censoring_covariates: the formula of being lost after a period. Without it, loss is at random.
+        censoring_covariates: the formula of censoring after a period. Without it, censoring is at random.
         outcome: the formula of a pooled logistic model of the hazard, in the treatment's history, the
             period and baseline columns. It is fitted to everyone, with stabilised weights.
         grace: for how many periods a start that a strategy asks for may be put off; or that by strategy.
@@ -106,6 +106,22 @@ def marginal_structural(
         The terms of `g_formula`, but for `intervened`. The diagnostics are "curves", "coefficients",
         "periods" (who still follows each strategy, and their weights) and "balance". Sequential trials
         add "trials" and "baseline".
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> rows = pd.DataFrame({"id": np.repeat(range(500), 3), "period": np.tile(range(3), 500)})
+        >>> rows["marker"], rows["treated"] = rng.normal(size=1500), rng.binomial(1, 0.5, 1500)
+        >>> rows["dead"] = rng.binomial(1, 0.2 - 0.1 * rows["treated"])
+        >>> rows = rows[rows.groupby("id")["dead"].cumsum() == rows["dead"]]
+        >>> call = dict(subject="id", period="period", event="dead", before_start="zero")
+        >>> strategies = {"never": {"treated": 0}, "always": {"treated": 1}}
+        >>> call |= dict(treatment="treated", confounders="marker")
+        >>> result = jaxsurv.marginal_structural(rows, **call, strategies=strategies)
+        >>> result.summary().query("term == 'risk'")[["strategy", "estimate"]].round(2)
+          strategy  estimate
+        3  natural      0.39
+        4    never      0.52
+        5   always      0.27
     """
     chosen, caps = settings(options), truncation(truncate)
     whole_number("start", start, -(10**6), 10**6)
@@ -282,7 +298,7 @@ def _result(
         else "weighting"
     )
     graces = ", with grace periods" * any(estimator.graces[1:])
-    loss = f" and loss for {spec.formulas[LOSS].text}" if estimator.losses else ""
+    loss = f" and censoring for {spec.formulas[LOSS].text}" if estimator.losses else ""
     modelled = "No one stops the treatment, so only starting it is modelled."
     if estimator.stopping is not None:
         modelled = "Starting and stopping the treatment each have a model."

@@ -108,6 +108,23 @@ def effect_on_treated(
         "sections" and "weights"; and "limits" (of both curves), "baseline_hazards" and
         "sequential_stratification".
 
+    Example:
+        >>> heart = jaxsurv.load_dataset("heart").eval("listed = floor(year * 365.25)")
+        >>> call = dict(subject="id", entry="start", time="stop", event="event", date="listed")
+        >>> call |= dict(
+        ...     treatment="transplant",
+        ...     covariates="age",
+        ...     sections=[700, 1200, 1700, 2200],
+        ...     tau=180,
+        ...     stop=180,
+        ... )
+        >>> result = jaxsurv.effect_on_treated(heart, **call)
+        >>> result.summary().head(3)[["term", "estimate"]].round(2)
+                          term  estimate
+        0   survival_untreated      0.68
+        1     survival_treated      0.53
+        2  survival_difference     -0.15
+
     Command:
         jaxsurv effect-on-treated list.csv --subject id --entry start --time stop
             --event dead --treatment transplant --date listed --covariates age --spacing 30

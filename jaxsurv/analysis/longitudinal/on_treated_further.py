@@ -1,4 +1,4 @@
-"""What a fitted effect on the treated works out when it is asked: errors, limits and a comparison."""
+"""What a fitted effect on the treated works out on demand: standard errors, intervals and a comparison."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -33,7 +33,7 @@ _POINTS, _CONTROLS, _CANDIDATES = 12, 10, 200
 
 @dataclass(frozen=True)
 class Further:
-    """A fit with its data. Errors here are from the influence function, whatever the fit's own were.
+    """A fit with its data. Its standard errors are from the influence function, whatever the fit used.
 
     Attributes:
         groups: those of the treated subjects, which `index` names.
@@ -71,7 +71,7 @@ class Further:
         return self._fit(ModelsAndCurves(self.estimator, _POINTS), self.data)
 
     def coefficients(self) -> pd.DataFrame:
-        """Every model's log hazard ratios, with their errors."""
+        """Every model's log hazard ratios, with their standard errors."""
         found, first, parts = self._everything, 2 * len(self.index) * _POINTS, []
         for name in sorted(self.fitted.output.fits):
             design = self.designs[name]
@@ -92,7 +92,7 @@ class Further:
         return table
 
     def limits(self) -> pd.DataFrame:
-        """Both curves with pointwise limits."""
+        """Both curves with pointwise confidence intervals."""
         times = np.arange(1, _POINTS + 1) / _POINTS * float(np.max(self.data.at))
         names = [
             {"course": x, **group, "time": times}
@@ -107,7 +107,7 @@ class Further:
 
     def plot(self) -> LinesPlot:
         """The plot of those."""
-        title = f"Survival of the treated, with {100 * self.fitted.settings.level:g}% limits"
+        title = f"Survival of the treated, with {100 * self.fitted.settings.level:g}% confidence intervals"
         return LinesPlot(
             self.limits(), "time", ["course", *self.index[0]], title, self.x_label, "Survival"
         )

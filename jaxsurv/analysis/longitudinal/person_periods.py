@@ -68,6 +68,16 @@ def person_periods(
     Returns:
         The columns `subject`, "period", `event`, `baseline` and `covariates`, and with
         `imputations` also "imputation".
+
+    Example:
+        >>> visits = pd.DataFrame({"id": [1, 1, 2], "day": [0, 300, 0], "bmi": [24, 27, 31]})
+        >>> visits["end"], visits["dead"] = [730, 730, 200], [0, 0, 1]
+        >>> call = dict(subject="id", visit="day", time="end", event="dead", width=365)
+        >>> jaxsurv.person_periods(visits, **call, covariates={"bmi": "continuous"})
+           id  period  dead   bmi
+        0   1       0     0  24.0
+        1   1       1     0  27.0
+        2   2       0     1  31.0
     """
     frame, fixed = as_frame(data), as_list(baseline)
     if not isinstance(covariates, Mapping) or not covariates:

@@ -1,4 +1,4 @@
-"""Whether weighting can answer for some strategies: positivity, balance, loss and the spread of weights."""
+"""Checks of the weighting for some strategies: positivity, balance, censoring and the spread of weights."""
 
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
@@ -111,7 +111,7 @@ def check_followers(
 
 
 def check_censoring(spec: WeightingSpecification, data: WeightingData) -> None:
-    """A score test, within periods, of whether loss depends on the terms of the treatment's model."""
+    """A score test, within periods, of whether censoring depends on the terms of the treatment's model."""
     there = data.follows[0]
     for name in _treatment_models(spec):
         if _loss_p_value(data.rows[name], data.places[name], there, data.event) < _MOST_P:
@@ -161,8 +161,8 @@ def by_period(
                 warn(
                     f"A few people carry the strategy {label!r} from {spec.period} = {period:g} "
                     f"on, where its "
-                    f"{following:,.0f} followers weigh like {effective:.1f}. Lower `tau`, or "
-                    f"use `truncate` or `outcome`."
+                    f"{following:,.0f} followers have an effective sample size of {effective:.1f}. "
+                    "Lower `tau`, or use `truncate` or `outcome`."
                 )
             parts.append(
                 pd.concat([pd.DataFrame({"strategy": label, **group}, own.index), own], axis=1)

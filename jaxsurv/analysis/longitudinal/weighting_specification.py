@@ -1,4 +1,4 @@
-"""From a user's models of treatment and loss, and strategies, to the parts of the weighted estimator."""
+"""From a user's strategies and models of treatment and censoring to the weighted estimator's parts."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -31,7 +31,7 @@ ELIGIBLE = "eligible"
 
 @dataclass
 class WeightingSpecification(Specification):
-    """The formulas "confounders", and perhaps that of loss and "outcome". Covariates need no models."""
+    """The formulas "confounders", and perhaps "outcome" and that of censoring. Covariates need none."""
 
     treatment: str = ""
     eligible: Expression | None = None

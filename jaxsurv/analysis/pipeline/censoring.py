@@ -26,7 +26,7 @@ from jaxsurv.estimators.nuisance.censoring import CLOSING_ROWS, CLOSING_SHARE, c
 from jaxsurv.estimators.nuisance.follow_up import FollowUp, follow_up
 
 Suspects = Mapping[str, np.ndarray]
-"""The columns [n, p] of each term that loss might depend on."""
+"""The columns [n, p] of each term that censoring might depend on."""
 Check = Callable[[Fitted], None]
 """A check that is made ready before a fit, and called after it."""
 
@@ -55,7 +55,7 @@ def _joined(terms: Suspects) -> np.ndarray:
 
 @dataclass(frozen=True)
 class CensoringPlan:
-    """What an analysis takes loss before `horizon` to depend on; perhaps nothing but its `strata`.
+    """What an analysis takes censoring before `horizon` to depend on; perhaps nothing but its `strata`.
 
     Attributes:
         closed: [n] the rows that were censored by the end of the study, if there is a Cox model.
@@ -69,16 +69,16 @@ class CensoringPlan:
 
     @cached_property
     def lost(self) -> np.ndarray:
-        """[n] who was lost."""
+        """[n] who was censored."""
         lost = (self.rows.event == 0) & (self.rows.time < self.horizon)
         return lost if self.closed is None else lost & ~self.closed
 
     @property
     def phrase(self) -> str:
-        """', allowing for loss that depends on age', or nothing, to end a sentence."""
+        """', allowing for censoring that depends on age', or nothing, to end a sentence."""
         names = [str(name) for name in as_list(self.rows.settings.censoring_strata)]
         names += [self.covariates.formula.text] if self.covariates else []
-        return f", allowing for loss that depends on {' and '.join(names)}" if names else ""
+        return f", allowing for censoring that depends on {' and '.join(names)}" if names else ""
 
     @property
     def explanations(self) -> dict[str, Explanation]:
@@ -112,7 +112,7 @@ class CensoringPlan:
         )
 
     def if_asked(self, sample: Sample | None = None) -> FollowUp | None:
-        """The same if the user said what loss depends on, and otherwise None."""
+        """The same if the user said what censoring depends on, and otherwise None."""
         return self.follow_up(sample) if self.rows.settings.models_censoring else None
 
     def _scores(
@@ -155,7 +155,7 @@ class CensoringPlan:
         return table.assign(lost=int(self.lost.sum()))
 
     def _unmodelled(self, terms: Suspects) -> Suspects:
-        """Those of the terms that are not known to be in the model; none if no one is lost."""
+        """Those of the terms that are not known to be in the model; none if no one is censored."""
         known: set[str] = set()
         if self.covariates is not None:
             known = {*self.covariates.recipe.terms, *self.covariates.recipe.categories}
@@ -187,12 +187,12 @@ class CensoringPlan:
         return self._check(judge, terms)
 
     def regression_check(self, terms: Suspects) -> Check:
-        """Warns if loss depends on `terms`, which biases a model of a mean or a risk in itself."""
+        """Warns if censoring depends on `terms`, which biases a model of a mean or a risk in itself."""
 
         def judge(terms: Suspects, risk: np.ndarray | None) -> str | None:
             scores = self._scores(self.strata.codes, risk=risk)
             statistic, df, p_value = scores.test(_joined(terms))
-            # The bias in standard errors grows with the evidence, and with the share that is lost.
+            # The bias in standard errors grows with the evidence, and with the share that is censored.
             if not (
                 p_value < _MOST_P and (statistic - df) * self.lost.mean() > (3 * _LEAST_SHIFT) ** 2
             ):
@@ -231,7 +231,7 @@ class CensoringPlan:
         )
 
     def _risk(self, fitted: Fitted) -> np.ndarray | None:
-        """[n] the fitted relative risks of loss, with a warning if they let a few rows stand for many."""
+        """[n] the fitted relative risks of censoring, with a warning if some weights are very large."""
         if self.covariates is None or "censoring" not in fitted.output.fits:
             return None
         rows, largest = self.rows, 0.0
@@ -244,8 +244,9 @@ class CensoringPlan:
             largest = max(largest, np.max(risk[inside] * tally.accrued(hazard, True)))
         if largest > np.log(np.clip(0.05 * len(risk), 20, 10_000)):
             warn(
-                f"Nearly all who resemble some rows are lost before time {self.horizon:g}: one stands "
-                f"for {np.exp(largest):,.0f}. An earlier horizon gives steadier estimates."
+                f"Nearly all who resemble some rows are censored before time {self.horizon:g}: one has "
+                f"a censoring weight of {np.exp(largest):,.0f}. An earlier horizon gives more stable "
+                "estimates."
             )
         return risk
 
@@ -262,7 +263,7 @@ def censoring_plan(
 
     Args:
         within: groups that the method keeps apart anyway, and so crosses with the user's strata.
-        horizon: where loss ceases to matter, for an analysis that has no horizon of its own.
+        horizon: where censoring ceases to matter, for an analysis that has no horizon of its own.
         entered: [n] calendar times of entry in years, which show a common closing date.
         used: False for a method that takes no notice of those settings.
     """

@@ -1,6 +1,6 @@
 """Score tests of whether loss to follow-up depends on covariates, and of whether that matters.
 
-They run in every analysis that loss can bias, so they are in NumPy and fit no model.
+They run in every analysis that censoring can bias, so they are in NumPy and fit no model.
 """
 
 from dataclasses import dataclass
@@ -21,12 +21,12 @@ def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class CensoringScores:
-    """Each row's residuals [n] when loss and events depend on nothing but its cell.
+    """Each row's residuals [n] when censoring and events depend on nothing but its cell.
 
     Attributes:
-        loss: its martingale residual for loss; `expected` is the part that was subtracted.
+        loss: its martingale residual for censoring; `expected` is the part that was subtracted.
         pull: by how much its cell's weighted hazard sum would move, to first order, if its log
-            relative risk of loss were 1 and that were allowed for.
+            relative risk of censoring were 1 and that were allowed for.
         variance: its part in the variance of that sum.
     """
 
@@ -52,7 +52,7 @@ class CensoringScores:
             # What is left of a column that is constant within the cells is rounding error.
             size = np.sqrt(np.einsum("i,i", own, own) / len(own))
             own *= 1 / size if size > 1e-12 * np.abs(means).max() else 0
-        # Half observed and half expected, which keeps the test's size with few losses.
+        # Half observed and half expected, which keeps the test's size with few censored rows.
         spread = self.weight**2 * (self.censoring**2 + self.expected) / 2
         return (
             centred,
@@ -64,7 +64,7 @@ class CensoringScores:
         return np.linalg.pinv(matrix, 1e-9, hermitian=True) @ vector
 
     def test(self, columns: np.ndarray) -> tuple[float, int, float]:
-        """The statistic, degrees of freedom and p-value for no effect of `columns` [n, p] on loss."""
+        """The statistic, degrees of freedom and p-value for no effect of `columns` [n, p] on censoring."""
         _, score, variance = self._score(columns)
         df = int(
             np.sum(np.linalg.eigvalsh(variance) > 1e-9 * np.sum(self.weight**2 * self.expected))
@@ -102,7 +102,7 @@ def censoring_scores(
 ) -> CensoringScores:
     """The residuals, for the sum of the hazards at the rows' events, each times its `importance` [n].
 
-    `risk` [n] has any relative risks of loss that are already allowed for.
+    `risk` [n] has any relative risks of censoring that are already allowed for.
     """
     risk = np.ones(len(time)) if risk is None else risk
     found = np.zeros((4, len(time)))

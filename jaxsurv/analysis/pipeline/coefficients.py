@@ -48,7 +48,7 @@ def coefficient_plot(
     """The forest plot of a model's coefficients, if it has any but the intercept."""
     terms = table["term"].tolist()
     shown = table[table["term"] != "Intercept"] if "Intercept" in terms else table
-    title = f"Effects of one unit, with {100 * level:g}% intervals"
+    title = f"Effects of one unit, with {100 * level:g}% confidence intervals"
     return (
         {"forest": ForestPlot(shown, list(shown["term"]), title, x_label, ratios)}
         if len(shown)
@@ -88,7 +88,9 @@ def effects_over_time(
     index = {"term": [name for name in maps for _ in times], "time": np.tile(times, len(maps))}
     curves = fitted.transformed(np.vstack(list(maps.values())))
     table = summarise(curves, [Rows(index, np.arange(len(curves.value)))])
-    title = f"Effects of one unit over time, with {100 * fitted.settings.level:g}% limits"
+    title = (
+        f"Effects of one unit over time, with {100 * fitted.settings.level:g}% confidence intervals"
+    )
     plot = LinesPlot(table, "time", ["term"], title, x_label, y_label, 0, steps=steps)
     return {"effects": table.drop(columns="p_value")}, {"effects": plot}
 
@@ -156,7 +158,7 @@ def quadratic(rows: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 def error_and_margin(
     slopes: np.ndarray, covariance: np.ndarray, level: float, correction: Correction | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The plain standard errors of predictions with `slopes` [r, k], and their limits' distance."""
+    """The plain standard errors of predictions with `slopes` [r, k], and their margins of error."""
     error = np.sqrt(quadratic(slopes, covariance))
     if correction is None:
         return error, special.ndtri((1 + level) / 2) * error
@@ -179,7 +181,7 @@ def through_link(
 
 
 def clipped(found: dict[str, np.ndarray], largest: np.ndarray | float) -> dict[str, np.ndarray]:
-    """Predictions whose limits are from 0 to `largest`, wherever the estimate is."""
+    """Predictions whose confidence limits are from 0 to `largest`, wherever the estimate is."""
     inside = (found["estimate"] >= 0) & (found["estimate"] <= largest)
     limits = ("conf_low", "conf_high")
     return found | {x: np.where(inside, found[x].clip(0, largest), found[x]) for x in limits}

@@ -90,6 +90,15 @@ def infer(
 
     Returns:
         A term for each number in the estimator's output.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> def mean_age(data, weight):
+        ...     return (weight * data["age"]).sum() / weight.sum()
+        >>> result = jaxsurv.infer(gbsg, mean_age)
+        >>> result.summary()[["estimate", "std_error"]].round(2)
+           estimate  std_error
+        0     53.05       0.39
     """
     chosen = settings(options)
     given: dict[str, Any] = {"weights": chosen.weights, "cluster": chosen.cluster}
@@ -167,7 +176,10 @@ def infer(
         diagnostics,
         {
             "forest": ForestPlot(
-                table, names, f"Estimates with {100 * chosen.level:g}% intervals", "Estimate"
+                table,
+                names,
+                f"Estimates with {100 * chosen.level:g}% confidence intervals",
+                "Estimate",
             )
         },
     )

@@ -190,6 +190,15 @@ def derive(
         null: the value that is tested, or one by name. By default 0, or 1 on the log scale.
         level: the coverage of the intervals; by default that of the first result.
         independent: True if the results are of different people, whatever their labels.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status", exposure="hormon", confounders="age")
+        >>> early, late = (jaxsurv.rmst(gbsg, **call, tau=tau) for tau in (730, 1826))
+        >>> result = jaxsurv.derive(lambda a, b: {"later gain": b[2] - a[2]}, early, late)
+        >>> result.summary()[["term", "estimate", "std_error"]].round(1)
+                 term  estimate  std_error
+        0  later gain     129.1       42.8
     """
     if not callable(function) or not results or not all(isinstance(x, Result) for x in results):
         raise InputError("derive takes a function, and then one or more results.")
@@ -226,7 +235,7 @@ def derive(
         {},
         {
             "forest": ForestPlot(
-                table, names, f"Estimates with {100 * level:g}% intervals", "Estimate"
+                table, names, f"Estimates with {100 * level:g}% confidence intervals", "Estimate"
             )
         },
         warnings=tuple(dict.fromkeys([*(x for each in results for x in each.warnings), *notes])),
@@ -252,7 +261,7 @@ def _inferred(
         if len(uses) > 1 and not joint
         else "covariance of the estimates"
     )
-    note = f"{100 * settings.level:g}% intervals by the delta method, with the {how}."
+    note = f"{100 * settings.level:g}% confidence intervals by the delta method, with the {how}."
     made = partial(Fitted, conclude(value), value, settings=settings, note=note)
     if joint or (live and all(x.part.exact for own in blocks for x in own)):
         parts = [_by_unit(uses)] if joint else [_by_unit([use]) for use in uses]
@@ -282,7 +291,7 @@ def _inflation(use: _Use) -> float:
     if blocks and all(x.part.draws is not None and x.part.model for x in blocks):
         corrections = (cast(Model, x.part.model).correction for x in blocks)
         return max(x.inflation if x else 1 for x in corrections)
-    # Otherwise only its limits still show that.
+    # Otherwise only its confidence limits still show that.
     found, level = [1.0], level_of(use.result.call)
     numbers = table[["estimate", "std_error", "conf_low", "conf_high"]].to_numpy(float)
     for (estimate, error, *limits), (name, df) in zip(

@@ -94,7 +94,7 @@ class Fitted:
 
     def without_noise(self) -> "Fitted":
         """The same with no variance at all for the estimates whose variance is only rounding."""
-        # Models are fitted to standardised columns, so their results have errors on the scale of 1.
+        # Models are fitted to standardised columns, so their standard errors are on the scale of 1.
         eps = float(np.finfo(self.settings.precision).eps)
         least = np.maximum(1e-13 * np.abs(self.value), max(1e-13, 4 * eps) * bool(self.output.fits))
         noise = np.sqrt(np.abs(np.diag(self.covariance))) < least
@@ -293,7 +293,9 @@ def _with_variance(
     leverage = output.details.get("leverage") if settings.small_sample else None
     if kind == "influence" and (survey := settings.survey_strata) is not None:
         df = survey.df(sample)
-        note = f"{level} intervals from the influence function{units} within the strata of "
+        note = (
+            f"{level} confidence intervals from the influence function{units} within the strata of "
+        )
         note += (
             f"{survey.column}{f', on {df:,} design degrees of freedom' * settings.small_sample}."
         )
@@ -311,7 +313,7 @@ def _with_variance(
             )
         return made(
             np.asarray(covariance, float),
-            note=f"{level} intervals from the influence function{units}{corrected}.",
+            note=f"{level} confidence intervals from the influence function{units}{corrected}.",
             leverage=None if correction else leverage,
             correction=correction,
             bundles=sample.bundles,
@@ -319,7 +321,10 @@ def _with_variance(
     units += corrected * by_cluster
     if kind in ("influence", "classic"):
         origin = "the influence function" if kind == "influence" else "the classic formula"
-        return made(np.asarray(covariance, float), note=f"{level} intervals from {origin}{units}.")
+        return made(
+            np.asarray(covariance, float),
+            note=f"{level} confidence intervals from {origin}{units}.",
+        )
     if kind == "bootstrap" and settings.replicates == 0:
         return made(np.full((len(value),) * 2, np.nan), note="No intervals were asked for.")
 
@@ -332,7 +337,7 @@ def _with_variance(
         left_out = _jackknife(estimator, data, weight, sample, running)
         return made(
             left_out.covariance,
-            note=f"{level} intervals from the jackknife{units}.",
+            note=f"{level} confidence intervals from the jackknife{units}.",
             correction=jackknife_correction(left_out.usable) if by_cluster else None,
         )
     strata = _resampling_strata(strata, sample, settings)
@@ -351,7 +356,7 @@ def _with_variance(
     lost = f", of which {replicates.failed:,} failed" if replicates.failed else ""
     interval = "BCa" if settings.interval == "bca" else settings.interval
     note = (
-        f"{level} {interval} intervals from {settings.replicates:,} {settings.resampling} "
+        f"{level} {interval} confidence intervals from {settings.replicates:,} {settings.resampling} "
         f"bootstrap replicates{units} (seed {settings.seed}){lost}."
     )
     return made(

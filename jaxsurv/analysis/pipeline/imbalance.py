@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-# The usual limit of a standardised mean difference, and the chance that sound weights pass it.
+# The usual limit of a standardised mean difference, and the probability that sound weights pass it.
 _LARGE, _FALSE_ALARMS = 0.1, 0.005
 _MOST_ROWS, _MOST_TESTED, _FEWEST_IN_A_GROUP = 100_000, 8, 10
 

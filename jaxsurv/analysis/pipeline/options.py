@@ -106,10 +106,10 @@ class SubjectOptions(TypedDict, total=False):
 class CensoringOptions(TypedDict, total=False):
     """Arguments for loss to follow-up:
 
-    censoring_strata: columns within which loss is independent of the outcome.
-    censoring_covariates: the formula of a Cox model of loss, within any such strata.
+    censoring_strata: columns within which censoring is independent of the outcome.
+    censoring_covariates: the formula of a Cox censoring model, within any such strata.
     administrative: a column that is 1 where follow-up ended with the study. That model leaves those
-        rows out of its losses. A closing time or date that many rows share is found without it.
+        rows out of the censoring model. A closing time or date that many rows share is found without it.
     """
 
     censoring_strata: Columns | None

@@ -71,7 +71,7 @@ def pooled_table(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The pooled summary, and each row's degrees of freedom and share of variance from imputing.
 
-    `levels` are those of the tables' own limits, if not `level`.
+    `levels` are those of the tables' own confidence limits, if not `level`.
     """
     check_rows(tables)
     own = np.array(levels or [level] * len(tables))
@@ -132,7 +132,7 @@ def _pooled(
 ) -> dict[str, np.ndarray]:
     """Columns [m, r] pooled on `scale`, for rows that belong to the scale `home`.
 
-    The variance within a data set is read from its limits, one side at a time. So what made them
+    The variance within a data set is read from its confidence limits, one side at a time. So what made them
     wider than the plain standard error would, or uneven, stays in the pooled ones.
     """
     centres = scale.forward(given["estimate"])

@@ -19,7 +19,7 @@ from jaxsurv.results.result import Result
 def pool(results: Iterable[Result], *, level: float | None = None) -> Result:
     """Combine the results of one analysis on each imputed data set, by Rubin's rules.
 
-    Each row is pooled on the scale of its limits, with Barnard and Rubin's degrees of freedom. A
+    Each row is pooled on the scale of its confidence limits, with Barnard and Rubin's degrees of freedom. A
     small-sample correction, and the skew of bootstrap limits, carry over. `logrank`, `gray_test` and the
     joint tests are pooled by the D1 rule, unless they were loaded from files.
 
@@ -30,6 +30,15 @@ def pool(results: Iterable[Result], *, level: float | None = None) -> Result:
     Returns:
         The same rows and plots. The diagnostic "imputation" has each row's degrees of freedom and
         the share of its variance that is due to the missing data.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status")
+        >>> completed = [gbsg.assign(age=gbsg["age"].mask(gbsg.index < 9, x)) for x in (45, 60)]
+        >>> result = jaxsurv.pool(jaxsurv.cox(x, **call, covariates="age") for x in completed)
+        >>> result.summary()[["term", "estimate", "std_error"]].round(4)
+          term  estimate  std_error
+        0  age   -0.0044     0.0063
     """
     results = list(results)
     if len(results) < 2 or not all(isinstance(each, Result) for each in results):
@@ -48,7 +57,8 @@ def pool(results: Iterable[Result], *, level: float | None = None) -> Result:
     pooled = with_joint_tests(
         replace(
             pooled,
-            inference=f"{100 * level:g}% intervals by Rubin's rules over {len(results)} data sets. "
+            inference=f"{100 * level:g}% confidence intervals by Rubin's rules over "
+            f"{len(results)} data sets. "
             f"In the first: {first.inference}",
             warnings=tuple(dict.fromkeys(note for each in results for note in each.warnings)),
             call=at_level(first.call, level),
@@ -65,7 +75,7 @@ def _has_own_rule(results: Sequence[Result]) -> bool:
 
 
 def combined(results: Sequence[Result], level: float, levels: list[float]) -> Result:
-    """The pooled table, plots and contrasts of `results` whose limits have those `levels`."""
+    """The pooled table, plots and contrasts of `results` whose confidence limits have those `levels`."""
     first, tables = results[0], [each._table for each in results]
     shapes = [[(x.index_columns, len(x.value)) for x in each._hypotheses] for each in results]
     alike = zip(*(each._hypotheses for each in results), strict=False)

@@ -135,6 +135,13 @@ def prepare(function: Callable[..., Result], data: object, /, **arguments: objec
     Args:
         function: an analysis, such as `jaxsurv.rmst`.
         data: its table, or the result that it takes.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status", exposure="hormon", confounders="age")
+        >>> prepared = jaxsurv.prepare(jaxsurv.rmst, gbsg, **call, tau=1826)
+        >>> np.asarray(jax.jit(prepared)(np.ones(686)), float).round(2).tolist()
+        [1263.02, 1415.58, 152.56, 1.12]
     """
     if not callable(function):
         raise InputError("`function` must be an analysis, such as jaxsurv.rmst.")

@@ -142,7 +142,7 @@ class Registry(CheckedRows):
         return pad(self.time), pad(self.event, 0), padded
 
     def censoring(self, *within: Groups, horizon: float | None = None) -> CensoringPlan:
-        """The model of loss, with a baseline in each of the groups `within`."""
+        """The censoring model, with a baseline in each of the groups `within`."""
         if self.settings.variance == "classic" and self.settings.models_censoring and within:
             raise InputError("`censoring_strata` needs a variance other than 'classic'.")
         dated = self.matching.date is not None
@@ -150,13 +150,13 @@ class Registry(CheckedRows):
         model = censoring_plan(self, within, horizon=horizon, entered=entered)
         if self.period is None:
             return model
-        # Those who are followed until the window closes are not lost.
+        # Those who are followed until the window closes are not lost to follow-up.
         closes = self.period.limits(self.frame[self.date], self.matching.time_unit)[1]
         closed = (self.event == 0) & (self.time > closes - 2 * YEARS_IN["days"] * self.year)
         return replace(model, closed=closed if model.closed is None else closed | model.closed)
 
     def suspects(self) -> dict[str, np.ndarray]:
-        """Age, which predicts the outcome of every patient, as a term that loss may depend on."""
+        """Age, which predicts the outcome of every patient, as a term that censoring may depend on."""
         age = np.asarray(self.population.age)
         return {str(self.matching.age): ((age - age.mean()) / (age.std() or 1))[:, None]}
 

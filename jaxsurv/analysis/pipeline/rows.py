@@ -224,7 +224,7 @@ def checked_rows(
     )
     models = {each.argument: each for each in formulas if each}
     for model in models.values():
-        # Loss may depend on the exposure.
+        # Censoring may depend on the exposure.
         taken = ("time", "event") if model is formulas[-1] else ("exposure", "time", "event")
         _refuse_reuse(model, sample.frame, {role: named.get(role) for role in taken})
     sample, settings = _as_people(sample, settings, time, event, coding, pieces, bool(models))

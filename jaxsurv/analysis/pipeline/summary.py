@@ -87,7 +87,7 @@ class Rows:
 
 
 def summarise(fitted: Fitted, blocks: Sequence[Rows], *, band: bool = False) -> pd.DataFrame:
-    """The tidy table. With `band`, each block also gets limits that hold for all its rows."""
+    """The tidy table. With `band`, each block also gets confidence limits that hold for all its rows."""
     columns: dict[str, list[object]] = {}
     for rows in blocks:
         # A probability of 0 or 1, or a ratio to 0, has no image on its scale; see `wald_limits`.
@@ -146,11 +146,11 @@ def _numbers(fitted: Fitted, rows: Rows, band: bool) -> dict[str, np.ndarray]:
 def wald_inference(
     rows: Rows, estimate: np.ndarray, spread: np.ndarray, df: np.ndarray, level: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The limits and the p-value of estimate ± t(df) spread, on the rows' scale."""
+    """The confidence limits and the p-value of estimate ± t(df) spread, on the rows' scale."""
     low, high = _t_limits(rows, estimate, spread, df, (1 + level) / 2)
     origin = 0 if rows.hypothesis is None else rows.scale.forward(np.array(rows.hypothesis))
     statistic = (rows.scale.forward(estimate) - origin) / (spread * rows.scale.slope(estimate))
-    # Outside its scale, an estimate has limits on its own; see `wald_limits`.
+    # Outside its scale, an estimate has confidence limits on its own; see `wald_limits`.
     statistic = np.where(np.isfinite(statistic), statistic, (estimate - rows.null) / spread)
     return low, high, two_sided_p(df, statistic)
 
@@ -180,7 +180,7 @@ def _from_quantiles(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Percentile or BCa limits, and as p-value 1 less the level at which they reach the null.
 
-    With few clusters the percentiles are moved out, to where normal draws would give the limits
+    With few clusters the percentiles are moved out, to where normal draws would give the confidence limits
     estimate ± t(df) stretch std_error.
     """
     level = fitted.settings.level
@@ -194,7 +194,7 @@ def _from_quantiles(
     if not rows.tested:
         return low, high, np.full(len(df), np.nan)
     p_value = two_sided_p(df, reach_of_null(draws, rows.null, bias, acceleration) / stretch)
-    # B draws cannot show a p-value below about 1 / B, but it must agree with the limits.
+    # B draws cannot show a p-value below about 1 / B, but it must agree with the confidence limits.
     least = two_sided_p(df, special.ndtri(0.5 / len(draws)) / stretch)
     return low, high, np.maximum(p_value, np.minimum(least, 0.99 * (1 - level)))
 
@@ -215,7 +215,7 @@ def _t_limits(
 ) -> tuple[np.ndarray, np.ndarray]:
     quantile, normal = t_quantile(df, probability), special.ndtri(probability)
     low, high = wald_limits(estimate, spread, quantile, rows.scale)
-    if rows.tested:  # the limits must agree with the p-value
+    if rows.tested:  # the confidence limits must agree with the p-value
         return low, high
     # After one or two events, t's tails on a log scale would take a limit nearly to 0 or 1. So t
     # widens the normal limits by no more than it would on the estimate's own scale.
@@ -237,7 +237,7 @@ def chi_square(score: np.ndarray, variance: np.ndarray) -> float:
 def wald_limits(
     estimate: np.ndarray, std_error: np.ndarray, quantile: np.ndarray | float, scale: Scale
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Symmetric limits on `scale`, or on the estimate's own where it lies outside that scale."""
+    """Symmetric confidence limits on `scale`, or on the estimate's own where it lies outside that scale."""
     centre, margin = scale.forward(estimate), quantile * std_error * scale.slope(estimate)
     inside = np.isfinite(centre) & np.isfinite(margin)
     return (

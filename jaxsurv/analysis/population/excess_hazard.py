@@ -92,6 +92,15 @@ def excess_hazard(
         `conditional_on` a time survived. The diagnostic "proportional_hazards" tests whether each
         term should be `time_varying`.
 
+    Example:
+        >>> patients = jaxsurv.load_dataset("infarction")
+        >>> call = dict(time="time", event="dead", time_unit="days", age="age", date="date")
+        >>> call |= dict(life_table="slovenia", covariates="male", breaks=[1826])
+        >>> result = jaxsurv.excess_hazard(patients, **call)
+        >>> result.summary().head(1)[["term", "estimate"]].round(2)
+           term  estimate
+        0  male     -1.16
+
     Command:
         jaxsurv excess-hazard infarction.csv --time time --event dead --time-unit days
             --life-table slovenia --age age --date date --covariates 'male + age'

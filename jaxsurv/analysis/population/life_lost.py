@@ -75,6 +75,15 @@ def mortality_ratio(
         The terms `smr` and `excess_rate`, in deaths for each 1,000 person-years, by `group`. The
         diagnostic "deaths" has the observed and expected ones, and the person-years.
 
+    Example:
+        >>> patients = jaxsurv.load_dataset("infarction")
+        >>> call = dict(time="time", event="dead", time_unit="days", age="age", date="date")
+        >>> result = jaxsurv.mortality_ratio(patients, **call, life_table="slovenia")
+        >>> result.summary()[["term", "estimate"]].round(2)
+                  term  estimate
+        0          smr      1.80
+        1  excess_rate     31.87
+
     Command:
         jaxsurv mortality-ratio infarction.csv --time time --event dead --time-unit days
             --life-table slovenia --age age --date date --group sex
@@ -123,7 +132,7 @@ def mortality_ratio(
         )
     totals = {**names, "observed": deaths, "expected": expected, "person_years": 1000 * years}
     until = "" if tau is None else f" up to {settings.duration(f'{tau:g}', time)}"
-    title = f"Standardised mortality ratio, with {100 * settings.level:g}% intervals"
+    title = f"Standardised mortality ratio, with {100 * settings.level:g}% confidence intervals"
     forest = ForestPlot(
         table[: len(groups)], groups.labels, title, "Observed over expected deaths", log_axis=True
     )
@@ -144,7 +153,7 @@ def mortality_ratio(
 
 
 def _poisson(count: np.ndarray, expected: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
-    """Exact limits for the mean of each `count`, and twice the smaller tail under `expected`."""
+    """Exact confidence limits for the mean of each `count`, and twice the smaller tail under `expected`."""
     some, tail = np.maximum(count, 1), (1 - level) / 2
     low, high = special.gammaincinv(some, tail) * (count > 0), special.gammainccinv(count + 1, tail)
     upper = np.where(count > 0, special.gammainc(some, expected), 1)
@@ -179,6 +188,16 @@ def life_lost(
     Returns:
         The terms `life_lost`, `difference`, `rmst_expected` and `rmst_observed`, in the unit of
         `time`, by `group` and `time`.
+
+    Example:
+        >>> patients = jaxsurv.load_dataset("infarction")
+        >>> call = dict(time="time", event="dead", time_unit="days", age="age", date="date")
+        >>> result = jaxsurv.life_lost(patients, **call, life_table="slovenia", tau=1826)
+        >>> result.summary()[["term", "estimate"]].round(0)
+                    term  estimate
+        0      life_lost     175.0
+        1  rmst_expected    1664.0
+        2  rmst_observed    1489.0
 
     Command:
         jaxsurv life-lost infarction.csv --time time --event dead --time-unit days
@@ -240,7 +259,7 @@ def life_lost(
     last = table[(table["term"] == "life_lost") & (table["time"] == at[-1])]
     horizons = settings.duration(", ".join(f"{t:g}" for t in at), time)
     until = settings.duration(f"{at[-1]:g}", time)
-    title = f"Life lost up to {until}, with {100 * settings.level:g}% intervals"
+    title = f"Life lost up to {until}, with {100 * settings.level:g}% confidence intervals"
     return Result(
         table,
         f"Life lost up to {horizons}{f' by {group}' if group else ''}{study.against}{censoring.phrase}.",

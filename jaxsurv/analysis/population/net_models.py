@@ -74,8 +74,16 @@ def net_logrank(
 
     Returns:
         The term `chi_square`, with its p-value. The default variance is the test's own, "classic",
-        or with `cluster` or a model of loss, "influence".
+        or with `cluster` or a censoring model, "influence".
         The diagnostic "groups" has each one's surplus of deaths.
+
+    Example:
+        >>> patients = jaxsurv.load_dataset("infarction")
+        >>> call = dict(time="time", event="dead", time_unit="days", age="age", date="date")
+        >>> result = jaxsurv.net_logrank(patients, **call, life_table="slovenia", group="sex", tau=1826)
+        >>> result.summary()[["term", "estimate"]].round(1)
+                 term  estimate
+        0  chi_square      17.0
 
     Command:
         jaxsurv net-logrank infarction.csv --time time --event dead --time-unit days
@@ -185,6 +193,16 @@ def net_survival_regression(
     Returns:
         The coefficients. `predict(data)` gives net survival, or with "cloglog", 1 less that.
 
+    Example:
+        >>> patients = jaxsurv.load_dataset("infarction")
+        >>> call = dict(time="time", event="dead", time_unit="days", age="age", date="date")
+        >>> call |= dict(life_table="slovenia", covariates="male", at=1826)
+        >>> result = jaxsurv.net_survival_regression(patients, **call)
+        >>> result.summary()[["term", "estimate"]].round(2)
+                term  estimate
+        0  Intercept     -0.97
+        1       male     -1.11
+
     Command:
         jaxsurv net-survival-regression infarction.csv --time time --event dead
             --time-unit days --life-table slovenia --age age --date date --covariates male
@@ -206,7 +224,7 @@ def net_survival_regression(
     late = study.entry is not None
     if late and study.settings.models_censoring:
         raise InputError(
-            "With `entry` or `period`, this model cannot use a model of loss; excess_hazard needs none."
+            "With `entry` or `period`, this model cannot use a censoring model; excess_hazard needs none."
         )
     arrays = pseudo_data(
         *study.padded(),

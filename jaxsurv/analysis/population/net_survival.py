@@ -128,6 +128,15 @@ def net_survival(
         The terms `net_survival` and, if asked for, `difference`, by `group` and `time`. The
         diagnostic "curves" has observed, expected and net survival on a fine grid.
 
+    Example:
+        >>> patients = jaxsurv.load_dataset("infarction")
+        >>> call = dict(time="time", event="dead", time_unit="days", age="age", date="date")
+        >>> result = jaxsurv.net_survival(patients, **call, life_table="slovenia", at=[365, 1826])
+        >>> result.summary()[["time", "estimate"]].round(3)
+             time  estimate
+        0   365.0     0.926
+        1  1826.0     0.827
+
     Command:
         jaxsurv net-survival infarction.csv --time time --event dead --time-unit days
             --life-table slovenia --age age --date date --group sex
@@ -227,7 +236,7 @@ def net_survival(
     subject = subject if standardise is None else f"Age-standardised {subject.lower()}"
     phrase += "" if standard_table is None else " with Sasieni-Brentnall weights"
     curves = _Curves(study, ages, since, details.get("time"), details.get("net"))
-    title = f"{subject}, with {100 * study.settings.level:g}% intervals"
+    title = f"{subject}, with {100 * study.settings.level:g}% confidence intervals"
     return Result(
         table,
         f"{subject}{_among(study, ages, since)}, from {phrase}{study.against}{censoring.phrase}.",
@@ -268,6 +277,15 @@ def crude_mortality(
 
     Returns:
         The terms `disease` and `other_causes`, by `group` and `time`. They add up to all deaths.
+
+    Example:
+        >>> patients = jaxsurv.load_dataset("infarction")
+        >>> call = dict(time="time", event="dead", time_unit="days", age="age", date="date")
+        >>> result = jaxsurv.crude_mortality(patients, **call, life_table="slovenia", at=1826)
+        >>> result.summary()[["term", "estimate"]].round(3)
+                   term  estimate
+        0       disease     0.161
+        1  other_causes     0.154
 
     Command:
         jaxsurv crude-mortality infarction.csv --time time --event dead --time-unit days

@@ -87,6 +87,15 @@ def relative_hazard(
         Log odds ratios to the population's hazard. `predict(data, at=years)` gives each row's
         relative survival. See also `relative_survival`, `selection_sensitivity` and `compare_models`.
 
+    Example:
+        >>> patients = jaxsurv.load_dataset("infarction")
+        >>> call = dict(time="time", event="dead", time_unit="days", age="age", date="date")
+        >>> result = jaxsurv.relative_hazard(patients, **call, life_table="slovenia", covariates="age")
+        >>> result.summary()[["term", "estimate"]].round(3)
+                term  estimate
+        0  Intercept     1.633
+        1        age    -0.015
+
     Command:
         jaxsurv relative-hazard infarction.csv --time time --event dead --time-unit days
             --life-table slovenia --age age --date date
@@ -372,6 +381,17 @@ def compare_models(*results: Result) -> pd.DataFrame:
     """The AIC of several `relative_hazard` fits to the same rows, from the smallest model up.
 
     Each is tested by likelihood ratio against the one before, where that is nested in it.
+
+    Example:
+        >>> patients = jaxsurv.load_dataset("infarction")
+        >>> call = dict(time="time", event="dead", time_unit="days", age="age", date="date")
+        >>> call["life_table"] = "slovenia"
+        >>> fits = [
+        ...     jaxsurv.relative_hazard(patients, **call, covariates=x)
+        ...     for x in ("age", "age + male")
+        ... ]
+        >>> jaxsurv.compare_models(*fits)["aic"].round(0).tolist()
+        [3927.0, 3890.0]
     """
     pairs = sorted(
         ((hazard_model(each), each.diagnostics["fit"]) for each in results),

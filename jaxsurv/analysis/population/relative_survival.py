@@ -187,7 +187,7 @@ def by_delta_method(
     if scale is not None:
         slope = slope * model.widening(slope, value.ravel(), scale)[:, None]
     covariance = slope @ model.fitted.covariance @ slope.T
-    note = f"{100 * settings.level:g}% intervals by the delta method."
+    note = f"{100 * settings.level:g}% confidence intervals by the delta method."
     correction = model.fitted.correction and model.fitted.correction.transformed(slope)
     value = value.ravel().astype(float)
     fitted = Fitted(model.fitted.output, value, covariance, settings, note, correction=correction)
@@ -225,6 +225,16 @@ def relative_survival(
         replicates: how many draws the last two take.
         seed: their seed.
         ages: for "entry_age", the whole ages; by default those with ten patients or more.
+
+    Example:
+        >>> patients = jaxsurv.load_dataset("infarction")
+        >>> call = dict(time="time", event="dead", time_unit="days", age="age", date="date")
+        >>> fit = jaxsurv.relative_hazard(patients, **call, life_table="slovenia", covariates="age")
+        >>> result = jaxsurv.relative_survival(fit, at=[1, 5])
+        >>> result.summary()[["time", "estimate"]].round(3)
+           time  estimate
+        0     1     0.974
+        1     5     0.875
 
     Command:
         jaxsurv relative-survival infarction.csv --time time --event dead --time-unit days
@@ -282,7 +292,10 @@ def relative_survival(
                 method="cholesky",
             )
             level = f"{100 * settings.level:g}%"
-            note = f"{level} intervals from {replicates:,} draws of the coefficients (seed {seed})."
+            note = (
+                f"{level} confidence intervals from {replicates:,} draws of the coefficients "
+                f"(seed {seed})."
+            )
             assert fitted.part is not None
             fitted.part.draws = evaluate(_over_draws, ratios.comparisons, weight, coefficients)
             fitted = replace(

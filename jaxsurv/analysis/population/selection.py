@@ -92,6 +92,15 @@ def selection_sensitivity(
         for each ψ, the δ at which relative survival is 1. "hazard" gives, for each δ, the hazard of
         those not selected over the population's, by age at entry and year since then.
 
+    Example:
+        >>> patients = jaxsurv.load_dataset("infarction")
+        >>> call = dict(time="time", event="dead", time_unit="days", age="age", date="date")
+        >>> fit = jaxsurv.relative_hazard(patients, **call, life_table="slovenia", covariates="age")
+        >>> result = jaxsurv.selection_sensitivity(fit, psi=[1.05], delta=[0.5], at=[70])
+        >>> result.summary()[["term", "estimate"]].round(3)
+                        term  estimate
+        0  relative_survival     0.812
+
     Command:
         jaxsurv selection-sensitivity infarction.csv --time time --event dead
             --time-unit days --life-table slovenia --age age --date date

@@ -168,7 +168,7 @@ def _table(
         table,
         f"{description.removesuffix('.')}; for each {', '.join(map(str, columns))}.",
         f"{counted(len(found), 'cell')} of {counted(len(frame), 'row')}. The column note marks the sparse "
-        f"ones. {100 * given.get('level', 0.95):g}% intervals.",
+        f"ones. {100 * given.get('level', 0.95):g}% confidence intervals.",
         first.source,
         {
             "remarks": pd.DataFrame(remarks, columns=[*columns, "remark"]),

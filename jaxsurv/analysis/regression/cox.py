@@ -106,6 +106,15 @@ def cox(
         "schoenfeld_residuals". With `penalty` there are no confidence intervals, and the diagnostics are
         "penalty", "cross_validation" and "path".
 
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status")
+        >>> result = jaxsurv.cox(gbsg, **call, covariates="hormon + log(nodes)")
+        >>> result.summary()[["term", "estimate"]].round(3)
+                 term  estimate
+        0      hormon    -0.404
+        1  log(nodes)     0.549
+
     Command:
         jaxsurv cox gbsg.csv --time rfstime --event status
             --covariates 'hormon + rcs(age, 4)' --show proportional_hazards
@@ -148,6 +157,15 @@ def fine_gray(
     Returns:
         A log subdistribution hazard ratio for each term. `predict(data, at=..., kind="incidence")`
         gives cumulative incidences with intervals. The diagnostic "proportional_hazards" tests each term.
+
+    Example:
+        >>> mgus = jaxsurv.load_dataset("mgus2")
+        >>> call = dict(time="time", event="cause", cause=1)
+        >>> result = jaxsurv.fine_gray(mgus, **call, covariates="male + age")
+        >>> result.summary()[["term", "estimate"]].round(3)
+           term  estimate
+        0  male    -0.251
+        1   age    -0.018
 
     Command:
         jaxsurv fine-gray mgus2.csv --time time --event cause --cause 1

@@ -83,6 +83,14 @@ def flexible_parametric(
         that is the sample's mean. `difference=True` or `ratio=True` compares later rows with the first.
         `conditional_on` is a time already survived.
 
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status")
+        >>> result = jaxsurv.flexible_parametric(gbsg, **call, covariates="hormon", knots=3)
+        >>> result.summary().query("term == 'hormon'")[["term", "estimate"]].round(3)
+             term  estimate
+        0  hormon    -0.359
+
     Command:
         jaxsurv flexible-parametric gbsg.csv --time rfstime --event status
             --covariates 'hormon + nodes' --knots 4 --time-varying hormon

@@ -217,7 +217,7 @@ class FlexibleModel:
             return self.rows.matching.population(frame, np.zeros(len(frame)))
 
     def _averaged(self, kind: str, profiles: list[dict[str, object]], times: np.ndarray) -> _Linear:
-        """Each profile's mean over the sample, whose own chance make-up adds to the variance."""
+        """Each profile's mean over the sample, whose own sampling error adds to the variance."""
         if kind in ("hazard", "cumulative_hazard"):  # those of the mean curve
             alive = self._averaged("survival", profiles, times)
             if kind == "cumulative_hazard":

@@ -113,6 +113,15 @@ def lifetime_risk_regression(
         are profiles that set only some variables; the rest are held at their means or averaged
         over. With `difference=True`, later rows are compared with the first.
 
+    Example:
+        >>> mgus = jaxsurv.load_dataset("mgus2").eval("exit = age + time / 12").query("age >= 60")
+        >>> call = dict(entry="age", time="exit", event="cause", cause=1, index_age=65, tau=85)
+        >>> result = jaxsurv.lifetime_risk_regression(mgus, **call, covariates="male")
+        >>> result.summary()[["term", "estimate"]].round(2)
+                term  estimate
+        0  Intercept     -1.73
+        1       male     -0.42
+
     Command:
         jaxsurv lifetime-risk-regression cohort.csv --entry entry --time exit --event cause
             --cause 1 --index-age 60 --tau 90 --covariates 'male + mspike'

@@ -40,6 +40,16 @@ def lin_psaty_kronmal(
         confounder: "binary", or "normal" with variance 1.
         term: the exposure's coefficient; not needed for `rmst`.
         effect_unexposed: U's coefficient among the unexposed, where it differs from `effect`.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status", exposure="hormon", confounders="age")
+        >>> fit = jaxsurv.rmst(gbsg, **call, tau=1826, method="pseudo")
+        >>> result = jaxsurv.lin_psaty_kronmal(fit, effect=[100, 200], exposed=0.5, unexposed=0.3)
+        >>> result.summary()[["effect", "estimate"]].round(0)
+           effect  estimate
+        0   100.0     120.0
+        1   200.0     100.0
     """
     logarithmic, ratios = _scale(result), bool(result.call["arguments"].get("hazard_ratios"))
     if ratios:

@@ -98,6 +98,15 @@ def rmst_regression(
     Returns:
         A term for each coefficient. `predict(data, kind="response")` gives each row's RMST.
 
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status")
+        >>> result = jaxsurv.rmst_regression(gbsg, **call, covariates="hormon", tau=1826)
+        >>> result.summary()[["term", "estimate"]].round(0)
+                term  estimate
+        0  Intercept    1265.0
+        1     hormon     150.0
+
     Command:
         jaxsurv rmst-regression gbsg.csv --time rfstime --event status
             --covariates 'hormon + age + nodes' --tau 1826
@@ -122,6 +131,15 @@ def rmtl_regression(
 
     The column `event` holds the causes, and 0 for censoring. The other arguments and the result
     are as in `rmst_regression`.
+
+    Example:
+        >>> mgus = jaxsurv.load_dataset("mgus2")
+        >>> call = dict(time="time", event="cause", cause=1)
+        >>> result = jaxsurv.rmtl_regression(mgus, **call, covariates="male", tau=240)
+        >>> result.summary()[["term", "estimate"]].round(1)
+                term  estimate
+        0  Intercept      15.9
+        1       male      -3.0
 
     Command:
         jaxsurv rmtl-regression mgus2.csv --time time --event cause --cause 1
@@ -184,8 +202,8 @@ def _regression(
     largest = fitted.output.details["factor"].max()
     if largest > max(20, 0.05 * len(sample)):
         warn(
-            f"Few rows are followed up to `tau={horizon:g}`: one stands for {largest:.0f}. An earlier "
-            "horizon gives steadier estimates."
+            f"Few rows are followed up to `tau={horizon:g}`: one has a censoring weight of {largest:.0f}. "
+            "An earlier horizon gives more stable estimates."
         )
     effect = f"{_EFFECTS[link]} the restricted mean {what}"
     extent = horizon if link == "logit" else 1.0
@@ -246,6 +264,15 @@ def pseudo_values(
         A DataFrame with the index of `data` and a column for each time. Rows left out are NaN,
         as are all of a `subject`'s but the last.
         With `entry`, a plain regression on them is biased; see `lifetime_risk_regression`.
+
+    Example:
+        >>> rows = pd.DataFrame({"time": [1, 2, 3, 4], "dead": [1, 0, 1, 1]})
+        >>> jaxsurv.pseudo_values(rows, time="time", event="dead", tau=4).round(2)
+        time  4.0
+        0     1.0
+        1     3.5
+        2     2.5
+        3     4.5
 
     Command:
         jaxsurv pseudo-values gbsg.csv --time rfstime --event status --tau 1826

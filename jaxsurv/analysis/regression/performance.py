@@ -64,6 +64,14 @@ def concordance(
     Returns:
         The term `concordance`, tested against 0.5.
 
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> call = dict(time="rfstime", event="status")
+        >>> result = jaxsurv.concordance(gbsg, **call, score="nodes")
+        >>> result.summary()[["term", "estimate"]].round(3)
+                  term  estimate
+        0  concordance     0.645
+
     Command:
         jaxsurv concordance gbsg.csv --time rfstime --event status --score nodes
     """
@@ -145,6 +153,14 @@ def brier_score(
 
     Returns:
         The term `brier` by `time`.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> gbsg["risk"] = 1 - np.exp(-0.4 - 0.07 * gbsg["nodes"])
+        >>> result = jaxsurv.brier_score(gbsg, time="rfstime", event="status", risk="risk", at=1826)
+        >>> result.summary()[["term", "estimate"]].round(3)
+            term  estimate
+        0  brier     0.228
 
     Command:
         jaxsurv brier-score predictions.csv --time time --event status --risk risk --at 1826

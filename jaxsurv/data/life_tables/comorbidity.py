@@ -28,6 +28,11 @@ def adjust_life_table(
         condition: the name of the new stratum.
         prevalence, hazard_ratio: each a number, or a DataFrame with a column of that name, any of
             the table's strata, and perhaps `age`, the first age for which a row holds.
+
+    Example:
+        >>> table = jaxsurv.adjust_life_table("us", "diabetes", prevalence=0.1, hazard_ratio=1.8)
+        >>> table.columns
+        ('sex', 'diabetes')
     """
     table = life_table(table)
     if condition in table.columns:

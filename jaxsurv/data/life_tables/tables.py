@@ -66,6 +66,11 @@ def life_table(
         comment: skip the lines of the life table that begin with this.
         sheet: the one sheet of the life table to read; by default all that hold a table.
         encoding, separator, decimal, na: as in `read_table`.
+
+    Example:
+        >>> table = jaxsurv.life_table("slovenia")
+        >>> table.columns, table.years
+        (('sex',), (1930, 2020))
     """
     if kind is not None:
         choice("kind", kind, hazards.KINDS)

@@ -55,7 +55,7 @@ def read_table(
     widths: Widths = (),
     strict: bool = True,
 ) -> pd.DataFrame:
-    """Read delimited text, Excel, Parquet, Feather, RDS, Stata, SAS or SPSS; "-" is standard input.
+    r"""Read delimited text, Excel, Parquet, Feather, RDS, Stata, SAS or SPSS; "-" is standard input.
 
     The file may be compressed, or in a zip archive. What it settles itself needs no option. Rows of
     text and of sheets are labelled by their line, for messages.
@@ -78,6 +78,15 @@ def read_table(
             from 1, as in "id=1-6" or {"id": (1, 6)}; or just the widths, if the file has a header.
         strict: refuse a column that is ambiguous or mixes numbers with words. Otherwise it stays
             as text, and an analysis refuses it only if it uses it.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("rows.csv").write_text("time;dead\n1,5;yes\n2;no")
+        >>> jaxsurv.read_table("rows.csv")
+              time  dead
+        line
+        2      1.5     1
+        3      2.0     0
     """
     layout = (quotes, header, comment, widths)
     read = read_file(

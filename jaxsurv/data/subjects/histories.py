@@ -44,6 +44,15 @@ def histories(
 
     Returns:
         The columns of both tables, with "start", "stop" and "treated", which is 1 after treatment.
+
+    Example:
+        >>> people = pd.DataFrame({"id": [1, 2], "end": [9, 5], "dead": [0, 1], "began": [4, None]})
+        >>> call = dict(subject="id", time="end", event="dead", treatment_time="began")
+        >>> jaxsurv.histories(people, **call)[["id", "start", "stop", "treated"]]
+           id  start  stop  treated
+        0   1    0.0   4.0        0
+        1   1    4.0   9.0        1
+        2   2    0.0   5.0        0
     """
     people = as_frame(subjects, "subjects")
     named = {"subject": subject, "time": time, "event": event, "treatment_time": treatment_time}

@@ -4,10 +4,10 @@ A row's incidence depends on all of its K risks, so no interpolation in one pred
 are gathered into B short bins instead, within which the causes' hazards keep their proportions. The
 error is of the order 1 / B², and the work is n B.
 
-With q a row's chance of no event in a bin and p_k that of cause k, the doubly robust term grows by
-m_k(b) - p_k(b) c(b - 1), where m_k is the residual over the chance of not being lost, and
+With q a row's probability of no event in a bin and p_k that of cause k, the doubly robust term grows by
+m_k(b) - p_k(b) c(b - 1), where m_k is the residual over the probability of remaining uncensored, and
 c(b) = q(b) c(b - 1) + sum_k m_k(b). It has mean 0 if the Cox models are right, and cancels their error
-if the models of exposure and loss are.
+if the models of exposure and censoring are.
 """
 
 from collections.abc import Callable
@@ -38,7 +38,8 @@ from jaxsurv.estimators.nuisance.cohort import (
 )
 from jaxsurv.estimators.nuisance.weighting import Weighting, origin_weights, target_population
 
-_MOST_BLOCKS, _LEAST_BLOCK = 256, 64
+# An accelerator wants few blocks of rows, and a CPU blocks that fit in its cache.
+_MOST_BLOCKS, _LEAST_BLOCK, _CACHED_BLOCK = 256, 64, 256
 
 
 class _Bins(NamedTuple):
@@ -82,8 +83,14 @@ def _per_hazard(total: Array) -> Array:
 
 def _over_blocks(term: Callable[..., Array], *columns: Array) -> Array:
     """The sum of `term` over blocks of the rows of `columns`."""
+
+    def total(size: int) -> Array:
+        return sum_of(term, *(in_blocks(column, size) for column in columns))
+
     size = max(-(-len(columns[0]) // _MOST_BLOCKS), _LEAST_BLOCK)
-    return sum_of(term, *(in_blocks(column, size) for column in columns))
+    if size <= _CACHED_BLOCK:
+        return total(size)
+    return lax.platform_dependent(cpu=lambda: total(_CACHED_BLOCK), default=lambda: total(size))
 
 
 def _averaged(hazard: Array, risk: Array, share: Array) -> Array:
@@ -170,7 +177,7 @@ class CauseSpecific:
 
 @dataclass(frozen=True)
 class DoublyRobustIncidence(CauseSpecific):
-    """The same, right if either the Cox models or those of exposure and loss are."""
+    """The same, right if either the Cox models or those of exposure and censoring are."""
 
     cost = 16
 
@@ -190,7 +197,8 @@ def _added_term(
     hazard = bins.sums(models.hazard.transpose(1, 2, 0)).transpose(2, 0, 1)
     at_risk, events = counts(sets, lax.stop_gradient(weight))
     within = bins.shares(divide(events, at_risk))
-    # A row that is lost within a bin is that part of a trial, and loss is read at the bin's middle.
+    # A row that is censored within a bin is that part of a trial, and censoring is read at the bin's
+    # middle.
     seen = running_sum(within, bins.of_slot != shift(bins.of_slot, -1))
     trial = jnp.where(sets.event, 1, at_slot(seen, sets.exit))
     last = jnp.where(weight > 0, at_slot(bins.of_slot, sets.exit, -1), -1)

@@ -4,9 +4,10 @@ A row's score is its predicted curve S(t | x), less its weighted residual U(t), 
 
     dU = -λ U dt + (dN - Y λ dt) / G,
 
-λ is the outcome model's hazard and G the chance of not being lost. That is the efficient influence
-function, so the scores' own spread is the variance, and no model is differentiated (Chernozhukov et al.
-2018; Westling et al. 2024). Both hazards are constant within short intervals, where U has a closed form.
+λ is the outcome model's hazard and G the probability of remaining uncensored. That is the efficient
+influence function, so the scores' own spread is the variance, and no model is differentiated
+(Chernozhukov et al. 2018; Westling et al. 2024). Both hazards are constant within short intervals,
+where U has a closed form.
 
 Under competing risks, a cause with the share π of the hazard has an incidence that grows by -π dS, and a
 residual that grows by π dU + (dN of that cause - π dN) / G.
@@ -36,7 +37,7 @@ from jaxsurv.estimators.nuisance.learners import (
 )
 from jaxsurv.estimators.nuisance.weighting import Weighting, capped, inverse_probability
 
-# A learned chance of an exposure, or of not being lost, is held above this.
+# A learned probability of an exposure, or of remaining uncensored, is held above this.
 FLOOR = 0.01
 _QUANTILES, _PERIODS = 16, 3
 # Tied events get an interval this short to themselves, as a share of the horizon; censorings the next.
@@ -75,6 +76,15 @@ def augmented_mean(data: CrossFit, weight: Array) -> Estimate:
     """`estimator(cross_fit(...), weight)`: RMST or survival [T, G].
 
     The models stay as they were trained, so every kind of variance is cheap.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> time, event, group = (gbsg[x].to_numpy() for x in ("rfstime", "status", "hormon"))
+        >>> rows, age = estimators.follow_up(time, event), (gbsg[["age"]].to_numpy() - 53) / 10
+        >>> data = estimators.cohort(time, event, group, at=1826, confounders=age, rows=rows)
+        >>> scores = estimators.cross_fit(data, np.ones(686), jax.random.key(0), folds=2)
+        >>> estimators.augmented_mean(scores, np.ones(686)).value.shape
+        (1, 2)
     """
     value = _combined(data, data.predicted, data.residual, weight)
     failures = {
@@ -256,11 +266,20 @@ def cross_fit(
         propensity: maps the confounders to G - 1 log odds. By default, as the next two, `network()`.
         outcome: maps the outcome's covariates to 1 + 3 G log hazard ratios: one for all, and then a
             further one for each group in each of three periods.
-        censoring: the same for loss, from its own covariates or else the outcome's, and any strata
+        censoring: the same for censoring, from its own covariates or else the outcome's, and any strata
             whose number is known.
         weighting: its estimand, "ate" or "att", and its truncation are used.
         folds: how many.
         fold: [n] each row's, from 0; rows that are dependent must share one. By default at random.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> time, event, group = (gbsg[x].to_numpy() for x in ("rfstime", "status", "hormon"))
+        >>> rows, age = estimators.follow_up(time, event), (gbsg[["age"]].to_numpy() - 53) / 10
+        >>> data = estimators.cohort(time, event, group, at=1826, confounders=age, rows=rows)
+        >>> scores = estimators.cross_fit(data, np.ones(686), jax.random.key(0), folds=2)
+        >>> estimators.augmented_mean(scores, np.ones(686)).value.shape
+        (1, 2)
     """
     rows, member, weight = rows_of(data), jnp.asarray(data.member), jnp.asarray(weight)
     if (

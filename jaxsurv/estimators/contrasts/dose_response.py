@@ -118,7 +118,7 @@ class DoseResponse:
         density: "normal" for the published ratio of normal densities; "balanced" to take that ratio
             on the data's `scales`, cap it, and then calibrate it to balance.
         entry: under delayed entry, fit those weights with each row weighted by the inverse of its
-            chance of surviving to entry. The published method does not.
+            probability of surviving to entry. The published method does not.
     """
 
     rule: str = "closed"
@@ -150,7 +150,7 @@ class DoseResponse:
                 weight,
                 start=first_guess(data.start, "entry"),
             )
-        # Only the exposure's model needs the population of time 0: risk sets allow for late entry.
+        # Only the exposure's model needs the population of time 0: risk sets allow for delayed entry.
         population = weight * restoring
         uncapped, fits["exposure"] = density_ratio(scales[:, 0], data.confounders, population)
         ratio = capped(uncapped, population, self.truncate)

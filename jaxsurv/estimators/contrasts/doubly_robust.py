@@ -35,7 +35,7 @@ _FEW_STRATA = 4
 
 
 class Augmentation(NamedTuple):
-    """Each row's `share` [n, G] of its group's weight, the model of loss, and their by-products."""
+    """Each row's `share` [n, G] of its group's weight, the censoring model, and their by-products."""
 
     share: Array
     censoring: CensoringModel

@@ -31,7 +31,7 @@ class WeightedCurves:
 
     @property
     def censoring_ties(self) -> str:
-        """The rule for ties in a Cox model of loss."""
+        """The rule for ties in a Cox censoring model."""
         return "efron"
 
     def curves(self, data: Cohort, weight: Array) -> Array:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsurv.core.arrays import divide, require_shape
 from jaxsurv.core.estimate import Estimate, Status, conclude
+from jaxsurv.core.meshes import traceable
 from jaxsurv.core.product_limit import cause_counts, incidence_from_hazards, survival_from_hazards
 from jaxsurv.core.risk_sets import counts
 from jaxsurv.core.solver import Solution
@@ -137,6 +138,7 @@ class OwnCurves:
     target: Target
     weighting: Weighting
 
+    @traceable
     def __call__(self, data: Cohort, weight: Array) -> Estimate:
         models = Nuisances(data, weight, self.weighting, self.propensity)
         curves = models._opened((self.curves or _product_limit)(data, weight, models))

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsurv.core import box, loops
-from jaxsurv.core.arrays import PyTree, divide, matmul, namespace, require_shape
+from jaxsurv.core.arrays import PyTree, as_float, divide, matmul, namespace, require_shape
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.meshes import on_any_mesh, traceable
 from jaxsurv.core.promotion import promoting
@@ -71,7 +71,15 @@ class SensitivityData(NamedTuple):
 def sensitivity_data(
     cohort: Cohort, lambdas: ArrayLike | Sequence[float], pair: Sequence[int] | None = None
 ) -> SensitivityData:
-    """Prepare a `SensitivityData`."""
+    """Prepare a `SensitivityData`.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> time, event, group = (gbsg[x].to_numpy() for x in ("rfstime", "status", "hormon"))
+        >>> data = estimators.sensitivity_data(estimators.cohort(time, event, group, at=1826), [1.5])
+        >>> np.asarray(estimators.SensitivityBounds()(data, np.ones(686)).value, float).round(0).tolist()
+        [-79.0, 360.0]
+    """
     message = "sensitivity bounds need two groups and one horizon; of more groups, give a pair"
     require_shape(cohort.member, (None, 2 if pair is None else None), message)
     require_shape(cohort.at.time, (1,), message)
@@ -155,7 +163,15 @@ def weight_bounds(
 
     Returns:
         The lower and upper bounds [L, 2] for the `lambdas` [L], and how far each is from stationary.
+
+    Example:
+        >>> def mean(weight):
+        ...     return weight[1] / weight.sum()
+        >>> found = estimators.weight_bounds(mean, np.ones(2), np.ones(2), np.array([2.0]))
+        >>> np.asarray(found[0], float).round(3).tolist()
+        [[0.333, 0.667]]
     """
+    fixed, free = as_float(fixed), as_float(free)
     problem = AnyEstimator(function, Range(fixed, free))
     return _bounds(
         problem, partial(_search, problem, "auto", True), jnp.asarray(lambdas, fixed.dtype)
@@ -307,7 +323,7 @@ class SensitivityBounds:
             problem = AnyEstimator(difference, weights)
         else:
             raise ValueError(
-                f"the solver {self.solver!r} needs Kaplan-Meier curves without entry or loss weights"
+                f"the solver {self.solver!r} needs Kaplan-Meier curves without entry or censoring weights"
             )
         find = partial(_search, problem, self.solver, self.thorough)
         bounds, gaps = _bounds(problem, find, data.lambdas.astype(weight.dtype))

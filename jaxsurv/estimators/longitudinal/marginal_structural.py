@@ -25,7 +25,7 @@ from jaxsurv.estimators.longitudinal.g_formula.history import Function, History,
 from jaxsurv.estimators.longitudinal.g_formula.models import Fit, Model, Observations
 from jaxsurv.estimators.nuisance.weighting import capped
 
-# The models of loss: after a period, and during one whose outcome is then not known.
+# The censoring models: after a period, and during one whose outcome is then not known.
 AFTER, DURING = "censoring", "censoring within a period"
 STOPPING = "stopping"
 
@@ -275,7 +275,7 @@ class MarginalStructural:
     def _predicted(
         self, rule: Rule | None, fits: dict[str, Fit], data: WeightingData, weight: Array
     ) -> Array:
-        """[2, K, G] the mean chances of the event and of a competing one, had all followed the `rule`."""
+        """[2, K, G] the mean probabilities of the event and of a competing one under the `rule`."""
         assert rule is not None
         first, name = jax.tree.map(lambda x: jnp.asarray(x, weight.dtype), data.first), rule.name
         share = divide(

@@ -1,7 +1,7 @@
 """The model of censoring, and sums under its inverse probability weights, in time linear in the rows.
 
-A row of stratum s stays in follow-up to time t with the chance G = exp(-r Λ_s(t) - A_s(t)), where r
-is its relative risk of loss and A is for the end of the study. Its weight 1 / G changes with time,
+A row of stratum s stays in follow-up to time t with the probability G = exp(-r Λ_s(t) - A_s(t)), where r
+is its relative risk of censoring and A is for the end of the study. Its weight 1 / G changes with time,
 but the series exp(r Λ) = sum of rᵏ Λᵏ / k! parts the row from the time. No term is negative, so
 nothing cancels, and each is an ordinary sum over risk sets.
 """
@@ -135,7 +135,7 @@ class CensoringModel(NamedTuple):
         return weighted
 
     def observed(self, sets: RiskSets, weight: Array) -> tuple[Array, Array]:
-        """The chance of having entered and not been lost, as sum_j basis[j, row] level[j, slot].
+        """The probability of having entered and not been censored, as sum_j basis[j, row] level[j, slot].
 
         Within a stratum it is right up to a constant.
         `sets` holds the events of all causes. Entry must not depend on the covariates.
@@ -192,7 +192,7 @@ def fit_censoring(
 ) -> CensoringModel:
     """Estimate the distribution G of the censoring times, by Kaplan-Meier or by a Cox model.
 
-    The Cox model's effects come from the losses before `horizon` alone. Later ones have no part in
+    The Cox model's effects come from the censoring times before `horizon` alone. Later ones have no part in
     the estimate, and are mostly the end of the study, which would dilute those effects.
     """
     sets, design = data.censorings, data.censoring_covariates
@@ -213,7 +213,7 @@ def fit_censoring(
         weight,
         ties=ties,
         start=first_guess(start or {}, "censoring"),
-        # A level without any loss has weights of 1, which is no fault.
+        # A level without any censoring has weights of 1, which is no fault.
         penalty=cox.ridge(design, weight, cox.tiny_ridge(weight)),
         spare=data.padding.spare(design),
     )

@@ -11,6 +11,7 @@ from jaxsurv.core.arrays import (
     PyTree,
     check_shapes,
     divide,
+    floating,
     matmul,
     namespace,
     near_zero,
@@ -46,8 +47,8 @@ class Cohort(NamedTuple):
         rows: each row's own follow-up, which only some methods need, or None.
         causes: [n, K] indicators of competing causes, or None.
         start: first guesses for the models by name, such as the full-sample solutions.
-        unit: the weight of one observation, which sets the penalty of the model of late entry.
-        loss: the model of loss that `group_sums` undoes, once an estimator has fitted it.
+        unit: the weight of one observation, which sets the penalty of the model of delayed entry.
+        loss: the censoring model that `group_sums` undoes, once an estimator has fitted it.
         within: risk sets within strata, for tests; or None.
         padding: how the arrays are padded.
         matches: for matching, its outcome; or None.
@@ -80,7 +81,7 @@ class Cohort(NamedTuple):
         return self.loss.weighted(count, by_group, self.sets.time if time is None else time)
 
     def stabilising_factor(self, sets: RiskSets, weight: Array, at_risk: Array) -> Array:
-        """[m] factors that bring the loss-weighted `at_risk` [m, G] back to those who were followed.
+        """[m] factors that bring the censoring-weighted `at_risk` [m, G] back to those who were followed.
 
         A sum over time would otherwise give its latest, thinnest risk sets the most weight.
         """
@@ -124,6 +125,13 @@ def cohort(
             `DoublyRobust`, and any `Weighting` with `censoring`.
         strata: [n] codes within which `LogRank` and `GrayTest` compare the groups.
         padding: how the arrays are padded.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> time, event, group = (gbsg[x].to_numpy() for x in ("rfstime", "status", "hormon"))
+        >>> data = estimators.cohort(time, event, group, at=1826, confounders=gbsg[["age"]].to_numpy())
+        >>> np.asarray(estimators.IpwKaplanMeier()(data, np.ones(686)).value, float).round(0).tolist()
+        [[1263.0, 1416.0]]
     """
     xp = namespace(time, event, exposure, at, confounders, entry, propensity, outcome_covariates)
     sets = risk_sets(time, event, entry=entry, padding=padding)
@@ -133,7 +141,9 @@ def cohort(
         raise ValueError(f"exposure must hold codes from 0 to {groups - 1}; set groups for more")
     member = (codes[:, None] == xp.arange(groups)).astype(sets.time.dtype)
     design, outcome = (
-        None if columns is None else _columns(xp.asarray(columns).reshape(len(codes), -1))
+        None
+        if columns is None
+        else near_zero(floating(xp.asarray(columns)).reshape(len(codes), -1))
         for columns in (confounders, outcome_covariates)
     )
     marks = None if causes is None else xp.asarray(event)[:, None] == 1 + xp.arange(causes)
@@ -151,10 +161,6 @@ def cohort(
     )
     data = Cohort(sets, member, horizons(sets.time, at), design, known, outcome, rows, marks, {})
     return data._replace(within=within, padding=padding)
-
-
-def _columns(design: Array) -> Array:
-    return near_zero(design if design.dtype.kind == "f" else 1.0 * design)
 
 
 def read_curves(data: Cohort, survival: Array, target: Target) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import namespace
+from jaxsurv.core.arrays import floating, namespace
 from jaxsurv.core.meshes import on_any_mesh
 from jaxsurv.core.padding import TIGHT, Padding
 from jaxsurv.core.promotion import promoting
@@ -64,18 +64,27 @@ def follow_up(
         strata: how many censoring strata there are. Censoring weights that change with time need
             it if their codes are traced.
         closed: [n] marks the rows that are censored because the study ended, whatever their
-            covariates. Among the losses, they would dilute the Cox model's effects.
+            covariates. Among the other censored rows, they would dilute the Cox model's effects.
         terms: of the series for those weights. With 24, a weight of 20,000 has four right digits;
             with 12, one of 15 has.
         padding: how the arrays are padded.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> time, event, group = (gbsg[x].to_numpy() for x in ("rfstime", "status", "hormon"))
+        >>> rows = estimators.follow_up(time, event, censoring_strata=group)
+        >>> data = estimators.cohort(time, event, group, at=1826, rows=rows)
+        >>> np.asarray(
+        ...     estimators.DirectRegression(method="ipcw")(data, np.ones(686)).value, float
+        ... ).round(0).tolist()
+        [[1265.0, 1414.0]]
     """
     if censoring_strata is None:
         strata = 1
     elif strata is None and namespace(censoring_strata) is np:
         strata = int(np.max(censoring_strata)) + 1
     xp = namespace(time, event, entry, censoring_strata, censoring_covariates, closed)
-    times, causes = xp.asarray(time), xp.asarray(event).astype("int32")
-    times = times.astype(xp.result_type(times, 1.0))
+    times, causes = floating(xp.asarray(time)), xp.asarray(event).astype("int32")
     return FollowUp(
         times,
         causes,
@@ -89,7 +98,7 @@ def follow_up(
             strata=censoring_strata,
             padding=padding,
         ),
-        None if censoring_covariates is None else xp.asarray(censoring_covariates),
+        None if censoring_covariates is None else floating(xp.asarray(censoring_covariates)),
         xp.asarray(unit, times.dtype),
         None if strata is None else xp.arange(strata),
         None if closed is None or censoring_covariates is None else xp.asarray(closed) != 0,

@@ -156,7 +156,13 @@ def _forward(params: PyTree, row: Array) -> Array:
 
 @promoting
 def network(width: int = 16, depth: int = 2, steps: int | None = None) -> Learner:
-    """A perceptron with `depth` hidden layers, plus a smooth curve in each input. It starts at 0."""
+    """A perceptron with `depth` hidden layers, plus a smooth curve in each input. It starts at 0.
+
+    Example:
+        >>> learner = estimators.network(width=8, depth=1, steps=100)
+        >>> isinstance(learner, estimators.Learner)
+        True
+    """
     return Learner(_Layers(width, depth), _forward, steps=steps)
 
 

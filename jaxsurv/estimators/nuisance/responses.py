@@ -16,7 +16,8 @@ from jaxsurv.core.solver import Solution
 from jaxsurv.estimators.nuisance.censoring import CensoringModel, fit_censoring, joining_slot
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
 
-# 1 - exp(-x) by its series: to four digits while a row's chance of loss at one time is below 3 in 4.
+# 1 - exp(-x) by its series: to four digits while a row's probability of censoring at one time is below
+# 3 in 4.
 _POWERS = np.arange(1, 9)
 
 
@@ -85,7 +86,7 @@ def _inverse_chance(censoring: CensoringModel, at: Array, wanted: Array) -> Arra
 
 
 def _entered_weights(censoring: CensoringModel, weight: Array, at: Array) -> Array:
-    """[n, 1] 1 over the chance of having entered and not been lost by a row's event."""
+    """[n, 1] 1 over the probability of having entered and not been censored by a row's event."""
     rows, sets = censoring.rows, censoring.rows.events
     if len(at) > 1:
         raise ValueError("censoring weights under delayed entry take one horizon")

@@ -44,10 +44,10 @@ class Weighting:
         treated: the group code for "att".
         stabilise: multiply by P(A = a) / mean(h), so that the weights average about 1.
         truncate: lower and upper quantiles at which the weights of all groups together are capped.
-        censoring: also weight by the inverse chance of not being lost, under the model in the
+        censoring: also weight by the inverse probability of remaining uncensored, under the model in the
             cohort's `rows`.
         entry: under delayed entry, fit the propensity and form the population with each row
-            weighted by the inverse of its chance of surviving to entry. The published methods do not.
+            weighted by the inverse of its probability of surviving to entry. The published methods do not.
         balancing: "logistic" takes e from a logistic or multinomial model. "entropy" finds the most
             even weights that give each group the population's means of the confounders exactly
             (Hainmueller 2012), for "ate" or "att". "matching" uses the cohort's `matches`.
@@ -117,7 +117,7 @@ def origin_weights(
 def with_censoring(
     data: Cohort, weight: Array, weighting: Weighting, ties: str = "efron"
 ) -> tuple[Cohort, dict[str, Solution]]:
-    """The cohort with its model of loss fitted, if the weighting asks for one; and that fit."""
+    """The cohort with its censoring model fitted, if the weighting asks for one; and that fit."""
     if not weighting.censoring:
         return data, {}
     censoring = fit_censoring(rows_of(data), weight, jnp.max(data.at.time), ties, data.start)

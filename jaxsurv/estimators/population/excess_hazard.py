@@ -64,7 +64,18 @@ def excess_data(
     entry: ArrayLike | None = None,
     padding: Padding = TIGHT,
 ) -> ExcessData:
-    """Prepare an `ExcessData`; `breaks` begins at 0."""
+    """Prepare an `ExcessData`; `breaks` begins at 0.
+
+    Example:
+        >>> age, date, sex = np.full(4, 70.0), np.full(4, 2000.0), np.zeros(4, int)
+        >>> population = core.Population(jaxsurv.life_table("slovenia"), age, date, sex)
+        >>> time, event = np.array([1.0, 2.0, 3.0, 4.0]), np.array([1, 0, 1, 0])
+        >>> data = estimators.excess_data(time, event, population, np.zeros((4, 0)), np.array([0.0, 4.0]))
+        >>> np.asarray(np.exp(estimators.PiecewiseExcess()(data, np.ones(4)).value), float).round(
+        ...     3
+        ... ).tolist()
+        [0.18]
+    """
     xp = namespace(time, event, covariates, breaks, entry)
     edges, times = xp.asarray(breaks, float), xp.asarray(time, float)
     exits = xp.minimum(times, edges[-1])

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxsurv.core.arrays import (
     EitherArray,
     divide,
+    floating,
     matmul,
     namespace,
     weighted_mean,
@@ -76,6 +77,14 @@ def pseudo_data(
 
     With `width`, a time says only which interval [k width, (k + 1) width) it is in, the life-table
     estimator replaces Kaplan-Meier, and each of `at` should be a multiple of the width.
+
+    Example:
+        >>> age, date, sex = np.full(4, 70.0), np.full(4, 2000.0), np.zeros(4, int)
+        >>> population = core.Population(jaxsurv.life_table("slovenia"), age, date, sex)
+        >>> time, event = np.array([1.0, 2.0, 3.0, 4.0]), np.array([1, 0, 1, 0])
+        >>> data = estimators.pseudo_data(time, event, population, at=3.0)
+        >>> np.asarray(estimators.PseudoNetSurvival()(data, np.ones(4)).value, float).round(3).tolist()
+        [[0.399]]
     """
     xp = namespace(time, event, at, group, width)
     times, horizons = xp.asarray(time, float), xp.atleast_1d(xp.asarray(at, float))
@@ -93,7 +102,7 @@ def pseudo_data(
         codes[:, None] == xp.arange(groups),
         horizons,
         clock,
-        covariates,
+        None if covariates is None else floating(covariates),
         unit,
         rows,
         padding,

@@ -84,6 +84,14 @@ def net_data(
     """Prepare a `NetData`; `group` holds codes below `groups`, and `nodes` is as in `timeline`.
 
     Time and the life lines start at diagnosis, whatever a row's `entry`.
+
+    Example:
+        >>> age, date, sex = np.full(4, 70.0), np.full(4, 2000.0), np.zeros(4, int)
+        >>> population = core.Population(jaxsurv.life_table("slovenia"), age, date, sex)
+        >>> time, event = np.array([1.0, 2.0, 3.0, 4.0]), np.array([1, 0, 1, 0])
+        >>> data = estimators.net_data(time, event, population, at=3.0)
+        >>> np.asarray(estimators.NetSurvival()(data, np.ones(4)).value, float).round(3).tolist()
+        [[0.399]]
     """
     xp, line = namespace(time, group), timeline(time, event, at, nodes, entry, padding)
     codes = xp.zeros(len(line.sets.exit), int) if group is None else xp.asarray(group)
@@ -150,7 +158,19 @@ def _empty(data: NetData, weight: Array) -> dict[Status, Array]:
 @traceable
 @promoting
 def expected_survival(population: Population, member: Array, weight: Array, at: Array) -> Array:
-    """[T, G] the mean survival that the table gives each group, whatever their follow-up."""
+    """[T, G] the mean survival that the table gives each group, whatever their follow-up.
+
+    Example:
+        >>> age, date, sex = np.full(4, 70.0), np.full(4, 2000.0), np.zeros(4, int)
+        >>> population = core.Population(jaxsurv.life_table("slovenia"), age, date, sex)
+        >>> np.asarray(
+        ...     estimators.expected_survival(
+        ...         population, np.ones((4, 1)), np.ones(4), np.array([5.0])
+        ...     ),
+        ...     float,
+        ... ).round(3).tolist()
+        [[0.893]]
+    """
     by_group = member * weight[:, None]
     return divide(
         matmul(jnp.exp(-population.cumulative_hazard(at[:, None])), by_group), by_group.sum(axis=0)
@@ -196,7 +216,16 @@ class NetSurvival:
 @traceable
 @promoting
 def crude_mortality(data: NetData, weight: Array) -> Estimate:
-    """[T, G, 2] the real-world probabilities of dying of the disease, and of other causes."""
+    """[T, G, 2] the real-world probabilities of dying of the disease, and of other causes.
+
+    Example:
+        >>> age, date, sex = np.full(4, 70.0), np.full(4, 2000.0), np.zeros(4, int)
+        >>> population = core.Population(jaxsurv.life_table("slovenia"), age, date, sex)
+        >>> time, event = np.array([1.0, 2.0, 3.0, 4.0]), np.array([1, 0, 1, 0])
+        >>> data = estimators.net_data(time, event, population, at=3.0)
+        >>> np.asarray(estimators.crude_mortality(data, np.ones(4)).value, float).round(3).tolist()
+        [[[0.573, 0.052]]]
+    """
     found = _increments(data, weight, False)
     survival = survival_from_hazards(divide(found.deaths, found.at_risk))
     other = running_sum(shift(survival, 1) * found.expected)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core import cox
-from jaxsurv.core.arrays import PyTree, linear_predictor, matmul, namespace, near_zero
+from jaxsurv.core.arrays import PyTree, floating, linear_predictor, matmul, namespace, near_zero
 from jaxsurv.core.estimate import Estimate, conclude
 from jaxsurv.core.linalg import invert_symmetric
 from jaxsurv.core.meshes import on_any_mesh, traceable
@@ -63,10 +63,17 @@ def cox_data(
     rows: FollowUp | None = None,
     padding: Padding = TIGHT,
 ) -> CoxData:
-    """Prepare a `CoxData`."""
+    """Prepare a `CoxData`.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> time, event, group = (gbsg[x].to_numpy() for x in ("rfstime", "status", "hormon"))
+        >>> data = estimators.cox_data(core.risk_sets(time, event), 1.0 * group[:, None])
+        >>> np.asarray(estimators.CoxRegression()(data, np.ones(686)).value, float).round(3).tolist()
+        [-0.364]
+    """
     xp = namespace(covariates, offset, of_interest)
-    design = xp.asarray(covariates)
-    design = design.astype(xp.result_type(design, 1.0), copy=False)
+    design = floating(xp.asarray(covariates))
     chosen = None if of_interest is None else xp.asarray(of_interest) != 0
     return CoxData(
         sets, design, xp.asarray(offset, design.dtype), None, chosen, {}, rows, padding=padding

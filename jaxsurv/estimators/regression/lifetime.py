@@ -82,6 +82,17 @@ def lifetime_data(
 
     `event` is 0 for censoring, 1 for the cause of interest and more for others. Every row must exit
     after `index_age`; one of weight 0 should be censored, since the events place the `knots`.
+
+    Example:
+        >>> mgus = jaxsurv.load_dataset("mgus2").query("age >= 65")
+        >>> age, months, cause, male = (mgus[x].to_numpy() for x in ("age", "time", "cause", "male"))
+        >>> data = estimators.lifetime_data(
+        ...     age + months / 12, cause, age, 1.0 * male[:, None], index_age=65, tau=90
+        ... )
+        >>> np.asarray(
+        ...     estimators.TimeVaryingFineGray()(data, np.ones(len(age))).value, float
+        ... ).round(2).tolist()
+        [-0.52, 0.14]
     """
     xp = namespace(time, event, entry, covariates, index_age, tau, varying)
     design = xp.asarray(covariates, float)

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxsurv.core.arrays import (
     PyTree,
     divide,
+    floating,
     linear_predictor,
     matmul,
     namespace,
@@ -42,11 +43,18 @@ class RegressionData(NamedTuple):
 @on_any_mesh
 @promoting
 def regression_data(follow_up: FollowUp, covariates: ArrayLike, tau: ArrayLike) -> RegressionData:
-    """Prepare a `RegressionData`."""
+    """Prepare a `RegressionData`.
+
+    Example:
+        >>> gbsg = jaxsurv.load_dataset("gbsg")
+        >>> time, event, group = (gbsg[x].to_numpy() for x in ("rfstime", "status", "hormon"))
+        >>> data = estimators.regression_data(estimators.follow_up(time, event), group[:, None], 1826.0)
+        >>> np.asarray(estimators.MeanRegression()(data, np.ones(686)).value, float).round(0).tolist()
+        [1265.0, 150.0]
+    """
     xp = namespace(covariates, tau)
-    return RegressionData(
-        follow_up, xp.asarray(covariates), xp.asarray(tau, follow_up.time.dtype), {}
-    )
+    design = floating(xp.asarray(covariates))
+    return RegressionData(follow_up, design, xp.asarray(tau, follow_up.time.dtype), {})
 
 
 @dataclass(frozen=True)

@@ -53,14 +53,25 @@ def ranking(
     strata: ArrayLike | None = None,
     padding: Padding = TIGHT,
 ) -> Ranking:
-    """Prepare a `Ranking` of a `score` [n] that is higher for higher risk. Events count up to `tau`."""
+    """Prepare a `Ranking` of a `score` [n] that is higher for higher risk. Events count up to `tau`.
+
+    Example:
+        >>> time, event, score = np.array([1.0, 2, 3]), np.array([1, 1, 0]), np.array([2.0, 3, 1])
+        >>> np.asarray(
+        ...     estimators.Concordance()(estimators.ranking(time, event, score), np.ones(3)).value,
+        ...     float,
+        ... ).round(3).tolist()
+        [0.667]
+    """
     xp = namespace(time, event, score, tau, entry, strata)
     times, values, happened = xp.asarray(time), xp.asarray(score), xp.asarray(event) != 0
     check_shapes(time=(times, 1), event=(happened, 1), score=(values, 1))
     rows = follow_up(times, happened, entry=entry, censoring_strata=strata, padding=padding)
     row, sign = xp.arange(len(times), dtype="int32"), xp.ones(len(times), "int32")
     codes = 0 * row if strata is None else xp.asarray(strata).astype("int32")
-    rank = xp.searchsorted(xp.sort(values), values).astype("int32")
+    by_score = xp.argsort(values)
+    rises = xp.concatenate([xp.zeros(1, bool), values[by_score][1:] != values[by_score][:-1]])
+    rank = put(len(values), by_score, xp.cumsum(rises, dtype="int32"), 0)
     if entry is not None:
         times, row = xp.concatenate([times, xp.asarray(entry)]), xp.tile(row, 2)
         happened, sign = xp.concatenate([happened, sign < 0]), xp.concatenate([sign, -sign])

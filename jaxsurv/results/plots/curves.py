@@ -25,7 +25,7 @@ Intervals = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def intervals_of(summary: pd.DataFrame, at: np.ndarray) -> Intervals:
-    """The times `at` [T] with the limits [T, G] of a summary's first term and cause; its band if any."""
+    """The times `at` [T], and the confidence limits or band [T, G] of a summary's first term and cause."""
     for name in summary.columns.intersection(["term", "cause"]):
         summary = summary[summary[name] == summary[name].iloc[0]]
     prefix = "band" if "band_low" in summary else "conf"
@@ -78,7 +78,7 @@ class CurvePlot:
         labels: [G] the groups' names.
         ends: [G] where each curve stops.
         tau: shade the areas up to this time, from `start`.
-        intervals: times [T] with lower and upper limits [T, G], which may have gaps.
+        intervals: times [T] with lower and upper confidence limits [T, G], which may have gaps.
         steps: whether the curves are steps, or straight between their points.
         beside: the name of other curves [m, G] to draw faintly, and those.
         risk_table: whether to write the numbers `at_risk`, or the times at which to.

@@ -19,7 +19,7 @@ _LABEL_CHARACTERS, _HEADER_CHARACTERS = 44, 16
 
 
 def decimal_places(values: np.ndarray, ratios: bool) -> int:
-    """One number of decimal places for estimates and limits [n, 3], enough to tell the limits apart."""
+    """The decimal places for estimates and confidence limits [n, 3], enough to tell them apart."""
     with np.errstate(invalid="ignore"):
         widths = values[:, 2] - values[:, 1]
     widths = widths[np.isfinite(widths) & (widths > 0)]
@@ -35,7 +35,7 @@ def decimal_places(values: np.ndarray, ratios: bool) -> int:
 
 
 def estimate_texts(values: np.ndarray, places: int) -> list[str]:
-    """Each row of estimates and limits [n, 3] as "0.69 (0.54 to 0.89)"."""
+    """Each row of estimates and confidence limits [n, 3] as "0.69 (0.54 to 0.89)"."""
 
     def shown(value: float) -> str:
         text = f"{value:.1e}" if abs(value) >= 1e7 else f"{value:z.{places}f}"

@@ -81,14 +81,16 @@ def _curves(plots: Mapping[str, CurvePlot]) -> CurvePlot | None:
     groups = list(dict.fromkeys(label for x in each for label in x.labels))
     pairs = [(groups.index(label), fit) for fit, x in enumerate(each) for label in x.labels]
     names, alone = list(plots), len(groups) == 1
-    limits = {found[0] for x in each if (found := re.search(r", with .* limits", x.title))}
+    endings = {
+        found[0] for x in each if (found := re.search(r", with .* confidence intervals", x.title))
+    }
     return replace(
         each[0],
         time=time,
         values=np.column_stack([x.read(curve, time) for x in each for curve in x.values.T]),
         labels=[names[fit] if alone else f"{names[fit]}, {groups[group]}" for group, fit in pairs],
         ends=np.concatenate([x.ends for x in each]),
-        title=_subject(each) + (limits.pop() if len(limits) == 1 else ""),
+        title=_subject(each) + (endings.pop() if len(endings) == 1 else ""),
         at_risk=_at_risk(each),
         tau=each[0].tau if len({x.tau for x in each}) == 1 else None,
         intervals=_intervals(each),

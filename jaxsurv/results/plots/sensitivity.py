@@ -58,7 +58,7 @@ class SensitivityPlot:
         lower, upper = (self.table[self.table["term"] == term] for term in ("lower", "upper"))
         grid, shade = lower["lambda"].to_numpy(), {"color": colour(0), "linewidth": 0}
         if lower["conf_low"].notna().any():
-            label = f"{100 * self.level:g}% interval"
+            label = f"{100 * self.level:g}% confidence interval"
             ax.fill_between(
                 grid, lower["conf_low"], upper["conf_high"], alpha=0.18, label=label, **shade
             )

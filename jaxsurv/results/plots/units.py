@@ -93,12 +93,12 @@ class TimeUnit:
 
 
 def scaled(table: pd.DataFrame, factor: float) -> pd.DataFrame:
-    """A summary with its estimates and limits multiplied by a positive number."""
+    """A summary with its estimates and confidence limits multiplied by a positive number."""
     return table.assign(**{x: table[x] * factor for x in ESTIMATE_COLUMNS if x in table})
 
 
 def subtracted(table: pd.DataFrame, total: "float | pd.Series") -> pd.DataFrame:
-    """A summary of `total` less its estimates, whose limits therefore change places."""
+    """A summary of `total` less its estimates, whose confidence limits therefore change places."""
     pairs = {"estimate": "estimate", "conf_low": "conf_high", "conf_high": "conf_low"}
     return table.assign(**{new: total - table[old] for new, old in pairs.items() if old in table})
 

@@ -13,7 +13,7 @@ READY = {
     "assumptions": (
         "assumptions",
         "study",
-        "Every adjustment and target under late entry, loss, ties and clusters",
+        "Every adjustment and target under delayed entry, censoring, ties and clusters",
     ),
     "lee-rmst": ("lee_rmst", "study", "Lee (2023) 3.3: seven ways to adjust an RMST difference"),
     "lee-rmst-1000": ("lee_rmst", "larger_study", "Lee (2023) A.3: the same with 1,000 people"),
@@ -126,6 +126,11 @@ READY = {
 
 
 def ready_study(name: str) -> "Study":
-    """A published design by name; `jaxsurv simulate --list` describes them."""
+    """A published design by name; `jaxsurv simulate --list` describes them.
+
+    Example:
+        >>> list(simulation.ready_study("pavlic-continuous").methods)
+        ['pohar_perme', 'pseudo_precise', 'pseudo_approximate']
+    """
     module, function, _ = READY[choice("name", name, READY)]
     return getattr(import_module(f"{__name__}.{module}"), function)()

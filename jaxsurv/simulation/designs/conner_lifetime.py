@@ -2,7 +2,7 @@
 
 Settings 1-4 have Weibull cause-specific hazards, and 5-8 Gompertz subdistribution hazards. Her
 censoring limits are not printed; here censoring is uniform from age 55, and `censored` is the
-chance that it comes before 95.
+probability that it comes before 95.
 """
 
 from typing import Literal

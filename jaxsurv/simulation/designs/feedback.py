@@ -1,6 +1,6 @@
 """Treatment-confounder feedback, for the g-formula. The design is this project's own.
 
-A marker raises both the hazard and the chance of treatment. Treatment lowers the next marker and
+A marker raises both the hazard and the probability of treatment. Treatment lowers the next marker and
 has no other effect, so a Cox model that adjusts for the marker finds none.
 """
 

@@ -1,6 +1,6 @@
-"""Confounding and loss that no linear model sees, for the doubly robust estimator with learned models.
+"""Confounding and censoring that no linear model sees, for the doubly robust estimator with learned models.
 
-Exposure, death and loss all depend on a square, a product and a wave of four normal covariates.
+Exposure, death and censoring all depend on a square, a product and a wave of four normal covariates.
 """
 
 from collections.abc import Mapping

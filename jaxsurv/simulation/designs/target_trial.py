@@ -1,6 +1,6 @@
-"""A target trial with feedback, a competing event and informative loss. The design is this project's own.
+"""A target trial with feedback, a competing event and informative censoring; the design is our own.
 
-A marker raises both hazards, the chance of treatment and that of being lost. Treatment lowers the next
+A marker raises both hazards, the probability of treatment and that of censoring. Treatment lowers the next
 marker and the hazard of the event.
 """
 
@@ -58,7 +58,7 @@ _TREATMENT = Model("treated", "binary", (_marker, _last_treated))
 
 
 def courses(key: Array, size: int, regime: Regime | None = None) -> Data:
-    """The "marker", "treated", "followed" and "event" [size, 4]. Under a `regime`, no one is lost."""
+    """The "marker", "treated", "followed" and "event" [size, 4]. Under a `regime`, no one is censored."""
 
     def period(
         state: tuple[Array, ...], step: tuple[Array, Array]

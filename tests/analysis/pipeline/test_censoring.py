@@ -56,7 +56,7 @@ def test_the_restricted_mean_is_flagged_and_then_right(method):
         result = jaxsurv.rmst(DATA, **ADJUSTED, method=method, **remedy)
         assert errors_off(result, "rmst", MEANS.mean(), group=0) < 3
         assert errors_off(result, "difference", 0) < 3
-        assert "loss that depends on frail" in result.description
+        assert "censoring that depends on frail" in result.description
 
 
 def test_loss_that_depends_on_nothing_gets_no_warning():

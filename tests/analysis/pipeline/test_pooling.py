@@ -66,7 +66,7 @@ def test_a_curve_is_pooled_on_its_scale_with_barnard_and_rubins_degrees_of_freed
 
     assert pooled.plots == results[0].plots
     ax = pickle.loads(pickle.dumps(pooled)).plot("curves")
-    assert "90% pointwise limits (pooled)" in ax.get_title("left")
+    assert "90% pointwise confidence intervals (pooled)" in ax.get_title("left")
     assert_allclose(
         ax.collections[0].get_segments()[2][:, 1],
         table.loc[2, ["conf_low", "conf_high"]].astype(float),

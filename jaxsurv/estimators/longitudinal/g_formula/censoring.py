@@ -35,18 +35,18 @@ def remaining_weights(
     competing: bool,
     jit: Callable[[_Fit], _Fit] = jax.jit,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each subject's `weight` [n] over the chance of not having been lost, up to a factor by period.
+    """Each subject's `weight` [n] over the probability of remaining uncensored, up to a factor by period.
 
     Args:
         panel: concrete arrays.
         weight: the subjects' own weights.
-        horizon: how many periods count. Later loss is not modelled.
-        design: the columns [r, p] of the pooled logistic models of loss.
-        competing: whether competing events are modelled. If not, they are losses too.
+        horizon: how many periods count. Later censoring is not modelled.
+        design: the columns [r, p] of the pooled logistic censoring models.
+        competing: whether competing events are modelled. If not, they count as censoring.
         jit: what compiles the fit.
 
     Returns:
-        [n, horizon] for those followed at the start of each period, and for those not lost in it.
+        [n, horizon] for those followed at the start of each period, and for those not censored in it.
     """
     followed = np.asarray(panel.followed)[:, :horizon] & (weight > 0)[:, None]
     event, fit = np.asarray(panel.event)[:, :horizon], jit(_fitted_log_odds)

@@ -62,7 +62,7 @@ class GData(NamedTuple):
     start: dict[str, PyTree]
 
 
-# The history, the chance of being free of events, and whether a rule has changed anything.
+# The history, the probability of being free of events, and whether a rule has changed anything.
 _State = tuple[History, Array, Array]
 
 
@@ -80,7 +80,7 @@ class GFormula:
     """`estimator(data, weight)`: outcomes under S strategies in G subgroups, for weights of subjects.
 
     In each period the covariates come in their order, then the competing event, then the event.
-    Events are not drawn: each simulated person carries the chance of being free of them. Strategies
+    Events are not drawn: each simulated person carries the probability of being free of them. Strategies
     and replicates share random numbers. Derivatives are exact but for Monte Carlo error.
 
     The value maps "survival" and "risk" to [S, G, horizon], at the ends of the periods, and "rmst",
@@ -242,7 +242,7 @@ class GFormula:
 def course_values(
     events: Array, others: Array, taus: tuple[int, ...], reference: int, lived: float
 ) -> tuple[dict[str, Array], Array]:
-    """What each period's chances [S, G, K] of the two events add up to, and survival at its start."""
+    """What each period's probabilities [S, G, K] of the two events add up to, and survival at its start."""
     risk, ends = jnp.cumsum(events, axis=-1), np.array(taus) - 1
     survival = 1 - risk - jnp.cumsum(others, axis=-1)
     at_start = jnp.pad(survival[..., :-1], ((0, 0), (0, 0), (1, 0)), constant_values=1)

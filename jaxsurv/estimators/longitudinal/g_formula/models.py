@@ -128,7 +128,7 @@ class Model:
         return total
 
     def hazard(self, fit: Fit, rows: Observations, history: History) -> Array:
-        """The chance of an event in this period."""
+        """The probability of an event in this period."""
         assert fit.discrete is not None
         predictor = self.predictor(fit.discrete, rows, history)
         return (
