@@ -45,6 +45,8 @@ nav:
       - waiting-lists.md
   - Data and inference:
       - input-output.md
+      - formulas.md
+      - person-periods.md
       - tables.md
       - figures.md
       - life-tables.md
@@ -72,6 +74,7 @@ nav:
       - notebooks/simulation_studies.md
       - notebooks/a_new_estimator.md
   - Reference:
+      - details.md
       - api.md
       - Analyses: reference/jaxsurv.md
       - Estimators: reference/estimators.md

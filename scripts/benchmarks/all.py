@@ -26,7 +26,7 @@ SCRIPTS = (
     ),
 )
 FIRST_CALLS = ("everyday", "stored")
-# The README repeats the comparisons whose work begins with one of these.
+# The README repeats the comparisons whose work begins with one of these, and those that a peer wins.
 HEADLINES = ("1,000 RMST", "Cox, 1,000,000", "Fine-Gray", "2,000 replicates", "effect on")
 
 
@@ -43,9 +43,9 @@ def main(folder: Path, others: list[str]) -> None:
         lines += saved.read_text().splitlines(keepends=True)
 
     for line in [x for x in lines if x.startswith("peers: ")]:
-        _, work, peer, *_, ratio, _, _ = (cell.strip() for cell in line.split("|"))
-        if work.startswith(HEADLINES):
-            lines.append(f"headline: | {work} | {peer} | {ratio} |\n")
+        _, work, peer, *_, ratio, first, _ = (cell.strip() for cell in line.split("|"))
+        if work.startswith(HEADLINES) or "**" in line:
+            lines.append(f"headline: | {work} | {peer} | {ratio} | {first} |\n")
 
     def table(found: re.Match[str]) -> str:
         rows = [x.split(": ", 1)[1] for x in lines if x.startswith(f"{found[2]}: ")]

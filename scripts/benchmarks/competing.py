@@ -50,7 +50,7 @@ def main() -> None:
             work().summary()["estimate"][0], theirs["first_coefficient"], rel_tol=1e-3
         )
         compare(
-            f"Fine-Gray with errors, {rows:,} × 10",
+            f"Fine-Gray with standard errors, {rows:,} × 10",
             f"R `{peer}`",
             theirs["seconds"],
             ours,

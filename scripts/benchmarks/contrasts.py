@@ -66,7 +66,7 @@ def beside_r() -> None:
     ours, found = timed(work, 5), work().summary().set_index("term").loc["difference"]
     assert abs(found["estimate"] - theirs["difference"]) < 0.1 * theirs["std_error"]
     assert math.isclose(found["std_error"], theirs["std_error"], rel_tol=0.05)
-    name = "doubly robust incidence with errors, 5,000 × 10"
+    name = "doubly robust incidence with standard errors, 5,000 × 10"
     compare(name, "R `riskRegression::ate`, models taken as known", theirs["seconds"], ours)
 
 

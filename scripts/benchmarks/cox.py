@@ -99,7 +99,10 @@ def large() -> None:
         compare(work, "PyPI `survival`", seconds(lambda: survival.coxph(model, data=data)), ours)
     classic = timed(lambda: table("classic"), 3)
     compare(
-        "the same with model-based errors, as the peers have", "R `coxph`", theirs["coxph"], classic
+        "the same with model-based standard errors, as the peers have",
+        "R `coxph`",
+        theirs["coxph"],
+        classic,
     )
 
     ours = timed(from_arrays(data), 5)

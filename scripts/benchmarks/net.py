@@ -52,7 +52,7 @@ def main() -> None:
         work = partial(jaxsurv.net_survival, data, **GIVEN, variance=variance)
         ours = timed(work, 5)
         assert abs(work().summary()["estimate"][4] - theirs["five_years"]) < 1e-3
-        what = f"Pohar Perme, 60,000 patients, every day of 20 years, yearly {variance} errors"
+        what = f"Pohar Perme, 60,000 patients, every day of 20 years, yearly {variance} standard errors"
         compare(what, "R `relsurv::rs.surv`", theirs["seconds"], ours)
     growth("Pohar Perme", large, 1_000_000)
 

@@ -46,7 +46,7 @@ def period() -> None:
     ours = timed(work, 9)
     assert abs(work().summary()["estimate"][4] - theirs["five_years"]) < 3e-3
     compare(
-        "period Pohar Perme, 60,000 patients, yearly errors",
+        "period Pohar Perme, 60,000 patients, yearly standard errors",
         "R `popEpi`, monthly intervals",
         theirs["seconds"],
         ours,

@@ -38,7 +38,9 @@ def beside_mets() -> None:
     with tempfile.TemporaryDirectory() as folder:
         theirs = r_peer("doubly_robust.R", for_r(data, folder), repeats=3)["seconds"]
     ours = timed(doubly_robust(len(data)), 5)
-    compare("doubly robust RMST with errors, 20,000 × 10", "R `mets::resmeanATE`", theirs, ours)
+    compare(
+        "doubly robust RMST with standard errors, 20,000 × 10", "R `mets::resmeanATE`", theirs, ours
+    )
 
 
 def main() -> None:

@@ -9,7 +9,6 @@ import io
 import re
 import sys
 import tempfile
-import warnings
 from pathlib import Path
 
 import nbformat
@@ -31,20 +30,11 @@ _WIDGETS = re.compile(r"^\S+:\d+: TqdmWarning: .*\n.*\n", re.MULTILINE)
 def remake_page(path: Path) -> None:
     names: dict[str, object] = {}
 
-    done = set()
-
-    def execute(part: re.Match[str]) -> None:
-        with contextlib.redirect_stdout(io.StringIO()):
-            exec(part["code"], names)
-        done.add(part.start())
-
     def run(part: re.Match[str]) -> str:
         if part["code"]:
-            if part.start() not in done:
-                execute(part)
+            with contextlib.redirect_stdout(io.StringIO()):
+                exec(part["code"], names)
             return part[0]
-        if part["name"] not in names:  # the README shows its result above its example
-            execute(next(x for x in _PARTS.finditer(part.string, part.end()) if x["code"]))
         result, figure = (
             names[part["name"]],
             ROOT / "docs" / "figures" / f"{path.stem.lower()}-{part['name']}.png",
@@ -75,7 +65,6 @@ def remake_notebook(path: Path) -> None:
 
 if __name__ == "__main__":
     pyplot.switch_backend("agg")
-    warnings.simplefilter("ignore")
     pages = [
         x
         for x in [ROOT / "README.md", *ROOT.glob("docs/*.md")]

@@ -27,6 +27,7 @@ from jaxsurv.analysis.pipeline.groups import (
     Groups,
 )
 from jaxsurv.analysis.pipeline.hypotheses import hypothesis
+from jaxsurv.analysis.pipeline.precision import working_precision
 from jaxsurv.analysis.pipeline.rows import (
     CheckedRows,
 )
@@ -40,6 +41,7 @@ from jaxsurv.estimators.nuisance.cohort import Cohort, cohort
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
 from jaxsurv.estimators.nuisance.matching import Matches
 from jaxsurv.estimators.nuisance.weighting import GroupSizes, Weighting
+from jaxsurv.execution import devices
 from jaxsurv.inference.joint import Hypothesis
 from jaxsurv.results.plots.curves import AtRisk
 from jaxsurv.results.result import Plot
@@ -127,7 +129,9 @@ class Comparison(CheckedRows):
     def scores(self) -> tuple[np.ndarray, np.ndarray]:
         """The log propensities [n, G] in double precision, and the weights [n] of their fit."""
         plain = Weighting(entry=self.weighting.entry)
-        output, rows = replace(self, weighting=plain).balanced(), len(self.time)
+        # Who is matched or trimmed must not depend on rounding.
+        with working_precision("float64" if devices.has_float64() or devices.host() else "float32"):
+            output, rows = replace(self, weighting=plain).balanced(), len(self.time)
         weight = self.sample.weight * output.details["entry_weight"][:rows]
         if self.propensity is not None or self.confounders is None:
             return np.log(np.asarray(self.propensity)), weight

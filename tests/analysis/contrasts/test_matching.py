@@ -150,3 +150,12 @@ def test_pairs_that_spill_into_a_neighbouring_cell_are_warned_of():
             caliper=0.2,
             tau=6,
         )
+
+
+def test_float32_finds_the_same_matches():
+    data = draw(3, 200_000).assign(u=np.linspace(0, 1, 200_000))
+    call = DRAWN | MATCHING | {"confounders": "x + z + u"}
+    double, single = (
+        jaxsurv.rmst(data, **call, precision=x).summary() for x in ("float64", "float32")
+    )
+    assert_allclose(single["estimate"], double["estimate"], atol=1e-3 * double["std_error"].min())

@@ -100,3 +100,16 @@ def test_lin_psaty_kronmal_is_not_for_weighting():
         jaxsurv.lin_psaty_kronmal(
             jaxsurv.rmst(draw(1), **COLUMNS, tau=8), effect=1, exposed=1, unexposed=0
         )
+
+
+def test_few_events_of_the_cause_get_a_warning_unless_there_is_no_confounding_to_bound():
+    mgus, call = (
+        jaxsurv.load_dataset("mgus2"),
+        {"time": "time", "event": "cause", "exposure": "male"},
+    )
+    call |= {"tau": 36, "replicates": 0}
+    fewest = mgus.query("cause == 1 and time <= 36")["male"].value_counts().min()
+    with pytest.warns(jaxsurv.JaxsurvWarning, match=f"With only {fewest} events up to `tau`"):
+        jaxsurv.rmtl_sensitivity(mgus, **call, cause=1, lambdas=[1.5])
+    assert not jaxsurv.rmtl_sensitivity(mgus, **call, cause=2, lambdas=[1.5]).warnings
+    assert not jaxsurv.rmtl_sensitivity(mgus, **call, cause=1, lambdas=[1]).warnings
