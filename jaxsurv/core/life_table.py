@@ -93,7 +93,8 @@ class Population(NamedTuple):
         born = self.date - self.age - (self.table.years or (0,))[0] + AGES
         cohort = jnp.clip(jnp.floor(born), 0, diagonals.shape[1] - 2).astype("int32")
         late = born - jnp.floor(born)
-        place = (self.stratum * diagonals.shape[1] + cohort) * (AGES + 1) + whole.astype("int32")
+        stratum = jnp.asarray(self.stratum, "int32")
+        place = (stratum * diagonals.shape[1] + cohort) * (AGES + 1) + whole.astype("int32")
         first, first_end, second, second_end = (
             diagonals.ravel().at[place + step].get(mode="clip")
             for step in (0, 1, AGES + 1, AGES + 2)

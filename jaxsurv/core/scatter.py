@@ -20,7 +20,10 @@ _SAMPLE, _MOST_COPIES = 64, 256
 
 def scatter_sums(values: Array, index: Array, size: int) -> Array:
     """[size, ...] the sums of `values` [n, ...] by `index` [n]; an index of `size` or more is dropped."""
-    return _scatter.bind(jnp.asarray(values), jnp.asarray(index), size=size)
+    values = jnp.asarray(values)
+    if not jnp.issubdtype(values.dtype, jnp.inexact) and values.dtype.itemsize < 4:
+        values = values.astype("int32")  # narrower sums would overflow
+    return _scatter.bind(values, jnp.asarray(index), size=size)
 
 
 def _plain(values: Array, index: Array, *, size: int) -> Array:

@@ -14,7 +14,7 @@ def hinge(x: SameArray, knot: EitherArray | float) -> SameArray:
         >>> core.hinge(np.array([50.0, 70.0]), 60).tolist()
         [0.0, 10.0]
     """
-    return namespace(x, knot).maximum(x - knot, 0)
+    return namespace(x, knot).maximum(1.0 * x - knot, 0)
 
 
 @promoting
@@ -40,7 +40,7 @@ def restricted_cubic_slope(x: SameArray, knots: EitherArray | Sequence[float]) -
 
 def _truncated_powers(x: SameArray, knots: EitherArray | Sequence[float], power: int) -> SameArray:
     xp = namespace(x, knots)
-    x, places = xp.asarray(x)[..., None], xp.asarray(knots)
+    x, places = 1.0 * xp.asarray(x)[..., None], 1.0 * xp.asarray(knots)
     inner, before, last = places[:-2], places[-2], places[-1]
     tails = hinge(x, before) ** power * (last - inner) - hinge(x, last) ** power * (before - inner)
     curved = (hinge(x, inner) ** power - tails / (last - before)) / (last - places[0]) ** 2

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import EitherArray
+from jaxsurv.core.arrays import EitherArray, as_float
 from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_sum
 
@@ -101,6 +101,7 @@ def resample(
         >>> float(inference.resample(jax.random.key(0), np.ones(10)).sum())
         10.0
     """
+    weight = as_float(weight)
     units = row_units(weight) if units is None else units
     rows, live = len(weight), units.size > 0
     # 32-bit words give the same draws in either precision, and for any amount of padding.

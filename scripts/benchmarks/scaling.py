@@ -19,6 +19,7 @@ LARGE = 1_000_000
 AT_A_TENTH = (
     *("rmst_sensitivity", "rmtl_sensitivity", "dose_response", "effect_on_treated"),
     *("person_periods", "rmst imputed", "dose_response tau", "rmst lasso", "cox lasso"),
+    "lifetime_risk_regression fine_gray",
 )
 
 

@@ -50,17 +50,15 @@ def markdown(rows: pd.DataFrame, keys: str, columns: dict[str, list[str]]) -> st
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def lee(name: str, measure: str, digits: int, scale: float) -> str:
-    rows = {
-        method: of(name, method).sort_values("term", kind="stable")
-        for method in PUBLISHED["lee"][measure]
-    }
+def lee(name: str, table: str, measure: str) -> str:
+    published = PUBLISHED["lee"][table][measure]
+    rows = {method: of(name, method).sort_values("term", kind="stable") for method in published}
     columns = {
-        method: column(rows[method], measure, digits, x, scale)
-        for method, x in PUBLISHED["lee"][measure].items()
+        method: column(rows[method], measure, int(measure == "coverage"), x, 1000)
+        for method, x in published.items()
     }
     if measure == "bias":
-        columns["MC error"] = column(rows["ipw_km"], "empirical_se", 1, scale=scale / 1000**0.5)
+        columns["MC error"] = column(rows["ipw_km"], "bias_mc_error", 1, scale=1000)
     return markdown(rows["ipw_km"], "term exposed censored", columns)
 
 
@@ -71,7 +69,18 @@ def lee_sensitivity() -> str:
         columns[term] = column(
             own, "mean", *((1, published, 100) if term == "covered" else (3, published))
         )
-    return markdown(own.assign(Λ=own["term"].str.split().str[1]), "Λ", columns)
+    return markdown(own.assign(Λ=own["term"].str.split().str[1]), "tau censored Λ", columns)
+
+
+def lee_pooled() -> str:
+    rows = results("lee-sensitivity").query("term.str.startswith('covered')")
+    rows = rows.assign(published=PUBLISHED["lee"]["sensitivity"]["covered"])
+    means = rows.groupby(["term", "tau"], sort=False)[["mean", "published"]].mean()
+    columns = {
+        f"Λ = {term.split()[1]}": column(own, "mean", 1, own["published"], 100)
+        for term, own in means.groupby("term", sort=False)
+    }
+    return markdown(rows.drop_duplicates("tau"), "tau", columns)
 
 
 def lee_solvers() -> str:
@@ -123,14 +132,11 @@ def conner_rmtl(name: str, method: str, term: str, key: str) -> str:
 
 
 def conner_lifetime() -> str:
-    methods = "pseudo", "fine_gray", "fine_gray_log_time", "flexible"
-    columns = {x: column(of("conner-lifetime", x), "bias", 1, scale=100) for x in methods}
-    columns["MC error"] = column(of("conner-lifetime", "pseudo"), "empirical_se", 1, scale=10)
-    for method in ("pseudo", "weighted_pseudo"):
-        full = of("conner-lifetime-pseudo", method)
-        columns[f"{method}, 2,000 sets"] = column(full, "bias", 1, scale=100)
-        columns[f"{method} coverage"] = column(full, "coverage", 1)
-    return markdown(full, "setting censored", columns)
+    methods = "pseudo", "weighted_pseudo", "fine_gray", "fine_gray_log_time", "flexible"
+    rows = {x: of("conner-lifetime", x) for x in methods}
+    columns = {x: column(rows[x], "bias", 1, scale=100) for x in methods}
+    columns |= {f"{x} coverage": column(rows[x], "coverage", 1) for x in methods if "gray" not in x}
+    return markdown(rows["pseudo"], "setting censored", columns)
 
 
 def pavlic(name: str, keys: str, digits: int, scale: float) -> str:
@@ -144,12 +150,23 @@ def pavlic(name: str, keys: str, digits: int, scale: float) -> str:
     return markdown(of(f"pavlic-{name}", "pohar_perme"), keys, columns)
 
 
-def pavlic_tests() -> str:
-    columns = {
-        x: column(of("pavlic-tests", x), "rejected", 1, y)
-        for x, y in PUBLISHED["pavlic"]["tests"].items()
-    }
-    return markdown(of("pavlic-tests", "em"), "excess covariate effect", columns)
+def pavlic_tests(name: str, keys: str) -> str:
+    columns = {}
+    for method, published in PUBLISHED["pavlic"][name].items():
+        rows = of(f"pavlic-{name}", method)
+        columns[method] = column(rows, "rejected", 1, published)
+    return markdown(rows, keys, columns)
+
+
+def pavlic_stratified() -> str:
+    rows = {x: of("pavlic-stratified", x) for x in PUBLISHED["pavlic"]["stratified"]}
+    both = zip(
+        *(column(rows[x], "rejected", 1, y) for x, y in PUBLISHED["pavlic"]["stratified"].items()),
+        strict=True,
+    )
+    table = rows["stratified"].assign(cell=[" / ".join(x) for x in both])
+    columns = {f"excess = {share:g}": list(own["cell"]) for share, own in table.groupby("excess")}
+    return markdown(table.query("excess == 0.41"), "stratum times effect", columns)
 
 
 def nguyen() -> str:
@@ -198,18 +215,22 @@ def dose() -> str:
 
 
 def gong() -> str:
-    rows = of("gong", "influence", "rmst")
+    rows = of("gong", "influence")
     columns = {
         x: column(rows, x, 1 if x == "coverage" else 3, y) for x, y in PUBLISHED["gong"].items()
     }
-    columns["classic coverage"] = column(of("gong", "classic", "rmst"), "coverage", 1)
-    columns["unweighted bias"] = column(of("gong", "unweighted", "rmst"), "bias", 3)
-    return markdown(rows, "setting ratio", columns)
+    columns["classic coverage"] = column(of("gong", "classic"), "coverage", 1)
+    columns["unweighted bias"] = column(of("gong", "unweighted"), "bias", 3)
+    return markdown(rows, "setting ratio term", columns)
 
 
 TABLES = {
-    "lee-bias": lambda: lee("lee-rmst", "bias", 0, 1000),
-    "lee-coverage": lambda: lee("lee-bootstrap", "coverage", 1, 1),
+    "lee-bias": lambda: lee("lee-rmst", "500", "bias"),
+    "lee-coverage": lambda: lee("lee-rmst", "500", "coverage"),
+    "lee-bias-1000": lambda: lee("lee-rmst-1000", "1000", "bias"),
+    "lee-coverage-1000": lambda: lee("lee-rmst-1000", "1000", "coverage"),
+    "lee-bootstrap": lambda: lee("lee-bootstrap", "bootstrap", "coverage"),
+    "lee-pooled": lee_pooled,
     "lee-sensitivity": lee_sensitivity,
     "lee-solvers": lee_solvers,
     "conner-rmst": conner_rmst,
@@ -218,9 +239,15 @@ TABLES = {
     "conner-regression": lambda: conner_rmtl("conner-rmtl-regression", "ipcw", "z1", "regression"),
     "conner-lifetime": conner_lifetime,
     "g-formula": lambda: plain("g-formula", "n > 0", "method term", truth=3, bias=3, coverage=1),
-    "pavlic-continuous": lambda: pavlic("continuous", "dying", 1, 10_000),
+    "pavlic-continuous": lambda: pavlic("continuous", "dying n", 1, 10_000),
+    "pavlic-complete": lambda: pavlic("complete", "dying n", 1, 10_000),
+    "pavlic-age": lambda: pavlic("age", "data age_effect", 1, 10_000),
+    "pavlic-exponential": lambda: pavlic("exponential", "age_effect censored per_year", 2, 100),
     "pavlic-grouped": lambda: pavlic("grouped", "age_effect censored per_year", 2, 100),
-    "pavlic-tests": pavlic_tests,
+    "pavlic-tests": lambda: pavlic_tests("tests", "excess covariate effect"),
+    "pavlic-observed": lambda: pavlic_tests("observed", "younger effect"),
+    "pavlic-stratified": pavlic_stratified,
+    "pavlic-strata": lambda: pavlic_tests("strata", "excess effect"),
     "nguyen": nguyen,
     "partial-year": lambda: plain(
         "nguyen-partial-year",

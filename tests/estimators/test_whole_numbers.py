@@ -47,3 +47,29 @@ def test_bounds_of_a_share_and_the_delta_method_by_hand():
     np.testing.assert_allclose(found, [[0.4, 0.6]], rtol=1e-6)
     _, variance = inference.delta_method(lambda x: x**0.5, np.array([4]), np.eye(1, dtype=int))
     np.testing.assert_allclose(variance, [[1 / 16]])
+
+
+def test_narrow_types_do_not_overflow():
+    sets = core.risk_sets(np.repeat([1, 2, 3], 200), np.tile([1, 1, 1, 0], 150))
+    for kind in ("int8", bool):
+        curve = core.kaplan_meier(sets, np.ones(600, kind))
+        np.testing.assert_allclose(curve[:3], [0.75, 0.46875, 0.1171875], rtol=1e-6)
+        for bayesian in (False, True):
+            drawn = inference.resample(jax.random.key(0), np.ones(600, kind), bayesian=bayesian)
+            assert drawn.sum() == pytest.approx(600)
+    days, knots = np.array([500, 2000, 2600], "int32"), np.array([100, 700, 1400, 2200], "int32")
+    np.testing.assert_allclose(
+        core.restricted_cubic(days, knots)[:, 1], [14.5, 1426.8, 2538.1], atol=0.05
+    )
+    assert core.hinge(np.array([50, 70], "uint8"), 60).tolist() == [0, 10]
+    ranked = estimators.ranking(np.arange(3, dtype="uint16"), np.ones(3), [3, 2, 1])
+    assert estimators.Concordance()(ranked, np.ones(3)).value == 1
+
+
+def test_category_codes_find_their_stratum_of_a_life_table():
+    table, age, date = jaxsurv.life_table("slovenia"), np.full(2, 70.0), np.full(2, 2000.0)
+    narrow, wide = (
+        core.Population(table, age, date, np.arange(2, dtype=x)).cumulative_hazard(np.full(2, 5.0))
+        for x in ("int8", "int32")
+    )
+    np.testing.assert_array_equal(narrow, wide)

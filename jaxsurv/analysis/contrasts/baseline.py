@@ -127,7 +127,7 @@ def baseline_table(
     )
     tables, plots = study.weight_diagnostics(output.details, intervals=False)
     del tables["baseline"]
-    weighted = f", as they are and {study.adjustment()}" if "weights" in tables else ""
+    weighted = f", unweighted, and {study.adjustment()}" if "weights" in tables else ""
     return Result(
         table,
         f"Baseline characteristics{study.by}{weighted}.",

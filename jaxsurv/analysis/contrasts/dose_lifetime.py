@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.pipeline.censoring import censoring_plan
+from jaxsurv.analysis.pipeline.censoring import Suspects, censoring_plan, suspects
 from jaxsurv.analysis.pipeline.groups import Groups
 from jaxsurv.analysis.pipeline.options import Settings
 from jaxsurv.analysis.pipeline.refitting import fit
@@ -57,6 +57,9 @@ def with_lifetimes(
     rows.check_reach(_bands(dose, exposure, _MOST_BANDS))
     bands = _bands(dose, exposure, min(max(len(dose) // _ROWS_IN_A_BAND, 1), _MOST_BANDS))
     censoring = censoring_plan(rows, [bands], horizon=float(tau[0]))
+    if rows.settings.censoring_strata:
+        rows.check_reach(censoring.strata)
+    doubted = _doubted_terms(rows, exposure, dose)
     spline = family(*(restricted_cubic(x, places)[None] for x in (sample.pad(dose), grid)))
     data = DoseFollowUp(arrays._replace(families=(spline,)), censoring.follow_up(sample), tau, {})  # type: ignore[arg-type]
     explain = {
@@ -65,7 +68,7 @@ def with_lifetimes(
     fitted = fit(
         DoseLifetime(estimator), data, sample, settings, explain=explain | censoring.explanations
     )
-    censoring.regression_check({})(fitted)
+    censoring.regression_check(doubted)(fitted)
     median, blocks = doses[len(doses) // 2], []
     for place, (term, scale) in enumerate({"rmst": IDENTITY, "risk": RISK}.items()):
         picks, other = place * len(grid) + np.arange(len(grid)), grid != median
@@ -87,7 +90,7 @@ def with_lifetimes(
         own = own.assign(conf_low=own.get("band_low"), conf_high=own.get("band_high")).astype(
             {"conf_low": float, "conf_high": float}
         )
-        title = f"{label}, with a simultaneous {100 * settings.level:g}% band"
+        title = f"{label}, with a simultaneous {100 * settings.level:g}% confidence band"
         plots[term] = LinesPlot(own, "exposure", [], title, str(exposure), label)
     return replace(
         result,
@@ -95,7 +98,7 @@ def with_lifetimes(
         description=f"{result.description} The RMST and the risk up to {when} are splines of {len(places)} "
         f"knots, with censoring weights; differences are from the median, {median:.4g}.",
         inference=f"{result.inference} For the RMST and the risk: {fitted.note}",
-        diagnostics=result.diagnostics | {"lifetime": curves},  # type: ignore[operator]
+        diagnostics=result.diagnostics | {"lifetime": curves} | censoring.diagnostics(doubted),  # type: ignore[operator]
         _plots={**result._plots, **plots},
     )
 
@@ -114,8 +117,19 @@ def _bands(dose: np.ndarray, name: str, count: int) -> Groups:
     )
 
 
+def _doubted_terms(rows: CheckedRows, exposure: str, dose: np.ndarray) -> Suspects:
+    """The exposure, the confounders, and their products, which an additive censoring model lacks."""
+    main, centred = suspects(rows.design_if_given("confounders")), (dose - dose.mean())[:, None]
+    products = {
+        f"{quoted(exposure)}:{name}": centred * (x - x.mean(axis=0)) for name, x in main.items()
+    }
+    return {quoted(exposure): centred, **main, **products}
+
+
 def _with_censoring_model(rows: CheckedRows, exposure: str) -> CheckedRows:
-    """Censoring may depend on the exposure and on the confounders, if there is enough of it to tell."""
+    """By default censoring depends on the exposure and the confounders, if enough rows are censored."""
+    if "censoring_covariates" in rows.formulas:
+        return rows
     terms = [f"rcs({quoted(exposure)}, 4)", *(x.text for x in rows.formulas.values())]
     if np.sum((rows.event == 0) & (rows.time < rows.merged_at[0])) < _FEWEST_EVENTS:
         return rows

@@ -16,7 +16,7 @@ from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.fitting import Fitted
 from jaxsurv.analysis.pipeline.methods import Capabilities
 from jaxsurv.analysis.pipeline.options import (
-    Options,
+    OptionsWithCensoring,
     SubgroupOptions,
     check_level,
     settings,
@@ -51,7 +51,7 @@ _CENTILES = (
 )
 
 
-class DoseOptions(Options, SubgroupOptions, total=False):
+class DoseOptions(OptionsWithCensoring, SubgroupOptions, total=False):
     """The keywords of `dose_response`."""
 
 
@@ -98,7 +98,8 @@ def dose_response(
         alpha: the level of the closed test.
         ties: "efron" or "breslow".
         tau: also give the RMST and the risk up to this horizon along the exposure. They are splines with
-            4 knots, or the number in `knots`. Censoring may depend on the exposure and the confounders.
+            4 knots, or the number in `knots`. The arguments for loss to follow-up apply to these
+            curves alone. By default their censoring model has a spline of the exposure and the confounders.
 
     Returns:
         The term `optimum`, then the chosen model's coefficients, whose standard errors take it as
@@ -120,6 +121,11 @@ def dose_response(
             --confounders 'size + nodes'
     """
     chosen, adjusted = settings(options, variance="bootstrap"), formula("confounders", confounders)
+    if tau is None and chosen.models_censoring:
+        raise InputError(
+            "`censoring_covariates`, `censoring_strata` and `administrative` are for the RMST and the risk "
+            "along the exposure, so they need `tau`."
+        )
     spline = basis == "spline"
     if (powers if spline else knots) is not None:
         raise InputError(
@@ -253,7 +259,7 @@ def dose_response(
                 [],
                 "Dose-response curve",
                 str(exposure),
-                "Log hazard ratio to the median",
+                "Log hazard ratio versus the median",
                 0,
                 mark,
             ),

@@ -148,14 +148,15 @@ def hazard_ratio(
     names = {"term": "hazard_ratio", "group": [groups.levels.values[code] for code in picks]}
     rows = Rows(names, picks, scale=LOG, tested=True)
     table, (tables, plots) = summarise(fitted, [rows]), study.weight_diagnostics(details)
-    against = f"Hazard ratio to {groups.labels[groups.reference]}"
-    forest = replace(forest_plot(study, table, "Marginal hazard ratio", against), log_axis=True)
+    against = f"Hazard ratio versus {groups.labels[groups.reference]}"
+    kind = "Stratified" if columns else "Marginal"
+    forest = replace(forest_plot(study, table, f"{kind} hazard ratio", against), log_axis=True)
     curves = survival_plot(study, details, not smooth)
     if not smooth:
         tables["proportional_hazards"], plots["schoenfeld"] = trend.tests, Deferred(trend.plot)
     return Result(
         table,
-        f"Marginal {against[0].lower()}{against[1:]}{_until(study, tau)}{_within(columns)}, from "
+        f"{kind} {against[0].lower()}{against[1:]}{_until(study, tau)}{_within(columns)}, from "
         f"{_METHODS[method].phrase}, {study.adjustment()}{censoring.phrase}.",
         f"{study.sentence()} {fitted.note}",
         _METHODS[method].source,

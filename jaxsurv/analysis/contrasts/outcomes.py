@@ -275,7 +275,7 @@ def _batch(
     tables, plots = study.weight_diagnostics(fitted.output.details)
     ratios = table[table["term"] == "hazard_ratio"][:_MOST_DRAWN]
     forest = forest_plot(
-        study, ratios, "Hazard ratios", f"Hazard ratio to {groups.labels[groups.reference]}"
+        study, ratios, "Hazard ratios", f"Hazard ratio versus {groups.labels[groups.reference]}"
     )
     labels = [str(x) for x in ratios["outcome"]]
     if len(groups) > 2:

@@ -313,7 +313,12 @@ class Comparison(CheckedRows):
             basis = " and ".join(dict.fromkeys(bases))
             how = " by entropy balancing" * (weighted and self.weighting.balancing == "entropy")
             whom = self.target[0].phrase if self.target else population(self.groups, self.weighting)
-            return f"adjusted {basis} to {whom}{self.restriction}{how}"
+            whom = (
+                whom.replace("the whole sample", "all those")
+                if self.restriction[:1] == " "
+                else whom
+            )
+            return f"adjusted {basis} and standardised to {whom}{self.restriction}{how}"
         weights = self.settings.weights
         return "not adjusted for confounders" if weights is None else f"weighted by {weights}"
 

@@ -84,6 +84,11 @@ class TargetPopulation:
             frame = as_frame(given, "target_population")
             if absent := [x for x in design.recipe.categories if x not in frame]:
                 raise InputError(f"`target_population` has no column {listing(absent)}.")
+            if settings.weights is not None and settings.weights not in frame:
+                warn(
+                    f"`target_population` has no column {settings.weights!r}, so its rows are not "
+                    "weighted. Give its weights that name, or add a column of ones to confirm this."
+                )
             weight, count = (
                 non_negative(frame[x], "Correct it in `target_population`.")
                 if x in frame

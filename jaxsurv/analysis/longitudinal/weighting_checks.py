@@ -153,16 +153,18 @@ def by_period(
                 {"following": int}
             )
             own.insert(0, "period", spec.start * (spec.eligible is None) + own.index)
-            frail = own[
-                own["effective_size"] < np.maximum(_FEWEST, _LEAST_SHARE * own["following"])
-            ]
+            # Sequential trials count a person once in each trial, but only once in an effective size.
+            people = own["following"]
+            if spec.eligible is not None:
+                people = np.minimum(people, details["effective_size"][0, :, code])
+            frail = own[own["effective_size"] < np.maximum(_FEWEST, _LEAST_SHARE * people)]
             if len(frail) and not (place and "outcome" in spec.models):
                 period, following, effective = frail.iloc[0][:3]
                 warn(
                     f"A few people carry the strategy {label!r} from {spec.period} = {period:g} "
                     f"on, where its "
                     f"{following:,.0f} followers have an effective sample size of {effective:.1f}. "
-                    "Lower `tau`, or use `truncate` or `outcome`."
+                    f"Lower `tau`, or use `truncate`{' or `outcome`' * (spec.eligible is None)}."
                 )
             parts.append(
                 pd.concat([pd.DataFrame({"strategy": label, **group}, own.index), own], axis=1)

@@ -87,7 +87,7 @@ class CensoringPlan:
         return {
             "censoring": lambda solution: (
                 f"The effect of {listing(design.blame(solution.direction) if design else [])} on "
-                "loss cannot be estimated. Leave it out of `censoring_covariates`."
+                "censoring cannot be estimated. Leave it out of `censoring_covariates`."
             )
         }
 

@@ -48,7 +48,7 @@ def coefficient_plot(
     """The forest plot of a model's coefficients, if it has any but the intercept."""
     terms = table["term"].tolist()
     shown = table[table["term"] != "Intercept"] if "Intercept" in terms else table
-    title = f"Effects of one unit, with {100 * level:g}% confidence intervals"
+    title = f"Effects of the covariates, with {100 * level:g}% confidence intervals"
     return (
         {"forest": ForestPlot(shown, list(shown["term"]), title, x_label, ratios)}
         if len(shown)
@@ -88,9 +88,7 @@ def effects_over_time(
     index = {"term": [name for name in maps for _ in times], "time": np.tile(times, len(maps))}
     curves = fitted.transformed(np.vstack(list(maps.values())))
     table = summarise(curves, [Rows(index, np.arange(len(curves.value)))])
-    title = (
-        f"Effects of one unit over time, with {100 * fitted.settings.level:g}% confidence intervals"
-    )
+    title = f"Effects over time, with {100 * fitted.settings.level:g}% confidence intervals"
     plot = LinesPlot(table, "time", ["term"], title, x_label, y_label, 0, steps=steps)
     return {"effects": table.drop(columns="p_value")}, {"effects": plot}
 

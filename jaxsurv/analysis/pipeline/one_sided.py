@@ -23,9 +23,10 @@ def one_sided(result: Result, alternative: object) -> Result:
             null[row] = origin.null
     half, gap = table["p_value"] / 2, table["estimate"] - null
     p_values = half.where(gap < 0 if alternative == "less" else gap > 0, 1 - half)
+    compared = "hazard" if table["term"].isin(("z", "hazard_ratio")).any() else "estimate"
     return replace(
         result,
         _table=table.assign(p_value=p_values.mask(table["term"].isin(_UNSIGNED), 2 * half)),
         inference=f"{result.inference} The p-values of contrasts are one-sided, for the alternative "
-        f"that a group's value is {alternative} than the reference's.",
+        f"that a group's {compared} is {alternative} than the reference's.",
     )

@@ -108,8 +108,8 @@ class CensoringOptions(TypedDict, total=False):
 
     censoring_strata: columns within which censoring is independent of the outcome.
     censoring_covariates: the formula of a Cox censoring model, within any such strata.
-    administrative: a column that is 1 where follow-up ended with the study. That model leaves those
-        rows out of the censoring model. A closing time or date that many rows share is found without it.
+    administrative: a column that is 1 where follow-up ended with the study. The censoring model leaves
+        those rows out. A closing time or date that many rows share is found without it.
     """
 
     censoring_strata: Columns | None

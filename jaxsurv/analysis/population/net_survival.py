@@ -235,6 +235,7 @@ def net_survival(
     subject, phrase = "Net survival" if way.net else "Relative survival", way.phrase
     subject = subject if standardise is None else f"Age-standardised {subject.lower()}"
     phrase += "" if standard_table is None else " with Sasieni-Brentnall weights"
+    phrase += f" with {standardise.upper()} age weights" if isinstance(standardise, str) else ""
     curves = _Curves(study, ages, since, details.get("time"), details.get("net"))
     title = f"{subject}, with {100 * study.settings.level:g}% confidence intervals"
     return Result(

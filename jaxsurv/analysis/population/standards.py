@@ -58,6 +58,11 @@ def standardisation(study: Registry, standard: Standard | None, brenner: bool) -
         if brenner:
             raise InputError("`brenner` is a way to `standardise`; name the standard there.")
         return Standardisation(groups, np.ones(1))
+    if str(standard).lower() == "icss":
+        raise InputError(
+            "Name the standard in `standardise`: 'icss1' for most cancers, 'icss2' for those whose "
+            "incidence varies little with age, or 'icss3' for those of young adults."
+        )
     given = (
         standard if isinstance(standard, Mapping) else _ICSS[choice("standardise", standard, _ICSS)]
     )

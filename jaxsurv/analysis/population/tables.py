@@ -167,8 +167,8 @@ def _table(
     return Result(
         table,
         f"{description.removesuffix('.')}; for each {', '.join(map(str, columns))}.",
-        f"{counted(len(found), 'cell')} of {counted(len(frame), 'row')}. The column note marks the sparse "
-        f"ones. {100 * given.get('level', 0.95):g}% confidence intervals.",
+        f"{counted(len(frame), 'row')} in {counted(len(found), 'cell')}. The column 'note' marks the "
+        f"sparse ones. {100 * given.get('level', 0.95):g}% confidence intervals.",
         first.source,
         {
             "remarks": pd.DataFrame(remarks, columns=[*columns, "remark"]),

@@ -131,7 +131,7 @@ def _bound(
     """
     parts = problem.parts(log_lambda, side)
     frozen = lax.stop_gradient(parts)
-    points = jax.vmap(find)(frozen)
+    points = lax.stop_gradient(jax.vmap(find)(frozen))
     gaps = jax.vmap(box.stationarity_gap)(
         points, jax.vmap(jax.grad(problem.objective))(points, frozen)
     )
@@ -224,8 +224,9 @@ def _tipping_point(problem: Problem, thorough: bool, like: Array) -> Array:
         jnp.zeros((), "int32"),
     )
     tolerance = 1e-5 if thorough else 1e-2
-    found, _, _, points, _, _ = loops.while_loop(
-        lambda s: (s[4] > tolerance) & (s[5] < 30), step, start
+    # A censoring model reaches the problem by closure, so the search as a whole is held fixed too.
+    found, _, _, points, _, _ = lax.stop_gradient(
+        loops.while_loop(lambda s: (s[4] > tolerance) & (s[5] < 30), step, start)
     )
     # A step of length 0 that carries the implicit derivative.
     value = excess(found, side, points)

@@ -171,7 +171,7 @@ class Comparisons(NamedTuple):
         """[R] summed `survival` [n, K + 1] over the population's (equations 1.10 to 1.13)."""
 
         # Adding a million terms in turn would use up single precision, so blocks are summed first.
-        size, blocks = len(self.outputs) + 1, min(len(weight), 256)
+        size, blocks = len(self.outputs) + 1, max(min(len(weight), 256), len(weight) // 256)
         place = self.ratio + size * (jnp.arange(len(weight))[:, None] % blocks)
 
         def total(values: Array) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.core import loops
-from jaxsurv.core.arrays import PyTree, check_shapes, divide, namespace, put
+from jaxsurv.core.arrays import PyTree, check_shapes, divide, floating, namespace, put
 from jaxsurv.core.estimate import Estimate, Status, conclude
 from jaxsurv.core.meshes import on_any_mesh, traceable
 from jaxsurv.core.padding import TIGHT, Padding
@@ -64,7 +64,7 @@ def ranking(
         [0.667]
     """
     xp = namespace(time, event, score, tau, entry, strata)
-    times, values, happened = xp.asarray(time), xp.asarray(score), xp.asarray(event) != 0
+    times, values, happened = floating(xp.asarray(time)), xp.asarray(score), xp.asarray(event) != 0
     check_shapes(time=(times, 1), event=(happened, 1), score=(values, 1))
     rows = follow_up(times, happened, entry=entry, censoring_strata=strata, padding=padding)
     row, sign = xp.arange(len(times), dtype="int32"), xp.ones(len(times), "int32")

@@ -14,6 +14,7 @@ from jaxsurv.results.documents.parts import Column, Row
 from jaxsurv.results.journal import numbers
 from jaxsurv.results.journal.labels import Labels
 from jaxsurv.results.journal.vocabulary import IN_ANOTHERS_UNIT, METHODS, TERMS, Term, words
+from jaxsurv.results.plots.units import DAYS_IN
 from jaxsurv.results.ratios import as_ratios
 from jaxsurv.results.record import Record
 from jaxsurv.results.scales import public
@@ -167,7 +168,11 @@ class Source:
         """'5 years', or 'time 5'."""
         if self.function in _AGES:
             return f"age {cell(value)}"
-        unit = self.unit.removesuffix("s") if value == 1 else self.unit
+        unit = self.unit
+        if unit == "days" and isinstance(value, float) and not value.is_integer():
+            years = round(value / DAYS_IN["years"], 9)  # the default times of a registry's table
+            value, unit = (years, "years") if years.is_integer() else (value, unit)
+        unit = unit.removesuffix("s") if value == 1 else unit
         return f"{cell(value)} {unit}" if unit else f"time {cell(value)}"
 
     def variables(self, column: str) -> list[str]:

@@ -67,6 +67,7 @@ def method(source: Source, description: str) -> str:
         x for place, x in enumerate(kept) if kept.count(x) < parts or x not in kept[place + 1 :]
     ]
     text = labelled(source, " ".join([description, *once]))
+    # Results in older files say only "intervals".
     text = re.sub(r"(?<=\d% )((?:[A-Za-z]+ )?)intervals", r"\1confidence intervals", text)
     text = re.sub(r" \(column '[^']*'\)", "", text.replace("confidence confidence", "confidence"))
     return text.replace("`", "")

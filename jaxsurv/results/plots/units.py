@@ -9,7 +9,7 @@ from jaxsurv.errors import InputError, listing
 from jaxsurv.results.tables import ESTIMATE_COLUMNS
 
 # The year is that of the life tables.
-_DAYS_IN = {
+DAYS_IN = {
     "seconds": 1 / 86400,
     "minutes": 1 / 1440,
     "hours": 1 / 24,
@@ -33,7 +33,7 @@ _NUMBER = r"\d+(?:\.\d+)?(?:e[+-]\d+)?"
 
 def _days_in(unit: str) -> float | None:
     one = unit.lower().removesuffix("s")
-    return _DAYS_IN.get(_SHORT.get(one, one) + "s")
+    return DAYS_IN.get(_SHORT.get(one, one) + "s")
 
 
 def is_unit(word: str) -> bool:
@@ -70,7 +70,7 @@ class TimeUnit:
         if after is None:
             raise InputError(
                 f"Times in {old} cannot be converted to `time_unit={self.name!r}`. Choose from "
-                f"{listing(_DAYS_IN)}, or give the number of {old} in one as `time_scale`."
+                f"{listing(DAYS_IN)}, or give the number of {old} in one as `time_scale`."
             )
         return after / before
 

@@ -1,5 +1,7 @@
 """Effect modification, and the lifetime along a dose."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -125,3 +127,26 @@ def test_censoring_that_bends_with_the_dose_invents_no_effect():
     assert (table.query("term == 'rmst_difference'")["p_value"] > 0.01).all()
     with pytest.raises(InputError, match="beyond the follow-up of the group dose"):
         run(np.where(people["dose"] > 11.5, 4, 9))
+
+
+@pytest.mark.filterwarnings("ignore:.*optimum")
+def test_censoring_by_a_product_is_warned_of_and_the_remedy_removes_its_bias():
+    random = np.random.default_rng(0)
+    x = random.normal(size=20_000)
+    dose = 0.4 * x + random.normal(size=len(x))
+    death, end = random.exponential([np.exp(-0.9 * x) / 0.15, 10 * np.exp(-0.5 * dose * x)])
+    data = pd.DataFrame(
+        {"time": np.minimum(death, end), "event": death < end, "dose": dose + 9, "x": x}
+    )
+    call = {"time": "time", "event": "event", "exposure": "dose", "confounders": "x", "powers": 1}
+    call |= {"tau": 5, "variance": "influence"}
+    with pytest.warns(
+        jaxsurv.JaxsurvWarning, match="Loss to follow-up depends on 'dose:x'"
+    ) as said:
+        biased = jaxsurv.dose_response(data, **call)
+    (remedy,) = re.findall("censoring_covariates='(.*?)'", " ".join(str(x.message) for x in said))
+    mended = jaxsurv.dose_response(data, **call, censoring_covariates=remedy)
+    least = [
+        x.summary().query("term == 'rmst_difference'")["p_value"].min() for x in (biased, mended)
+    ]
+    assert least[0] < 0.05 < least[1]

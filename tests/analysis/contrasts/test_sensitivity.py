@@ -113,3 +113,25 @@ def test_few_events_of_the_cause_get_a_warning_unless_there_is_no_confounding_to
         jaxsurv.rmtl_sensitivity(mgus, **call, cause=1, lambdas=[1.5])
     assert not jaxsurv.rmtl_sensitivity(mgus, **call, cause=2, lambdas=[1.5]).warnings
     assert not jaxsurv.rmtl_sensitivity(mgus, **call, cause=1, lambdas=[1]).warnings
+
+
+def test_influence_values_of_the_bounds_pass_through_a_censoring_model():
+    data = draw(4, 300, ties=False)
+    call = COLUMNS | {"confounders": "x", "censoring_covariates": "x", "tau": 8}
+    bounds = jaxsurv.rmst_sensitivity(data, **call, lambdas=[1, 1.5], variance="influence")
+    plain, values = row(jaxsurv.rmst(data, **call), "difference"), bounds.influence()
+    assert row(bounds, "lower", **{"lambda": 1})["std_error"] == pytest.approx(
+        plain["std_error"], 1e-6
+    )
+    first = values.iloc[:, 1].abs().argmax()
+    low, high = (
+        jaxsurv.rmst_sensitivity(
+            data.assign(w=1 + step * (data.index == first)),
+            **call,
+            lambdas=[1, 1.5],
+            weights="w",
+            variance="influence",
+        ).summary()["estimate"]
+        for step in (-0.01, 0.01)
+    )
+    assert_allclose((high - low) / 0.02, values.iloc[first], rtol=0.01)

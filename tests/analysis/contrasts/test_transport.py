@@ -120,3 +120,11 @@ def test_a_targets_counts_are_its_subjects():
         for x in (target, pd.DataFrame({"z": target["z"].repeat(target["n"])}))
     )
     assert_allclose(found, expected)
+
+
+def test_a_target_without_the_column_of_weights_is_warned_of():
+    target = pd.DataFrame({"z": [0, 1] * 10, "W": [1, 3] * 10})
+    with pytest.warns(jaxsurv.JaxsurvWarning, match="no column 'w', so its rows are not weighted"):
+        jaxsurv.rmst(
+            DATA.assign(w=1), **CALL | {"confounders": "z"}, weights="w", target_population=target
+        )

@@ -137,3 +137,27 @@ def test_neither_a_trend_in_uptake_nor_the_ineligible_confound_a_null_effect():
     }
     table = jaxsurv.marginal_structural(pd.concat(rows), **call).summary()
     assert (table.query("term == 'risk_difference'")["p_value"] > 0.02).all()
+
+
+def test_people_who_enter_many_trials_are_not_taken_for_heavy_weights():
+    random = np.random.default_rng(0)
+    start, death = random.geometric([[0.02], [0.01]], (2, 1500)) - 1
+    rows = pd.DataFrame({"id": np.repeat(range(1500), 48), "k": np.tile(range(48), 1500)})
+    rows = rows.assign(
+        a=1 * (rows["k"] >= start[rows["id"]]), dead=1 * (rows["k"] == death[rows["id"]])
+    )
+    result = jaxsurv.marginal_structural(
+        rows[rows["k"] <= death[rows["id"]]].assign(x=lambda d: d["id"] % 2),
+        subject="id",
+        period="k",
+        event="dead",
+        treatment="a",
+        confounders="x",
+        strategies={"never": {"a": 0}, "now": {"a": 1}},
+        eligible="lag(a) == 0",
+        before_start="zero",
+        tau=3,
+    )
+    natural = result.diagnostics["periods"].iloc[0]
+    assert natural["effective_size"] < 0.05 * natural["following"]
+    assert not result.warnings

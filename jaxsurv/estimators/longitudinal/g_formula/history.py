@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import jax
 
-from jaxsurv.core.arrays import EitherArray, namespace
+from jaxsurv.core.arrays import EitherArray, floating, namespace
 from jaxsurv.core.promotion import promoting
 
 
@@ -75,7 +75,7 @@ class Rule:
 
     @promoting
     def __call__(self, history: History) -> EitherArray:
-        natural = history[self.name]
+        natural = floating(history[self.name])
         given = self.value(history) if callable(self.value) else self.value
         applies = True if self.when is None else self.when(history)
         xp = namespace(natural, given, applies)
