@@ -113,7 +113,9 @@ def as_float(values: ArrayLike) -> Array:
 
 def floating(values: SameArray) -> SameArray:
     """`as_float` that leaves NumPy's arrays on the host."""
-    return cast(SameArray, values.astype(namespace(values).result_type(values, 1.0), copy=False))
+    if isinstance(values, np.ndarray):
+        return cast(SameArray, values.astype(np.result_type(values, 1.0), copy=False))
+    return cast(SameArray, as_float(values))
 
 
 def divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:

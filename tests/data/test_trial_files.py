@@ -347,6 +347,7 @@ def test_layouts_that_need_an_option_name_it(tmp_path):
         read_table(path, header=2)
 
 
+@pytest.mark.filterwarnings("ignore:When rows enter", "ignore:Weighting does not balance")
 def test_an_analysis_leaves_the_warning_filters_alone(monkeypatch):
     """They belong to the process, so a thread that changes them for a moment can leave them changed."""
     changed, real = [], warnings.simplefilter

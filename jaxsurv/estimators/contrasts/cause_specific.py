@@ -38,8 +38,7 @@ from jaxsurv.estimators.nuisance.cohort import (
 )
 from jaxsurv.estimators.nuisance.weighting import Weighting, origin_weights, target_population
 
-# An accelerator wants few blocks of rows, and a CPU blocks that fit in its cache.
-_MOST_BLOCKS, _LEAST_BLOCK, _CACHED_BLOCK = 256, 64, 256
+_MOST_BLOCKS, _LEAST_BLOCK = 256, 64
 
 
 class _Bins(NamedTuple):
@@ -83,14 +82,8 @@ def _per_hazard(total: Array) -> Array:
 
 def _over_blocks(term: Callable[..., Array], *columns: Array) -> Array:
     """The sum of `term` over blocks of the rows of `columns`."""
-
-    def total(size: int) -> Array:
-        return sum_of(term, *(in_blocks(column, size) for column in columns))
-
     size = max(-(-len(columns[0]) // _MOST_BLOCKS), _LEAST_BLOCK)
-    if size <= _CACHED_BLOCK:
-        return total(size)
-    return lax.platform_dependent(cpu=lambda: total(_CACHED_BLOCK), default=lambda: total(size))
+    return sum_of(term, *(in_blocks(column, size) for column in columns))
 
 
 def _averaged(hazard: Array, risk: Array, share: Array) -> Array:
