@@ -23,8 +23,10 @@ class Moments(NamedTuple):
             return np.sqrt(self.variance / (1 - self.lost))
 
 
-def group_moments(values: np.ndarray, groups: Groups, weight: np.ndarray) -> Moments:
-    """Those of `values` [n] under `weight` [n]; NaN for a group with no weight."""
+def group_moments(
+    values: np.ndarray, groups: Groups, weight: np.ndarray, subjects: np.ndarray
+) -> Moments:
+    """Those of `values` [n] under `weight` [n], for rows of some `subjects` [n]; NaN without any weight."""
 
     def means(of: np.ndarray) -> np.ndarray:
         return np.bincount(groups.codes, weight * of, len(groups)) / totals
@@ -33,7 +35,7 @@ def group_moments(values: np.ndarray, groups: Groups, weight: np.ndarray) -> Mom
     with np.errstate(all="ignore"):
         mean = means(values)
         centred = values - np.nan_to_num(mean)[groups.codes]
-        return Moments(mean, means(centred**2), means(weight) / totals)
+        return Moments(mean, means(centred**2), means(weight / subjects) / totals)
 
 
 def standardised_differences(moments: Moments, before: Moments, reference: int) -> np.ndarray:
@@ -59,12 +61,12 @@ def _distances(values: np.ndarray, groups: Groups, weights: list[np.ndarray]) ->
 
 
 def balance_table(
-    groups: Groups, confounders: Design, before: np.ndarray, after: np.ndarray
+    groups: Groups, confounders: Design, before: np.ndarray, after: np.ndarray, subjects: np.ndarray
 ) -> pd.DataFrame:
     """Each column's standardised mean difference, variance ratio and KS distance from the reference."""
     columns: dict[str, list[np.ndarray]] = {}
     for values in (confounders.raw - confounders.centre).T:
-        moments = [group_moments(values, groups, weight) for weight in (before, after)]
+        moments = [group_moments(values, groups, weight, subjects) for weight in (before, after)]
         distances = _distances(values, groups, [before, after])
         # The variance of two values says no more than their mean.
         varied = not np.isin(values, [values.min(), values.max()]).all()

@@ -127,7 +127,8 @@ def characteristics(
         declared = any(model.declares_categorical(name) for model in rows.formulas.values())
         for level, values in _readings(column, declared):
             moments = {
-                stage: group_moments(values, groups, x * seen[stage]) for stage, x in stages.items()
+                stage: group_moments(values, groups, x * seen[stage], sample.subjects)
+                for stage, x in stages.items()
             }
             for stage, own in moments.items():
                 smd = standardised_differences(own, moments["before"], groups.reference)

@@ -219,9 +219,9 @@ def _bounds(
 ) -> Result:
     """Bound the differences that a weighting `estimator` makes."""
     groups = study.groups
+    found = [_one_difference(study, estimator, lambdas, what, options, x) for x in groups.compared]
     if _lambdas(lambdas).max() > 1:
         _check_events(study)
-    found = [_one_difference(study, estimator, lambdas, what, options, x) for x in groups.compared]
     if len(found) == 1:
         return found[0]
     by_level = dict(zip(groups.compared_levels, found, strict=True))

@@ -231,7 +231,12 @@ def weight_diagnostics(
     }
     if confounders is not None:
         tables["balance"] = balance = partial(
-            balance_table, groups, confounders, sample.weight * restoring, final * restoring
+            balance_table,
+            groups,
+            confounders,
+            sample.weight * restoring,
+            final * restoring,
+            sample.subjects,
         )
         plots["balance"] = BalancePlot(balance)
     return tables, plots

@@ -32,6 +32,7 @@ def test_lees_intervals_tipping_points_and_plot(gbsg, tmp_path):
     assert "The range reaches 0 at Λ = 1.32" in [text.get_text() for text in legend.get_texts()]
 
 
+@pytest.mark.filterwarnings("ignore:With only 2. events")
 def test_the_other_reference_mirrors_the_bounds_and_benchmarks_drop_whole_variables():
     data, given = draw(2), {**COLUMNS, "confounders": "x * z", "tau": 8, "replicates": 0}
     first, second = (jaxsurv.rmst_sensitivity(data, **given, reference=level) for level in (0, 1))
