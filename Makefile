@@ -26,7 +26,7 @@ test-all: test test-slow test-shipped
 test-oldest: $(BIN)/pip
 	$(BIN)/pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/oldest
-	$(BIN)/uv pip install --quiet --python $(VENV)/oldest --resolution lowest-direct --editable '.[files,dask]'
+	$(BIN)/uv pip install --quiet --python $(VENV)/oldest --resolution lowest-direct --editable '.[files,tables,dask]'
 	$(BIN)/uv pip install --quiet --python $(VENV)/oldest equinox hypothesis polars pytest pytest-xdist
 	$(MAKE) test VENV=$(VENV)/oldest --old-file $(VENV)/oldest/.installed-dev
 

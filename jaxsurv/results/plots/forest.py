@@ -158,7 +158,7 @@ class ForestPlot:
         )
 
     def _header(self) -> str:
-        name = re.split(r" \(| to | from | in ", self.x_label)[0]
+        name = re.split(r" \(| to | from | in | versus ", self.x_label)[0]
         name = name if len(name) <= _LONGEST_HEADER else "Estimate"
         if self.table["conf_low"].isna().all():
             return name
