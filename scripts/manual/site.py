@@ -121,8 +121,12 @@ def on_files(files, config):
     return files
 
 
-def on_page_markdown(markdown, **_):
+def on_page_markdown(markdown, page, **_):
     """Drop the marks that scripts fill by, and allow for two differences from GitHub's Markdown."""
+    if page.file.src_uri.startswith(
+        "reference/"
+    ):  # a search should find the manual's own page first
+        page.meta["search"] = {"boost": 0.2}
     markdown = re.sub(r"<!-- .* -->\n", "\n", markdown).replace("<details>", "<details markdown>")
     markdown = re.sub(r"\]\(\.\./(notebooks/\w+)\.ipynb\)", r"](\1.md)", markdown)
     return markdown.replace("`\\|`", "`|`")

@@ -36,7 +36,7 @@ class BaselineOptions(
 ):
     """Other arguments:
 
-    seed: the seed of the imputations, 0.
+    seed: the seed of all random draws, such as those of imputation, 0.
     """
 
     seed: int
