@@ -27,7 +27,7 @@ test-oldest: $(BIN)/pip
 	$(BIN)/pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/oldest
 	$(BIN)/uv pip install --quiet --python $(VENV)/oldest --resolution lowest-direct --editable '.[files,tables,dask]'
-	$(BIN)/uv pip install --quiet --python $(VENV)/oldest equinox hypothesis polars pytest pytest-xdist
+	$(BIN)/uv pip install --quiet --python $(VENV)/oldest equinox hypothesis markdown polars pytest pytest-xdist
 	$(MAKE) test VENV=$(VENV)/oldest --old-file $(VENV)/oldest/.installed-dev
 
 lint: $(VENV)/.installed-dev
