@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, ParamSpec, TypeVar, cast, get_args, get_origin, get_type_hints
 
-import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
@@ -295,9 +294,7 @@ def _check_methods(
     changed = [
         name
         for name, value in given.items()
-        if not (
-            isinstance(value, str | int | float) and np.array_equal(value, parameters[name].default)
-        )
+        if not (isinstance(value, str | int | float) and value == parameters[name].default)
         and (name != "entry" or enters_late)
     ]
     names = []
