@@ -106,7 +106,7 @@ def large() -> None:
     )
 
     ours = timed(from_arrays(data), 5)
-    compare("the same from unsorted arrays", "R `coxph.fit`", theirs["coxph.fit"], ours)
+    compare("Cox, 1,000,000 × 10, from unsorted arrays", "R `coxph.fit`", theirs["coxph.fit"], ours)
 
 
 def pseudo() -> None:
