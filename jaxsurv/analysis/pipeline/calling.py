@@ -284,6 +284,11 @@ def _check_kind(name: str, value: object, kind: object) -> None:
             choice(name, value, get_args(each))
 
 
+def _is_default(value: object, default: object) -> bool:
+    # A NumPy number would compare itself with each entry of a default that is a sequence.
+    return all(isinstance(x, str | int | float) for x in (value, default)) and value == default
+
+
 def _check_methods(
     capabilities: Capabilities,
     given: Mapping[str, object],
@@ -294,8 +299,7 @@ def _check_methods(
     changed = [
         name
         for name, value in given.items()
-        if not (isinstance(value, str | int | float) and value == parameters[name].default)
-        and (name != "entry" or enters_late)
+        if not _is_default(value, parameters[name].default) and (name != "entry" or enters_late)
     ]
     names = []
     if capabilities.methods:
