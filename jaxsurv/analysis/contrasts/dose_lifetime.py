@@ -130,8 +130,14 @@ def _with_censoring_model(rows: CheckedRows, exposure: str) -> CheckedRows:
     """By default censoring depends on the exposure and the confounders, if enough rows are censored."""
     if "censoring_covariates" in rows.formulas:
         return rows
-    terms = [f"rcs({quoted(exposure)}, 4)", *(x.text for x in rows.formulas.values())]
     if np.sum((rows.event == 0) & (rows.time < rows.merged_at[0])) < _FEWEST_EVENTS:
         return rows
-    model = Formula("censoring_covariates", " + ".join(terms))
+    model = Formula(
+        "censoring_covariates", usual_censoring(exposure, rows.formulas.get("confounders"))
+    )
     return replace(rows, formulas={**rows.formulas, model.argument: model})
+
+
+def usual_censoring(exposure: str, confounders: Formula | None) -> str:
+    """The default `censoring_covariates`."""
+    return f"rcs({quoted(exposure)}, 4)" + (f" + {confounders.text}" if confounders else "")

@@ -10,7 +10,7 @@ from pandas.api.types import is_list_like
 from scipy import special
 
 import jaxsurv.estimators.contrasts.dose_response as model
-from jaxsurv.analysis.contrasts.dose_lifetime import with_lifetimes
+from jaxsurv.analysis.contrasts.dose_lifetime import usual_censoring, with_lifetimes
 from jaxsurv.analysis.contrasts.dose_weighting import Weights, check_weights, exposure_scales
 from jaxsurv.analysis.pipeline.calling import analysis, capable_of
 from jaxsurv.analysis.pipeline.fitting import Fitted
@@ -120,7 +120,10 @@ def dose_response(
         jaxsurv dose-response gbsg.csv --time rfstime --event status --exposure age
             --confounders 'size + nodes'
     """
-    chosen, adjusted = settings(options, variance="bootstrap"), formula("confounders", confounders)
+    adjusted = formula("confounders", confounders)
+    if "administrative" in options and "censoring_covariates" not in options:
+        options["censoring_covariates"] = usual_censoring(exposure, adjusted)
+    chosen = settings(options, variance="bootstrap")
     if tau is None and chosen.models_censoring:
         raise InputError(
             "`censoring_covariates`, `censoring_strata` and `administrative` are for the RMST and the risk "

@@ -218,9 +218,9 @@ def _bounds(
     options: SensitivityOptions,
 ) -> Result:
     """Bound the differences that a weighting `estimator` makes."""
-    groups = study.groups
-    found = [_one_difference(study, estimator, lambdas, what, options, x) for x in groups.compared]
-    if _lambdas(lambdas).max() > 1:
+    groups, grid = study.groups, _lambdas(lambdas)
+    found = [_one_difference(study, estimator, grid, what, options, x) for x in groups.compared]
+    if grid.max() > 1:
         _check_events(study)
     if len(found) == 1:
         return found[0]
@@ -276,12 +276,12 @@ def _check_events(study: Comparison) -> None:
 def _one_difference(
     study: Comparison,
     estimator: WeightedCurves | AalenJohansen,
-    lambdas: Numbers,
+    grid: np.ndarray,
     what: str,
     options: SensitivityOptions,
     compared: int,
 ) -> Result:
-    grid, groups, sample = _lambdas(lambdas), study.groups, study.sample
+    groups, sample = study.groups, study.sample
     solver = _solver(options.get("solver", "auto"), study, estimator)
     bounds = SensitivityBounds(estimator, solver, tipping=True)
     censoring = study.censoring_for_weights()

@@ -27,7 +27,7 @@ from jaxsurv.analysis.pipeline.groups import (
     Groups,
 )
 from jaxsurv.analysis.pipeline.hypotheses import hypothesis
-from jaxsurv.analysis.pipeline.precision import working_precision
+from jaxsurv.analysis.pipeline.precision import float64_anywhere, working_precision
 from jaxsurv.analysis.pipeline.rows import (
     CheckedRows,
 )
@@ -41,7 +41,6 @@ from jaxsurv.estimators.nuisance.cohort import Cohort, cohort
 from jaxsurv.estimators.nuisance.follow_up import FollowUp
 from jaxsurv.estimators.nuisance.matching import Matches
 from jaxsurv.estimators.nuisance.weighting import GroupSizes, Weighting
-from jaxsurv.execution import devices
 from jaxsurv.inference.joint import Hypothesis
 from jaxsurv.results.plots.curves import AtRisk
 from jaxsurv.results.result import Plot
@@ -130,7 +129,7 @@ class Comparison(CheckedRows):
         """The log propensities [n, G] in double precision, and the weights [n] of their fit."""
         plain = Weighting(entry=self.weighting.entry)
         # Who is matched or trimmed must not depend on rounding.
-        with working_precision("float64" if devices.has_float64() or devices.host() else "float32"):
+        with working_precision("float64" if float64_anywhere() else "float32"):
             output, rows = replace(self, weighting=plain).balanced(), len(self.time)
         weight = self.sample.weight * output.details["entry_weight"][:rows]
         if self.propensity is not None or self.confounders is None:
@@ -312,12 +311,8 @@ class Comparison(CheckedRows):
         if bases:
             basis = " and ".join(dict.fromkeys(bases))
             how = " by entropy balancing" * (weighted and self.weighting.balancing == "entropy")
-            whom = self.target[0].phrase if self.target else population(self.groups, self.weighting)
-            whom = (
-                whom.replace("the whole sample", "all those")
-                if self.restriction[:1] == " "
-                else whom
-            )
+            own = population(self.groups, self.weighting, self.restriction.startswith(" "))
+            whom = self.target[0].phrase if self.target else own
             return f"adjusted {basis} and standardised to {whom}{self.restriction}{how}"
         weights = self.settings.weights
         return "not adjusted for confounders" if weights is None else f"weighted by {weights}"

@@ -43,11 +43,13 @@ def weighting(
     return Weighting(estimand, target, bool(stabilise), truncation(truncate))
 
 
-def population(groups: Groups, chosen: Weighting) -> str:
-    """The target population, for a sentence."""
+def population(groups: Groups, chosen: Weighting, restricted: bool = False) -> str:
+    """The target population, for a sentence that goes on to say how it was `restricted`, if it was."""
     if chosen.estimand == "att":
         return f"those with {groups.levels.label(chosen.treated)}"
-    return "the overlap population" if chosen.estimand == "overlap" else "the whole sample"
+    if chosen.estimand == "overlap":
+        return "the overlap population"
+    return "all those" if restricted else "the whole sample"
 
 
 def propensity_columns(propensity: Propensity | None) -> str | list[str] | None:

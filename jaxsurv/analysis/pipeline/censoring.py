@@ -13,7 +13,7 @@ from jaxsurv.analysis.pipeline.censoring_tests import CensoringScores, censoring
 from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted
 from jaxsurv.analysis.pipeline.groups import Groups, crossed, strata_groups
 from jaxsurv.analysis.pipeline.rows import CheckedRows
-from jaxsurv.analysis.pipeline.terms import check_reach_of_terms
+from jaxsurv.analysis.pipeline.terms import FEWEST_CENSORED, check_reach_of_terms
 from jaxsurv.core.tally import Tally
 from jaxsurv.data.dates import date_spans
 from jaxsurv.data.events import as_list
@@ -29,6 +29,8 @@ Suspects = Mapping[str, np.ndarray]
 """The columns [n, p] of each term that censoring might depend on."""
 Check = Callable[[Fitted], None]
 """A check that is made ready before a fit, and called after it."""
+_Strength = Callable[[CensoringScores, np.ndarray], float]
+"""The evidence that leaving some columns out of the censoring model matters; past 1 it is warned of."""
 
 _MANY_ROWS = 2000
 
@@ -116,7 +118,11 @@ class CensoringPlan:
         return self.follow_up(sample) if self.rows.settings.models_censoring else None
 
     def _scores(
-        self, cell: np.ndarray, area: bool = False, risk: np.ndarray | None = None
+        self,
+        cell: np.ndarray,
+        area: bool = False,
+        risk: np.ndarray | None = None,
+        trend: Callable[[np.ndarray], np.ndarray] = np.ones_like,
     ) -> CensoringScores:
         rows = self.rows
         left = self.horizon - rows.time
@@ -132,6 +138,7 @@ class CensoringPlan:
             cell,
             importance,
             risk,
+            trend,
         )
 
     def diagnostics(self, terms: Suspects) -> dict[str, Callable[[], pd.DataFrame]]:
@@ -169,57 +176,86 @@ class CensoringPlan:
         With `contrasts_only`, a bias that the groups share does not count.
         """
 
-        def judge(terms: Suspects, risk: np.ndarray | None) -> str | None:
-            scores, each = self._scores(self.strata.codes, area, risk), np.eye(len(groups))
-            contrasts = np.vstack(
-                [each, each.sum(axis=0), each[groups.compared] - each[groups.reference]]
-            )
-            if contrasts_only:
-                contrasts = contrasts[len(groups) + 1 :]
-            shift, z = scores.shifts(_joined(terms), contrasts, groups.codes)
-            if not ((shift > _LEAST_SHIFT) & (z > _LEAST_Z)).any():
-                return None
-            doubt = self._doubt(
-                scores, terms, "That also predicts the outcome, so the estimates are biased"
-            )
-            return Evidence(doubt, z[shift > _LEAST_SHIFT].max() / _LEAST_Z)
+        each = np.eye(len(groups))
+        contrasts = each[groups.compared] - each[groups.reference]
+        if not contrasts_only:
+            contrasts = np.vstack([each, each.sum(axis=0), contrasts])
 
-        return self._check(judge, terms)
+        def strength(scores: CensoringScores, columns: np.ndarray) -> float:
+            shift, z = scores.shifts(columns, contrasts, groups.codes)
+            return float(z[shift > _LEAST_SHIFT].max(initial=0) / _LEAST_Z)
+
+        return self._check(
+            strength, terms, area, "That also predicts the outcome, so the estimates are biased"
+        )
 
     def regression_check(self, terms: Suspects) -> Check:
         """Warns if censoring depends on `terms`, which biases a model of a mean or a risk in itself."""
 
-        def judge(terms: Suspects, risk: np.ndarray | None) -> str | None:
-            scores = self._scores(self.strata.codes, risk=risk)
-            statistic, df, p_value = scores.test(_joined(terms))
+        def strength(scores: CensoringScores, columns: np.ndarray) -> float:
+            statistic, df, _ = scores.test(columns)
             # The bias in standard errors grows with the evidence, and with the share that is censored.
-            if not (
-                p_value < _MOST_P and (statistic - df) * self.lost.mean() > (3 * _LEAST_SHIFT) ** 2
-            ):
-                return None
-            doubt = self._doubt(
-                scores, terms, "This method takes it not to, so the estimates may be biased"
-            )
-            return Evidence(doubt, np.sqrt(statistic / special.chdtri(df, _MOST_P)))
+            matters = (statistic - df) * self.lost.mean() > (3 * _LEAST_SHIFT) ** 2
+            return float(np.sqrt(statistic / special.chdtri(df, _MOST_P))) if matters else 0.0
 
-        return self._check(judge, terms)
+        return self._check(
+            strength, terms, False, "This method takes it not to, so the estimates may be biased"
+        )
 
-    def _check(
-        self, judge: Callable[[Suspects, np.ndarray | None], str | None], terms: Suspects
-    ) -> Check:
+    def _check(self, strength: _Strength, terms: Suspects, area: bool, consequence: str) -> Check:
         """Without a Cox model the fit is not needed, so on large data the tests run beside it."""
         terms, early = self._unmodelled(terms), None
+
+        def judge(risk: np.ndarray | None) -> Evidence | None:
+            scores = self._scores(self.strata.codes, area, risk)
+            omitted = strength(scores, _joined(terms)) if terms else 0.0
+            misfit = 0.0 if risk is None else self._misfit(strength, scores, area, risk)
+            # Either fault also shows in the other's test, so only the clearer one is named.
+            if misfit > max(omitted, 1):
+                return Evidence(self._wrong_form(), misfit)
+            return (
+                Evidence(self._doubt(scores, terms, consequence), omitted) if omitted > 1 else None
+            )
+
         if terms and self.covariates is None and len(self.lost) > _MANY_ROWS:
             aside = ThreadPoolExecutor(1)
-            early = aside.submit(judge, terms, None)
+            early = aside.submit(judge, None)
             aside.shutdown(wait=False)
 
         def finish(fitted: Fitted) -> None:
             risk = self._risk(fitted)
-            if terms and (doubt := early.result() if early else judge(terms, risk)):
+            testable = terms or (risk is not None and self.lost.sum() >= FEWEST_CENSORED)
+            if testable and (doubt := early.result() if early else judge(risk)):
                 warn(doubt)
 
         return finish
+
+    def _misfit(
+        self, strength: _Strength, scores: CensoringScores, area: bool, risk: np.ndarray
+    ) -> float:
+        """The evidence that the Cox model's effects change with time, or that its log hazard is curved."""
+        assert self.covariates is not None
+        times, predictor = np.sort(self.rows.time[self.lost]), np.log(risk)
+
+        def centred_rank(time: np.ndarray) -> np.ndarray:
+            below, through = np.searchsorted(times, time), np.searchsorted(times, time, "right")
+            return (below + through) / len(times) - 1.0
+
+        changing = self._scores(self.strata.codes, area, risk, centred_rank)
+        curve = scores.beyond(predictor**2, self.covariates.whiten())
+        return max(strength(changing, predictor[:, None]), strength(scores, curve[:, None]))
+
+    def _wrong_form(self) -> str:
+        assert self.covariates is not None
+        closing = (
+            "If follow-up also ends at a closing date, mark those rows with `administrative`. "
+        )
+        return (
+            f"The Cox model of censoring on {self.covariates.formula.text} does not fit: its effects "
+            "are not proportional or not linear, so the estimates may be biased. "
+            + (closing if self.rows.settings.administrative is None else "")
+            + "Splines in `censoring_covariates`, or `censoring_strata`, make the model more flexible."
+        )
 
     def _doubt(self, scores: CensoringScores, terms: Suspects, consequence: str) -> str:
         p_values = {name: np.nan_to_num(scores.test(x)[2], nan=1) for name, x in terms.items()}

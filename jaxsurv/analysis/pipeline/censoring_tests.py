@@ -3,6 +3,7 @@
 They run in every analysis that censoring can bias, so they are in NumPy and fit no model.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +25,7 @@ class CensoringScores:
     """Each row's residuals [n] when censoring and events depend on nothing but its cell.
 
     Attributes:
-        loss: its martingale residual for censoring; `expected` is the part that was subtracted.
+        censoring: its martingale residual for censoring; `expected` is that residual's variance.
         pull: by how much its cell's weighted hazard sum would move, to first order, if its log
             relative risk of censoring were 1 and that were allowed for.
         variance: its part in the variance of that sum.
@@ -63,6 +64,13 @@ class CensoringScores:
     def _solve(self, matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return np.linalg.pinv(matrix, 1e-9, hermitian=True) @ vector
 
+    def beyond(self, column: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+        """What is left of a `column` [n] that the columns [n, p] of a `fitted` model cannot stand for."""
+        centred = self._score(np.column_stack([fitted, column]))[0]
+        gram = _dot(centred * (self.weight * self.expected)[:, None], centred)
+        left = centred[:, -1] - centred[:, :-1] @ self._solve(gram[:-1, :-1], gram[:-1, -1])
+        return left * (left.std() > 1e-4)
+
     def test(self, columns: np.ndarray) -> tuple[float, int, float]:
         """The statistic, degrees of freedom and p-value for no effect of `columns` [n, p] on censoring."""
         _, score, variance = self._score(columns)
@@ -99,10 +107,12 @@ def censoring_scores(
     cell: np.ndarray,
     importance: np.ndarray,
     risk: np.ndarray | None = None,
+    trend: Callable[[np.ndarray], np.ndarray] = np.ones_like,
 ) -> CensoringScores:
     """The residuals, for the sum of the hazards at the rows' events, each times its `importance` [n].
 
-    `risk` [n] has any relative risks of censoring that are already allowed for.
+    `risk` [n] has any relative risks of censoring that are already allowed for. The effects that are
+    tested are in proportion to `trend(time)`.
     """
     risk = np.ones(len(time)) if risk is None else risk
     found = np.zeros((4, len(time)))
@@ -111,9 +121,17 @@ def censoring_scores(
         tally = Tally.of(time[rows], None if entry is None else entry[rows])
         own, ended = weight[rows], event[rows]
         hazard = tally.censoring_hazard(own, ended, lost[rows], risk[rows])
-        expected, at_risk = risk[rows] * tally.accrued(hazard, ended), tally.at_risk(own)
+        size, at_risk = trend(tally.time), tally.at_risk(own)
+        expected, information = (
+            risk[rows] * tally.accrued(hazard * x, ended) for x in (size, size**2)
+        )
         share = ratio(importance[rows] * ended, at_risk[tally.place])
-        pull = share * tally.accrued(hazard, True)
+        pull = share * tally.accrued(hazard * size, True)
         pull -= tally.accrued(ratio(tally.sums(own * pull), at_risk))
-        found[:, rows] = lost[rows] - expected, expected, pull, (own * share) ** 2
+        found[:, rows] = (
+            lost[rows] * size[tally.place] - expected,
+            information,
+            pull,
+            (own * share) ** 2,
+        )
     return CensoringScores(cell, weight, *found)

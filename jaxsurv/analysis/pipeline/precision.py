@@ -48,11 +48,16 @@ def working_precision(precision: str) -> Iterator[None]:
         yield
 
 
+def float64_anywhere() -> bool:
+    """Whether the default device or the host can compute in float64."""
+    return devices.has_float64() or devices.host() is not None
+
+
 def in_float64(precision: str, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """What to check a float32 result against: `function(*arguments)` in float64. Otherwise None."""
     if precision == "float64":
         return None
-    if not devices.has_float64() and devices.host() is None:
+    if not float64_anywhere():
         warn("The rounding of float32 was not checked. Add cpu to JAX_PLATFORMS to allow that.")
         return None
     with working_precision("float64"):

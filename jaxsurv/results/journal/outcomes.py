@@ -17,8 +17,9 @@ from jaxsurv.results.journal.source import (
     row_by,
     without_repeats,
 )
+from jaxsurv.results.plots.units import DAYS_IN
 
-_YEARS_IN = {"days": 1 / 365.241, "weeks": 7 / 365.241, "months": 1 / 12, "years": 1.0}
+_YEARS_IN = {unit: days / DAYS_IN["years"] for unit, days in DAYS_IN.items() if days >= 1}
 _COUNTS = ("patients", "events")
 _CONTROL = "†"
 

@@ -150,3 +150,23 @@ def test_censoring_by_a_product_is_warned_of_and_the_remedy_removes_its_bias():
         x.summary().query("term == 'rmst_difference'")["p_value"].min() for x in (biased, mended)
     ]
     assert least[0] < 0.05 < least[1]
+
+
+@pytest.mark.filterwarnings("ignore:.*optimum")
+def test_a_closing_date_is_warned_of_and_marking_it_removes_its_bias():
+    random = np.random.default_rng(0)
+    x = random.normal(size=20_000)
+    death, loss = random.exponential([np.exp(-0.7 * x) / 0.12, 10 * np.exp(-0.8 * x)])
+    closing = random.uniform(3, 5.5, len(x))
+    time = np.min([death, loss, closing], axis=0)
+    data = pd.DataFrame({"time": time, "event": time == death, "closed": time == closing, "x": x})
+    data["dose"] = 9 + 0.4 * x + random.normal(size=len(x))
+    call = {"time": "time", "event": "event", "exposure": "dose", "confounders": "x", "powers": 1}
+    call |= {"tau": 5, "variance": "influence"}
+    with pytest.warns(jaxsurv.JaxsurvWarning, match="does not fit.*`administrative`"):
+        biased = jaxsurv.dose_response(data, **call)
+    mended = jaxsurv.dose_response(data, **call, administrative="closed")
+    risks = [x.summary().query("term == 'risk'") for x in (biased, mended)]
+    truth = -np.expm1(-0.6 * np.exp(0.7 * x)).mean()
+    worst = [((x["estimate"] - truth) / x["std_error"]).abs().max() for x in risks]
+    assert worst[0] > 4 and worst[1] < 3

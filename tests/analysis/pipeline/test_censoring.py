@@ -136,6 +136,30 @@ def test_the_end_of_the_study_is_not_taken_for_loss():
         assert errors_off(result, "frail", np.diff(MEANS)[0]) < 3
 
 
+@pytest.mark.parametrize("method", ["ipcw", "pseudo"])
+def test_a_closing_date_that_cannot_be_seen_shows_as_a_model_that_does_not_fit(method):
+    data = people(closing=np.random.default_rng(2).uniform(3, 5.5, N))
+    given = {**OUTCOME, "covariates": "frail", "tau": TAU, "method": method}
+    with pytest.warns(JaxsurvWarning, match="does not fit.*`administrative`.*`censoring_strata`"):
+        mixed = jaxsurv.rmst_regression(data, **given, censoring_covariates="frail")
+    assert method == "pseudo" or errors_off(mixed, "frail", np.diff(MEANS)[0]) > 4
+    for remedy in (REMEDIES[0] | {"administrative": "closed"}, REMEDIES[1]):
+        result = jaxsurv.rmst_regression(data, **given, **remedy)
+        assert errors_off(result, "frail", np.diff(MEANS)[0]) < 3
+
+
+def test_censoring_that_is_curved_in_a_covariate_is_flagged_and_a_square_mends_it():
+    random = np.random.default_rng(3)
+    x = random.uniform(-1, 2, N)
+    life, end = random.exponential(10 / np.exp(x)), random.exponential(20 / np.exp(0.6 * x**2))
+    data = pd.DataFrame({"x": x, "time": np.minimum(life, end), "dead": 1 * (life <= end)})
+    rates = np.exp(np.linspace(-1, 2, 3001)) / 10
+    with pytest.warns(JaxsurvWarning, match="does not fit"):
+        jaxsurv.survival_curves(data, **OUTCOME, at=TAU, censoring_covariates="x")
+    result = jaxsurv.survival_curves(data, **OUTCOME, at=TAU, censoring_covariates="x + I(x**2)")
+    assert errors_off(result, "survival", np.exp(-TAU * rates).mean()) < 3
+
+
 def test_a_model_of_the_outcome_must_hold_what_loss_depends_on():
     given = {**ADJUSTED, "method": "g_computation"}
     with pytest.raises(InputError, match="'age' is not in that"):
