@@ -1,5 +1,6 @@
 """An analyst's afternoon: twelve small analyses as a whole script, and each as one more call."""
 
+import compileall
 import sys
 import tempfile
 from pathlib import Path
@@ -8,6 +9,7 @@ import pandas as pd
 from harness import GBSG, HERE, PYTHON, r_peer, row, run, short
 
 from jaxsurv.bench import seconds
+from jaxsurv.execution.fingerprints import PACKAGE
 
 OURS, THEIRS = HERE / "peers" / "everyday.py", HERE / "peers" / "everyday.R"
 EVERY_METHOD = """
@@ -27,6 +29,8 @@ def report(work: str, theirs: float, ours: float, scale: float = 1) -> None:
 
 
 def main(folder: Path, repeats: int = 3) -> None:
+    # An installation has its bytecode, as R's packages do; a checkout may not.
+    compileall.compile_dir(PACKAGE, quiet=1)
     files = [folder / "first.csv", folder / "other.csv"]
     for path, rows, seed in zip(files, (607, 650), (0, 1), strict=True):
         pd.read_csv(GBSG).sample(rows, random_state=seed).to_csv(path, index=False)

@@ -154,6 +154,23 @@ def test_groups_are_named_by_level_by_label_or_in_order(means, labels):
     assert legend_texts(drawn(means, "weights", labels=labels)) == ["A", "B"]
 
 
+def test_a_plot_takes_the_labels_of_the_tables(means):
+    labels = {"hormon": ("Therapy", {0: "A", 1: "B"}), "age": "Age", "meno": {0: "Before"}}
+    assert legend_texts(drawn(means, labels=labels))[:2] == ["A", "B"]
+    assert row_labels(drawn(means, "balance", labels=labels)) == ["Age"]
+    with pytest.raises(InputError, match="does not show"):
+        drawn(means, labels={"hormone": {0: "A"}})
+    with pytest.raises(InputError, match="`labels` must be"):
+        drawn(means, labels={"hormon": {0: 1}})
+
+
+def test_a_band_goes_on_to_the_end_of_its_curve():
+    ax = drawn(jaxsurv.survival_curves(DATA, **GBSG))
+    assert (
+        ax.collections[0].get_paths()[0].vertices[:, 0].max() == ax.lines[0].get_xdata()[-1] == 2563
+    )
+
+
 def test_other_legend_entries_and_terms_are_named(means):
     ax = drawn(means, "balance", labels={"age": "Age", "After weighting": "IPTW"})
     assert (row_labels(ax), legend_texts(ax)) == (["Age"], ["Before weighting", "IPTW"])

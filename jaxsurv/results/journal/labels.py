@@ -5,10 +5,10 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import TypeAlias
 
 from jaxsurv.errors import InputError, listing, warn
+from jaxsurv.results.plots.style import Label
 from jaxsurv.results.tables import cell, readable
 
-LevelLabels: TypeAlias = Mapping[Hashable, str]
-GivenLabels: TypeAlias = Mapping[Hashable, str | LevelLabels | tuple[str, LevelLabels]]
+GivenLabels: TypeAlias = Mapping[Hashable, Label]
 
 _FACTOR = re.compile(
     r"(?:C\(`?(?P<inner>[^`,]+?)`?(?:,.*)?\)|`?(?P<bare>[^`]+?)`?)\[(?:T\.)(?P<level>.*)\]"

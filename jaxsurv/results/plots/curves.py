@@ -288,8 +288,16 @@ class CurvePlot:
                 known, banded = known[:: -(len(known) // 6)], False
             limits, shade = (low[known, group], high[known, group]), self._colour(group)
             if banded:
-                step = "post" if self.steps else None
-                ax.fill_between(at[known], *limits, step=step, color=shade, alpha=0.15, linewidth=0)
+                step, times = "post" if self.steps else None, at[known]
+                later = self.values[np.searchsorted(self.time, times[-1], "right") - 1 :, group]
+                if self.steps and self.ends[group] > times[-1] and (later == later[0]).all():
+                    # After the last event the interval stays as it is, like the curve.
+                    times = np.append(times, self.ends[group])
+                    limits = (
+                        np.append(limits[0], limits[0][-1]),
+                        np.append(limits[1], limits[1][-1]),
+                    )
+                ax.fill_between(times, *limits, step=step, color=shade, alpha=0.15, linewidth=0)
             else:
                 nudge = 0.006 * max(self.ends) * (group - (count - 1) / 2)
                 dashes = self._line(group)["linestyle"] if self.looks else "-"

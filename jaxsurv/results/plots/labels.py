@@ -4,6 +4,7 @@ import re
 from collections.abc import Hashable, Mapping, Sequence
 
 from jaxsurv.errors import InputError, counted, listing, plain
+from jaxsurv.results.plots.style import Label
 from jaxsurv.results.tables import readable
 
 # What joins the parts of a label, as in "stage = 2: arm = 1"; and what surrounds one in a sentence.
@@ -21,9 +22,18 @@ class Labels:
     A key matches a whole label, a part of one, or either side of a part such as "arm = 1".
     """
 
-    def __init__(self, given: Mapping[Hashable, str] | Sequence[str]) -> None:
+    def __init__(self, given: Mapping[Hashable, Label] | Sequence[str]) -> None:
         self._list = None if isinstance(given, Mapping) else list(given)
-        self._texts = {_key(k): x for k, x in given.items()} if isinstance(given, Mapping) else {}
+        self._texts: dict[str, str] = {}
+        # A mapping in the tables' form serves a whole paper, so a plot need not show all of it.
+        self._shared = False
+        for key, value in given.items() if isinstance(given, Mapping) else ():
+            self._shared |= not isinstance(value, str)
+            for each in value if isinstance(value, tuple | list) else [value]:
+                if isinstance(each, str):
+                    self._texts[_key(key)] = each
+                else:
+                    self._texts |= {f"{_key(key)} = {_key(x)}": text for x, text in each.items()}
         self._used: set[str] = set()
         self._variables: dict[str, str] = {}
         self._seen: dict[str, None] = {}
@@ -78,6 +88,8 @@ class Labels:
 
     def check_used(self) -> None:
         """Refuse keys that matched nothing."""
+        if self._shared and self._used:
+            return
         unused = [key for key in self._texts if key not in self._used]
         if not self._seen and (unused or self._list is not None):
             raise InputError(

@@ -170,7 +170,14 @@ class LinesPlot:
             label, value, low, high = self.mark
             ax.axvline(value, color=colour(1), linewidth=1.2, label=label)
             if pd.notna(low):
-                ax.axvspan(low, high, color=colour(1), alpha=0.12, linewidth=0)
+                ax.axvspan(
+                    low,
+                    high,
+                    color=colour(1),
+                    alpha=0.12,
+                    linewidth=0,
+                    label="Its confidence interval",
+                )
         ax.set(xlabel=self.x_label, ylabel=self.y_label)
         if self._timed:
             time_ticks(ax, self.x_label)

@@ -11,6 +11,8 @@ import pandas as pd
 from jaxsurv.errors import InputError, listing, suggestion
 
 Limits = tuple[float | None, float | None]
+Label = str | Mapping[Hashable, str] | tuple[str, Mapping[Hashable, str]]
+"""A variable's text, that of its levels, or both."""
 
 INSIDE = (
     *("lower left", "upper right", "upper left", "lower right"),
@@ -39,7 +41,7 @@ class StyleOptions(TypedDict, total=False):
         dpi: its resolution in dots per inch.
     """
 
-    labels: Mapping[Hashable, str] | Sequence[str]
+    labels: Mapping[Hashable, Label] | Sequence[str]
     title: str
     xlabel: str
     ylabel: str
@@ -75,8 +77,10 @@ def _is_flag(x: Any) -> bool:
 
 
 def _are_labels(x: Any) -> bool:
-    texts = list(x.values()) if isinstance(x, Mapping) else x
-    return isinstance(texts, list) and all(map(_is_text, texts))
+    if not isinstance(x, Mapping):
+        return isinstance(x, list) and all(map(_is_text, x))
+    parts = [z for y in x.values() for z in (y if isinstance(y, tuple | list) else [y])]
+    return all(_is_text(z) for y in parts for z in (y.values() if isinstance(y, Mapping) else [y]))
 
 
 def _are_limits(x: Any) -> bool:
