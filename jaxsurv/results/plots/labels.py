@@ -9,7 +9,7 @@ from jaxsurv.results.tables import readable
 
 # What joins the parts of a label, as in "stage = 2: arm = 1"; and what surrounds one in a sentence.
 _JOINTS = re.compile(r"(, |: )")
-_AROUND = re.compile(r"(^Difference from |,?\n|, |: | in | less | against | versus | vs\.? | \()")
+_AROUND = re.compile(r"([Dd]ifference from |,?\n|, |: | in | less | against | versus | vs\.? | \()")
 
 
 def _key(key: Hashable) -> str:

@@ -106,11 +106,12 @@ class LinesPlot:
 
     def relabelled(self, labels: Labels) -> Self:
         """The plot with the user's names for its lines."""
+        found = replace(self, y_label=labels.within(self.y_label, levels=False))
         if not self.series:
-            return self
+            return found
         own = [self._name(key) for key, _ in self._parts()[0]]
         names = dict(zip(own, labels.of_series(own), strict=True))
-        return replace(self, names=names, title=labels.within(self.title, levels=False))
+        return replace(found, names=names, title=labels.within(self.title, levels=False))
 
     def _parts(self) -> tuple[list[tuple[tuple[object, ...], pd.DataFrame]], int]:
         """The key and the rows of each line that is drawn, and how many lines there are in all."""
