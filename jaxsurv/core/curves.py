@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv.core.arrays import EitherArray, PyTree, down_rows, namespace
+from jaxsurv.core.arrays import EitherArray, PyTree, as_float, down_rows, namespace
 from jaxsurv.core.promotion import promoting
 from jaxsurv.core.recurrence import running_sum
 
@@ -76,6 +76,7 @@ def area_under(step_time: Array, curve: Array, at: Horizons, initial: float = 1)
         ... ).round(3).tolist()
         [2.0]
     """
+    step_time, curve = as_float(step_time), as_float(curve)
     left = jnp.concatenate([jnp.zeros_like(step_time[:1]), step_time])
     height = jnp.concatenate([jnp.full_like(curve[:1], initial), curve])
     whole_steps = running_sum(down_rows(jnp.diff(left), curve) * height[:-1])

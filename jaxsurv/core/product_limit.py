@@ -159,6 +159,7 @@ def with_competing_at_risk(
     sets: RiskSets, of_interest: Array, basis: Array, level: Array
 ) -> RiskSets:
     """The same sets for any ω = sum_j `basis[j, row] * level[j, slot]`."""
+    of_interest = jnp.asarray(of_interest, bool)
     slot = jnp.where(sets.event & ~of_interest, sets.exit, len(sets.time))
     at_exit = jnp.sum(basis * at_slot(level.T, slot).T, axis=0)
     lingering = SubdistributionRiskSet(slot, divide(basis, at_exit), level)

@@ -75,7 +75,7 @@ def pseudo_values(
         [[1.0], [3.5], [2.5], [4.5]]
     """
     weight, at = as_float(weight), jnp.atleast_1d(at)
-    counted = sets.event if of_interest is None else sets.event & of_interest
+    counted = sets.event if of_interest is None else sets.event & (of_interest != 0)
     at_risk, events = counts(sets, weight)
     if halves is not None:
         at_risk -= slot_sums(sets, sets.exit, weight * halves) / 2

@@ -112,6 +112,14 @@ def since_origin(frame: pd.DataFrame, arguments: Mapping[str, object]) -> pd.Dat
     """The table with the dates in `time` and `entry` as times since the dates in `origin`."""
     if "time" not in arguments:
         raise InputError("`origin` goes with `time`, which this analysis does not have.")
+    models = _words(
+        x for name, x in arguments.items() if name.endswith(("covariates", "confounders"))
+    )
+    if isinstance(name := arguments.get("entry"), str) and _spellings(name, models):
+        raise InputError(
+            f"With `origin`, the dates in {name!r} become times, so a formula cannot use them. Make a "
+            "column of the number that you mean, such as the year of entry or the delay."
+        )
     days = YEARS_IN[choice("time_unit", arguments["time_unit"], YEARS_IN)] / YEARS_IN["days"]
 
     def dates(argument: str) -> Spans:

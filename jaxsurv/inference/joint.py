@@ -36,6 +36,7 @@ class Hypothesis(NamedTuple):
         effects: whether they measure an effect, and are not only the scores of a test.
         clusters: the labels of the c clusters, if there are any.
         terms: [k, c] each cluster's part in the contrasts, where that is known.
+        strata: [k, H] each survey stratum's part, whose products are taken off those of the `terms`.
         compared: the group that each contrast sets against the reference, if they are of groups.
         shared: whether other subgroups hold the same people, in a way that no clusters describe.
         separate: if the contrasts are k tests of one null, what tells each from the others.
@@ -53,6 +54,7 @@ class Hypothesis(NamedTuple):
     shared: bool = False
     separate: Sequence[Mapping[str, object]] = ()
     side: int = 0
+    strata: np.ndarray | None = None
 
     def labelled(self, **more: object) -> "Hypothesis":
         """The same with `more` in front of its index."""
@@ -64,6 +66,7 @@ class Hypothesis(NamedTuple):
             value=matrix @ self.value,
             covariance=matrix @ self.covariance @ matrix.T,
             terms=None if self.terms is None else matrix @ self.terms,
+            strata=None if self.strata is None else matrix @ self.strata,
         )
 
     def test(self) -> Test:
@@ -126,7 +129,9 @@ def pooled_hypothesis(imputed: Sequence[Hypothesis]) -> Hypothesis:
         complete = 1 / np.mean([1 / each.df for each in imputed])
     df = barnard_rubin(np.asarray(rise / (1 + rise)), size * (count - 1) + 1, complete)
     terms = [x.terms for x in imputed if x.terms is not None and x.clusters == first.clusters]
+    strata = [x.strata for x in imputed if x.strata is not None]
     return first._replace(
+        strata=np.mean(strata, axis=0) if len(strata) == count else None,
         value=values.mean(axis=0),
         covariance=within + between if first.separate else (1 + rise) * within,
         df=float(df),
@@ -137,8 +142,9 @@ def pooled_hypothesis(imputed: Sequence[Hypothesis]) -> Hypothesis:
 def agreement(parts: Sequence[Hypothesis]) -> Hypothesis:
     """The differences between the same contrasts in several subgroups.
 
-    Subgroups are independent but for the clusters that they share. If those are not known to say how,
-    the covariance is NaN. Each contrast is compared among the subgroups that have it.
+    Subgroups are independent but for the clusters and the survey strata that they share. If those
+    are not known to say how, the covariance is NaN. Each contrast is compared among the subgroups
+    that have it.
     """
     covariance = linalg.block_diag(*(each.covariance for each in parts))
     labels = [label for each in parts for label in each.clusters]
@@ -147,14 +153,18 @@ def agreement(parts: Sequence[Hypothesis]) -> Hypothesis:
     dfs = np.array([each.df for each in parts])
     with np.errstate(all="ignore"):  # Welch and Satterthwaite's
         df = variances.sum() ** 2 / np.sum(variances**2 / dfs)
+    centring = np.zeros_like(covariance)
+    if strata := [each.strata for each in parts if each.strata is not None]:
+        centring = np.vstack(strata) @ np.vstack(strata).T
+        covariance -= centring - linalg.block_diag(*(x @ x.T for x in strata))
     if len(place) < len(labels):
         terms, df = [np.zeros((len(each.value), len(place))) for each in parts], dfs.min()
         for row, each in zip(terms, parts, strict=True):
             row[:, [place[x] for x in each.clusters]] = np.nan if each.terms is None else each.terms
-        flat = np.vstack(terms)
+        products = np.vstack(terms) @ np.vstack(terms).T - centring
         with np.errstate(all="ignore"):
-            flat = flat * np.sqrt(np.diag(covariance) / np.sum(flat**2, axis=1))[:, None]
-        covariance = flat @ flat.T
+            scale = np.sqrt(np.diag(covariance) / np.diag(products))
+        covariance = products * np.outer(scale, scale)
     value = np.concatenate([each.value for each in parts])
     names = [name for each in parts for name in each.compared or range(len(each.value))]
     alike = [np.eye(len(names))[[x == name for x in names]] for name in dict.fromkeys(names)]

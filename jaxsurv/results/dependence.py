@@ -32,10 +32,16 @@ class Union(NamedTuple):
     Attributes:
         rows: for each fit, where its own are among them.
         unit: each one's independent unit: its cluster, or else itself.
+        outside: for each fit, where the rows of any other sample are among all such rows.
+        strata: in a survey, each unit's stratum, and the number of units in each stratum.
+        has_one_design: False if the fits are of different surveys, or only some are of one.
     """
 
     rows: list[np.ndarray]
     unit: np.ndarray
+    outside: list[np.ndarray]
+    strata: tuple[np.ndarray, np.ndarray] | None
+    has_one_design: bool
 
     @classmethod
     def of(cls, subjects: Sequence[Subjects], keys: Iterable[np.ndarray | pd.Index]) -> "Union":
@@ -60,12 +66,48 @@ class Union(NamedTuple):
                 raise InputError(
                     "The results put the same rows in different clusters. Use one `cluster`."
                 )
-        return cls(rows, pd.factorize(unit)[0])
+        unit, others = pd.factorize(unit)[0], [x.outside for x in subjects]
+        outside = np.split(
+            pd.factorize(np.concatenate(others))[0], np.cumsum([*map(len, others)])[:-1]
+        )
+        strata = _strata(subjects, unit[np.concatenate(rows)])
+        return cls(
+            rows, unit, outside, strata, bool(strata) or all(x.strata is None for x in subjects)
+        )
 
-    def by_unit(self, fit: int, values: np.ndarray) -> np.ndarray:
-        """[r, units] from one fit's `values` [r, n]."""
+    def by_unit(self, fit: int, values: np.ndarray, outside: np.ndarray) -> np.ndarray:
+        """[r, terms] whose products are covariances, from a fit's `values` [r, n] and `outside` [r, m]."""
         own, count = self.unit[self.rows[fit]], self.unit.max() + 1
-        return np.stack([np.bincount(own, row, count) for row in values])
+        found = np.stack([np.bincount(own, row, count) for row in values])
+        others = np.zeros((len(values), max(x.max(initial=-1) for x in self.outside) + 1))
+        others[:, self.outside[fit]] = outside
+        return np.hstack(
+            [found if self.strata is None else within_strata(found, *self.strata), others]
+        )
+
+
+def within_strata(values: np.ndarray, stratum: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """[k, units] whose squares add up to a survey's variance, from influence `values` [k, units].
+
+    In a stratum of n units with the sum S, that is n / (n - 1) (sum of squares - S² / n). The `size` n
+    of each stratum also counts its units that are absent.
+    """
+    present = np.bincount(stratum)
+    share = (1 - np.sqrt(1 - present / size)) / present
+    totals = np.stack([np.bincount(stratum, row) for row in values])
+    return np.asarray((values - (share * totals)[:, stratum]) * np.sqrt(size / (size - 1))[stratum])
+
+
+def _strata(subjects: Sequence[Subjects], unit: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """`Union.strata`, from the `unit` of each row of each fit in turn."""
+    if any(x.strata is None for x in subjects):
+        return None
+    sizes = pd.concat([x.strata for x in subjects])
+    codes = pd.factorize(sizes.index)[0]
+    stratum, size = np.zeros(unit.max() + 1, int), np.zeros(codes.max() + 1, int)
+    stratum[unit], size[codes] = codes, sizes
+    alike = (stratum[unit] == codes).all() and (size[codes] == sizes).all()
+    return (stratum, size) if alike and (np.bincount(stratum) <= size).all() else None
 
 
 def influence_of(block: Block, wanted: str = "influence function") -> np.ndarray:
@@ -73,6 +115,13 @@ def influence_of(block: Block, wanted: str = "influence function") -> np.ndarray
     values = block.slopes @ block.part.require(wanted).influence()
     jumps = ~values.any(axis=1) & (np.diag(_own_covariance(block)) > 0)
     return np.where(jumps[:, None], np.nan, values)
+
+
+def outside_influence_of(block: Block) -> np.ndarray:
+    """[r, m] the influence of the rows of another sample."""
+    if not len(block.part.subjects[0].outside):
+        return np.zeros((len(block.rows), 0))
+    return np.asarray(block.slopes @ block.part.require("joint variance").outside_influence())
 
 
 def _own_covariance(block: Block) -> np.ndarray:
@@ -100,7 +149,7 @@ def with_errors(covariance: np.ndarray, std_error: np.ndarray) -> np.ndarray:
 
 
 def _dependent_sets(blocks: list[Block]) -> list[list[Block]]:
-    """The blocks, grouped so that no two groups share a subject or a cluster."""
+    """The blocks, grouped so that no two groups share a subject, a cluster or a survey's stratum."""
     owners = [(i, x) for i, block in enumerate(blocks) for x in block.part.subjects]
     if len(blocks) < 2 or not owners:
         return [[block] for block in blocks]
@@ -108,7 +157,8 @@ def _dependent_sets(blocks: list[Block]) -> list[list[Block]]:
 
     union = Union.of([x for _, x in owners], (x.place for _, x in owners))
     owner = np.repeat([i for i, _ in owners], list(map(len, union.rows)))
-    unit = len(blocks) + union.unit[np.concatenate(union.rows)]
+    unit = union.unit[np.concatenate(union.rows)]
+    unit = len(blocks) + (unit if union.strata is None else union.strata[0][unit])
     links = sparse.coo_array((np.ones(len(unit)), (owner, unit)), shape=(unit.max() + 1,) * 2)
     codes = sparse.csgraph.connected_components(links, directed=False)[1]
     found: dict[int, list[Block]] = {}
@@ -121,14 +171,15 @@ def _joint(blocks: list[Block], std_error: np.ndarray, refit: bool) -> Component
     rows = np.concatenate([x.rows for x in blocks])
     subjects = [x for block in blocks for x in block.part.subjects]
     ends, found = np.cumsum([len(x.rows) for x in blocks]), np.full((len(rows),) * 2, np.nan)
-    if len(blocks) > 1 and all(x.part.model and (refit or x.part.exact) for x in blocks):
-        union = Union.of(subjects, (x.place for x in subjects))
-        values = np.vstack([union.by_unit(i, influence_of(x)) for i, x in enumerate(blocks)])
+    known = len(blocks) > 1 and all(x.part.model and (refit or x.part.exact) for x in blocks)
+    if known and (union := Union.of(subjects, (x.place for x in subjects))).has_one_design:
+        own = ((i, influence_of(x), outside_influence_of(x)) for i, x in enumerate(blocks))
+        values = np.vstack([union.by_unit(*x) for x in own])
         found = values @ values.T
     else:
         for block, end in zip(blocks, ends, strict=True):
-            own = slice(end - len(block.rows), end)
-            found[own, own] = _own_covariance(block)
+            span = slice(end - len(block.rows), end)
+            found[span, span] = _own_covariance(block)
     return Component(rows, with_errors(found, std_error[rows]), subjects)
 
 

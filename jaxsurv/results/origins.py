@@ -36,12 +36,16 @@ class Subjects:
         place: [n] their positions there. The copies of a row with `counts` share one.
         cluster: [n] the labels of their clusters, or None.
         people: [n] the table's column of identifiers, or None.
+        strata: [n] in a survey, the number of sampling units in each row's stratum, indexed by stratum.
+        outside: [m] keys for the rows of another sample that the fit rests on, such as a target population.
     """
 
     labels: pd.Index
     place: np.ndarray
     cluster: np.ndarray | None
     people: pd.Series | None = None
+    strata: pd.Series | None = None
+    outside: np.ndarray = field(default_factory=lambda: np.zeros(0, "uint64"))
 
 
 class Model(Protocol):
@@ -59,6 +63,9 @@ class Model(Protocol):
 
     def influence(self) -> np.ndarray:
         """[k, n] for the flattened estimates."""
+
+    def outside_influence(self) -> np.ndarray:
+        """[k, m] the same for the rows of another sample, as in `Subjects.outside`."""
 
     def corrected(self, influence: np.ndarray) -> "tuple[np.ndarray, Correction | None] | None":
         """The same as the intervals' small-sample correction has them; None if there is none."""

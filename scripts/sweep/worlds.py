@@ -225,7 +225,8 @@ def _matched(world):
 def _two_groups(world):
     world.feature("max_combo", 0.3, rho=[0, 0, 1], gamma=[0, 1, 0])
     world.feature("one_sided", 0.15, alternative="less")
-    if world.feature("matching", 0.2, balancing="matching", caliper=0.05):
+    matchable = not world.features.keys() & {"weights", "late_entry"}
+    if world.feature("matching", 0.2 * matchable, balancing="matching", caliper=0.05):
         world.optional += ["stabilise", "estimand"]
         world.feature("pairs", 0.5, replacement=False)
         world.arguments.pop("stabilise", None)

@@ -6,6 +6,7 @@ import pytest
 
 import jaxsurv
 from jaxsurv import core, estimators, inference
+from tests.support import COLUMNS, draw
 
 GBSG = jaxsurv.load_dataset("gbsg")
 TIME, EVENT, GROUP, AGE = (GBSG[x].to_numpy() for x in ("rfstime", "status", "hormon", "age"))
@@ -73,3 +74,23 @@ def test_category_codes_find_their_stratum_of_a_life_table():
         for x in ("int8", "int32")
     )
     np.testing.assert_array_equal(narrow, wide)
+
+
+def test_narrow_curves_and_numeric_masks():
+    steps, curve = np.array([[10, 50, 100], [100, 50, 20]], "uint8")
+    assert core.area_under(steps, curve, core.horizons(steps, steps[1:2] + 20), 100) == 6000
+    sets, mask = core.risk_sets(np.arange(1.0, 5), np.array([1, 0, 1, 1])), np.array([0.0, 0, 1, 1])
+    assert core.subdistribution_sets(sets, np.ones(4), mask).event.tolist() == [
+        False,
+        False,
+        True,
+        True,
+    ]
+
+
+def test_numpy_numbers_are_taken_as_pythons():
+    data, call = draw(1, 400), COLUMNS | {"confounders": "x", "tau": 5}
+    found, expected = (jaxsurv.rmst(data, **call, replicates=x) for x in (np.int8(100), 100))
+    assert found.summary().equals(expected.summary())
+    bounds = jaxsurv.rmst_sensitivity(data, **call, lambdas=np.float64(1.5), replicates=0)
+    assert set(bounds.summary()["lambda"].dropna()) >= {1.5}

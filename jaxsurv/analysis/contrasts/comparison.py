@@ -296,7 +296,8 @@ def comparison(
             study.confounders or study.outcome_covariates,
             study.settings,
         )
-        study = replace(study, target=(target, target.checked(study)))
+        own = replace(study.settings, outside=target.shares)
+        study = replace(study, target=(target, target.checked(study)), settings=own)
     return _matched(study, options, index_age) if balancing == "matching" else study
 
 
@@ -329,6 +330,15 @@ def _matched(study: Comparison, options: WeightingOptions, origin: float | None)
     if len(study.groups) != 2:
         raise InputError("`balancing='matching'` is for two groups. Use weighting, or `where`.")
     logs, weight = study.scores()
+    # A match stands in for its partner, so the matches represent the sample, whatever their own weights.
+    for own in (weight[study.groups.codes == code] for code in (0, 1)):
+        if np.ptp(own) > 1e-9 * own.max():
+            sampled = bool(np.ptp(study.sample.weight))
+            raise InputError(
+                f"Matching is biased under {'unequal `weights`' if sampled else 'delayed entry'}, because "
+                "the matches would not represent the population. Leave out `balancing='matching'` to "
+                f"use weighting{', or give numbers of subjects as `counts`' * sampled}."
+            )
     caliper, replacement = options.get("caliper") or np.inf, options.get("replacement", True)
     treated = study.weighting.treated if study.weighting.estimand == "att" else None
     found = matches(

@@ -105,7 +105,9 @@ def _is_rare(result: Result, row: pd.Series) -> bool:
     own = own.get(row["factor"], {}) if "factor" in row else own
     own = own.get(row.get("subgroup")) or result.diagnostics.get("overall", result)
     sample = own.diagnostics.get("sample", {})
-    events = sample.get("events_by_tau", sample.get("events", np.inf))
+    events = next(
+        (sample[x] for x in ("weighted_events", "events_by_tau", "events") if x in sample), np.inf
+    )
     return bool(events < _RARE * sample.get("subjects", sample.get("rows", 0)))
 
 

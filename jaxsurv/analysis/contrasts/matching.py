@@ -1,7 +1,7 @@
 """Find nearest neighbours on the logit of the propensity score.
 
 Rows of one group with equal scores form a cell, whose members share its matches. So the result does not
-depend on the order of the rows, and a weight of 2 is matched as two rows are.
+depend on the order of the rows. The case weights must be equal within each group.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Self, TypedDict
 
@@ -64,6 +65,7 @@ class TargetPopulation:
     Attributes:
         rows: [N, q] that population's own, if it has any.
         weight, count: [N] their sampling weights, and how many subjects each stands for.
+        keys: [N] hashes of their labels and values, by which results that share rows are paired.
     """
 
     design: Design
@@ -72,6 +74,7 @@ class TargetPopulation:
     rows: np.ndarray | None
     weight: np.ndarray = field(default_factory=lambda: np.ones(0))
     count: np.ndarray = field(default_factory=lambda: np.ones(0))
+    keys: np.ndarray | None = None
 
     @classmethod
     def of(cls, given: object, design: Design | None, settings: Settings) -> Self:
@@ -105,9 +108,12 @@ class TargetPopulation:
             except InputError as error:
                 raise InputError(f"In `target_population`: {error}") from None
             kept, means = weight * count > 0, np.average(rows, 0, weight * count)
-            return cls(
-                design, list(range(len(design.names))), means, rows[kept], weight[kept], count[kept]
+            keys = pd.util.hash_pandas_object(
+                frame.astype(dict.fromkeys(frame.select_dtypes(object), str))
             )
+            keys += keys.groupby(keys.to_numpy()).cumcount().to_numpy("uint64")
+            own = (rows, weight, count, keys.to_numpy())
+            return cls(design, list(range(len(design.names))), means, *(x[kept] for x in own))
         if not given or not set(given) <= set(design.names):
             raise InputError(
                 f"`target_population` must give the means of some terms of `{design.formula.argument}`, "
@@ -134,23 +140,39 @@ class TargetPopulation:
         means = ", ".join(f"{x} {y:g}" for x, y in zip(self.names, self.means, strict=True))
         return f"a population with the means {means}"
 
+    @cached_property
+    def _errors(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The rows' shares [N, r] in the independent errors of the means, and their effects [q, r]."""
+        if self.rows is None:
+            return None
+        size = (
+            self.weight
+            * np.sqrt(self.count / (1 - 1 / self.count.sum()))
+            / (self.weight @ self.count)
+        )
+        shares, sizes, axes = np.linalg.svd(
+            (self.rows - self.means) @ self._rotation * size[:, None], False
+        )
+        return shares, axes.T * sizes
+
+    @cached_property
+    def _rotation(self) -> np.ndarray:
+        """[q, q] makes the terms uncorrelated in the data."""
+        sizes, axes = np.linalg.eigh(
+            np.atleast_2d(np.corrcoef(self.design.raw[:, self.places], rowvar=False))
+        )
+        return np.asarray(axes / np.sqrt(sizes) / self.design.spread[self.places, None])
+
+    @property
+    def shares(self) -> pd.DataFrame | None:
+        """See `Settings.outside`."""
+        return self._errors and pd.DataFrame(self._errors[0], self.keys)
+
     def arrays(self, sample: Sample) -> Transport:
         """What an estimator takes, on uncorrelated columns."""
-        raw = self.design.raw[:, self.places]
-        centre, spread = self.design.centre[self.places], self.design.spread[self.places]
-        sizes, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(raw, rowvar=False)))
-        rotation, root = axes / np.sqrt(sizes) / spread[:, None], None
-        if self.rows is not None:
-            errors = (
-                (self.rows - self.means)
-                @ rotation
-                * (self.weight / (self.weight @ self.count))[:, None]
-            )
-            covariance = errors.T * self.count @ errors / (1 - 1 / self.count.sum())
-            sizes, axes = np.linalg.eigh(covariance)
-            root = axes * np.sqrt(sizes.clip(0))
-        means = External((self.means - centre) @ rotation, root)  # type: ignore[arg-type]
-        return Transport(sample.pad((raw - centre) @ rotation), means)
+        raw, centre = self.design.raw[:, self.places], self.design.centre[self.places]
+        means = External((self.means - centre) @ self._rotation, self._errors and self._errors[1])  # type: ignore[arg-type]
+        return Transport(sample.pad((raw - centre) @ self._rotation), means)
 
     def checked(self, rows: CheckedRows) -> pd.DataFrame:
         """The diagnostic "target", with an error or a warning where the populations do not overlap."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, ParamSpec, TypeVar, cast, get_args, get_origin, get_type_hints
 
+import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
@@ -126,7 +127,7 @@ def analysis(function: Callable[Arguments, Output]) -> Callable[Arguments, Outpu
         _refuse_unknown(function.__name__, kwargs, parameters)
         # None leaves an argument at its default.
         given = {
-            name: value
+            name: value.item() if isinstance(value, np.number | np.bool_) else value
             for name, value in kwargs.items()
             if value is not None or parameters[name].default is inspect.Parameter.empty
         }
@@ -284,11 +285,6 @@ def _check_kind(name: str, value: object, kind: object) -> None:
             choice(name, value, get_args(each))
 
 
-def _is_default(value: object, default: object) -> bool:
-    # A NumPy number would compare itself with each entry of a default that is a sequence.
-    return all(isinstance(x, str | int | float) for x in (value, default)) and value == default
-
-
 def _check_methods(
     capabilities: Capabilities,
     given: Mapping[str, object],
@@ -299,7 +295,8 @@ def _check_methods(
     changed = [
         name
         for name, value in given.items()
-        if not _is_default(value, parameters[name].default) and (name != "entry" or enters_late)
+        if not (isinstance(value, str | int | float) and value == parameters[name].default)
+        and (name != "entry" or enters_late)
     ]
     names = []
     if capabilities.methods:
@@ -361,6 +358,7 @@ def _read(
     found = [table_for(each, given) for each in (cast(list, data) if several else [data])]
     rows = [eligible(each, given) for each in found]
     frames = [x.frame for x in rows]
+    given |= {"entry": rows[0].entry} if rows[0].entry else {}
     if "survey_strata" in given and not several:
         frames[0], given = with_survey_design(found[0].whole, frames[0], given)
     given = {name: x for name, x in given.items() if name not in ("where", "landmark")}

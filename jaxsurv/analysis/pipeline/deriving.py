@@ -22,7 +22,14 @@ from jaxsurv.errors import InputError, collecting_warnings, listing
 from jaxsurv.inference.few_clusters import Correction
 from jaxsurv.inference.intervals import t_quantile
 from jaxsurv.results.calls import level_of
-from jaxsurv.results.dependence import NO_ORIGIN, Union, as_matrix, components, influence_of
+from jaxsurv.results.dependence import (
+    NO_ORIGIN,
+    Union,
+    as_matrix,
+    components,
+    influence_of,
+    outside_influence_of,
+)
 from jaxsurv.results.origins import Block, Part, blocks_of
 from jaxsurv.results.plots.forest import ForestPlot
 from jaxsurv.results.result import Result
@@ -136,16 +143,24 @@ def _by_unit(uses: Sequence[_Use]) -> tuple[np.ndarray, np.ndarray | None, float
     subjects = [block.part.subjects[0] for _, block in pairs]
     keys = (x.place if len(uses) == 1 else x.labels.to_flat_index() for x in subjects)
     union, plain, corrected, df = Union.of(subjects, keys), [], [], np.inf
+    if not union.has_one_design:
+        raise InputError(
+            "The results do not have one survey design. Give each the whole table and the same "
+            "`survey_strata` and `cluster`, and select its rows with `where`."
+        )
     for place, (use, block) in enumerate(pairs):
         model, values = block.part.require("joint variance"), influence_of(block)
+        outside = outside_influence_of(block)
         # Another kind of variance lends its standard errors, and the influence values their correlations.
-        spread = np.linalg.norm(union.by_unit(place, values), axis=1)
+        spread = np.linalg.norm(union.by_unit(place, values, outside), axis=1)
         error = use.table["std_error"].to_numpy(float)[block.rows]
         ratio = 1 if block.part.exact else error / np.where(spread > 0, spread, np.inf)
         slopes = use.slopes[:, use.rows[block.rows]] * ratio
-        plain.append(union.by_unit(place, slopes @ values))
+        plain.append(union.by_unit(place, slopes @ values, slopes @ outside))
         widened = model.corrected(model.influence())
-        corrected.append(widened and union.by_unit(place, slopes @ block.slopes @ widened[0]))
+        corrected.append(
+            widened and union.by_unit(place, slopes @ block.slopes @ widened[0], slopes @ outside)
+        )
         df = min(df, widened[1].df if widened and widened[1] else np.inf)
     terms = [x if own is None else own for x, own in zip(plain, corrected, strict=True)]
     any_corrected = any(x is not None for x in corrected)

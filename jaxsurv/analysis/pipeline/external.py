@@ -26,7 +26,6 @@ def external_part(data: PyTree) -> External | None:
 
 
 def _errors(estimator: Estimator, data: PyTree, weight: Array) -> Array:
-    """[k, r] how the estimates move with each independent error in that part."""
     part = external_part(data)
     assert part is not None and part.root is not None
     root = part.root
@@ -39,13 +38,18 @@ def _errors(estimator: Estimator, data: PyTree, weight: Array) -> Array:
     return jax.jacrev(estimates)(jnp.zeros_like(root[0]))  # type: ignore[no-any-return]
 
 
+def external_errors(estimator: Estimator, data: PyTree, weight: np.ndarray) -> np.ndarray:
+    """[k, r] how the estimates move with each independent error in that part."""
+    return np.asarray(compiled(_errors, estimator, cost=cost_of(estimator))(data, weight), float)
+
+
 def with_external_variance(
     fitted: Fitted, estimator: Estimator, data: PyTree, weight: np.ndarray
 ) -> Fitted:
     """The fit with that part's variance added by the delta method, whatever its own kind of variance."""
     if external_part(data) is None or not fitted.settings.replicates:
         return fitted
-    errors = np.asarray(compiled(_errors, estimator, cost=cost_of(estimator))(data, weight), float)
+    errors = external_errors(estimator, data, weight)
     terms = np.repeat(errors, _TERMS, axis=1) / _TERMS**0.5
 
     def extended(values: np.ndarray | None, more: np.ndarray | float) -> np.ndarray | None:

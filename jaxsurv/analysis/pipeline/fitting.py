@@ -111,9 +111,8 @@ class Fitted:
 
     def transformed(self, matrix: np.ndarray) -> "Fitted":
         """The same for `matrix @ value`; influence values only where intervals or tests use them."""
-        needed = (
-            self.draws is not None or self.leverage is not None or self.settings.cluster is not None
-        )
+        users = (self.draws, self.leverage, self.settings.cluster, self.settings.survey_strata)
+        needed = any(x is not None for x in users)
         return dataclasses.replace(
             self,
             value=matrix @ self.value,

@@ -32,6 +32,7 @@ class Eligible(NamedTuple):
         subjects: how many that table has.
         steps: what removed the others.
         sentences: the same for a result's account of its sample.
+        entry: the column of entry times, if it is no longer the user's own.
     """
 
     frame: pd.DataFrame
@@ -39,6 +40,7 @@ class Eligible(NamedTuple):
     subjects: int
     steps: tuple[Step, ...] = ()
     sentences: tuple[str, ...] = ()
+    entry: str | None = None
 
 
 def _head_count(frame: pd.DataFrame, given: Mapping[str, object]) -> HeadCount:
@@ -73,8 +75,8 @@ def _from_landmark(rows: Eligible, given: Mapping[str, object], count: HeadCount
         own = non_negative(frame[name][known], "Times count from the start of follow-up.")
         own, (merged,) = merge_near_ties(own, np.array([landmark]))
         values[known] = own - merged
-        times[name] = values
-    kept = ~(times[cast(str, given["time"])] <= 0)
+        times[argument] = values
+    kept = ~(times["time"] <= 0)
     if not kept.any():
         raise InputError(
             f"No one is followed beyond `landmark={landmark:g}`. Choose an earlier one."
@@ -82,8 +84,10 @@ def _from_landmark(rows: Eligible, given: Mapping[str, object], count: HeadCount
     when = f"{landmark:g} {given.get('time_unit') or ''}".strip()
     removed = count(frame) - count(frame, kept)
     frame = frame.copy(deep=False)
-    for name, values in times.items():
-        frame[name] = np.maximum(values, 0)
+    # The user's own entry times may also be a covariate, so they stay as they are.
+    entry = f"{given['entry']} from the landmark" if "entry" in given else None
+    for argument, values in times.items():
+        frame[entry if argument == "entry" else given["time"]] = np.maximum(values, 0)
     sentence = (
         f"Time counts from the landmark at {when}, by which the follow-up of "
         f"{counted(removed, 'subject')} had ended."
@@ -94,6 +98,7 @@ def _from_landmark(rows: Eligible, given: Mapping[str, object], count: HeadCount
         rows.subjects,
         (*rows.steps, Step(f"Event or censoring by the landmark at {when}", removed)),
         (*rows.sentences, sentence),
+        entry,
     )
 
 

@@ -54,6 +54,12 @@ def hypothesis(
         covariance = terms @ terms.T
     compared = [] if groups is None else groups.compared_levels
     found = Hypothesis(rows.index, value, covariance, float(df), compared=compared)
+    if terms is not None:
+        # Those of another sample come last, and subgroups cannot have any.
+        terms = terms[:, : len(sample) if sample.cluster is None else sample.units]
+        if (survey := fitted.settings.survey_strata) is not None:
+            terms, of_strata = survey.parted(sample, terms)
+            found = found._replace(strata=of_strata)
     if fitted.settings.cluster is None or sample.cluster is None:
         return found
     firsts = np.unique(sample.cluster, return_index=True)[1]
@@ -67,12 +73,13 @@ def with_coefficients(result: Result) -> Result:
     for block in blocks_of(result._table):
         model = cast(Model, block.part.model)
         fitted = model.fitted(block.part).transformed(block.readout.top)
-        if model.sample.cluster is not None and block.part.exact:
+        survey, sample = model.settings.survey_strata, model.sample
+        if survey is not None or (sample.cluster is not None and block.part.exact):
             by_row = block.readout.top @ model.influence()
-            values = [np.bincount(model.sample.cluster, row) for row in by_row]
-            fitted = replace(fitted, influence=np.array(values))
+            values = sample.by_unit(np.stack([sample.pad(row, 0) for row in by_row]))
+            fitted = replace(fitted, influence=survey.terms(sample, values) if survey else values)
         found += [
-            hypothesis(fitted, Rows({"term": terms[row]}, np.array([place])), model.sample)
+            hypothesis(fitted, Rows({"term": terms[row]}, np.array([place])), sample)
             for place, row in enumerate(block.rows)
             if model.settings.replicates
         ]
@@ -193,10 +200,7 @@ def with_joint_tests(result: Result) -> Result:
     if any(x.clusters and x.terms is None for x in effects) and any(
         np.isnan(test.p_value) for _, test in interaction
     ):
-        warn(
-            "Clusters span the subgroups, so a test of interaction needs `variance='influence'`, "
-            "without `survey_strata`."
-        )
+        warn("Clusters span the subgroups, so a test of interaction needs `variance='influence'`.")
     plots, forest = dict(result._plots), result._plots.get("forest")
     if isinstance(forest, ForestPlot) and interaction and (drawn := drawn_interaction(result)):
         plots["forest"] = replace(forest, note=f"Interaction: {_p(drawn)}")

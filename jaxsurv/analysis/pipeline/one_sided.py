@@ -23,7 +23,12 @@ def one_sided(result: Result, alternative: object) -> Result:
             null[row] = origin.null
     half, gap = table["p_value"] / 2, table["estimate"] - null
     p_values = half.where(gap < 0 if alternative == "less" else gap > 0, 1 - half)
-    compared = "hazard" if table["term"].isin(("z", "hazard_ratio")).any() else "estimate"
+    tested = table["term"][table["p_value"].notna()]
+    compared = (
+        "hazard"
+        if tested.isin(("z", "hazard_ratio", *_UNSIGNED)).all()
+        else "estimate of each measure"
+    )
     return replace(
         result,
         _table=table.assign(p_value=p_values.mask(table["term"].isin(_UNSIGNED), 2 * half)),

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Literal, TypedDict, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from jaxsurv.analysis.pipeline.survey import SurveyDesign
 from jaxsurv.arguments import Column, Columns, Labels, Numbers, Precision, Scheduler, Terms
@@ -176,7 +177,11 @@ class OptionsWithCensoring(Options, CensoringOptions, total=False):
 
 @dataclass(frozen=True)
 class Settings:
-    """The shared arguments, checked and with their defaults filled in."""
+    """The shared arguments, checked and with their defaults filled in.
+
+    `outside` is for the m rows of another sample behind an `External` part of the data. It has each one's
+    share [m, r] in that part's independent errors, indexed by keys that tell those rows from any others.
+    """
 
     entry: str | None = None
     origin: str | None = None
@@ -203,6 +208,7 @@ class Settings:
     progress: bool | None = None
     scheduler: Scheduler | None = None
     small_sample: bool = True
+    outside: pd.DataFrame | None = field(default=None, compare=False)
 
     @property
     def models_censoring(self) -> bool:

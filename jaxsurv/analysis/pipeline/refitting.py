@@ -7,7 +7,11 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis.pipeline.external import external_part, with_external_variance
+from jaxsurv.analysis.pipeline.external import (
+    external_errors,
+    external_part,
+    with_external_variance,
+)
 from jaxsurv.analysis.pipeline.fitting import (
     Explanation,
     Fitted,
@@ -91,6 +95,15 @@ class Model:
         with working_precision(self.settings.precision):
             return self.by_row(influence_values(self.estimator, self.data, self.weight))
 
+    def outside_influence(self) -> np.ndarray:
+        """[k, m] the same for the rows of another sample."""
+        rows = self.settings.outside
+        assert rows is not None
+        with working_precision(self.settings.precision):
+            return np.asarray(
+                external_errors(self.estimator, self.data, self.weight) @ rows.to_numpy().T
+            )
+
     def corrected(self, influence: np.ndarray) -> tuple[np.ndarray, Correction | None] | None:
         """The same as the intervals' small-sample correction has them; None if there is none."""
         unit = np.arange(len(self.sample)) if self.sample.cluster is None else self.sample.cluster
@@ -151,10 +164,14 @@ def _subjects(sample: Sample, settings: Settings) -> Subjects:
 
 def kept(fitted: Fitted, model: Model) -> Fitted:
     """`fitted`, with the part that lets the rows of its summary find the `model` again."""
+    survey, outside = fitted.settings.survey_strata, model.settings.outside
+    subjects = _subjects(model.sample, model.settings)
+    subjects.strata = survey and survey.sizes(model.sample)
+    if outside is not None and external_part(model.data) is not None:
+        subjects.outside = outside.index.to_numpy()
     exact = fitted.settings.variance == "influence" and model.sample.bundles is None
-    exact &= fitted.settings.survey_strata is None and external_part(model.data) is None
-    subjects = [_subjects(model.sample, model.settings)]
-    part = Part(fitted.value, fitted.covariance, fitted.draws, subjects, exact=exact)
+    exact &= survey is None and not len(subjects.outside)
+    part = Part(fitted.value, fitted.covariance, fitted.draws, [subjects], exact=exact)
     # A life table is shared by many fits, and is not counted.
     arrays = jax.tree.leaves(model.data, is_leaf=lambda x: hasattr(x, "diagonals"))
     size = sum(getattr(x, "nbytes", 0) for x in arrays) + 8 * model.frame.size

@@ -154,6 +154,13 @@ class CheckedRows:
             "events": events,
             "left_out": sample.left_out,
         }
+        if self.settings.weights is not None:
+            ended = (self.event if event is None else event) != 0
+            if self.horizon.argument == "tau" and len(self.at):
+                ended &= self.time <= self.merged_at[-1]
+            found["weighted_events"] = float(
+                sample.subjects.sum() * np.average(ended, 0, sample.weight)
+            )
         if sample.subjects_left_out != sample.left_out:
             found["subjects_left_out"] = sample.subjects_left_out
         if sample.head_count.subject is not None:

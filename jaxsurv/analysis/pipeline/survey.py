@@ -10,6 +10,7 @@ import pandas as pd
 from jaxsurv.data.columns import crossed_column, require_column
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import InputError, counted, listing
+from jaxsurv.results.dependence import within_strata
 
 
 @dataclass(frozen=True)
@@ -33,17 +34,30 @@ class SurveyDesign:
         return codes[np.unique(sample.cluster, return_index=True)[1]], sizes
 
     def terms(self, sample: Sample, values: np.ndarray) -> np.ndarray:
-        """[k, units] whose squares add up to the variance, from influence `values` [k, units].
+        """[k, units] whose squares add up to the variance, from influence `values` [k, units]."""
+        return within_strata(values, *self._strata(sample))
 
-        In a stratum of n units with the sum S, that is n / (n - 1) (sum of squares - S² / n).
+    def parted(self, sample: Sample, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From those `terms`, ones for the units [k, units] and for all the strata [k, H].
+
+        The covariance of any two subpopulations is the product of the first less that of the second.
         """
         stratum, size = self._strata(sample)
-        present = np.bincount(stratum)
-        share = (1 - np.sqrt(1 - present / size)) / present
-        totals = np.stack([np.bincount(stratum, row) for row in values])
-        return np.asarray(
-            (values - (share * totals)[:, stratum]) * np.sqrt(size / (size - 1))[stratum]
+        present, sums = np.bincount(stratum), np.stack([np.bincount(stratum, row) for row in terms])
+        absent = np.sqrt(1 - present / size)
+        totals, of_strata = (
+            sums / np.where(absent > 0, absent, np.inf),
+            np.zeros((len(terms), len(self.units))),
         )
+        of_strata[:, pd.Index([*self.units]).get_indexer(sample.frame[self.column].unique())] = (
+            totals / np.sqrt(size)
+        )
+        return terms + (totals * (1 - absent) / present)[:, stratum], of_strata
+
+    def sizes(self, sample: Sample) -> pd.Series:
+        """[n] the number of units in each row's stratum, indexed by stratum."""
+        labels = sample.frame[self.column].to_numpy(object)
+        return pd.Series(pd.Series(labels).map(self.units).to_numpy(), pd.Index(labels))
 
     def df(self, sample: Sample) -> int:
         """The design degrees of freedom: the sample's units less its strata."""

@@ -159,3 +159,16 @@ def test_float32_finds_the_same_matches():
         jaxsurv.rmst(data, **call, precision=x).summary() for x in ("float64", "float32")
     )
     assert_allclose(single["estimate"], double["estimate"], atol=1e-3 * double["std_error"].min())
+
+
+def test_matching_is_refused_where_the_matches_would_not_represent_the_population():
+    data = draw(1, 400, entry=True).assign(
+        w=lambda x: 1.0 + x["event"], by_arm=lambda x: 1.0 + x["arm"]
+    )
+    with pytest.raises(InputError, match="biased under unequal `weights`"):
+        jaxsurv.rmst(data, **DRAWN, **MATCHING, weights="w")
+    with pytest.raises(InputError, match="biased under delayed entry"):
+        jaxsurv.rmst(data, **DRAWN, **MATCHING, entry="entry")
+    call = DRAWN | MATCHING | {"confounders": "z", "estimand": "att"}
+    found, expected = (jaxsurv.rmst(data, **call, weights=x).summary() for x in ("by_arm", None))
+    assert_allclose(found["estimate"], expected["estimate"])

@@ -224,3 +224,25 @@ def test_each_hazard_ratio_is_rare_or_not_by_its_own_events():
         jaxsurv.hazard_ratio(data, **COLUMNS | {"event": "rare"}, subgroups="half"),
     ):
         assert values(result) == values(result, rare=True) != values(result, rare=False)
+
+
+def test_an_outcome_is_rare_by_its_weighted_share():
+    random = np.random.default_rng(0)
+    arm = random.integers(0, 2, 20_000)
+    death = random.exponential(500 / 2**arm)
+    cohort = pd.DataFrame({"arm": arm, "time": death.clip(max=5), "event": death < 5})
+    data = cohort[cohort["event"] | (random.random(len(arm)) < 0.03)]
+    data = data.assign(w=np.where(data["event"], 1, 1 / 0.03))
+    result = jaxsurv.hazard_ratio(data, **COLUMNS, weights="w")
+    ratio = row(result, "hazard_ratio")["estimate"]
+    assert_allclose(
+        jaxsurv.e_value(result).summary()["estimate"], ratio + np.sqrt(ratio * (ratio - 1))
+    )
+
+
+def test_one_sided_p_values_of_several_measures_are_not_said_to_be_of_the_hazard():
+    data = draw(3, 900)
+    assert (
+        "each measure is less" in jaxsurv.outcome_table(data, **CALL, alternative="less").inference
+    )
+    assert "hazard is less" in jaxsurv.hazard_ratio(data, **CALL, alternative="less").inference

@@ -128,3 +128,26 @@ def test_a_target_without_the_column_of_weights_is_warned_of():
         jaxsurv.rmst(
             DATA.assign(w=1), **CALL | {"confounders": "z"}, weights="w", target_population=target
         )
+
+
+def test_derived_estimates_keep_the_targets_sampling_error_apart_from_the_datas():
+    call, others = CALL | {"confounders": "x + z"}, draw(2, 400)
+    plain = jaxsurv.rmst(DATA, **call)
+    first, again, second = (
+        jaxsurv.rmst(DATA, **call, target_population=x)
+        for x in (others[:200], others[:200][::-1], others[200:])
+    )
+
+    def variance(one, other):
+        found = jaxsurv.derive(lambda x, y: {"gap": x[0] - y[0], "sum": x[0] + y[0]}, one, other)
+        return found.summary()["std_error"].to_numpy() ** 2
+
+    own = [x.influence().iloc[:, 0] for x in (first, second, plain)]
+    outside = [
+        x.summary()["std_error"][0] ** 2 - y @ y for x, y in zip((first, second), own, strict=False)
+    ]
+    assert_allclose(variance(first, plain)[0], np.sum((own[0] - own[2]) ** 2) + outside[0], 1e-6)
+    assert_allclose(variance(first, second)[0], np.sum((own[0] - own[1]) ** 2) + sum(outside), 1e-6)
+    assert_allclose(
+        variance(first, again), [0, 4 * first.summary()["std_error"][0] ** 2], atol=1e-9
+    )

@@ -115,3 +115,74 @@ def test_subgroups_are_the_overall_result_and_by_for_each_factor():
     assert_allclose(result.covariance(), influence.T @ influence, atol=1e-12)
     with pytest.raises(InputError, match="only one of them"):
         jaxsurv.rmst(data, **CALL, subgroups="z", by="third")
+
+
+def test_a_landmark_leaves_the_entry_times_as_they_are_in_a_formula():
+    data = draw(1, 400, entry=True).assign(copy=lambda x: x["entry"])
+    call = {"time": "time", "event": "event", "entry": "entry", "landmark": 2}
+    found, expected = (
+        jaxsurv.cox(data, **call, covariates=f"arm + {x}") for x in ("entry", "copy")
+    )
+    assert_allclose(found.summary()["estimate"], expected.summary()["estimate"])
+
+    begun = pd.Timestamp("2001-01-01")
+    dated = data.assign(
+        begun=begun, **{x: begun + pd.to_timedelta(data[x], "D") for x in ("time", "entry")}
+    )
+    with pytest.raises(InputError, match="dates in 'entry' become times"):
+        jaxsurv.cox(dated, **call, origin="begun", covariates="arm + entry")
+
+
+def stratified_survey():
+    """The strata predict the outcome and the exposure, and some clusters lack a subgroup."""
+    random = np.random.default_rng(0)
+    stratum, psu = np.arange(600) % 6, random.integers(0, 8, 600)
+    death = random.exponential(5 * np.exp(0.6 * (stratum - 2.5)))
+    data = pd.DataFrame(
+        {"stratum": stratum, "psu": psu, "time": death.clip(max=8), "event": death < 8}
+    )
+    return data.assign(arm=stratum % 2, g=random.integers(0, 2, 600) * (psu > 1))
+
+
+@pytest.mark.parametrize("cluster", [None, "psu"])
+def test_the_subpopulations_of_a_survey_share_its_strata(cluster):
+    data, call = (
+        stratified_survey(),
+        {"time": "time", "event": "event", "tau": 5, "cluster": cluster},
+    )
+    call |= {"survey_strata": "stratum"}
+    expected = jaxsurv.rmst(data, **call, exposure="g").summary()["std_error"][2]
+    apart = [jaxsurv.rmst(data, **call, where=f"g == {x}") for x in (0, 1)]
+    for found in (
+        jaxsurv.derive(lambda x: {"gap": x[1] - x[0]}, jaxsurv.rmst(data, **call, by="g")),
+        jaxsurv.derive(lambda x, y: {"gap": y[0] - x[0]}, *apart),
+    ):
+        assert_allclose(found.summary()["std_error"], expected, 1e-7)
+    with pytest.raises(InputError, match="one survey design"):
+        plain = jaxsurv.rmst(data, **call | {"survey_strata": None, "cluster": None})
+        jaxsurv.derive(lambda x, y: {"gap": y[0] - x[0]}, apart[0], plain)
+
+
+@pytest.mark.parametrize("cluster", [None, "psu"])
+def test_a_test_of_interaction_allows_for_the_strata_of_a_survey(cluster):
+    data, call = stratified_survey(), {"time": "time", "event": "event", "survey_strata": "stratum"}
+    call |= {"cluster": cluster, "by": "g"}
+    for result, term in (
+        (jaxsurv.rmst(data, **call, exposure="arm", tau=5), "difference"),
+        (jaxsurv.cox(data, **call, covariates="arm"), "arm"),
+    ):
+        rows = tuple(np.flatnonzero(result.summary()["term"] == term))
+        gap = jaxsurv.derive(lambda x, at=rows: {"gap": x[at[1]] - x[at[0]]}, result).summary()
+        z = gap["estimate"] / gap["std_error"]
+        assert_allclose(result.diagnostics["interaction"]["chi_square"], z**2, 1e-6)
+        assert abs(result.covariance().iloc[rows]) > 0.01 * gap["std_error"][0] ** 2
+
+
+def test_alternatives_with_and_without_a_survey_design_can_be_saved(tmp_path):
+    data = draw(1, 400).assign(stratum=lambda x: x.index % 5)
+    plain = {"No design": {"survey_strata": None}}
+    result = jaxsurv.robustness(
+        data, **CALL, survey_strata="stratum", usual=False, alternatives=plain
+    )
+    result.save(tmp_path / "a.json")
+    assert np.isnan(result.covariance().iloc[0, 1])
