@@ -116,9 +116,9 @@ def since_origin(frame: pd.DataFrame, arguments: Mapping[str, object]) -> pd.Dat
         x for name, x in arguments.items() if name.endswith(("covariates", "confounders"))
     )
     if isinstance(name := arguments.get("entry"), str) and _spellings(name, models):
-        raise InputError(
-            f"With `origin`, the dates in {name!r} become times, so a formula cannot use them. Make a "
-            "column of the number that you mean, such as the year of entry or the delay."
+        warn(
+            f"With `origin`, {name!r} in a formula is the time from the origin to entry, not the date. "
+            "To adjust for calendar time, make a column of the year of entry."
         )
     days = YEARS_IN[choice("time_unit", arguments["time_unit"], YEARS_IN)] / YEARS_IN["days"]
 

@@ -12,6 +12,7 @@ from jaxsurv.results.scales import ORIGIN_COLUMN
 
 # A larger covariance is not computed unless it is asked for, and so is neither saved nor pooled.
 MOST_ENTRIES = 10**6
+_PLACE = "place among the rows of other samples"
 NO_ORIGIN = (
     "its rows are not smooth functions of one estimator. That is so of quantiles, test statistics and "
     "descriptive tables, and of results that were saved in format 1 or 2"
@@ -66,10 +67,7 @@ class Union(NamedTuple):
                 raise InputError(
                     "The results put the same rows in different clusters. Use one `cluster`."
                 )
-        unit, others = pd.factorize(unit)[0], [x.outside for x in subjects]
-        outside = np.split(
-            pd.factorize(np.concatenate(others))[0], np.cumsum([*map(len, others)])[:-1]
-        )
+        unit, outside = pd.factorize(unit)[0], _outside([x.outside for x in subjects])
         strata = _strata(subjects, unit[np.concatenate(rows)])
         return cls(
             rows, unit, outside, strata, bool(strata) or all(x.strata is None for x in subjects)
@@ -98,6 +96,30 @@ def within_strata(values: np.ndarray, stratum: np.ndarray, size: np.ndarray) -> 
     return np.asarray((values - (share * totals)[:, stratum]) * np.sqrt(size / (size - 1))[stratum])
 
 
+def _outside(frames: Sequence[pd.DataFrame | None]) -> list[np.ndarray]:
+    """`Union.outside`. Two tables are of one sample if their rows with equal labels all agree."""
+    samples: list[pd.DataFrame] = []
+    found, count = [np.zeros(0, int)] * len(frames), 0
+    for fit, frame in ((i, x) for i, x in enumerate(frames) if x is not None):
+        labels = pd.Series(frame.index.to_flat_index())
+        own = frame.set_axis(
+            pd.MultiIndex.from_arrays([labels, labels.groupby(labels, dropna=False).cumcount()])
+        )
+        places = pd.Series(count + np.arange(len(own)), own.index)
+        for other in samples:
+            rows, names = (
+                own.index.intersection(other.index),
+                own.columns.intersection(other.columns),
+            )
+            if (
+                own.loc[rows, names].to_numpy(object) == other.loc[rows, names].to_numpy(object)
+            ).all():
+                places[rows] = other.loc[rows, _PLACE]
+        samples.append(own.assign(**{_PLACE: places}))
+        found[fit], count = places.to_numpy(), max(count, places.max() + 1)
+    return found
+
+
 def _strata(subjects: Sequence[Subjects], unit: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """`Union.strata`, from the `unit` of each row of each fit in turn."""
     if any(x.strata is None for x in subjects):
@@ -119,7 +141,7 @@ def influence_of(block: Block, wanted: str = "influence function") -> np.ndarray
 
 def outside_influence_of(block: Block) -> np.ndarray:
     """[r, m] the influence of the rows of another sample."""
-    if not len(block.part.subjects[0].outside):
+    if block.part.subjects[0].outside is None:
         return np.zeros((len(block.rows), 0))
     return np.asarray(block.slopes @ block.part.require("joint variance").outside_influence())
 

@@ -27,6 +27,18 @@ POOLED = "is pooled over imputations, so no one data set lies behind it"
 RELEASED = "has let go of its data, as results do once newer ones hold 1 GB. Run the analysis again"
 
 
+class Outside(NamedTuple):
+    """The m rows of another sample that a fit rests on, such as a target population.
+
+    Attributes:
+        frame: their labels and variables.
+        shares: [m, r] each one's share in the r independent errors that the fit inherits from them.
+    """
+
+    frame: pd.DataFrame
+    shares: np.ndarray
+
+
 @dataclass(eq=False)
 class Subjects:
     """The n rows of a fit.
@@ -37,7 +49,7 @@ class Subjects:
         cluster: [n] the labels of their clusters, or None.
         people: [n] the table's column of identifiers, or None.
         strata: [n] in a survey, the number of sampling units in each row's stratum, indexed by stratum.
-        outside: [m] keys for the rows of another sample that the fit rests on, such as a target population.
+        outside: the frame of any `Outside` sample.
     """
 
     labels: pd.Index
@@ -45,7 +57,7 @@ class Subjects:
     cluster: np.ndarray | None
     people: pd.Series | None = None
     strata: pd.Series | None = None
-    outside: np.ndarray = field(default_factory=lambda: np.zeros(0, "uint64"))
+    outside: pd.DataFrame | None = None
 
 
 class Model(Protocol):
@@ -65,7 +77,7 @@ class Model(Protocol):
         """[k, n] for the flattened estimates."""
 
     def outside_influence(self) -> np.ndarray:
-        """[k, m] the same for the rows of another sample, as in `Subjects.outside`."""
+        """[k, m] the same for the rows of an `Outside` sample."""
 
     def corrected(self, influence: np.ndarray) -> "tuple[np.ndarray, Correction | None] | None":
         """The same as the intervals' small-sample correction has them; None if there is none."""

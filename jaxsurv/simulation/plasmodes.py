@@ -123,10 +123,26 @@ def _fitted(
     """The generator, and how many of its ways of ending are events."""
     frame, ones, groups = rows.frame, np.ones(len(rows.time)), rows.groups
     used = {x for model in rows.formulas.values() for x in model.variables(frame.columns)}
-    raw = np.hstack([ones[:, None], *(rows.design(x).raw for x in rows.formulas)])
-    member = np.eye(len(groups))[groups.codes]
-    # A model of censoring may name the exposure, which is drawn anew.
-    raw = raw[:, independent_columns(np.hstack([member[:, 1:], raw]))[len(groups) - 1 :]]
+    member, firsts = (
+        np.eye(len(groups))[groups.codes],
+        np.unique(groups.codes, return_index=True)[1],
+    )
+
+    def columns_if(row: int) -> np.ndarray:
+        """The formulas' columns if all had that row's exposure, which a model of censoring may name."""
+        own = (
+            frame.assign(**{names[2]: frame[names[2]].array[[row] * len(frame)]})
+            if names[2]
+            else frame
+        )
+        return np.hstack(
+            [ones[:, None], *(rows.design(x).recipe.columns(own) for x in rows.formulas)]
+        )
+
+    possible = np.stack([columns_if(row) for row in firsts])
+    raw = possible[groups.codes, np.arange(len(frame))]
+    kept = independent_columns(np.hstack([member[:, 1:], raw]))[len(groups) - 1 :]
+    raw, possible = raw[:, kept], possible[..., kept]
     centre, _, rotation = whitening(raw, [""] * raw.shape[1], "confounders")
     design, propensity = (raw - centre) @ rotation, member
     if len(groups) > 1:
@@ -150,11 +166,10 @@ def _fitted(
                 raise FitError("A Cox model of these data does not converge. Use fewer terms.")
             effects = np.asarray(fit.params)
         own = np.append(0, effects[: len(groups) - 1])
-        risk[code] = np.exp((design @ effects[len(groups) - 1 :])[:, None] + own)
+        risk[code] = np.exp(((possible - centre) @ rotation @ effects[len(groups) - 1 :]).T + own)
         steps = np.asarray(jax.jit(baseline_hazard)(terms @ effects, sets, ones))
         hazard[code, np.searchsorted(times, np.asarray(sets.time)[steps > 0])] = steps[steps > 0]
     covariates = {x: _as_numbers(frame[x], labels) for x in sorted(used - {names[2]})}
-    firsts = np.unique(groups.codes, return_index=True)[1]
     exposures = _as_numbers(frame[names[2]], labels)[firsts] if names[2] else np.zeros(1)
     found = _Generator(
         covariates, propensity, risk, times, hazard.cumsum(axis=1), names, exposures, ends

@@ -152,3 +152,24 @@ def test_a_plasmode_has_the_truth_of_its_own_generator():
         simulation.plasmode(
             jaxsurv.cox, data, time="time", event="event", covariates="x", cluster="x"
         )
+
+
+@pytest.mark.filterwarnings("ignore:Nearly all who resemble")
+def test_a_plasmode_draws_a_product_with_the_exposure_anew():
+    random = np.random.default_rng(0)
+    x, arm = random.normal(size=3000), random.integers(0, 2, 3000)
+    death, end = random.exponential(np.exp([1.5 - 1.2 * x * arm, 1.8 - 0.8 * x * arm]))
+    data = pd.DataFrame({"x": x, "arm": arm, "time": np.minimum(death, end), "event": death < end})
+    call = {
+        "time": "time",
+        "event": "event",
+        "exposure": "arm",
+        "tau": 3,
+        "censoring_covariates": "x * arm",
+    }
+    found = simulation.plasmode(
+        jaxsurv.rmst, data, **call, replicates=2, terms="difference"
+    ).summary(wide=True)
+    rate = np.exp(-1.5 + 1.2 * np.outer([0, 1], x))
+    truth = np.diff((-np.expm1(-3 * rate) / rate).mean(axis=1))
+    assert abs(found["truth"].item() - truth[0]) < 0.06

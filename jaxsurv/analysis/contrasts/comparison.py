@@ -296,7 +296,7 @@ def comparison(
             study.confounders or study.outcome_covariates,
             study.settings,
         )
-        own = replace(study.settings, outside=target.shares)
+        own = replace(study.settings, outside=target.outside)
         study = replace(study, target=(target, target.checked(study)), settings=own)
     return _matched(study, options, index_age) if balancing == "matching" else study
 

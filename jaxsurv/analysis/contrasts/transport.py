@@ -21,6 +21,7 @@ from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.sample import Sample, as_frame
 from jaxsurv.errors import InputError, counted, listing, warn
 from jaxsurv.estimators.nuisance.transport import Transport, transport_weights
+from jaxsurv.results.origins import Outside
 
 _FEWEST_EFFECTIVE, _LEAST_SHARE, _FEWEST_ROWS, _MOST_OUTSIDE = 30, 0.1, 10, 0.05
 
@@ -65,7 +66,7 @@ class TargetPopulation:
     Attributes:
         rows: [N, q] that population's own, if it has any.
         weight, count: [N] their sampling weights, and how many subjects each stands for.
-        keys: [N] hashes of their labels and values, by which results that share rows are paired.
+        frame: their variables, by whose labels and values results that share rows are paired.
     """
 
     design: Design
@@ -74,7 +75,7 @@ class TargetPopulation:
     rows: np.ndarray | None
     weight: np.ndarray = field(default_factory=lambda: np.ones(0))
     count: np.ndarray = field(default_factory=lambda: np.ones(0))
-    keys: np.ndarray | None = None
+    frame: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, given: object, design: Design | None, settings: Settings) -> Self:
@@ -108,11 +109,7 @@ class TargetPopulation:
             except InputError as error:
                 raise InputError(f"In `target_population`: {error}") from None
             kept, means = weight * count > 0, np.average(rows, 0, weight * count)
-            keys = pd.util.hash_pandas_object(
-                frame.astype(dict.fromkeys(frame.select_dtypes(object), str))
-            )
-            keys += keys.groupby(keys.to_numpy()).cumcount().to_numpy("uint64")
-            own = (rows, weight, count, keys.to_numpy())
+            own = (rows, weight, count, frame[[*design.recipe.categories]])
             return cls(design, list(range(len(design.names))), means, *(x[kept] for x in own))
         if not given or not set(given) <= set(design.names):
             raise InputError(
@@ -164,9 +161,9 @@ class TargetPopulation:
         return np.asarray(axes / np.sqrt(sizes) / self.design.spread[self.places, None])
 
     @property
-    def shares(self) -> pd.DataFrame | None:
-        """See `Settings.outside`."""
-        return self._errors and pd.DataFrame(self._errors[0], self.keys)
+    def outside(self) -> Outside | None:
+        """Its rows, if it has any, with their shares in those errors."""
+        return self._errors and Outside(self.frame, self._errors[0])
 
     def arrays(self, sample: Sample) -> Transport:
         """What an estimator takes, on uncorrelated columns."""

@@ -1,5 +1,6 @@
 """The user's side of loss to follow-up: its model, its diagnostic and its warnings."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -18,6 +19,7 @@ from jaxsurv.core.tally import Tally
 from jaxsurv.data.dates import date_spans
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.design import Design
+from jaxsurv.data.formulas.formula import quoted
 from jaxsurv.data.life_tables.population import YEARS_IN
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.subjects.histories import indicator
@@ -32,7 +34,7 @@ Check = Callable[[Fitted], None]
 _Strength = Callable[[CensoringScores, np.ndarray], float]
 """The evidence that leaving some columns out of the censoring model matters; past 1 it is warned of."""
 
-_MANY_ROWS = 2000
+_MANY_ROWS, _MOST_PRODUCTS = 2000, 100
 
 # A warning needs evidence that sound data give about once in a hundred analyses, and a bias of
 # about half a standard error.
@@ -129,7 +131,7 @@ class CensoringPlan:
         importance = np.maximum(left, 0) if area else 1.0 * (left >= 0)
         if rows.causes:
             importance *= rows.event == 1
-        return censoring_scores(
+        scores = censoring_scores(
             rows.time,
             rows.entry,
             rows.event != 0,
@@ -140,6 +142,7 @@ class CensoringPlan:
             risk,
             trend,
         )
+        return replace(scores, cluster=rows.sample.cluster)
 
     def diagnostics(self, terms: Suspects) -> dict[str, Callable[[], pd.DataFrame]]:
         """The diagnostic "loss": a score test of each term alone, and of all together."""
@@ -208,14 +211,15 @@ class CensoringPlan:
 
         def judge(risk: np.ndarray | None) -> Evidence | None:
             scores = self._scores(self.strata.codes, area, risk)
-            omitted = strength(scores, _joined(terms)) if terms else 0.0
+            products = self._products(scores, terms)
+            omitted = max((strength(scores, _joined(x)) for x in (terms, products) if x), default=0)
             misfit = 0.0 if risk is None else self._misfit(strength, scores, area, risk)
-            # Either fault also shows in the other's test, so only the clearer one is named.
-            if misfit > max(omitted, 1):
+            # Either fault also shows in the other's test, so a term is named unless the misfit is clearer.
+            if misfit > (1.25 * omitted if omitted > 1 else 1):
                 return Evidence(self._wrong_form(), misfit)
-            return (
-                Evidence(self._doubt(scores, terms, consequence), omitted) if omitted > 1 else None
-            )
+            if omitted <= 1:
+                return None
+            return Evidence(self._doubt(scores, {**terms, **products}, consequence), omitted)
 
         if terms and self.covariates is None and len(self.lost) > _MANY_ROWS:
             aside = ThreadPoolExecutor(1)
@@ -230,6 +234,29 @@ class CensoringPlan:
 
         return finish
 
+    def _products(self, scores: CensoringScores, terms: Suspects) -> Suspects:
+        """What the products of the groups with the `terms`, and with the model's, would add to those.
+
+        Side effects, say, drive out the frail in one group alone.
+        """
+        groups, known = self.rows.groups, {**suspects(self.covariates), **terms}
+        if len(groups) < 2 or groups.levels.name not in self.rows.frame or not known:
+            return {}
+        name, member = quoted(str(groups.levels.name)), groups.codes[:, None] == groups.compared
+        main = {x: y for x, y in known.items() if name not in re.split(r"[:()]", x)}
+        widths = [x.shape[1] * member.shape[1] for x in main.values()]
+        if not 0 < sum(widths) <= _MOST_PRODUCTS:
+            return {}
+        products = (_joined(main)[:, :, None] * member[:, None]).reshape(len(member), -1)
+        left = scores.beyond(products, np.hstack([member, _joined(known)]))
+        return dict(
+            zip(
+                (f"{x}:C({name})" for x in main),
+                np.split(left, np.cumsum(widths)[:-1], 1),
+                strict=True,
+            )
+        )
+
     def _misfit(
         self, strength: _Strength, scores: CensoringScores, area: bool, risk: np.ndarray
     ) -> float:
@@ -242,8 +269,13 @@ class CensoringPlan:
             return (below + through) / len(times) - 1.0
 
         changing = self._scores(self.strata.codes, area, risk, centred_rank)
-        curve = scores.beyond(predictor**2, self.covariates.whiten())
-        return max(strength(changing, predictor[:, None]), strength(scores, curve[:, None]))
+        curve = scores.beyond(predictor[:, None] ** 2, self.covariates.whiten())
+        # Where many are censored at one time, even a correct model looks curved by about this much.
+        tied = np.searchsorted(times, times, "right") - np.searchsorted(times, times)
+        followed = len(risk) - np.searchsorted(np.sort(self.rows.time), times)
+        least = len(times) * (np.mean(tied / followed) * predictor.var()) ** 2
+        tests = ((changing, predictor[:, None]), (scores, curve))
+        return max((strength(x, y) for x, y in tests if x.test(y)[0] > least), default=0)
 
     def _wrong_form(self) -> str:
         assert self.covariates is not None
@@ -261,8 +293,9 @@ class CensoringPlan:
         p_values = {name: np.nan_to_num(scores.test(x)[2], nan=1) for name, x in terms.items()}
         names = [name for name, p in p_values.items() if p <= max(0.01, min(p_values.values()))]
         formula = " + ".join([*([self.covariates.formula.text] if self.covariates else []), *names])
+        pointer = " (see the diagnostic 'loss')" * any(":C(" not in name for name in names)
         return (
-            f"Loss to follow-up depends on {listing(names)} (see the diagnostic 'loss'). "
+            f"Loss to follow-up depends on {listing(names)}{pointer}. "
             f"{consequence}. Allow for it with `censoring_covariates={formula!r}`."
         )
 

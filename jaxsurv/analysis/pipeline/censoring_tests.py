@@ -29,6 +29,7 @@ class CensoringScores:
         pull: by how much its cell's weighted hazard sum would move, to first order, if its log
             relative risk of censoring were 1 and that were allowed for.
         variance: its part in the variance of that sum.
+        cluster: the codes of the rows that may be censored together, or None.
     """
 
     cell: np.ndarray
@@ -37,9 +38,10 @@ class CensoringScores:
     expected: np.ndarray
     pull: np.ndarray
     variance: np.ndarray
+    cluster: np.ndarray | None = None
 
-    def _score(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The columns centred in each cell and scaled, their score [p], and its robust variance [p, p]."""
+    def _centred(self, columns: np.ndarray) -> np.ndarray:
+        """The columns centred in each cell, and scaled."""
         mass, cells = self.weight * self.expected, self.cell.max() + 1
         total, centred = np.bincount(self.cell, mass), np.empty(columns.shape, order="F")
         for column, own in zip(columns.T, centred.T, strict=True):
@@ -53,23 +55,41 @@ class CensoringScores:
             # What is left of a column that is constant within the cells is rounding error.
             size = np.sqrt(np.einsum("i,i", own, own) / len(own))
             own *= 1 / size if size > 1e-12 * np.abs(means).max() else 0
+        return centred
+
+    def _score(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The centred columns, their score [p], and its robust variance [p, p]."""
+        centred = self._centred(columns)
         # Half observed and half expected, which keeps the test's size with few censored rows.
         spread = self.weight**2 * (self.censoring**2 + self.expected) / 2
-        return (
-            centred,
-            np.einsum("i,ij", self.weight * self.censoring, centred),
-            _dot(centred * spread[:, None], centred),
-        )
+        variance = _dot(centred * spread[:, None], centred)
+        if self.cluster is not None:
+            inflation = np.sqrt(self._design_effects(self.cluster, centred, np.diag(variance)))
+            variance *= np.outer(inflation, inflation)
+        return centred, np.einsum("i,ij", self.weight * self.censoring, centred), variance
+
+    def _design_effects(
+        self, cluster: np.ndarray, centred: np.ndarray, variance: np.ndarray
+    ) -> np.ndarray:
+        """[p] by how much the clusters raise each score's `variance`, apart from any true effect."""
+        found = np.zeros(len(variance))
+        for place, column in enumerate(centred.T):
+            sums = np.bincount(cluster, self.weight * self.censoring * column)
+            shares = np.bincount(cluster, self.weight * self.expected * column**2)
+            found[place] = np.sum((sums - ratio(sums.sum() * shares, shares.sum())) ** 2)
+        return np.maximum(ratio(found, variance), 1)
 
     def _solve(self, matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return np.linalg.pinv(matrix, 1e-9, hermitian=True) @ vector
 
-    def beyond(self, column: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-        """What is left of a `column` [n] that the columns [n, p] of a `fitted` model cannot stand for."""
-        centred = self._score(np.column_stack([fitted, column]))[0]
-        gram = _dot(centred * (self.weight * self.expected)[:, None], centred)
-        left = centred[:, -1] - centred[:, :-1] @ self._solve(gram[:-1, :-1], gram[:-1, -1])
-        return left * (left.std() > 1e-4)
+    def beyond(self, columns: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """What is left of `columns` [n, q] that some `others` [n, p] cannot stand for."""
+        centred, count = self._centred(np.column_stack([others, columns])), others.shape[1]
+        gram = _dot(centred[:, :count] * (self.weight * self.expected)[:, None], centred)
+        left = centred[:, count:] - np.einsum(
+            "ip,pq", centred[:, :count], self._solve(gram[:, :count], gram[:, count:])
+        )
+        return np.asarray(left * (left.std(axis=0) > 1e-4))
 
     def test(self, columns: np.ndarray) -> tuple[float, int, float]:
         """The statistic, degrees of freedom and p-value for no effect of `columns` [n, p] on censoring."""

@@ -7,7 +7,6 @@ from numbers import Integral, Real
 from typing import Literal, TypedDict, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from jaxsurv.analysis.pipeline.survey import SurveyDesign
 from jaxsurv.arguments import Column, Columns, Labels, Numbers, Precision, Scheduler, Terms
@@ -15,6 +14,7 @@ from jaxsurv.data.conditions import Conditions
 from jaxsurv.data.events import as_list
 from jaxsurv.errors import InputError
 from jaxsurv.execution.remote import SchedulerError
+from jaxsurv.results.origins import Outside
 
 Keywords = TypeVar("Keywords", bound=type)
 Variance = Literal["influence", "classic", "jackknife", "bootstrap"]
@@ -179,8 +179,7 @@ class OptionsWithCensoring(Options, CensoringOptions, total=False):
 class Settings:
     """The shared arguments, checked and with their defaults filled in.
 
-    `outside` is for the m rows of another sample behind an `External` part of the data. It has each one's
-    share [m, r] in that part's independent errors, indexed by keys that tell those rows from any others.
+    `outside` is the sample behind any `External` part of the data.
     """
 
     entry: str | None = None
@@ -208,7 +207,7 @@ class Settings:
     progress: bool | None = None
     scheduler: Scheduler | None = None
     small_sample: bool = True
-    outside: pd.DataFrame | None = field(default=None, compare=False)
+    outside: Outside | None = field(default=None, compare=False)
 
     @property
     def models_censoring(self) -> bool:

@@ -101,7 +101,7 @@ class Model:
         assert rows is not None
         with working_precision(self.settings.precision):
             return np.asarray(
-                external_errors(self.estimator, self.data, self.weight) @ rows.to_numpy().T
+                external_errors(self.estimator, self.data, self.weight) @ rows.shares.T
             )
 
     def corrected(self, influence: np.ndarray) -> tuple[np.ndarray, Correction | None] | None:
@@ -121,6 +121,10 @@ class Model:
 
     def without(self, rows: np.ndarray, origin: Origin, test: bool) -> tuple[float, float]:
         """One row's estimate and, to `test`, its p-value once the `rows` [n] are left out."""
+        if getattr(self.data, "matches", None) is not None:
+            raise InputError(
+                "Without some subjects others would be matched, so there is no fragility. Use weighting."
+            )
         for check in self.sample.checks:
             check(~rows)
         sample, readout = (
@@ -168,9 +172,9 @@ def kept(fitted: Fitted, model: Model) -> Fitted:
     subjects = _subjects(model.sample, model.settings)
     subjects.strata = survey and survey.sizes(model.sample)
     if outside is not None and external_part(model.data) is not None:
-        subjects.outside = outside.index.to_numpy()
+        subjects.outside = outside.frame
     exact = fitted.settings.variance == "influence" and model.sample.bundles is None
-    exact &= survey is None and not len(subjects.outside)
+    exact &= survey is None and subjects.outside is None
     part = Part(fitted.value, fitted.covariance, fitted.draws, [subjects], exact=exact)
     # A life table is shared by many fits, and is not counted.
     arrays = jax.tree.leaves(model.data, is_leaf=lambda x: hasattr(x, "diagonals"))

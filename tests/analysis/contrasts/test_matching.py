@@ -172,3 +172,8 @@ def test_matching_is_refused_where_the_matches_would_not_represent_the_populatio
     call = DRAWN | MATCHING | {"confounders": "z", "estimand": "att"}
     found, expected = (jaxsurv.rmst(data, **call, weights=x).summary() for x in ("by_arm", None))
     assert_allclose(found["estimate"], expected["estimate"])
+
+
+def test_a_matched_result_has_no_fragility():
+    with pytest.raises(InputError, match="others would be matched"):
+        jaxsurv.rmst(draw(1, 400), **DRAWN, **MATCHING).fragility("difference")

@@ -135,7 +135,11 @@ def test_derived_estimates_keep_the_targets_sampling_error_apart_from_the_datas(
     plain = jaxsurv.rmst(DATA, **call)
     first, again, second = (
         jaxsurv.rmst(DATA, **call, target_population=x)
-        for x in (others[:200], others[:200][::-1], others[200:])
+        for x in (
+            others[:200],
+            others[:200][::-1].assign(note=1),
+            others[200:].reset_index(drop=True),
+        )
     )
 
     def variance(one, other):

@@ -1,5 +1,8 @@
 """Informative loss and late entry, in designs where the exposure does nothing."""
 
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -196,3 +199,43 @@ def test_entry_that_depends_on_a_confounder_or_rests_on_few_is_pointed_out():
     first = pd.DataFrame({"entry": 0.0, "time": [0.5, 3, 3], "dead": [1, 0, 0]})
     with pytest.warns(JaxsurvWarning, match="an event with only 3 at risk"):
         jaxsurv.rmst(pd.concat([first, data[data["entry"] > 1]]), **OUTCOME, entry="entry", tau=TAU)
+
+
+@pytest.mark.parametrize("given", [{"confounders": "frail"}, {"censoring_covariates": "frail"}])
+def test_loss_of_the_frail_in_one_group_alone_gets_a_remedy_that_works(given):
+    random = np.random.default_rng(0)
+    frail, arm = random.integers(0, 2, (2, N))
+    life, end = random.exponential([1 / RATES[frail], 7 / np.exp(2 * (frail - 0.5) * arm)])
+    data = pd.DataFrame(
+        {"frail": frail, "arm": arm, "time": np.minimum(life, end), "dead": life < end}
+    )
+    call = OUTCOME | {"exposure": "arm", "tau": TAU} | given
+    with pytest.warns(JaxsurvWarning, match=r"frail:C\(arm\)") as said:
+        assert errors_off(jaxsurv.rmst(data, **call), "difference", 0) > 4
+    (remedy,) = re.findall("censoring_covariates='(.*?)'", str(said[0].message))
+    assert (
+        errors_off(jaxsurv.rmst(data, **call | {"censoring_covariates": remedy}), "difference", 0)
+        < 3
+    )
+
+
+def test_a_correct_model_of_censoring_is_not_doubted_for_ties_or_clusters():
+    random, given = np.random.default_rng(0), OUTCOME | {"tau": 3, "censoring_covariates": "x"}
+
+    def cohort(x, size, rounded):
+        life, end = (
+            random.exponential(np.exp(1.5 - 0.8 * x)),
+            random.exponential(np.exp(1.5 - 0.8 * x[::size])),
+        )
+        life, end = rounded(life), rounded(end.repeat(size))
+        return pd.DataFrame({"x": x, "time": np.minimum(life, end), "dead": life <= end})
+
+    data = cohort(random.normal(size=40_000), 1, np.ceil)
+    assert not jaxsurv.rmst_regression(data, **given, covariates="x", method="ipcw").warnings
+    for _ in range(20):
+        data = cohort(random.normal(size=200).repeat(10), 10, np.array).assign(
+            site=lambda x: x.index // 10
+        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Nearly all who resemble")
+            assert "does not fit" not in str(jaxsurv.rmst(data, **given, cluster="site").warnings)

@@ -129,7 +129,7 @@ def test_a_landmark_leaves_the_entry_times_as_they_are_in_a_formula():
     dated = data.assign(
         begun=begun, **{x: begun + pd.to_timedelta(data[x], "D") for x in ("time", "entry")}
     )
-    with pytest.raises(InputError, match="dates in 'entry' become times"):
+    with pytest.warns(JaxsurvWarning, match="'entry' in a formula is the time from the origin"):
         jaxsurv.cox(dated, **call, origin="begun", covariates="arm + entry")
 
 
