@@ -264,7 +264,8 @@ def comparison(world):
         and world.happens("by", 0.2)
         and world.feature("subgroup", 1, *ROLES, **{world.pick("split", ["by", "subgroups"]): "g"})
     ):
-        formula += " + rare"
+        # The overall row of `subgroups` must itself be adjusted for the factor.
+        formula += " + rare" + " + g" * ("subgroups" in world.arguments)
     if world.data_sets == 1 and not _is_costly(world):
         world.feature("gaps", 0.3, missing="impute", imputations=5)
     if (
@@ -344,7 +345,8 @@ def dose(world):
     ):
         world.nulls = lambda result: tested(result, "rmst_difference|risk_difference")
         return
-    world.arguments.pop("tau", None)
+    for name in ("tau", "censoring_covariates"):
+        world.arguments.pop(name, None)
     world.nulls = lambda result: tested(result, "dose.+")
 
 

@@ -219,7 +219,7 @@ class CensoringPlan:
                 return Evidence(self._wrong_form(), misfit)
             if omitted <= 1:
                 return None
-            return Evidence(self._doubt(scores, {**terms, **products}, consequence), omitted)
+            return Evidence(self._doubt(scores, terms, products, consequence), omitted)
 
         if terms and self.covariates is None and len(self.lost) > _MANY_ROWS:
             aside = ThreadPoolExecutor(1)
@@ -289,11 +289,18 @@ class CensoringPlan:
             + "Splines in `censoring_covariates`, or `censoring_strata`, make the model more flexible."
         )
 
-    def _doubt(self, scores: CensoringScores, terms: Suspects, consequence: str) -> str:
-        p_values = {name: np.nan_to_num(scores.test(x)[2], nan=1) for name, x in terms.items()}
+    def _doubt(
+        self, scores: CensoringScores, terms: Suspects, products: Suspects, consequence: str
+    ) -> str:
+        tests = {
+            name: np.nan_to_num(scores.test(x), nan=1) for name, x in {**terms, **products}.items()
+        }
+        # A term that is left out shows faintly in its products too.
+        faint = 0.1 * max(statistic for statistic, _, _ in tests.values())
+        p_values = {name: x[2] for name, x in tests.items() if name in terms or x[0] >= faint}
         names = [name for name, p in p_values.items() if p <= max(0.01, min(p_values.values()))]
         formula = " + ".join([*([self.covariates.formula.text] if self.covariates else []), *names])
-        pointer = " (see the diagnostic 'loss')" * any(":C(" not in name for name in names)
+        pointer = " (see the diagnostic 'loss')" * any(name in terms for name in names)
         return (
             f"Loss to follow-up depends on {listing(names)}{pointer}. "
             f"{consequence}. Allow for it with `censoring_covariates={formula!r}`."

@@ -237,5 +237,5 @@ def test_a_correct_model_of_censoring_is_not_doubted_for_ties_or_clusters():
             site=lambda x: x.index // 10
         )
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Nearly all who resemble")
+            warnings.filterwarnings("ignore", "Nearly all who resemble|Follow-up in the group")
             assert "does not fit" not in str(jaxsurv.rmst(data, **given, cluster="site").warnings)
