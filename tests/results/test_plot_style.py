@@ -158,7 +158,7 @@ def test_a_plot_takes_the_labels_of_the_tables(means):
     labels = {"hormon": ("Therapy", {0: "A", 1: "B"}), "age": "Age", "meno": {0: "Before"}}
     assert legend_texts(drawn(means, labels=labels))[:2] == ["A", "B"]
     assert row_labels(drawn(means, "balance", labels=labels)) == ["Age"]
-    horizons = jaxsurv.rmst(DATA, **GBSG, exposure="hormon", tau=[500, 1000, 1500], band=True)
+    horizons = jaxsurv.rmst(DATA, **GBSG, tau=[500, 1000, 1500], band=True)
     assert "difference from A" in drawn(horizons, "horizons", labels=labels).get_ylabel()
     with pytest.raises(InputError, match="does not show"):
         drawn(means, labels={"hormone": {0: "A"}})
