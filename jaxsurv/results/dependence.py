@@ -107,13 +107,9 @@ def _outside(frames: Sequence[pd.DataFrame | None]) -> list[np.ndarray]:
         )
         places = pd.Series(count + np.arange(len(own)), own.index)
         for other in samples:
-            rows, names = (
-                own.index.intersection(other.index),
-                own.columns.intersection(other.columns),
-            )
-            if (
-                own.loc[rows, names].to_numpy(object) == other.loc[rows, names].to_numpy(object)
-            ).all():
+            rows = own.index.intersection(other.index)
+            names = own.columns.intersection(other.columns)
+            if np.array_equal(*(x.loc[rows, names].to_numpy(object) for x in (own, other))):
                 places[rows] = other.loc[rows, _PLACE]
         samples.append(own.assign(**{_PLACE: places}))
         found[fit], count = places.to_numpy(), max(count, places.max() + 1)

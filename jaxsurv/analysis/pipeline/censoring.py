@@ -1,6 +1,5 @@
 """The user's side of loss to follow-up: its model, its diagnostic and its warnings."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxsurv.analysis.pipeline.censoring_form import Trend, departures, group_products
 from jaxsurv.analysis.pipeline.censoring_tests import CensoringScores, censoring_scores
 from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted
 from jaxsurv.analysis.pipeline.groups import Groups, crossed, strata_groups
@@ -19,7 +19,6 @@ from jaxsurv.core.tally import Tally
 from jaxsurv.data.dates import date_spans
 from jaxsurv.data.events import as_list
 from jaxsurv.data.formulas.design import Design
-from jaxsurv.data.formulas.formula import quoted
 from jaxsurv.data.life_tables.population import YEARS_IN
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.subjects.histories import indicator
@@ -34,7 +33,7 @@ Check = Callable[[Fitted], None]
 _Strength = Callable[[CensoringScores, np.ndarray], float]
 """The evidence that leaving some columns out of the censoring model matters; past 1 it is warned of."""
 
-_MANY_ROWS, _MOST_PRODUCTS = 2000, 100
+_MANY_ROWS = 2000
 
 # A warning needs evidence that sound data give about once in a hundred analyses, and a bias of
 # about half a standard error.
@@ -124,7 +123,7 @@ class CensoringPlan:
         cell: np.ndarray,
         area: bool = False,
         risk: np.ndarray | None = None,
-        trend: Callable[[np.ndarray], np.ndarray] = np.ones_like,
+        trend: Trend = np.ones_like,
     ) -> CensoringScores:
         rows = self.rows
         left = self.horizon - rows.time
@@ -210,10 +209,16 @@ class CensoringPlan:
         terms, early = self._unmodelled(terms), None
 
         def judge(risk: np.ndarray | None) -> Evidence | None:
-            scores = self._scores(self.strata.codes, area, risk)
-            products = self._products(scores, terms)
+            rows, scored = self.rows, partial(self._scores, self.strata.codes, area, risk)
+            scores, products, misfit = scored(), {}, 0.0
+            if rows.groups.levels.name in rows.frame:
+                products = group_products(
+                    scores, rows.groups, {**suspects(self.covariates), **terms}
+                )
             omitted = max((strength(scores, _joined(x)) for x in (terms, products) if x), default=0)
-            misfit = 0.0 if risk is None else self._misfit(strength, scores, area, risk)
+            if risk is not None and self.covariates is not None:
+                found = departures(scores, scored, self.covariates, risk, rows.time, self.lost)
+                misfit = max((strength(*x) for x in found), default=0)
             # Either fault also shows in the other's test, so a term is named unless the misfit is clearer.
             if misfit > (1.25 * omitted if omitted > 1 else 1):
                 return Evidence(self._wrong_form(), misfit)
@@ -233,49 +238,6 @@ class CensoringPlan:
                 warn(doubt)
 
         return finish
-
-    def _products(self, scores: CensoringScores, terms: Suspects) -> Suspects:
-        """What the products of the groups with the `terms`, and with the model's, would add to those.
-
-        Side effects, say, drive out the frail in one group alone.
-        """
-        groups, known = self.rows.groups, {**suspects(self.covariates), **terms}
-        if len(groups) < 2 or groups.levels.name not in self.rows.frame or not known:
-            return {}
-        name, member = quoted(str(groups.levels.name)), groups.codes[:, None] == groups.compared
-        main = {x: y for x, y in known.items() if name not in re.split(r"[:()]", x)}
-        widths = [x.shape[1] * member.shape[1] for x in main.values()]
-        if not 0 < sum(widths) <= _MOST_PRODUCTS:
-            return {}
-        products = (_joined(main)[:, :, None] * member[:, None]).reshape(len(member), -1)
-        left = scores.beyond(products, np.hstack([member, _joined(known)]))
-        return dict(
-            zip(
-                (f"{x}:C({name})" for x in main),
-                np.split(left, np.cumsum(widths)[:-1], 1),
-                strict=True,
-            )
-        )
-
-    def _misfit(
-        self, strength: _Strength, scores: CensoringScores, area: bool, risk: np.ndarray
-    ) -> float:
-        """The evidence that the Cox model's effects change with time, or that its log hazard is curved."""
-        assert self.covariates is not None
-        times, predictor = np.sort(self.rows.time[self.lost]), np.log(risk)
-
-        def centred_rank(time: np.ndarray) -> np.ndarray:
-            below, through = np.searchsorted(times, time), np.searchsorted(times, time, "right")
-            return (below + through) / len(times) - 1.0
-
-        changing = self._scores(self.strata.codes, area, risk, centred_rank)
-        curve = scores.beyond(predictor[:, None] ** 2, self.covariates.whiten())
-        # Where many are censored at one time, even a correct model looks curved by about this much.
-        tied = np.searchsorted(times, times, "right") - np.searchsorted(times, times)
-        followed = len(risk) - np.searchsorted(np.sort(self.rows.time), times)
-        least = len(times) * (np.mean(tied / followed) * predictor.var()) ** 2
-        tests = ((changing, predictor[:, None]), (scores, curve))
-        return max((strength(x, y) for x, y in tests if x.test(y)[0] > least), default=0)
 
     def _wrong_form(self) -> str:
         assert self.covariates is not None

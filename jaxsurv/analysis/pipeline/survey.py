@@ -45,13 +45,10 @@ class SurveyDesign:
         stratum, size = self._strata(sample)
         present, sums = np.bincount(stratum), np.stack([np.bincount(stratum, row) for row in terms])
         absent = np.sqrt(1 - present / size)
-        totals, of_strata = (
-            sums / np.where(absent > 0, absent, np.inf),
-            np.zeros((len(terms), len(self.units))),
-        )
-        of_strata[:, pd.Index([*self.units]).get_indexer(sample.frame[self.column].unique())] = (
-            totals / np.sqrt(size)
-        )
+        totals = sums / np.where(absent > 0, absent, np.inf)
+        places = pd.Index([*self.units]).get_indexer(sample.frame[self.column].unique())
+        of_strata = np.zeros((len(terms), len(self.units)))
+        of_strata[:, places] = totals / np.sqrt(size)
         return terms + (totals * (1 - absent) / present)[:, stratum], of_strata
 
     def sizes(self, sample: Sample) -> pd.Series:
