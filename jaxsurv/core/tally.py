@@ -56,4 +56,4 @@ class Tally(NamedTuple):
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     """The ratio, and 0 where the numerator is."""
-    return np.divide(numerator, denominator, out=np.zeros(len(numerator)), where=numerator != 0)
+    return np.divide(numerator, denominator, out=np.zeros(numerator.shape), where=numerator != 0)

@@ -326,7 +326,7 @@ def test_layouts(text, options, tmp_path):
     np.testing.assert_array_equal(found, [[1, 5.5, 1], [2, np.nan, 0], [3, 7.5, 1]])
     assert text.splitlines()[found.index[0] - 1].startswith("1")
     if "widths" not in options:
-        cells = pd.DataFrame([line.split(",") for line in text.splitlines()])
+        cells = pd.Series(text.splitlines()).str.split(",", expand=True)
         cells.to_excel(tmp_path / "a.xlsx", header=False, index=False)
         assert list(read_table(tmp_path / "a.xlsx", **options)) == list(found)
 

@@ -9,8 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxsurv.analysis.pipeline.censoring_form import Trend, departures, group_products
-from jaxsurv.analysis.pipeline.censoring_tests import CensoringScores, censoring_scores
+from jaxsurv.analysis.pipeline.censoring_form import (
+    Trend,
+    departures,
+    group_products,
+    term_products,
+)
+from jaxsurv.analysis.pipeline.censoring_tests import MOST_P, CensoringScores, censoring_scores
 from jaxsurv.analysis.pipeline.fitting import Explanation, Fitted
 from jaxsurv.analysis.pipeline.groups import Groups, crossed, strata_groups
 from jaxsurv.analysis.pipeline.rows import CheckedRows
@@ -37,7 +42,7 @@ _MANY_ROWS = 2000
 
 # A warning needs evidence that sound data give about once in a hundred analyses, and a bias of
 # about half a standard error.
-_LEAST_Z, _MOST_P, _LEAST_SHIFT = 3.0, 0.002, 0.5
+_LEAST_Z, _LEAST_SHIFT = 3.0, 0.5
 
 
 def suspects(design: Design | None, groups: Groups | None = None) -> dict[str, np.ndarray]:
@@ -198,23 +203,34 @@ class CensoringPlan:
             statistic, df, _ = scores.test(columns)
             # The bias in standard errors grows with the evidence, and with the share that is censored.
             matters = (statistic - df) * self.lost.mean() > (3 * _LEAST_SHIFT) ** 2
-            return float(np.sqrt(statistic / special.chdtri(df, _MOST_P))) if matters else 0.0
+            return float(np.sqrt(statistic / special.chdtri(df, MOST_P))) if matters else 0.0
 
-        return self._check(
-            strength, terms, False, "This method takes it not to, so the estimates may be biased"
-        )
+        consequence = "This method takes it not to, so the estimates may be biased"
+        return self._check(strength, terms, False, consequence, paired=True)
 
-    def _check(self, strength: _Strength, terms: Suspects, area: bool, consequence: str) -> Check:
-        """Without a Cox model the fit is not needed, so on large data the tests run beside it."""
+    def _check(
+        self,
+        strength: _Strength,
+        terms: Suspects,
+        area: bool,
+        consequence: str,
+        paired: bool = False,
+    ) -> Check:
+        """Without a Cox model the fit is not needed, so on large data the tests run beside it.
+
+        The terms' products with the exposure are tested too; if there is none and they are to be
+        `paired`, their products with each other.
+        """
         terms, early = self._unmodelled(terms), None
 
         def judge(risk: np.ndarray | None) -> Evidence | None:
             rows, scored = self.rows, partial(self._scores, self.strata.codes, area, risk)
             scores, products, misfit = scored(), {}, 0.0
+            every = {**suspects(self.covariates), **terms}
             if rows.groups.levels.name in rows.frame:
-                products = group_products(
-                    scores, rows.groups, {**suspects(self.covariates), **terms}
-                )
+                products = group_products(scores, rows.groups, every)
+            elif paired:
+                products = term_products(scores, every)
             omitted = max((strength(scores, _joined(x)) for x in (terms, products) if x), default=0)
             if risk is not None and self.covariates is not None:
                 found = departures(scores, scored, self.covariates, risk, rows.time, self.lost)
@@ -337,7 +353,7 @@ def _closing_times(rows: CheckedRows, covariates: Design, horizon: float) -> np.
         scores = censoring_scores(
             rows.time, rows.entry, ~censored, then, ones, 0 * tally.place, ones
         )
-        if scores.test(covariates.whiten())[2] > _MOST_P:
+        if scores.test(covariates.whiten())[2] > MOST_P:
             closed |= then
         else:
             warn(

@@ -1,17 +1,19 @@
-"""What a censoring model may lack besides a term: products with the groups, a curve, a change in time."""
+"""What a censoring model may lack besides a term: a product of two, a curve, a change in time."""
 
 import re
 from collections.abc import Callable, Mapping
+from itertools import islice
 
 import numpy as np
+from scipy import special
 
-from jaxsurv.analysis.pipeline.censoring_tests import CensoringScores
+from jaxsurv.analysis.pipeline.censoring_tests import MOST_P, CensoringScores
 from jaxsurv.analysis.pipeline.groups import Groups
 from jaxsurv.data.formulas.design import Design
 from jaxsurv.data.formulas.formula import quoted
 
 Trend = Callable[[np.ndarray], np.ndarray]
-_MOST_PRODUCTS = 100
+_MOST_PRODUCTS, _MOST_PAIRS = 100, 3
 
 
 def group_products(
@@ -23,13 +25,40 @@ def group_products(
     """
     name, member = quoted(str(groups.levels.name)), groups.codes[:, None] == groups.compared
     main = {x: y for x, y in terms.items() if name not in re.split(r"[:()]", x)}
-    widths = [x.shape[1] * member.shape[1] for x in main.values()]
+    pairs = {f"{term}:C({name})": (columns, member) for term, columns in main.items()}
+    return _added(scores, pairs, [member, *terms.values()])
+
+
+def term_products(
+    scores: CensoringScores, terms: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The same for the few products of two `terms` that stand out, where no term is the exposure."""
+    main = {x: y for x, y in terms.items() if ":" not in x and y.shape[1]}
+    if len(main) < 2:
+        return {}
+    names, owner = [*main], np.repeat(np.arange(len(main)), [x.shape[1] for x in main.values()])
+    apart = owner[:, None] < owner
+    statistics = scores.product_statistics(np.hstack([*main.values()])) * apart
+    found = np.argwhere(statistics > special.chdtri(1, MOST_P / apart.sum()))
+    ranked = owner[found[np.argsort(-statistics[tuple(found.T)])]]
+    # Each is named with its factors, without which the model would depend on their origins.
+    pairs = {f"{names[x]} * {names[y]}": (main[names[x]], main[names[y]]) for x, y in ranked}
+    return _added(scores, dict(islice(pairs.items(), _MOST_PAIRS)), [*terms.values()])
+
+
+def _added(
+    scores: CensoringScores,
+    pairs: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    others: list[np.ndarray],
+) -> dict[str, np.ndarray]:
+    """What the `others` cannot stand for in the products of each pair's columns."""
+    widths = [x.shape[1] * y.shape[1] for x, y in pairs.values()]
     if not 0 < sum(widths) <= _MOST_PRODUCTS:
         return {}
-    products = (np.hstack([*main.values()])[:, :, None] * member[:, None]).reshape(len(member), -1)
-    left = scores.beyond(products, np.hstack([member, *terms.values()]))
-    parts = np.split(left, np.cumsum(widths)[:-1], axis=1)
-    return {f"{term}:C({name})": part for term, part in zip(main, parts, strict=True)}
+    centred = ([x - x.mean(axis=0) for x in pair] for pair in pairs.values())
+    products = np.vstack([x * y.T for first, y in centred for x in first.T]).T
+    left = scores.beyond(products, np.hstack(others))
+    return dict(zip(pairs, np.split(left, np.cumsum(widths)[:-1], axis=1), strict=True))
 
 
 def departures(

@@ -11,6 +11,8 @@ from scipy import special
 
 from jaxsurv.core.tally import Tally, ratio
 
+MOST_P = 0.002
+"""The level at which censoring is said to depend on something."""
 _BLOCK = 2000
 
 
@@ -57,12 +59,15 @@ class CensoringScores:
             own *= 1 / size if size > 1e-12 * np.abs(means).max() else 0
         return centred
 
+    @property
+    def _spread(self) -> np.ndarray:
+        """[n] half observed and half expected, which keeps a test's size with few censored rows."""
+        return np.asarray(self.weight**2 * (self.censoring**2 + self.expected) / 2)
+
     def _score(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The centred columns, their score [p], and its robust variance [p, p]."""
         centred = self._centred(columns)
-        # Half observed and half expected, which keeps the test's size with few censored rows.
-        spread = self.weight**2 * (self.censoring**2 + self.expected) / 2
-        variance = _dot(centred * spread[:, None], centred)
+        variance = _dot(centred * self._spread[:, None], centred)
         if self.cluster is not None:
             inflation = np.sqrt(self._design_effects(self.cluster, centred, np.diag(variance)))
             variance *= np.outer(inflation, inflation)
@@ -99,6 +104,13 @@ class CensoringScores:
         )
         statistic = float(score @ self._solve(variance, score)) if df else 0.0
         return statistic, df, float(special.chdtrc(df, statistic)) if df else np.nan
+
+    def product_statistics(self, columns: np.ndarray) -> np.ndarray:
+        """[p, p] a rough chi-square for the product of each two `columns` [n, p], none being formed."""
+        centred = self._centred(columns)
+        score = _dot(centred * (self.weight * self.censoring)[:, None], centred)
+        centred **= 2
+        return ratio(score**2, _dot(centred * self._spread[:, None], centred))
 
     def shifts(
         self, columns: np.ndarray, contrasts: np.ndarray, group: np.ndarray

@@ -239,3 +239,19 @@ def test_a_correct_model_of_censoring_is_not_doubted_for_ties_or_clusters():
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Nearly all who resemble|Follow-up in the group")
             assert "does not fit" not in str(jaxsurv.rmst(data, **given, cluster="site").warnings)
+
+
+@pytest.mark.parametrize("given", [{}, {"censoring_covariates": "arm + age"}])
+def test_a_regression_names_the_product_that_censoring_depends_on(given):
+    random = np.random.default_rng(0)
+    x, arm = random.normal(size=8000), random.integers(0, 2, 8000)
+    life, end = random.exponential([3 * np.exp(-0.8 * x), 6 * np.exp(-0.7 * x * (2 * arm - 1))])
+    data = pd.DataFrame({"age": 60 + 10 * x, "arm": arm, "site": random.choice(list("pqr"), 8000)})
+    data = data.assign(time=np.minimum(life, end), dead=life < end)
+    call = OUTCOME | {"covariates": "arm + age + site", "tau": 3}
+    with pytest.warns(JaxsurvWarning, match=r"arm \* age") as said:
+        assert errors_off(jaxsurv.rmst_regression(data, **call, **given), "arm", 0) > 4
+    (remedy,) = re.findall("censoring_covariates='(.*?)'", str(said[0].message))
+    mended = jaxsurv.rmst_regression(data, **call, censoring_covariates=remedy)
+    assert errors_off(mended, "arm", 0) < 2
+    assert not mended.warnings
