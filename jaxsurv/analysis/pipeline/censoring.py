@@ -168,12 +168,13 @@ class CensoringPlan:
         table = pd.DataFrame(found, columns=["term", "chi_square", "df", "p_value"])
         return table.assign(lost=int(self.lost.sum()))
 
-    def _unmodelled(self, terms: Suspects) -> Suspects:
-        """Those of the terms that are not known to be in the model; none if no one is censored."""
-        known: set[str] = set()
-        if self.covariates is not None:
-            known = {*self.covariates.recipe.terms, *self.covariates.recipe.categories}
-        return {name: x for name, x in terms.items() if name not in known and self.lost.any()}
+    def _unmodelled(self, terms: Suspects) -> tuple[Suspects, Suspects]:
+        """The terms that the model lacks, and those that it has in another form, such as in a product."""
+        recipe = None if self.covariates is None else self.covariates.recipe
+        known, used = (recipe.terms, recipe.categories) if recipe else ({}, {})
+        left = {name: x for name, x in terms.items() if name not in known and self.lost.any()}
+        partly = {name: x for name, x in left.items() if name in used}
+        return {name: x for name, x in left.items() if name not in used}, partly
 
     def curve_check(
         self, terms: Suspects, groups: Groups, area: bool = False, contrasts_only: bool = False
@@ -221,12 +222,14 @@ class CensoringPlan:
         The terms' products with the exposure are tested too; if there is none and they are to be
         `paired`, their products with each other.
         """
-        terms, early = self._unmodelled(terms), None
+        (lacking, partly), early = self._unmodelled(terms), None
 
         def judge(risk: np.ndarray | None) -> Evidence | None:
             rows, scored = self.rows, partial(self._scores, self.strata.codes, area, risk)
             scores, products, misfit = scored(), {}, 0.0
-            every = {**suspects(self.covariates), **terms}
+            every, terms = {**suspects(self.covariates), **lacking}, dict(lacking)
+            if self.covariates is not None:
+                terms |= {x: scores.beyond(y, self.covariates.raw) for x, y in partly.items()}
             if rows.groups.levels.name in rows.frame:
                 products = group_products(scores, rows.groups, every)
             elif paired:
@@ -242,14 +245,14 @@ class CensoringPlan:
                 return None
             return Evidence(self._doubt(scores, terms, products, consequence), omitted)
 
-        if terms and self.covariates is None and len(self.lost) > _MANY_ROWS:
+        if lacking and self.covariates is None and len(self.lost) > _MANY_ROWS:
             aside = ThreadPoolExecutor(1)
             early = aside.submit(judge, None)
             aside.shutdown(wait=False)
 
         def finish(fitted: Fitted) -> None:
             risk = self._risk(fitted)
-            testable = terms or (risk is not None and self.lost.sum() >= FEWEST_CENSORED)
+            testable = lacking or (risk is not None and self.lost.sum() >= FEWEST_CENSORED)
             if testable and (doubt := early.result() if early else judge(risk)):
                 warn(doubt)
 

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Mapping
-from itertools import islice
 
 import numpy as np
 from scipy import special
@@ -25,7 +24,10 @@ def group_products(
     """
     name, member = quoted(str(groups.levels.name)), groups.codes[:, None] == groups.compared
     main = {x: y for x, y in terms.items() if name not in re.split(r"[:()]", x)}
-    pairs = {f"{term}:C({name})": (columns, member) for term, columns in main.items()}
+    names = [*main]
+    if sum(x.shape[1] for x in main.values()) * member.shape[1] > _MOST_PRODUCTS:
+        names = [names[x] for x, _ in _strongest(scores, [*main.values(), member], len(main))]
+    pairs = {f"{term}:C({name})": (main[term], member) for term in names}
     return _added(scores, pairs, [member, *terms.values()])
 
 
@@ -33,17 +35,25 @@ def term_products(
     scores: CensoringScores, terms: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
     """The same for the few products of two `terms` that stand out, where no term is the exposure."""
-    main = {x: y for x, y in terms.items() if ":" not in x and y.shape[1]}
-    if len(main) < 2:
-        return {}
-    names, owner = [*main], np.repeat(np.arange(len(main)), [x.shape[1] for x in main.values()])
-    apart = owner[:, None] < owner
-    statistics = scores.product_statistics(np.hstack([*main.values()])) * apart
-    found = np.argwhere(statistics > special.chdtri(1, MOST_P / apart.sum()))
-    ranked = owner[found[np.argsort(-statistics[tuple(found.T)])]]
+    names = [name for name in terms if ":" not in name]
+    main = [terms[name] for name in names]
     # Each is named with its factors, without which the model would depend on their origins.
-    pairs = {f"{names[x]} * {names[y]}": (main[names[x]], main[names[y]]) for x, y in ranked}
-    return _added(scores, dict(islice(pairs.items(), _MOST_PAIRS)), [*terms.values()])
+    pairs = {f"{names[x]} * {names[y]}": (main[x], main[y]) for x, y in _strongest(scores, main)}
+    return _added(scores, pairs, [*terms.values()])
+
+
+def _strongest(
+    scores: CensoringScores, terms: list[np.ndarray], second: int = 0
+) -> list[tuple[int, int]]:
+    """The places of a few pairs of `terms` whose products stand out, the later from `second` on."""
+    owner = np.repeat(np.arange(len(terms)), [x.shape[1] for x in terms])
+    tried = (owner[:, None] < owner) & (owner >= second)
+    if not tried.any():
+        return []
+    statistics = scores.product_statistics(np.hstack(terms)) * tried
+    found = np.argwhere(statistics > special.chdtri(1, MOST_P / tried.sum()))
+    ranked = owner[found[np.argsort(-statistics[tuple(found.T)])]]
+    return [*dict.fromkeys(map(tuple, ranked.tolist()))][:_MOST_PAIRS]
 
 
 def _added(
@@ -51,14 +61,17 @@ def _added(
     pairs: Mapping[str, tuple[np.ndarray, np.ndarray]],
     others: list[np.ndarray],
 ) -> dict[str, np.ndarray]:
-    """What the `others` cannot stand for in the products of each pair's columns."""
-    widths = [x.shape[1] * y.shape[1] for x, y in pairs.values()]
-    if not 0 < sum(widths) <= _MOST_PRODUCTS:
+    """What the `others` cannot stand for in the products of each pair's columns, if it has few."""
+    widths = {name: x.shape[1] * y.shape[1] for name, (x, y) in pairs.items()}
+    widths = {name: width for name, width in widths.items() if 0 < width <= _MOST_PRODUCTS}
+    if not widths:
         return {}
-    centred = ([x - x.mean(axis=0) for x in pair] for pair in pairs.values())
+    centred = ([x - x.mean(axis=0) for x in pairs[name]] for name in widths)
     products = np.vstack([x * y.T for first, y in centred for x in first.T]).T
     left = scores.beyond(products, np.hstack(others))
-    return dict(zip(pairs, np.split(left, np.cumsum(widths)[:-1], axis=1), strict=True))
+    return dict(
+        zip(widths, np.split(left, np.cumsum([*widths.values()])[:-1], axis=1), strict=True)
+    )
 
 
 def departures(

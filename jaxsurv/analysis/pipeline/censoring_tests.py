@@ -4,7 +4,7 @@ They run in every analysis that censoring can bias, so they are in NumPy and fit
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -107,7 +107,8 @@ class CensoringScores:
 
     def product_statistics(self, columns: np.ndarray) -> np.ndarray:
         """[p, p] a rough chi-square for the product of each two `columns` [n, p], none being formed."""
-        centred = self._centred(columns)
+        # One factor may be what tells the cells apart.
+        centred = replace(self, cell=0 * self.cell)._centred(columns)
         score = _dot(centred * (self.weight * self.censoring)[:, None], centred)
         centred **= 2
         return ratio(score**2, _dot(centred * self._spread[:, None], centred))

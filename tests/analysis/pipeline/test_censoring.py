@@ -255,3 +255,26 @@ def test_a_regression_names_the_product_that_censoring_depends_on(given):
     mended = jaxsurv.rmst_regression(data, **call, censoring_covariates=remedy)
     assert errors_off(mended, "arm", 0) < 2
     assert not mended.warnings
+
+
+@pytest.mark.parametrize(
+    ("by_arm", "given", "named"),
+    [
+        ([1, 1], {"confounders": "x", "censoring_covariates": "x:arm"}, "depends on 'x'"),
+        ([-1, 1], {"confounders": "x + C(site)"}, r"x:C\(arm\)"),
+    ],
+)
+def test_a_term_is_tested_inside_a_product_and_beside_many_columns(by_arm, given, named):
+    random = np.random.default_rng(0)
+    x, arm = random.normal(size=10_000), random.integers(0, 2, 10_000)
+    life, end = random.exponential(
+        [5 * np.exp(-0.8 * x), 8 * np.exp(-0.7 * x * np.take(by_arm, arm))]
+    )
+    data = pd.DataFrame({"x": x, "arm": arm, "site": random.integers(0, 105, 10_000)})
+    data = data.assign(time=np.minimum(life, end), dead=life < end)
+    call = OUTCOME | {"exposure": "arm", "tau": 3} | given
+    with pytest.warns(JaxsurvWarning, match=named) as said:
+        assert errors_off(jaxsurv.rmst(data, **call), "difference", 0) > 2
+    (remedy,) = re.findall("censoring_covariates='(.*?)'", str(said[0].message))
+    mended = jaxsurv.rmst(data, **call | {"censoring_covariates": remedy})
+    assert errors_off(mended, "difference", 0) < 2
