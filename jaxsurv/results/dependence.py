@@ -67,7 +67,7 @@ class Union(NamedTuple):
                 raise InputError(
                     "The results put the same rows in different clusters. Use one `cluster`."
                 )
-        unit, outside = pd.factorize(unit)[0], _outside([x.outside for x in subjects])
+        unit, outside = pd.factorize(unit)[0], outside_places([x.outside for x in subjects])
         strata = _strata(subjects, unit[np.concatenate(rows)])
         return cls(
             rows, unit, outside, strata, bool(strata) or all(x.strata is None for x in subjects)
@@ -96,7 +96,7 @@ def within_strata(values: np.ndarray, stratum: np.ndarray, size: np.ndarray) -> 
     return np.asarray((values - (share * totals)[:, stratum]) * np.sqrt(size / (size - 1))[stratum])
 
 
-def _outside(frames: Sequence[pd.DataFrame | None]) -> list[np.ndarray]:
+def outside_places(frames: Sequence[pd.DataFrame | None]) -> list[np.ndarray]:
     """`Union.outside`. Two tables are of one sample if their rows with equal labels all agree."""
     samples: list[pd.DataFrame] = []
     found, count = [np.zeros(0, int)] * len(frames), 0

@@ -264,9 +264,7 @@ def comparison(
         options.get("stabilise", True),
         options.get("truncate"),
     )
-    # With no event before the last entry, everyone's probability of surviving to it is 1.
-    late = rows.entry is not None and (rows.time[rows.event != 0] <= rows.entry.max()).any()
-    restored = bool(late and options.get("entry_weights", True))
+    restored = _is_truncated(rows) and bool(options.get("entry_weights", True))
     balancing = options.get("balancing", "logistic")
     if balancing == "entropy" and (
         model is None or propensity is not None or weights.estimand == "overlap"
@@ -326,19 +324,23 @@ def _matching_options(
     return {**options, "estimand": estimand, "stabilise": False}
 
 
+def _is_truncated(rows: CheckedRows) -> bool:
+    """Whether an event comes before the last entry; if not, everyone is sure to survive to enter."""
+    return rows.entry is not None and bool((rows.time[rows.event != 0] <= rows.entry.max()).any())
+
+
 def _matched(study: Comparison, options: WeightingOptions, origin: float | None) -> Comparison:
     if len(study.groups) != 2:
         raise InputError("`balancing='matching'` is for two groups. Use weighting, or `where`.")
     logs, weight = study.scores()
     # A match stands in for its partner, so the matches represent the sample, whatever their own weights.
-    for own in (weight[study.groups.codes == code] for code in (0, 1)):
-        if np.ptp(own) > 1e-9 * own.max():
-            sampled = bool(np.ptp(study.sample.weight))
-            raise InputError(
-                f"Matching is biased under {'unequal `weights`' if sampled else 'delayed entry'}, because "
-                "the matches would not represent the population. Leave out `balancing='matching'` to "
-                f"use weighting{', or give numbers of subjects as `counts`' * sampled}."
-            )
+    own = (weight[study.groups.codes == code] for code in (0, 1))
+    if (late := _is_truncated(study)) or any(np.ptp(x) > 1e-9 * x.max() for x in own):
+        raise InputError(
+            f"Matching is biased under {'delayed entry' if late else 'unequal `weights`'}, because "
+            "the matches would not represent the population. Leave out `balancing='matching'` to "
+            f"use weighting{'' if late else ', or give numbers of subjects as `counts`'}."
+        )
     caliper, replacement = options.get("caliper") or np.inf, options.get("replacement", True)
     treated = study.weighting.treated if study.weighting.estimand == "att" else None
     found = matches(

@@ -16,14 +16,15 @@ from jaxsurv.analysis.pipeline.rows import CheckedRows
 from jaxsurv.analysis.pipeline.terms import check_reach_of_terms
 from jaxsurv.arguments import Form
 from jaxsurv.core.protocols import External
-from jaxsurv.data.columns import non_negative
+from jaxsurv.data.columns import joint_levels, non_negative
 from jaxsurv.data.formulas.design import Design
-from jaxsurv.data.sample import Sample, as_frame
+from jaxsurv.data.sample import FEW_CLUSTERS, Sample, as_frame
 from jaxsurv.errors import InputError, counted, listing, warn
 from jaxsurv.estimators.nuisance.transport import Transport, transport_weights
 from jaxsurv.results.origins import Outside
 
 _FEWEST_EFFECTIVE, _LEAST_SHARE, _FEWEST_ROWS, _MOST_OUTSIDE = 30, 0.1, 10, 0.05
+_COUNT = "(number of subjects)"
 
 
 @keyword_set
@@ -31,7 +32,7 @@ class TargetOptions(TypedDict, total=False):
     """Arguments for another population:
 
     target_population: adjust to this population in place of the sample. It is a table of its subjects,
-        with any `weights` or `counts`, whose sampling error is allowed for; or
+        with any `weights`, `counts` or `cluster`, whose sampling error is allowed for; or
         a mapping from terms of `confounders` to published means,
         which with `balancing="entropy"` gives a matching-adjusted indirect comparison (MAIC).
     """
@@ -59,6 +60,29 @@ def check_target_options(options: Mapping[str, object]) -> None:
         )
 
 
+def _clusters(frame: pd.DataFrame, settings: Settings) -> np.ndarray | None:
+    """[N] the clusters of a target's rows, if it has the column of `cluster` and several of them."""
+    if settings.cluster is None:
+        return None
+    names = [settings.cluster]
+    if survey := settings.survey_strata:
+        names = [settings.cluster.removesuffix(f" within {survey.column}")]
+        names += [survey.column] * (survey.column in frame)
+    if names[0] not in frame or frame[names[0]].isna().all():
+        return None
+    if frame[names].isna().any(axis=None):
+        raise InputError(
+            f"`target_population` has missing values of {listing(names)}. Fill them in."
+        )
+    codes = joint_levels(frame, names).codes
+    if 1 < codes.max() + 1 < min(FEW_CLUSTERS, len(frame)):
+        warn(
+            f"`target_population` has only {codes.max() + 1} clusters, so the intervals may be too "
+            f"narrow. If those clusters are the whole population, drop its column {names[0]!r}."
+        )
+    return codes if codes.any() else None
+
+
 @dataclass(frozen=True)
 class TargetPopulation:
     """The q terms of a `design` at the `places` [q], and their `means` [q] in another population.
@@ -66,7 +90,8 @@ class TargetPopulation:
     Attributes:
         rows: [N, q] that population's own, if it has any.
         weight, count: [N] their sampling weights, and how many subjects each stands for.
-        frame: their variables, by whose labels and values results that share rows are paired.
+        frame: their variables and counts, by whose labels and values results that share rows are paired.
+        cluster: [N] the codes of their clusters, or None.
     """
 
     design: Design
@@ -76,10 +101,11 @@ class TargetPopulation:
     weight: np.ndarray = field(default_factory=lambda: np.ones(0))
     count: np.ndarray = field(default_factory=lambda: np.ones(0))
     frame: pd.DataFrame | None = None
+    cluster: np.ndarray | None = None
 
     @classmethod
     def of(cls, given: object, design: Design | None, settings: Settings) -> Self:
-        """Read a mapping, or a table with any columns of `weights` and `counts` that it has."""
+        """Read a mapping, or a table with any columns of `weights`, `counts` and `cluster` that it has."""
         if design is None or not design.names:
             raise InputError(
                 "`target_population` needs `confounders`: the characteristics in which it differs."
@@ -109,8 +135,10 @@ class TargetPopulation:
             except InputError as error:
                 raise InputError(f"In `target_population`: {error}") from None
             kept, means = weight * count > 0, np.average(rows, 0, weight * count)
-            own = (rows, weight, count, frame[[*design.recipe.categories]])
-            return cls(design, list(range(len(design.names))), means, *(x[kept] for x in own))
+            variables = frame[[*design.recipe.categories]].assign(**{_COUNT: count})
+            own = (rows[kept], weight[kept], count[kept], variables[kept])
+            cluster = _clusters(frame[kept], settings)
+            return cls(design, list(range(len(design.names))), means, *own, cluster)
         if not given or not set(given) <= set(design.names):
             raise InputError(
                 f"`target_population` must give the means of some terms of `{design.formula.argument}`, "
@@ -142,14 +170,18 @@ class TargetPopulation:
         """The rows' shares [N, r] in the independent errors of the means, and their effects [q, r]."""
         if self.rows is None:
             return None
-        size = (
-            self.weight
-            * np.sqrt(self.count / (1 - 1 / self.count.sum()))
-            / (self.weight @ self.count)
-        )
-        shares, sizes, axes = np.linalg.svd(
-            (self.rows - self.means) @ self._rotation * size[:, None], False
-        )
+        share = self.weight / (self.weight @ self.count)
+        pulls = (self.rows - self.means) @ self._rotation * share[:, None]
+        if self.cluster is None:
+            pulls, units = pulls * np.sqrt(self.count)[:, None], self.count.sum()
+        else:
+            # A cluster's error is shared among its rows so that their squares add up to its own.
+            sums = np.stack([np.bincount(self.cluster, self.count * x) for x in pulls.T], axis=1)
+            pulls, units = (
+                (sums / np.sqrt(np.bincount(self.cluster))[:, None])[self.cluster],
+                len(sums),
+            )
+        shares, sizes, axes = np.linalg.svd(pulls / np.sqrt(1 - 1 / units), False)
         return shares, axes.T * sizes
 
     @cached_property

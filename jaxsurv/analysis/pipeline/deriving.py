@@ -29,6 +29,7 @@ from jaxsurv.results.dependence import (
     components,
     influence_of,
     outside_influence_of,
+    outside_places,
 )
 from jaxsurv.results.origins import Block, Part, blocks_of
 from jaxsurv.results.plots.forest import ForestPlot
@@ -167,6 +168,30 @@ def _by_unit(uses: Sequence[_Use]) -> tuple[np.ndarray, np.ndarray | None, float
     return np.sum(plain, axis=0), np.sum(terms, axis=0) if any_corrected else None, df
 
 
+def _shared_targets(uses: Sequence[_Use]) -> np.ndarray | float:
+    """The covariance between results of different people that common rows of their targets give."""
+    pairs = [
+        (which, use, block)
+        for which, use in enumerate(uses)
+        for block in blocks_of(use.table)
+        if block.part.subjects and block.part.subjects[0].outside is not None
+    ]
+    places = outside_places([block.part.subjects[0].outside for _, _, block in pairs])
+    owners = [(x[0], own) for x, own in zip(pairs, places, strict=True)]
+    if not any(i != j and np.isin(x, y).any() for (i, x), (j, y) in combinations(owners, 2)):
+        return 0.0
+    if not all(block.part.model for _, _, block in pairs):
+        raise InputError(
+            "The results share the rows of a `target_population`, so they are not independent, and one "
+            "no longer has influence values. Derive from results that were not pooled or derived."
+        )
+    values = np.zeros((len(uses), len(uses[0].slopes), max(map(max, places)) + 1))
+    for (which, use, block), own in zip(pairs, places, strict=True):
+        values[which][:, own] += use.slopes[:, use.rows[block.rows]] @ outside_influence_of(block)
+    total = values.sum(axis=0)
+    return np.asarray(total @ total.T - np.einsum("uim,ujm", values, values))
+
+
 def _check_same_people(blocks: Sequence[list[Block]], live: bool, confirmed: bool) -> None:
     """Refuse results, each with its `blocks`, whose labels cannot be trusted to pair their rows."""
     if not live:
@@ -204,7 +229,8 @@ def derive(
         scale: where intervals are formed: "identity", "log", "survival" or "risk"; or one by name.
         null: the value that is tested, or one by name. By default 0, or 1 on the log scale.
         level: the coverage of the intervals; by default that of the first result.
-        independent: True if the results are of different people, whatever their labels.
+        independent: True if the results are of different people, whatever their labels. They still
+            share the sampling error of a common `target_population`.
 
     Example:
         >>> gbsg = jaxsurv.load_dataset("gbsg")
@@ -288,7 +314,7 @@ def _inferred(
         elif any(own is not None for _, own, _ in parts):
             fitted = replace(fitted, influence=terms, leverage=np.zeros(terms.shape[1]))
     else:
-        fitted = made(np.sum([use.covariance() for use in uses], axis=0))
+        fitted = made(np.sum([use.covariance() for use in uses], axis=0) + _shared_targets(uses))
         inflation = max(map(_inflation, uses))
         fitted = replace(
             fitted, correction=Correction(df, None, inflation) if np.isfinite(df) else None

@@ -86,6 +86,8 @@ def _from_landmark(rows: Eligible, given: Mapping[str, object], count: HeadCount
     frame = frame.copy(deep=False)
     # The user's own entry times may also be a covariate, so they stay as they are.
     entry = f"{given['entry']} from the landmark" if "entry" in given else None
+    if entry in frame:
+        raise InputError(f"`landmark` makes a column {entry!r}, which the table has. Rename yours.")
     for argument, values in times.items():
         frame[entry if argument == "entry" else given["time"]] = np.maximum(values, 0)
     sentence = (

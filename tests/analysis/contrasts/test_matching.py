@@ -167,8 +167,9 @@ def test_matching_is_refused_where_the_matches_would_not_represent_the_populatio
     )
     with pytest.raises(InputError, match="biased under unequal `weights`"):
         jaxsurv.rmst(data, **DRAWN, **MATCHING, weights="w")
-    with pytest.raises(InputError, match="biased under delayed entry"):
-        jaxsurv.rmst(data, **DRAWN, **MATCHING, entry="entry")
+    for given in ({}, {"entry_weights": False}, {"propensity": "p"}):
+        with pytest.raises(InputError, match="biased under delayed entry"):
+            jaxsurv.rmst(data.assign(p=0.5), **DRAWN, **MATCHING, entry="entry", **given)
     call = DRAWN | MATCHING | {"confounders": "z", "estimand": "att"}
     found, expected = (jaxsurv.rmst(data, **call, weights=x).summary() for x in ("by_arm", None))
     assert_allclose(found["estimate"], expected["estimate"])

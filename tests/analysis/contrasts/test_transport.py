@@ -155,3 +155,42 @@ def test_derived_estimates_keep_the_targets_sampling_error_apart_from_the_datas(
     assert_allclose(
         variance(first, again), [0, 4 * first.summary()["std_error"][0] ** 2], atol=1e-9
     )
+
+
+def gap_and_sum(one, other, **given):
+    found = jaxsurv.derive(
+        lambda x, y: {"gap": x[0] - y[0], "sum": x[0] + y[0]}, one, other, **given
+    )
+    return found.summary()["std_error"].to_numpy()
+
+
+def test_two_frequency_tables_with_the_same_cells_are_two_samples():
+    def carried(counts, labels):
+        target = pd.DataFrame({"z": [0, 1], "n": counts}, labels)
+        return jaxsurv.rmst(
+            DATA.assign(n=1), **CALL, confounders="z", counts="n", target_population=target
+        )
+
+    first = carried([120, 80], [0, 1])
+    assert_allclose(*(gap_and_sum(first, carried([100, 100], x)) for x in ([0, 1], [2, 3])))
+
+
+def test_independent_trials_still_share_the_error_of_their_target():
+    call, other = CALL | {"confounders": "x + z", "target_population": draw(2, 60)}, draw(3, 400)
+    first, second, apart = (
+        jaxsurv.rmst(x, **call) for x in (DATA, other, other.set_axis(other.index + 400))
+    )
+    assert_allclose(gap_and_sum(first, second, independent=True), gap_and_sum(first, apart), 1e-6)
+
+
+def test_the_copies_in_a_targets_cluster_count_as_one_subject():
+    target = draw(2, 60).assign(site=np.arange(60))
+    call = CALL | {"confounders": "x + z", "cluster": "site"}
+    data, copies = DATA.assign(site=DATA.index // 4), pd.concat([target] * 5)
+    found, expected = (
+        jaxsurv.rmst(data, **call, target_population=x).summary()
+        for x in (copies, target.drop(columns="site"))
+    )
+    assert_allclose(found["std_error"], expected["std_error"], 1e-8)
+    with pytest.warns(JaxsurvWarning, match="only 6 clusters"):
+        jaxsurv.rmst(data, **call, target_population=target.assign(site=target["site"] // 10))
