@@ -109,6 +109,13 @@ def outside_places(frames: Sequence[pd.DataFrame | None]) -> list[np.ndarray]:
         for other in samples:
             rows = own.index.intersection(other.index)
             names = own.columns.intersection(other.columns)
+            # Every table has its counts.
+            if len(rows) and len(names) < 2:
+                raise InputError(
+                    "The results' tables of `target_population` have the same row labels but no confounder "
+                    "in common, so it is not known whether they are one sample. Give different samples "
+                    "different labels, or give both analyses a confounder in common."
+                )
             if np.array_equal(*(x.loc[rows, names].to_numpy(object) for x in (own, other))):
                 places[rows] = other.loc[rows, _PLACE]
         samples.append(own.assign(**{_PLACE: places}))

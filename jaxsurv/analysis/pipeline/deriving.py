@@ -168,28 +168,30 @@ def _by_unit(uses: Sequence[_Use]) -> tuple[np.ndarray, np.ndarray | None, float
     return np.sum(plain, axis=0), np.sum(terms, axis=0) if any_corrected else None, df
 
 
-def _shared_targets(uses: Sequence[_Use]) -> np.ndarray | float:
-    """The covariance between results of different people that common rows of their targets give."""
-    pairs = [
-        (which, use, block)
-        for which, use in enumerate(uses)
-        for block in blocks_of(use.table)
-        if block.part.subjects and block.part.subjects[0].outside is not None
-    ]
-    places = outside_places([block.part.subjects[0].outside for _, _, block in pairs])
-    owners = [(x[0], own) for x, own in zip(pairs, places, strict=True)]
-    if not any(i != j and np.isin(x, y).any() for (i, x), (j, y) in combinations(owners, 2)):
-        return 0.0
-    if not all(block.part.model for _, _, block in pairs):
-        raise InputError(
-            "The results share the rows of a `target_population`, so they are not independent, and one "
-            "no longer has influence values. Derive from results that were not pooled or derived."
-        )
-    values = np.zeros((len(uses), len(uses[0].slopes), max(map(max, places)) + 1))
-    for (which, use, block), own in zip(pairs, places, strict=True):
-        values[which][:, own] += use.slopes[:, use.rows[block.rows]] @ outside_influence_of(block)
-    total = values.sum(axis=0)
-    return np.asarray(total @ total.T - np.einsum("uim,ujm", values, values))
+def _covariance_apart(uses: Sequence[_Use]) -> np.ndarray:
+    """The covariance from results of different people, whose targets may still have rows in common."""
+    parts = [[block.part for block in blocks_of(use.table)] for use in uses]
+    places = outside_places(
+        [x[0].subjects[0].outside if x and x[0].subjects else None for x in parts]
+    )
+    rows = np.concatenate(places)
+    if len(np.unique(rows)) == len(rows):
+        return np.asarray(np.sum([use.covariance() for use in uses], axis=0))
+    found, shared = [], np.zeros((len(uses[0].slopes), rows.max() + 1))
+    for use, fits, own in zip(uses, parts, places, strict=True):
+        if not len(own):
+            found.append(use.covariance())
+            continue
+        if not all(x.model for x in fits):
+            raise InputError(
+                "The results share the rows of a `target_population`, so they are not independent, and one "
+                "no longer has influence values. After imputation, you can derive from the results on "
+                "each completed table, and pool those."
+            )
+        people, target = np.hsplit(_by_unit([use])[0], [-len(own)])
+        shared[:, own] += target
+        found.append(people @ people.T)
+    return np.asarray(np.sum(found, axis=0) + shared @ shared.T)
 
 
 def _check_same_people(blocks: Sequence[list[Block]], live: bool, confirmed: bool) -> None:
@@ -314,7 +316,7 @@ def _inferred(
         elif any(own is not None for _, own, _ in parts):
             fitted = replace(fitted, influence=terms, leverage=np.zeros(terms.shape[1]))
     else:
-        fitted = made(np.sum([use.covariance() for use in uses], axis=0) + _shared_targets(uses))
+        fitted = made(_covariance_apart(uses))
         inflation = max(map(_inflation, uses))
         fitted = replace(
             fitted, correction=Correction(df, None, inflation) if np.isfinite(df) else None

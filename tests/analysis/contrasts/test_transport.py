@@ -194,3 +194,22 @@ def test_the_copies_in_a_targets_cluster_count_as_one_subject():
     assert_allclose(found["std_error"], expected["std_error"], 1e-8)
     with pytest.warns(JaxsurvWarning, match="only 6 clusters"):
         jaxsurv.rmst(data, **call, target_population=target.assign(site=target["site"] // 10))
+
+
+def test_a_shared_target_keeps_its_correlation_under_the_bootstrap():
+    call = CALL | {"confounders": "x + z", "target_population": draw(2, 60)}
+    call |= {"variance": "bootstrap", "replicates": 200}
+    other = draw(3, 400)
+    first, second, apart = (
+        jaxsurv.rmst(x, **call) for x in (DATA, other, other.set_axis(other.index + 400))
+    )
+    assert_allclose(gap_and_sum(first, second, independent=True), gap_and_sum(first, apart), 1e-6)
+
+
+def test_targets_with_no_confounder_in_common_are_not_paired_by_their_labels():
+    first, second = (
+        jaxsurv.rmst(DATA, **CALL, confounders=x, target_population=draw(seed, 200))
+        for seed, x in enumerate("xz", 2)
+    )
+    with pytest.raises(InputError, match="no confounder in common"):
+        gap_and_sum(first, second)
